@@ -1,0 +1,1 @@
+"""The program that holds one shard and optimises with its neighbours."""

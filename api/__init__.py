@@ -1,0 +1,1 @@
+"""Delay-agnostic asynchronous distributed optimization."""

@@ -1,0 +1,1 @@
+"""Errors, array types and file helpers that every other folder may use."""

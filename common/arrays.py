@@ -1,0 +1,18 @@
+"""Array types, and the limits of size."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector: TypeAlias = NDArray[np.float64]
+"""A float64 array. Vectors are shared between threads and messages, so nobody mutates one."""
+
+Matrix: TypeAlias = Any
+"""Rows of data: a C-ordered NumPy array or a SciPy CSR array, in one of STORAGE_TYPES."""
+
+STORAGE_TYPES = (np.uint8, np.int16, np.float32, np.float64)
+
+MAX_COEFFICIENTS = 10_000_000
+MAX_CLASSES = 1_000
+MAX_AGENTS = 4_096

@@ -1,0 +1,20 @@
+"""Writing files so that a crash or a full disk never damages what was there."""
+
+import os
+import tempfile
+from pathlib import Path
+
+
+def write_atomically(path: Path, content: bytes, *, secret: bool = False) -> None:
+    """Replace `path` in one step. A secret is never readable by others, even for a moment."""
+    descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if not secret:
+            Path(draft).chmod(path.parent.stat().st_mode & 0o644)
+        Path(draft).replace(path)
+    finally:
+        Path(draft).unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""The program that admits agents, hands out the plan and watches."""

@@ -1,0 +1,1 @@
+"""Starts a whole run: local processes, MPI, Dask or the simulator."""

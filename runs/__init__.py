@@ -1,0 +1,1 @@
+"""What describes a run: its settings, its problem, its result and its folder."""

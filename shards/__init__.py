@@ -1,0 +1,1 @@
+"""From users' files and arrays to shards in one agreed feature space."""
