@@ -1,0 +1,177 @@
+"""Opening users' files: decompression, text encodings and line ends, decided in one place."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import unicodedata
+import zlib
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from anylag.common.errors import InputError
+
+BLOCK_BYTES = 1 << 20
+
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
+
+
+def tidy(text: str) -> str:
+    """Remove the differences that nobody can see: outer spaces, and how accents are composed."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).replace("\xa0", " ")
+    return text.strip()
+
+
+def quote(text: str) -> str:
+    """A piece of a user's file, short and printable enough for a message."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[io.BufferedIOBase]:
+    """Open a plain, gzip, bzip2 or xz file. A failure to read it becomes an InputError."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name a file inside it.")
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is a pipe or a device. Save its content to a file first.")
+        file = path.open("rb")
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check the path.") from None
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be read: {error.strerror}. Check the path and its permissions."
+        ) from None
+    with ExitStack() as stack:
+        stream: io.BufferedIOBase = stack.enter_context(file)
+        try:
+            magic = file.peek(10)
+            if magic.startswith(b"\x1f\x8b"):
+                stream = stack.enter_context(gzip.GzipFile(fileobj=file))
+            elif re.match(rb"BZh[1-9](1AY&SY|\x17rE8P)", magic):
+                stream = stack.enter_context(bz2.BZ2File(file))
+            elif magic.startswith(b"\xfd7zXZ\x00"):
+                stream = stack.enter_context(lzma.LZMAFile(file))
+            yield stream
+        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            raise InputError(
+                f"{path} is cut short or damaged ({error}). Copy or download it again."
+            ) from None
+
+
+class TextFile:
+    """A text file in any encoding, read as UTF-8 with Unix line ends."""
+
+    def __init__(
+        self, path: Path, encoding: str | None = None, remedy: str = "name it with --encoding"
+    ) -> None:
+        self.path = path
+        self.notes: tuple[str, ...] = ()
+        self._encoding = encoding
+        self._remedy = remedy
+        if encoding is not None:
+            try:
+                "a".encode(encoding)
+            except (LookupError, ValueError):
+                raise InputError(
+                    f"{path}: {quote(encoding)} is not a text encoding. "
+                    "Use a name such as utf-8, utf-16 or cp1252."
+                ) from None
+
+    def read(self) -> str:
+        return b"".join(block for _, block in self.blocks()).decode()
+
+    def blocks(self, size: int = BLOCK_BYTES) -> Generator[tuple[int, bytes], None, None]:
+        """Blocks of whole lines, each ending in a newline, and the number of each first line."""
+        line = 1
+        rest: list[bytes] = []
+        try:
+            for piece in self._decoded(size):
+                # A final carriage return may be half of a Windows line end.
+                end = piece.rfind(b"\n") + 1 or piece.rstrip(b"\r").rfind(b"\r") + 1
+                if end:
+                    block = self._finished(b"".join([*rest, piece[:end]]), line)
+                    yield line, block
+                    line += block.count(b"\n")
+                    rest = []
+                rest.append(piece[end:])
+        except UnicodeError as error:
+            line += _lines_before(error)
+            raise InputError(
+                f"{self.path}, line {line}: these bytes are not text in the encoding that was "
+                f"assumed. If this is a text file, but in another encoding, {self._remedy}."
+            ) from None
+        if last := b"".join(rest).rstrip(b"\x1a"):  # DOS programs end a file with Ctrl-Z
+            yield line, self._finished(last + b"\n", line)
+
+    def _finished(self, block: bytes, line: int) -> bytes:
+        if b"\r" in block:
+            block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if b"\0" in block:
+            line += block.count(b"\n", 0, block.index(b"\0"))
+            raise InputError(
+                f"{self.path}, line {line}: this is binary data, in no format that anylag reads. "
+                f"Export the file as text; if it is text already, in a rare encoding, "
+                f"{self._remedy}."
+            )
+        return block
+
+    def _decoded(self, size: int) -> Iterator[bytes]:
+        with open_bytes(self.path) as stream:
+            piece = stream.read(size)
+            encoding = _marked_encoding(piece) or self._encoding or _wide_encoding(piece)
+            decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
+            undecided = encoding is None
+            while piece:
+                following = stream.read(size)
+                if undecided and piece.isascii():
+                    yield piece
+                else:
+                    if undecided and not _is_utf8(piece, final=not following):
+                        decoder = codecs.getincrementaldecoder("cp1252")()
+                        self.notes = (
+                            f"{self.path} is not UTF-8, so it was read as Windows-1252. "
+                            f"If it has another encoding, {self._remedy}.",
+                        )
+                    undecided = False
+                    # Files that were joined end to end have byte-order marks in the middle too.
+                    yield decoder.decode(piece, not following).replace("\ufeff", "").encode()
+                piece = following
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    return next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    """UTF-16 without a mark shows in its digits and separators: every other byte is zero."""
+    head = head[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _is_utf8(piece: bytes, *, final: bool) -> bool:
+    """Whether the first byte beyond ASCII starts a UTF-8 character. Later faults are errors."""
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(piece, final)
+    except UnicodeDecodeError as error:
+        return not piece[: error.start].isascii()
+    return True
+
+
+def _lines_before(error: UnicodeError) -> int:
+    return error.object.count(b"\n", 0, error.start) if isinstance(error, UnicodeDecodeError) else 0

@@ -1,0 +1,77 @@
+"""What the text of one cell means: a number, a word, or a missing value."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from anylag.common.text import tidy
+
+# "None" and "Na" are absent on purpose: they are real categories too often.
+MISSING_MARKERS = frozenset(
+    ("", "?", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "null", "NULL", "\\N")
+)
+MISSING_CATEGORY = "(missing)"
+TRUTH_VALUES = {"False": 0.0, "True": 1.0}
+
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '’\u202f])\d{3}(\1\d{3})*(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '’\u202f])\d{3}(\1\d{3})*(,\d*)?"),
+}
+
+
+def plain_number(text: str) -> float | None:
+    """The number that tidy text spells with a decimal point, if any."""
+    if "_" in text:  # Python reads the code 1_2 as twelve
+        return None
+    try:
+        return float(text.replace("−", "-"))
+    except ValueError:
+        return None
+
+
+@dataclass(frozen=True)
+class NumberStyle:
+    """How a file spells numbers. Thousands can be read only once the decimal mark is certain."""
+
+    decimal: str = "."
+    thousands: bool = False
+
+    def read(self, cell: str) -> float | None:
+        """The cell's number; NaN if it is missing, and None if it is a word."""
+        text = tidy(cell)
+        if text in MISSING_MARKERS:
+            return math.nan
+        if self.thousands and (grouped := _GROUPED[self.decimal].fullmatch(text.replace("−", "-"))):
+            text = text.replace(grouped[1], "")
+        return plain_number(text.replace(self.decimal, "."))
+
+    def word(self, cell: str) -> str | None:
+        """The cell as a class or a category; None if it is missing."""
+        number = self.read(cell)
+        if number is not None and math.isnan(number):
+            return None
+        return canonical_class(cell if number is None or cell.strip().isdigit() else number)
+
+
+def canonical_class(value: object) -> str:
+    """The one spelling of a label: 1, 1.0, "+1" and " 1.0" are all "1"."""
+    if isinstance(value, bool | np.bool_):
+        return str(bool(value))
+    text = tidy(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
+    number = float(value) if isinstance(value, float | np.floating) else plain_number(text)
+    if number is None:
+        return text.capitalize() if text.capitalize() in TRUTH_VALUES else text
+    if abs(number) >= 2**53 and text.lstrip("+-").isdigit():
+        return text.lstrip("+")  # float64 would merge neighbouring long codes
+    return str(int(number)) if number.is_integer() else repr(number)
+
+
+def sorted_words(words: Iterable[str]) -> tuple[str, ...]:
+    """Distinct words, in numeric order if all are numbers, and otherwise as text."""
+    ordered = sorted(set(words))
+    if all(plain_number(word) is not None for word in ordered):
+        ordered.sort(key=lambda word: plain_number(word) or 0.0)
+    return tuple(ordered)

@@ -1,0 +1,77 @@
+"""One column of a table: numbers with NaN for the missing ones, or text."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from anylag.common.arrays import Vector
+from anylag.shards.cells import MISSING_CATEGORY, TRUTH_VALUES, canonical_class, plain_number
+from anylag.shards.storage import Array
+
+
+@dataclass(frozen=True, eq=False)
+class TextColumn:
+    """Row r holds words[codes[r]]. The code -1 is a missing value."""
+
+    codes: Array
+    words: tuple[str, ...]
+    declared: bool = False
+    """The source itself says that these are categories, even if they look like numbers."""
+
+    def __getitem__(self, rows: Array | slice) -> "TextColumn":
+        return replace(self, codes=self.codes[rows])
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def counts(self) -> Array:
+        return np.bincount(self.codes + 1, minlength=len(self.words) + 1)[1:]
+
+    def held(self) -> dict[str, int]:
+        """The words that occur in these rows, and how often."""
+        return {w: n for w, n in zip(self.words, self.counts().tolist(), strict=True) if n}
+
+    def positions_in(self, words: Sequence[str]) -> Array:
+        """For each row, the position of its word in `words`, or -1."""
+        position = {word: index for index, word in enumerate(words)}
+        return np.array([*(position.get(w, -1) for w in self.words), -1], np.int32)[self.codes]
+
+    def numbers(self) -> Vector:
+        """The words as numbers, with NaN for those that are none."""
+        values = [plain_number(word) for word in self.words]
+        if TRUTH_VALUES.keys() >= set(self.words):
+            values = [TRUTH_VALUES[word] for word in self.words]
+        return np.array([*values, None], np.float64)[self.codes]
+
+    def with_missing_as_category(self) -> "TextColumn":
+        if self.codes.min() >= 0:
+            return self
+        words = tuple(dict.fromkeys((*self.words, MISSING_CATEGORY)))
+        codes = np.where(self.codes < 0, np.int32(words.index(MISSING_CATEGORY)), self.codes)
+        return replace(self, codes=codes, words=words)
+
+
+Column: TypeAlias = Array | TextColumn
+
+
+def as_text(column: Column) -> TextColumn:
+    if isinstance(column, TextColumn):
+        return column
+    values = np.unique(column)
+    values = values[~np.isnan(values)]
+    codes = np.searchsorted(values, column).astype(np.int32)
+    codes[np.isnan(column)] = -1
+    return TextColumn(codes, tuple(canonical_class(value) for value in values.tolist()))
+
+
+def missing_rows(column: Column) -> Array:
+    return np.asarray(column.codes < 0 if isinstance(column, TextColumn) else np.isnan(column))
+
+
+def factorise(cells: Iterable[str]) -> tuple[Array, list[str]]:
+    """A code for each cell, and the distinct cells that the codes stand for."""
+    seen: dict[str, int] = {}
+    codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells], np.int32)
+    return codes, list(seen)

@@ -1,0 +1,61 @@
+"""The features that all agents agree on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from anylag.common.arrays import Vector
+from anylag.shards.layout import Layout
+from anylag.shards.storage import Array
+
+
+@dataclass(frozen=True)
+class FeatureSpace:
+    """All that is needed to turn a file's rows into the model's features."""
+
+    rows: int
+    classes: tuple[str, ...]
+    label: str | None
+    layout: Layout
+    categories: dict[str, tuple[str, ...]]
+    """By column. Each category is one indicator, in place of its column."""
+    fill_values: tuple[float, ...] | None
+    """For each numeric column, without the unit. None unless missing values are filled."""
+    unit: float
+
+    @property
+    def width(self) -> int:
+        return self.layout.feature_count + sum(len(c) - 1 for c in self.categories.values())
+
+    def feature_names(self) -> list[str]:
+        names = []
+        for column in self.layout.feature_columns():
+            if column in self.categories:
+                names += [f"{column}={category}" for category in self.categories[column]]
+            else:
+                names.append(column)
+        return names
+
+    def offsets(self) -> tuple[Array, dict[str, int]]:
+        """The feature of each numeric column, and the first feature of each categorical one."""
+        if not self.categories:
+            return np.arange(self.width), {}
+        numeric, categorical, offset = [], {}, 0
+        for column in self.layout.feature_columns():
+            if column in self.categories:
+                categorical[column] = offset
+                offset += len(self.categories[column])
+            else:
+                numeric.append(offset)
+                offset += 1
+        return np.array(numeric, np.intp), categorical
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnStatistics:
+    """Of each encoded feature, over all agents' rows. `deviation` divides by the count of rows."""
+
+    minimum: Vector
+    maximum: Vector
+    mean: Vector | None
+    deviation: Vector | None
