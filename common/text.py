@@ -12,6 +12,8 @@ from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from anylag.common.errors import InputError
 
 BLOCK_BYTES = 1 << 20
@@ -104,7 +106,7 @@ class TextFile:
                 if end:
                     block = self._finished(b"".join([*rest, piece[:end]]), line)
                     yield line, block
-                    line += block.count(b"\n")
+                    line += _count_lines(block)
                     rest = []
                 rest.append(piece[end:])
         except UnicodeError as error:
@@ -151,6 +153,10 @@ class TextFile:
                 piece = following
 
 
+def _count_lines(block: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))  # faster than count
+
+
 def _marked_encoding(head: bytes) -> str | None:
     return next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
 
@@ -165,12 +171,11 @@ def _wide_encoding(head: bytes) -> str | None:
 
 
 def _is_utf8(piece: bytes, *, final: bool) -> bool:
-    """Whether the first byte beyond ASCII starts a UTF-8 character. Later faults are errors."""
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(piece, final)
-    except UnicodeDecodeError as error:
-        return not piece[: error.start].isascii()
-    return True
+    """A code page seldom forms UTF-8 characters by chance: with many of them, a fault is damage."""
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(piece, final)
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    faults = text.count("\ufffd") - piece.count("\ufffd".encode())
+    return 2 * faults <= beyond_ascii
 
 
 def _lines_before(error: UnicodeError) -> int:

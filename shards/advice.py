@@ -1,7 +1,7 @@
 """Warnings about columns that are legal features, but probably not meant as such."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -26,6 +26,7 @@ def column_advice(table: Table, wanted: Array, features: Features) -> Iterator[s
 
     for number, column in features.texts.items():
         words = column.held()
+        yield from spelling_advice(table, number, words)
         if all(map(_DATE.match, words)):
             yield advice(number, "holds dates, and each one becomes a category")
         elif rows >= _ENOUGH_ROWS and len(words) > 0.9 * rows:
@@ -41,8 +42,21 @@ def column_advice(table: Table, wanted: Array, features: Features) -> Iterator[s
             yield advice(number, "looks like an identifier (a different integer in each row)")
 
 
+def spelling_advice(table: Table, number: int | None, words: Iterable[str]) -> Iterator[str]:
+    seen: dict[str, str] = {}
+    for word in words:
+        if (twin := seen.setdefault(word.casefold().rstrip("."), word)) != word:
+            yield (
+                f"{table.name}: {table.describe(number)} has both {quote(twin)} and {quote(word)}, "
+                "which count as different values. If they are the same, spell them alike."
+            )
+            return
+
+
 def _is_identifier(values: Array, name: str) -> bool:
     """Distinct integers that are named like a key, or that run with few gaps."""
+    if len(np.unique(head := values[:1000])) < len(head):  # spares most columns a full pass
+        return False
     dense = float(values.max()) - float(values.min()) < 1.5 * len(values)
     if not (dense or _IDENTIFIER_NAME.search(name)):
         return False

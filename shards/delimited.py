@@ -1,7 +1,8 @@
 """CSV and its relatives, read block by block.
 
-Arrow parses the blocks in which every line is a clean row. Any other block, and any small file,
-goes through Python's csv module, which is slower but forgiving, and can name the line of a fault.
+Blocks in which every line is a clean row go to a fast parser: ours for integers, else Arrow's. Any
+other block, and any small file, goes through Python's csv module, which is slower but forgiving,
+and can name the line of a fault.
 """
 
 from collections import deque
@@ -18,6 +19,7 @@ from anylag.shards.arrow import numbers_of, words_of
 from anylag.shards.cells import MISSING_MARKERS
 from anylag.shards.columns import factorise
 from anylag.shards.dialect import Dialect, detect_dialect
+from anylag.shards.integers import parse_integers
 from anylag.shards.options import FileFormat
 from anylag.shards.records import records
 from anylag.shards.storage import Array, GrowingArray, narrowed
@@ -64,14 +66,14 @@ def _parse_blocks(file: TextFile, dialect: Dialect) -> Iterator[_Parsed]:
 
 def _whole_rows(file: TextFile, dialect: Dialect) -> Iterator[tuple[int, bytes]]:
     """Blocks of data rows that do not end inside a quoted cell."""
-    held = b""
+    held, held_line = b"", 0
     # Each column of each block has a fixed cost, so wide tables get larger blocks.
     for line, block in file.blocks(min(max(BLOCK_BYTES, 1024 * dialect.width), 8 * BLOCK_BYTES)):
         if line < dialect.first_line:
             *skipped, block = block.split(b"\n", dialect.first_line - line)
             line += len(skipped)
         if held:
-            line, block = line - held.count(b"\n"), held + block
+            line, block = held_line, held + block
         end = _end_of_rows(block)
         held = block[end:]
         yield line, block[:end]
@@ -106,11 +108,11 @@ def _parse_clean(block: bytes, dialect: Dialect) -> Batch | None:
         block = b"\n".join(b" ".join(line.split()) for line in block.split(b"\n"))
     if b'"' in block and (b' "' in block or block.count(b'"') % 2):
         return None
-    # Integers parse faster, but Arrow would take 0x10 for one.
-    whole = not any(mark in block for mark in (dialect.style.decimal.encode(), b"x", b"X"))
-    batch = _read_with_arrow(block, dialect, "int32") if whole else None
-    if batch is None:
-        batch = _read_with_arrow(block, dialect, "float64")
+    if not dialect.text:
+        integers = parse_integers(block, dialect.separator, dialect.width)
+        if integers is not None:
+            return Batch(integers, {})
+    batch = _read_with_arrow(block, dialect)
     if batch is None:
         return None
     numeric = [n - 1 for n in range(1, dialect.width + 1) if n not in dialect.text]
@@ -124,11 +126,11 @@ def _parse_clean(block: bytes, dialect: Dialect) -> Batch | None:
     return None if blank.any() else Batch(numbers, texts)
 
 
-def _read_with_arrow(block: bytes, dialect: Dialect, number_type: str) -> Any:
+def _read_with_arrow(block: bytes, dialect: Dialect) -> Any:
     import pyarrow as pa
     from pyarrow import csv
 
-    number, string = pa.type_for_alias(number_type), pa.string()
+    number, string = pa.float64(), pa.string()
     types = [string if n in dialect.text else number for n in range(1, dialect.width + 1)]
     types += [pa.null()] * dialect.spare
     names = [str(position) for position in range(len(types))]

@@ -74,11 +74,12 @@ def take_features(
     *,
     unlabelled: Array | None = None,
     training: bool = True,
+    consume: bool = False,
 ) -> Features:
     """The `wanted` columns, in that order. `unlabelled` marks more rows to drop."""
     numeric = wanted[~np.isin(wanted, list(categorical))]
-    numbers = _numeric_matrix(table, numeric, training)
     texts = {number: as_text(table.column(number)) for number in categorical}
+    numbers = _numeric_matrix(table, numeric, training, consume)
 
     incomplete = np.zeros(table.rows, bool)
     first_gaps = []
@@ -121,13 +122,13 @@ def infinity_error(table: Table, row: int, number: int | None) -> InputError:
     )
 
 
-def _numeric_matrix(table: Table, numbers: Array, training: bool) -> Matrix:
+def _numeric_matrix(table: Table, numbers: Array, training: bool, consume: bool) -> Matrix:
     is_apart = np.isin(numbers, list(table.apart))
     positions = table.block_positions(numbers[~is_apart])
-    if not is_apart.any():
+    all_of_block = len(positions) == table.block.shape[1]
+    if is_sparse(table.block) or (all_of_block and not is_apart.any()):
         matrix = take_columns(table.block, positions)
         return matrix if matrix is table.block else narrowed(matrix)
-    assert not is_sparse(table.block)
     others = {}
     for position in np.flatnonzero(is_apart):
         number = int(numbers[position])
@@ -140,9 +141,13 @@ def _numeric_matrix(table: Table, numbers: Array, training: bool) -> Matrix:
         )
         others[position] = narrowed(as_numbers(table, number, remedy))
     dtype = np.result_type(table.block.dtype, *{c.dtype for c in others.values()})
-    matrix = np.empty((table.rows, len(numbers)), dtype)
-    for rows in slabs(matrix):
-        matrix[rows, ~is_apart] = table.block[rows][:, positions]
+    shape = (table.rows, len(numbers))
+    fits = dtype == table.block.dtype and len(numbers) <= table.block.shape[1]
+    # Rows only move towards the start, so none is overwritten before it has been read.
+    reused = table.block.data if consume and fits and table.owns_block else None
+    matrix = np.ndarray(shape, dtype, reused)
+    for rows in slabs(table.block):
+        matrix[rows, ~is_apart] = table.block[rows].take(positions, axis=1)
     for position, column in others.items():
         matrix[:, position] = column
     return narrowed(matrix)

@@ -29,7 +29,9 @@ def read_parquet(path: Path) -> Table:
                 schema = file.schema_arrow
                 batches = file.iter_batches(_batch_rows(len(schema)), use_threads=False)
                 return _from_batches(schema, batches, str(path))
-        except (pa.ArrowException, UnicodeError) as error:
+        except InputError:
+            raise
+        except (pa.ArrowException, ValueError) as error:
             raise InputError(
                 f"{path} is not a whole Parquet file ({error}). Copy or export it again."
             ) from None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 from anylag.common.errors import InputError
@@ -81,18 +82,29 @@ def _is_header(
 
     # pandas names unnamed columns 0, 1, 2...
     counting = len(numbers) >= 3 and numbers == list(range(len(numbers)))
+    names_categories = any(
+        values[i] is None and len(set(columns[i])) <= len(columns[i]) / 2 for i in range(width)
+    )
     if words and (not numbers or counting):
         return True
     if words:
         doubt = f"has numbers, but also {quote(cells[words[0]])} in column {words[0] + 1}"
     elif counting and not _has_integers(columns[numeric[0]]):
         return True
-    elif counting and len(numbers) > 3:
+    elif counting:
         doubt = "counts 0, 1, 2..."
-    elif numbers or any(_recurs(cells[index], columns[index]) for index in range(width)):
+    elif any(_recurs(cells[i], columns[i]) for i in range(width) if values[i] is None):
         return False
-    elif any(len(set(column)) <= len(column) / 2 for column in columns):
+    elif numbers:
+        # Years or wavelengths may name columns; then the label's name is no label.
+        rising = len(numbers) > 1 and all(a < b for a, b in pairwise(numbers))
+        if not (rising and names_categories):
+            return False
+        doubt = "has rising numbers, and a word that no other row has"
+    elif names_categories:
         return True
+    elif None not in values:
+        return False
     else:
         doubt = "is text, like the rows below it"
     raise InputError(

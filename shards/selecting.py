@@ -9,7 +9,7 @@ import numpy as np
 from anylag.common.arrays import MAX_COEFFICIENTS
 from anylag.common.errors import InputError
 from anylag.common.text import quote, tidy
-from anylag.shards.advice import column_advice
+from anylag.shards.advice import column_advice, spelling_advice
 from anylag.shards.columns import TextColumn, missing_rows
 from anylag.shards.features import holds_numbers, take_features
 from anylag.shards.labels import check_classes, read_classes, read_targets
@@ -20,7 +20,8 @@ from anylag.shards.storage import is_sparse
 from anylag.shards.table import Table
 
 
-def select(table: Table, selection: Selection) -> Shard:
+def select(table: Table, selection: Selection, *, consume: bool = False) -> Shard:
+    """With `consume`, the shard may take over the table's memory: never use the table again."""
     ignored = {_find(table, column, "--ignore") for column in selection.ignore}
     forced = {_find(table, column, "--categorical") for column in selection.categorical}
     label = _label_number(table, selection, ignored)
@@ -43,13 +44,16 @@ def select(table: Table, selection: Selection) -> Shard:
 
     wanted = layout.feature_numbers()
     categorical = _categorical(table, forced - skipped, skipped)
-    features = take_features(table, wanted, categorical, selection.missing, unlabelled=unlabelled)
+    features = take_features(
+        table, wanted, categorical, selection.missing, unlabelled=unlabelled, consume=consume
+    )
     if features.kept is not None:
         labels = labels[features.kept]
-    if isinstance(labels, TextColumn):
-        check_classes(labels.held(), f"{table.name}, {table.describe(label)}")
-
     notes = [*table.notes, *column_advice(table, wanted, features)]
+    if isinstance(labels, TextColumn):
+        classes = labels.held()
+        check_classes(classes, f"{table.name}, {table.describe(label)}")
+        notes += spelling_advice(table, label, classes)
     if dropped := table.rows - len(labels):
         notes.append(
             f"{table.name}: dropped {dropped:,} of {table.rows:,} rows for missing values."

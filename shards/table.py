@@ -28,6 +28,8 @@ class Table:
     unit: float = 1.0
     lines: Array | None = field(default=None, repr=False)
     notes: tuple[str, ...] = ()
+    owns_block: bool = False
+    """False where the block may be the caller's own array."""
 
     def __post_init__(self) -> None:
         if self.rows == 0:
@@ -119,4 +121,5 @@ class TableBuilder:
         if self._last is not None:
             apart[self._width] = self._last.finish()
         tidy_names = tuple(tidy(text) or f"column {n}" for n, text in enumerate(names, 1))
-        return Table(name, Layout(self._width, names=tidy_names), self._block.finish(), apart)
+        layout = Layout(self._width, names=tidy_names)
+        return Table(name, layout, self._block.finish(), apart, owns_block=True)

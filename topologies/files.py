@@ -54,17 +54,18 @@ def _declared_encoding(path: Path) -> str | None:
 
 
 def _read_edge_list(text: str, path: Path) -> NamesAndEdges:
-    rows = _without_heading(_edge_rows(text, path))
-    for line, cells in rows:
-        if not all(cells[:2]) or not _is_edge_data(cells[2:]):
-            raise InputError(
-                f"{path}, line {line}: {quote(' '.join(cells))} is not an edge. Write two nodes "
-                "and at most a weight; quote names with spaces, and start comments with #."
-            )
+    lines = text.split("\n")
+    rows = _without_heading(_edge_rows(lines, path))
     if len(rows) > 2 and all(len(cells) == len(rows) for _, cells in rows):
         entries = {cell for _, cells in rows for cell in cells}
         if all(map(_NUMBER.fullmatch, entries)) and (len(rows) > 3 or entries <= {"0", "1"}):
             raise InputError(f"{path} looks like an adjacency matrix. Write one edge on each line.")
+    for line, cells in rows:
+        if not all(cells[:2]) or not _is_edge_data(cells[2:]):
+            raise InputError(
+                f"{path}, line {line}: {quote(lines[line - 1])} is not an edge. Write two nodes "
+                "and at most a weight; quote names with spaces, and start comments with #."
+            )
     ends = [cells[:2] for _, cells in rows]
     numbered = {name: _NODE_NUMBER.fullmatch(name) for pair in ends for name in pair}
     numbers = {name: int(match[1]) for name, match in numbered.items() if match}
@@ -84,10 +85,10 @@ def _is_edge_data(cells: Sequence[str]) -> bool:
     return len(cells) <= 1 and all(map(_NUMBER.fullmatch, cells))
 
 
-def _edge_rows(text: str, path: Path) -> list[_Row]:
+def _edge_rows(all_lines: Sequence[str], path: Path) -> list[_Row]:
     lines = {
         number: content
-        for number, line in enumerate(text.split("\n"), 1)
+        for number, line in enumerate(all_lines, 1)
         if (content := tidy(_COMMENT.sub("", line))) and not re.fullmatch("sep=.?", content)
     }
     bare = [re.sub(r'"[^"]*"|\{.*', "", line) for line in lines.values()]
@@ -101,6 +102,8 @@ def _edge_rows(text: str, path: Path) -> list[_Row]:
             [raw] = csv.reader([content], delimiter=delimiter, skipinitialspace=True)
         except csv.Error:
             raise InputError(f"{path}, line {number} is too long. Write one edge a line.") from None
+        if line.count('"') % 2:
+            raise InputError(f"{path}, line {number}: a quote is never closed. Close it.")
         cells = [tidy(cell) for cell in raw if cell or delimiter != "\t"]
         while len(cells) > 2 and not cells[-1]:
             cells.pop()
@@ -122,12 +125,12 @@ def _without_heading(rows: list[_Row]) -> list[_Row]:
 
 
 def _is_header(cells: Sequence[str], below: Sequence[_Row]) -> bool:
-    if len(cells) < 2 or not below:
+    if len(cells) < 2:
         return False
     ends = [cell for cell in cells if _END_NAME.fullmatch(cell)]
     pair = {re.sub(r"[ _-]", "", cell.lower()) for cell in cells[:2]}
     weighted = len(cells) == 3 and not _is_edge_data(cells[2:])
-    weighted = weighted and all(len(row.cells) == 3 for row in below)
+    weighted = weighted and {len(row.cells) for row in below} == {3}
     nodes = {cell for row in below for cell in row.cells[:2]}
     return (len(ends) >= 2 or pair in _END_PAIRS or weighted) and nodes.isdisjoint(cells[:2])
 
