@@ -1,0 +1,121 @@
+"""Dataclasses to plain data and back, checked against their type hints.
+
+Messages and stored files both pass through here, so nothing malformed or non-finite gets in.
+Unknown keys are ignored and missing ones take their default: adding a field with a default
+breaks no reader.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from anylag.common.arrays import Vector
+
+T = TypeVar("T")
+_Reader = Callable[[Any], Any]
+_SCALARS = frozenset({bool, int, float, str, bytes, NoneType})
+
+
+class RecordError(ValueError):
+    """Plain data does not have the shape of the record it should be."""
+
+
+def to_plain(value: Any, *, binary: bool) -> Any:
+    """Vectors become little-endian float64 bytes if `binary`, and lists otherwise."""
+    if type(value) in _SCALARS:
+        return value
+    if isinstance(value, np.ndarray):
+        return value.astype("<f8", copy=False).tobytes() if binary else value.tolist()
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, tuple | list):
+        return [to_plain(item, binary=binary) for item in value]
+    if not isinstance(value, dict):
+        value = {name: getattr(value, name) for name in value.__dataclass_fields__}
+    return {
+        key: item if type(item) in _SCALARS else to_plain(item, binary=binary)
+        for key, item in value.items()
+    }
+
+
+def from_plain(kind: type[T], plain: Any) -> T:
+    return cast(T, _reader(cast(Any, kind))(plain))
+
+
+def _expect(condition: bool, wanted: str) -> None:
+    if not condition:
+        raise RecordError(f"expected {wanted}")
+
+
+def _read_float(plain: Any) -> float:
+    _expect(type(plain) in (int, float) and math.isfinite(plain), "a finite number")
+    return float(plain)
+
+
+def _read_vector(plain: Any) -> Vector:
+    if type(plain) is list:
+        return np.array([_read_float(item) for item in plain], dtype=np.float64)
+    _expect(type(plain) is bytes and len(plain) % 8 == 0, "a vector")
+    vector = np.frombuffer(plain, "<f8")
+    _expect(bool(np.isfinite(vector).all()), "a finite vector")
+    return vector
+
+
+def _checked(test: Callable[[Any], bool], wanted: str, then: _Reader | None = None) -> _Reader:
+    def read(plain: Any) -> Any:
+        if not test(plain):
+            raise RecordError(f"expected {wanted}")
+        return then(plain) if then else plain
+
+    return read
+
+
+@cache
+def _reader(hint: Any) -> _Reader:
+    origin, arguments = get_origin(hint), get_args(hint)
+    if hint is float:
+        return _read_float
+    if hint == Vector:
+        return _read_vector
+    if hint in _SCALARS:
+        return _checked(lambda plain: type(plain) is hint, hint.__name__)
+    if origin is Literal:
+        return _checked(lambda plain: plain in arguments, "one of " + ", ".join(arguments))
+    if origin in (Union, UnionType):
+        (present,) = (_reader(option) for option in arguments if option is not NoneType)
+        return lambda plain: None if plain is None else present(plain)
+    if origin is tuple:
+        item = _reader(arguments[0])
+        return _checked(lambda p: type(p) is list, "a list", lambda p: tuple(map(item, p)))
+    if origin is dict:
+        key, entry = map(_reader, arguments)
+        return _checked(
+            lambda p: type(p) is dict, "a table", lambda p: {key(k): entry(p[k]) for k in p}
+        )
+    return _record_reader(hint)
+
+
+def _record_reader(kind: Any) -> _Reader:
+    hints = get_type_hints(kind)
+    readers = [(field.name, _reader(hints[field.name])) for field in dataclasses.fields(kind)]
+
+    def read(plain: Any) -> Any:
+        _expect(type(plain) is dict, "a table")
+        values = {}
+        for name, reader in readers:
+            if name in plain:
+                try:
+                    values[name] = reader(plain[name])
+                except RecordError as error:
+                    raise RecordError(f"{name}: {error}") from None
+        try:
+            return kind(**values)
+        except (TypeError, ValueError) as error:
+            raise RecordError(str(error)) from None
+
+    return read

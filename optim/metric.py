@@ -1,0 +1,116 @@
+"""The shared metric P: a change of variables that is the same at every agent.
+
+A metric of size m acts on each run of m coefficients, so one block serves all the classes of a
+softmax model.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar, Literal
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from anylag.common.arrays import Vector
+
+MetricKind = Literal["identity", "diagonal", "dense"]
+
+MAX_DENSE_SIZE = 2048
+_MIN_PIVOT = 1e-11  # relative to the diagonal; below it, rounding decides the direction
+
+
+class Metric(ABC):
+    kind: ClassVar[MetricKind]
+    size: int
+
+    largest: float
+    """An upper bound on P's eigenvalues."""
+
+    @abstractmethod
+    def solve(self, v: Vector) -> Vector:
+        """P⁻¹v."""
+
+    @abstractmethod
+    def times(self, v: Vector) -> Vector:
+        """Pv."""
+
+    def norm_squared(self, v: Vector) -> float:
+        return float(v @ self.times(v))
+
+
+class Identity(Metric):
+    kind = "identity"
+    size = 1
+    largest = 1.0
+
+    def solve(self, v: Vector) -> Vector:
+        return v
+
+    def times(self, v: Vector) -> Vector:
+        return v
+
+
+class Diagonal(Metric):
+    kind = "diagonal"
+
+    def __init__(self, diagonal: Vector) -> None:
+        self.diagonal = np.where(diagonal > 0, diagonal, 1.0)
+        self.size, self.largest = len(diagonal), float(self.diagonal.max())
+
+    def solve(self, v: Vector) -> Vector:
+        return (v.reshape(-1, self.size) / self.diagonal).ravel()
+
+    def times(self, v: Vector) -> Vector:
+        return (v.reshape(-1, self.size) * self.diagonal).ravel()
+
+
+class Dense(Metric):
+    kind = "dense"
+
+    def __init__(self, matrix: Vector) -> None:
+        """Takes `matrix` over, and adds a small ridge to it if it is singular."""
+        diagonal = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0)
+        for ridge in (0.0, *(_MIN_PIVOT * 10.0 ** np.arange(1, 13))):
+            np.fill_diagonal(matrix, diagonal * (1 + ridge))
+            self.factor, failed = lapack.dpotrf(matrix.T, lower=True)
+            if not failed and (self.factor.diagonal() ** 2 >= _MIN_PIVOT * diagonal).all():
+                break
+        else:
+            raise ValueError("the curvature matrix is not positive semidefinite")
+        self.matrix, self.ridged = matrix, bool(ridge)
+        self.size, self.largest = len(matrix), float(np.linalg.norm(matrix))
+
+    def solve(self, v: Vector) -> Vector:
+        solved: Vector
+        if len(v) == self.size:
+            half = blas.dtrsv(self.factor, v, lower=True)
+            solved = blas.dtrsv(self.factor, half, lower=True, trans=True)
+        else:
+            solved = lapack.dpotrs(self.factor, v.reshape(-1, self.size).T, lower=True)[0].T
+        return solved.ravel()
+
+    def times(self, v: Vector) -> Vector:
+        return (v.reshape(-1, self.size) @ self.matrix).ravel()
+
+
+def pack(matrix: Vector) -> Vector:
+    """The lower triangle of a symmetric matrix, row by row: half the bytes to send."""
+    packed: Vector = lapack.dtrttp(matrix.T)[0]
+    return packed
+
+
+def unpack(packed: Vector) -> Vector:
+    size = math.isqrt(2 * len(packed))
+    if size * (size + 1) != 2 * len(packed):
+        raise ValueError("not the triangle of a square matrix")
+    triangle = lapack.dtpttr(size, packed)[0]
+    matrix: Vector = np.ascontiguousarray(triangle + triangle.T)
+    np.fill_diagonal(matrix, triangle.diagonal())
+    return matrix
+
+
+def make_metric(kind: MetricKind, entries: Vector) -> Metric:
+    """The metric with these entries: none, the diagonal, or the packed triangle."""
+    if kind == "dense":
+        return Dense(unpack(entries))
+    return Diagonal(entries) if kind == "diagonal" else Identity()

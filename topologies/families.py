@@ -1,0 +1,82 @@
+"""From a family's name or a graph file to a connected graph."""
+
+import math
+from collections.abc import Callable, Iterable
+from itertools import combinations, pairwise
+from pathlib import Path
+
+import networkx as nx
+
+from anylag.common.arrays import MAX_AGENTS
+from anylag.common.errors import InputError
+from anylag.topologies.graph import Graph
+
+Edges = Iterable[tuple[int, int]]
+DEFAULT_AGENTS = 4
+PAPER_AGENTS = 8
+
+
+def _ring(n: int) -> Edges:
+    return [(i, (i + 1) % n) for i in range(n)]
+
+
+def _grid(n: int) -> Edges:
+    """As square as it can be; the last row may be short."""
+    columns = math.ceil(math.sqrt(n))
+    across = [(i, i + 1) for i in range(n - 1) if (i + 1) % columns]
+    return across + [(i, i + columns) for i in range(n - columns)]
+
+
+def _exponential(n: int) -> Edges:
+    return [(i, (i + 2**k) % n) for i in range(n) for k in range((n - 1).bit_length())]
+
+
+def _random(n: int, seed: int) -> Edges:
+    """A random tree, which keeps it connected, and n random edges: a mean degree of about 4."""
+    tree = nx.random_labeled_tree(n, seed=seed)
+    return [*tree.edges, *nx.gnm_random_graph(n, n, seed=seed + 1).edges]
+
+
+FAMILIES: dict[str, Callable[[int, int], Edges]] = {
+    "ring": lambda n, _: _ring(n),
+    "path": lambda n, _: pairwise(range(n)),
+    "star": lambda n, _: [(0, i) for i in range(1, n)],
+    "grid": lambda n, _: _grid(n),
+    "complete": lambda n, _: combinations(range(n), 2),
+    "exponential": lambda n, _: _exponential(n),
+    "random": _random,
+    "paper": lambda n, _: [*_ring(n), (0, 4), (2, 6)],
+}
+
+
+def make_graph(spec: str, agents: int | None = None, seed: int = 0) -> Graph:
+    """A family's nodes are named 0, 1, …; a file's keep their own names."""
+    if spec in FAMILIES:
+        size = PAPER_AGENTS if spec == "paper" else DEFAULT_AGENTS if agents is None else agents
+        _check_size(size)
+        graph = Graph.of(map(str, range(size)), FAMILIES[spec](size, seed))
+    elif Path(spec).exists():
+        from anylag.topologies.files import read_graph
+
+        graph = Graph.of(*read_graph(Path(spec)))
+        _check_size(len(graph.names))
+    else:
+        raise InputError(
+            f"The topology {spec!r} is neither a file nor one of {', '.join(FAMILIES)}."
+        )
+    if agents not in (None, len(graph.names)):
+        raise InputError(
+            f"The topology {spec} has {len(graph.names)} nodes, but there are {agents} agents. "
+            "Leave out --agents, or choose another topology."
+        )
+    if len(graph.parts()) > 1:
+        raise InputError(
+            f"The graph {spec} is not connected. It has {graph.describe_parts()}. "
+            "Add edges that join them."
+        )
+    return graph
+
+
+def _check_size(agents: int) -> None:
+    if not 1 <= agents <= MAX_AGENTS:
+        raise InputError(f"A run has from 1 to {MAX_AGENTS:,} agents, not {agents:,}.")
