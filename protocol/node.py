@@ -1,0 +1,53 @@
+"""What a transport needs of the agent's and the coordinator's logic, which do no I/O."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+COORDINATOR = ""
+"""How agents address the coordinator. No agent can have this name."""
+
+INLINE_WORK = 1e7
+"""A job up to this size takes a few milliseconds, and is not worth a thread."""
+
+
+class Node(Protocol):
+    outbox: list[tuple[str, object]]
+    """Recipients and messages. The transport empties it, and may lose some of them."""
+
+    @property
+    def finished(self) -> bool: ...
+
+    def receive(self, sender: str, message: object, now: float) -> None: ...
+
+    def advance(self, now: float) -> float:
+        """Do what is due, and return when to be called again if nothing arrives."""
+
+
+@dataclass(slots=True)
+class Outcome:
+    value: Any
+    error: Exception | None
+    cpu_seconds: float
+
+
+@dataclass(slots=True)
+class Job:
+    """A computation that a transport runs for an agent, on another thread if it is long."""
+
+    compute: Callable[[], Any]
+    work: float
+    """About how many numbers it reads; infinite if that is unknown."""
+
+    def run(self) -> Outcome:
+        started = time.thread_time()
+        try:
+            # Overflow shows as a non-finite result, which the agent reports by name.
+            with np.errstate(all="ignore"):
+                value, error = self.compute(), None
+        except Exception as raised:  # users' costs and rules may raise anything
+            value, error = None, raised
+        return Outcome(value, error, time.thread_time() - started)

@@ -1,0 +1,111 @@
+"""A fitted model in the units of the user's own columns, and its predictions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from anylag.common.arrays import Matrix, Vector
+from anylag.common.records import from_plain, to_plain
+from anylag.optim.design import Design, Scaling
+from anylag.optim.losses import sigmoid, softmax
+from anylag.runs.problem import Problem
+from anylag.runs.settings import LossName
+from anylag.shards import FeatureSpace
+
+
+def class_value(name: str) -> int | float | str:
+    """A class as users wrote it: a number if it is one."""
+    for number in (int, float):
+        try:
+            if str(value := number(name)) == name and np.isfinite(float(value)):
+                return value
+        except (ValueError, OverflowError):
+            pass
+    return name
+
+
+@dataclass(frozen=True)
+class Model:
+    weights: Vector
+    """A row for each output."""
+    biases: Vector
+    space: FeatureSpace | None = None
+    loss: LossName | None = None
+    positive: tuple[str, ...] = ()
+
+    @classmethod
+    def at(cls, problem: Problem, x: Vector) -> "Model":
+        weights, biases = problem.scaling().unscale(x)
+        # Unscaling can round a coefficient past its bound. Adding zero clears −0.0.
+        weights = np.clip(weights, *problem.box()) + 0.0
+        return cls(weights, biases, problem.space, problem.loss, problem.positive)
+
+    @property
+    def coef(self) -> Vector:
+        return self.weights if self.loss == "softmax" else self.weights[0]
+
+    @property
+    def intercept(self) -> Vector | float:
+        return self.biases if self.loss == "softmax" else float(self.biases[0])
+
+    @property
+    def features(self) -> list[str]:
+        if self.space is None:
+            return [str(number) for number in range(1, self.weights.shape[1] + 1)]
+        return self.space.feature_names()
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return self.space.classes if self.space else ()
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """What the model tells apart. Classes that `positive` groups are joined by |."""
+        if self.loss != "logistic":
+            return self.classes
+        negative = (name for name in self.classes if name not in self.positive)
+        return "|".join(negative), "|".join(self.positive)
+
+    def outcome_of(self, classes: np.ndarray) -> np.ndarray:
+        """The position in `outcomes` of each class, or −1 for one that training did not see."""
+        known = {
+            name: int(name in self.positive) if self.loss == "logistic" else at
+            for at, name in enumerate(self.classes)
+        }
+        return np.array([known.get(name, -1) for name in classes])
+
+    def margins(self, rows: Matrix, unit: float = 1.0) -> Vector:
+        width = self.weights.shape[1]
+        scaling = Scaling(np.full(width, unit), np.zeros(width), intercept=True)
+        return Design(rows, scaling).margins(np.column_stack([self.weights, self.biases]).ravel())
+
+    def probabilities(self, margins: Vector) -> Vector:
+        """A column for each of `outcomes`."""
+        if self.loss == "softmax":
+            return softmax(margins)
+        return sigmoid(np.hstack([-margins, margins]))
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "loss": self.loss,
+            "coef": self.coef.tolist(),
+            "intercept": to_plain(self.intercept, binary=False),
+            "features": self.features,
+            "classes": [class_value(name) for name in self.classes],
+            "positive": list(self.positive),
+            "space": to_plain(self.space, binary=False),
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Model":
+        model = cls(
+            np.array(stored["coef"], dtype=np.float64, ndmin=2),
+            np.array(stored["intercept"], dtype=np.float64, ndmin=1),
+            from_plain(FeatureSpace, stored["space"]) if stored["space"] else None,
+            stored["loss"],
+            tuple(stored["positive"]),
+        )
+        if model.weights.shape != (len(model.biases), len(model.features)):
+            raise ValueError("coef does not match the intercept and the features")
+        return model

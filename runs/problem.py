@@ -1,0 +1,204 @@
+"""The problem that all agents agree on, and how it follows from their summaries."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from anylag.common.arrays import MAX_COEFFICIENTS, Vector
+from anylag.common.errors import InputError
+from anylag.optim.design import Scaling
+from anylag.optim.losses import Huber, Logistic, Loss, Softmax, Squared
+from anylag.optim.penalty import Penalty
+from anylag.runs.settings import DEFAULT_L2, LossName, Settings
+from anylag.shards import ColumnStatistics, FeatureSpace, Summary, merge_summaries
+
+_NEARLY_CONSTANT = 0.01
+
+
+@dataclass(frozen=True)
+class Holding:
+    """What an agent holds: a summary of its rows, or the dimension of a cost of its own."""
+
+    summary: Summary | None = None
+    dimension: int = 0
+
+    @property
+    def rows(self) -> int:
+        return self.summary.rows if self.summary else 0
+
+
+@dataclass(frozen=True)
+class Problem:
+    agents: int
+    width: int
+    l2: float
+    l1: float
+    lower: tuple[float | None, ...]
+    upper: tuple[float | None, ...]
+    space: FeatureSpace | None = None
+    """None for users' own costs, which need none of the fields below."""
+    loss: LossName | None = None
+    positive: tuple[str, ...] = ()
+    huber_delta: float = 1.0
+    intercept: bool = False
+    divisor: Vector = field(default_factory=lambda: np.ones(1))
+    centre: Vector = field(default_factory=lambda: np.zeros(1))
+    """feature = (column − centre)/divisor. A single entry stands for every column."""
+
+    @property
+    def outputs(self) -> int:
+        return len(self.space.classes) if self.space and self.loss == "softmax" else 1
+
+    @property
+    def dimension(self) -> int:
+        return self.outputs * (self.width + self.intercept)
+
+    def scaling(self, unit: float = 1.0) -> Scaling:
+        """For stored values that are the columns divided by `unit`."""
+        ones = np.ones(self.width)
+        return Scaling(ones * unit / self.divisor, ones * self.centre / unit, self.intercept)
+
+    def loss_function(self) -> Loss:
+        if self.loss == "softmax":
+            return Softmax(self.outputs)
+        if self.loss == "huber":
+            return Huber(self.huber_delta)
+        return Squared() if self.loss == "squared" else Logistic()
+
+    def targets(self, labels: Vector) -> Vector:
+        if self.space is None or self.loss != "logistic":
+            return labels
+        signs = np.where(np.isin(self.space.classes, self.positive), 1.0, -1.0)
+        return signs[labels.astype(np.intp)]
+
+    def penalty(self) -> Penalty | None:
+        if not (self.l1 or self.lower or self.upper):
+            return None
+
+        def for_all(weights: Vector | float, intercept: float) -> Vector:
+            block = np.append(np.ones(self.width) * weights, [intercept] * self.intercept)
+            return np.tile(block, self.outputs)
+
+        lower, upper = self.box()
+        return Penalty(
+            for_all(self.l1, 0.0),
+            for_all(lower * self.divisor, -np.inf),
+            for_all(upper * self.divisor, np.inf),
+        )
+
+    def box(self) -> tuple[Vector, Vector]:
+        """The bounds on the coefficients, in the columns' own units."""
+        lower = [-np.inf if bound is None else bound for bound in self.lower or (None,)]
+        upper = [np.inf if bound is None else bound for bound in self.upper or (None,)]
+        return np.array(lower), np.array(upper)
+
+
+def define_problem(settings: Settings, holdings: Mapping[str, Holding], *, centre: bool) -> Problem:
+    """`centre` allows a change of variables that keeps the optimum, but not other fixed points."""
+    summaries = {name: held.summary for name, held in holdings.items() if held.summary}
+    if len(summaries) == len(holdings):
+        problem = _linear_problem(settings, summaries, centre and settings.intercept)
+    else:
+        (first, held), *others = holdings.items()
+        for name, other in others:
+            if other.dimension != held.dimension:
+                raise InputError(
+                    f"{first} has {_describe(held)}, but {name} has {_describe(other)}. "
+                    "All agents must hold rows, or costs of one dimension."
+                )
+        problem = Problem(
+            len(holdings),
+            held.dimension,
+            settings.l2 or 0.0,
+            settings.l1,
+            settings.lower,
+            settings.upper,
+        )
+    if not 0 < problem.dimension <= MAX_COEFFICIENTS:
+        raise InputError(
+            f"The model would have {problem.dimension:,} coefficients, and the limits are 1 and "
+            f"{MAX_COEFFICIENTS:,}. Change the number of columns or classes."
+        )
+    _check_box(problem)
+    return problem
+
+
+def _describe(holding: Holding) -> str:
+    return "rows of data" if holding.summary else f"a cost of dimension {holding.dimension}"
+
+
+def _check_box(problem: Problem) -> None:
+    lower, upper = problem.box()
+    for option, bounds in (("--lower", lower), ("--upper", upper)):
+        if len(bounds) not in (1, problem.width):
+            raise InputError(
+                f"{option} has {len(bounds)} values. Give one, or one for each of the "
+                f"{problem.width} features."
+            )
+    if (lower > upper).any():
+        raise InputError("--lower is above --upper, so no model lies between them.")
+
+
+def _linear_problem(settings: Settings, summaries: Mapping[str, Summary], centre: bool) -> Problem:
+    space, statistics = merge_summaries(summaries)
+    loss, positive = _choose_loss(settings, space.classes)
+    divisor, middle = _column_scaling(settings, statistics, centre)
+    return Problem(
+        agents=len(summaries),
+        width=space.width,
+        l2=DEFAULT_L2 if settings.l2 is None else settings.l2,
+        l1=settings.l1,
+        lower=settings.lower,
+        upper=settings.upper,
+        space=space,
+        loss=loss,
+        positive=positive,
+        huber_delta=settings.huber_delta,
+        intercept=settings.intercept,
+        divisor=divisor,
+        centre=middle if middle.any() else np.zeros(1),
+    )
+
+
+def _choose_loss(settings: Settings, classes: tuple[str, ...]) -> tuple[LossName, tuple[str, ...]]:
+    if settings.loss in ("squared", "huber"):
+        return settings.loss, ()
+    listed = ", ".join(classes[:12]) + ", …" * (len(classes) > 12)
+    if len(classes) < 2:
+        raise InputError(
+            f"All rows have one class, {listed}. A classifier needs two: check --label, or use "
+            "--loss squared."
+        )
+    if unknown := [name for name in settings.positive if name not in classes]:
+        raise InputError(f"--positive names {unknown[0]}, but the classes are {listed}.")
+    if set(settings.positive) == set(classes):
+        raise InputError(f"--positive names all the classes ({listed}). Leave some out.")
+    if settings.positive:
+        return "logistic", tuple(name for name in classes if name in settings.positive)
+    if settings.loss == "softmax" or (settings.loss is None and len(classes) > 2):
+        return "softmax", ()
+    if len(classes) > 2:
+        raise InputError(
+            f"The logistic loss separates two classes, and there are {len(classes)}: {listed}. "
+            "Choose some with --positive, or use --loss softmax."
+        )
+    return "logistic", classes[1:]
+
+
+def _column_scaling(
+    settings: Settings, statistics: ColumnStatistics, centre: bool
+) -> tuple[Vector, Vector]:
+    low, high = statistics.minimum, statistics.maximum
+    divisor, middle = np.ones(1), np.zeros(1)
+    if centre:
+        # A column such as a timestamp is the intercept's twin to within rounding, until centred.
+        middle = np.where(high - low <= _NEARLY_CONSTANT * np.abs(low), low / 2 + high / 2, 0.0)
+    if settings.scale == "maxabs":
+        divisor = np.maximum(-low, high)
+    elif settings.scale == "standard":
+        assert statistics.mean is not None and statistics.deviation is not None
+        divisor = statistics.deviation
+        # Without an intercept, centring would bring one back in the columns' own units.
+        middle = statistics.mean if settings.intercept else middle
+    return np.where(divisor > 0, divisor, 1.0), middle

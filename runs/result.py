@@ -1,0 +1,121 @@
+"""How a run ended, and `result.json`."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from anylag.common.errors import InputError
+from anylag.common.records import from_plain, to_plain
+from anylag.runs.model import Model
+from anylag.runs.settings import Settings
+
+FORMAT = 1
+RESULT_FILE = "result.json"
+
+Status = Literal["converged", "fixed-point", "budget", "stopped", "diverged", "failed"]
+EXIT_CODES: dict[Status, int] = {
+    "converged": 0,
+    "fixed-point": 0,
+    "budget": 3,
+    "stopped": 3,
+    "diverged": 1,
+    "failed": 1,
+}
+
+
+@dataclass(frozen=True)
+class AgentReport:
+    name: str
+    rows: int
+    updates: int
+    bytes_sent: int = 0
+    bytes_received: int = 0
+    rejected_messages: int = 0
+
+
+@dataclass(frozen=True)
+class Delays:
+    """The age of the values that updates used, when those updates finished."""
+
+    mean_seconds: float
+    max_seconds: float
+    mean_updates: float
+    max_updates: float
+    """In updates of the whole network: the seconds times its mean rate."""
+    bin_seconds: tuple[float, ...]
+    """The upper edge of each bin of `counts`."""
+    counts: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Theory:
+    spectral_gap: float
+    step_limit: float
+    rate: float | None = None
+    """Theorem 2's ρ, where every cost is strongly convex."""
+    fixed_point_gap: float | None = None
+    fixed_point_disagreement: float | None = None
+    """The bounds of Lemma 1 or 2."""
+    max_delay: float | None = None
+    """The τ that PG-EXTRA's relaxation was set for."""
+
+
+@dataclass(frozen=True)
+class TracePoint:
+    seconds: float
+    updates: int
+    objective: float
+    gap: float
+    disagreement: float
+
+
+@dataclass(frozen=True)
+class Report:
+    status: Status
+    message: str
+    method: str
+    objective: float | None = None
+    """f at the model, on all rows; None if the run ended before all agents evaluated one."""
+    gap_bound: float | None = None
+    gap_estimate: float | None = None
+    """A cautious estimate of f − f*, given only where no bound is proven."""
+    disagreement: float | None = None
+    step: float | None = None
+    metric: str | None = None
+    refreshes: int = 0
+    solve_seconds: float = 0.0
+    agents: tuple[AgentReport, ...] = ()
+    missing_agents: tuple[AgentReport, ...] = ()
+    """Dropped agents. The objective and the model leave their rows out."""
+    notes: tuple[str, ...] = ()
+    delays: Delays | None = None
+    theory: Theory | None = None
+    settings: Settings | None = None
+
+
+def result_to_json(report: Report, model: Model | None) -> bytes:
+    stored = {"format": FORMAT, **to_plain(report, binary=False)}
+    stored |= model.to_json() if model else dict.fromkeys(("coef", "intercept", "features"))
+    stored.setdefault("classes", None)
+    # One line for each key: readable, and far quicker to write than json's own indenting.
+    lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in stored.items())
+    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+
+def read_result(folder: Path) -> tuple[Report, Model | None]:
+    path = folder if folder.is_file() else folder / RESULT_FILE
+    try:
+        stored = json.loads(path.read_bytes())
+        if stored["format"] > FORMAT:
+            raise InputError(f"{path} has format {stored['format']}. Upgrade anylag to read it.")
+        model = None if stored["coef"] is None else Model.from_json(stored)
+        return from_plain(Report, stored), model
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path}: {error.strerror}. Give the folder of a run that has ended."
+        ) from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or not a result of anylag ({error}).") from None

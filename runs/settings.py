@@ -1,0 +1,157 @@
+"""The options of a run. The command line, TOML files and Python all end up here."""
+
+import dataclasses
+import difflib
+import math
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from anylag.common.errors import InputError
+from anylag.common.records import RecordError, from_plain, to_plain
+from anylag.common.text import TextFile
+from anylag.shards import Selection, canonical_class
+
+LossName = Literal["logistic", "squared", "softmax", "huber"]
+DEFAULT_L2 = 1e-3
+
+
+@dataclass(frozen=True)
+class Impairments:
+    """Trouble that agents cause on purpose, on any transport. Times are in seconds."""
+
+    slow: dict[str, float] = field(default_factory=dict)
+    """Added to each update of the named agents."""
+    stall_chance: float = 0.0
+    stall_seconds: float = 0.2
+    delay: float = 0.0
+    jitter: float = 0.0
+    """The mean of a random extra delay, which reorders messages."""
+    delay_growth: float = 0.0
+    """Delay gained for each second of the run, so that delays have no bound."""
+    message_loss: float = 0.0
+    duplication: float = 0.0
+
+
+@dataclass(frozen=True)
+class Settings(Impairments):
+    method: str = "relay"
+    sync: bool = False
+    agents: int | None = None
+    topology: str = "ring"
+    seed: int = 0
+
+    loss: LossName | None = None
+    """None is logistic, or softmax for more than two classes with no `positive`."""
+    l2: float | None = None
+    """None is DEFAULT_L2 for rows of data, and 0 for users' own costs."""
+    l1: float = 0.0
+    lower: tuple[float | None, ...] = ()
+    upper: tuple[float | None, ...] = ()
+    huber_delta: float = 1.0
+    intercept: bool = True
+    scale: Literal["none", "maxabs", "standard"] = "none"
+
+    label: str | None = None
+    positive: tuple[str, ...] = ()
+    ignore: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    missing: Literal["error", "drop", "fill"] = "error"
+
+    step: float | None = None
+    force_step: bool = False
+    metric: Literal["auto", "dense", "diagonal", "identity"] = "auto"
+    refresh: bool = True
+    max_delay: float | None = None
+    """PG-EXTRA's τ. None measures it in a first stage."""
+    update_shares: tuple[float, ...] = ()
+    """PG-EXTRA's q_i, given with `max_delay`. Empty means equal shares."""
+
+    tol: float = 1e-8
+    max_seconds: float = 600.0
+    on_loss: Literal["wait", "drop"] = "wait"
+    lost_after: float = 10.0
+
+    @property
+    def selection(self) -> Selection:
+        classify = self.loss not in ("squared", "huber")
+        return Selection(self.label, self.ignore, self.categorical, self.missing, classify)
+
+    @property
+    def impairments(self) -> Impairments:
+        return Impairments(**{name: getattr(self, name) for name in Impairments.__annotations__})
+
+
+OPTION_NAMES = tuple(option.name for option in dataclasses.fields(Settings))
+_NAME_LISTS = ("positive", "ignore", "categorical")
+_ABOVE_ZERO = ("tol", "max_seconds", "lost_after", "huber_delta", "step", "agents")
+_CHANCES = ("stall_chance", "message_loss", "duplication")
+
+
+def flag(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
+def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> Settings:
+    """`base` with these options laid over it. An option that is None was not given."""
+    plain = to_plain(base or Settings(), binary=False)
+    for name, value in options.items():
+        if name not in OPTION_NAMES:
+            close = difflib.get_close_matches(name, OPTION_NAMES, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else "See docs/options.md."
+            raise InputError(f"There is no option {name!r}. {hint}")
+        if value is not None:
+            try:
+                plain[name] = _as_plain(name, value)
+            except (AttributeError, TypeError, ValueError):
+                raise InputError(f"{flag(name)} cannot be {value!r}.") from None
+    try:
+        settings = from_plain(Settings, plain)
+    except RecordError as error:
+        name, _, reason = str(error).partition(": ")
+        raise InputError(f"{flag(name)} cannot be {plain[name]!r}: {reason}.") from None
+    _check(settings)
+    return settings
+
+
+def _as_plain(name: str, value: Any) -> Any:
+    if name in _NAME_LISTS:
+        items = value.split(",") if isinstance(value, str) else np.atleast_1d(value).tolist()
+        return [canonical_class(i) if name == "positive" else str(i).strip() for i in items]
+    if name in ("lower", "upper"):
+        no_bound = (None, -math.inf if name == "lower" else math.inf)
+        return [None if b in no_bound else float(b) for b in np.atleast_1d(value).tolist()]
+    if name in ("label", "topology"):
+        return str(value)
+    return to_plain(value, binary=False)
+
+
+def _check(settings: Settings) -> None:
+    for name in OPTION_NAMES:
+        value = getattr(settings, name)
+        if type(value) not in (int, float):
+            continue
+        if value < 0 or (value == 0 and name in _ABOVE_ZERO):
+            wanted = "above 0" if name in _ABOVE_ZERO else "0 or more"
+            raise InputError(f"{flag(name)} must be {wanted}, not {value:g}.")
+        if name in _CHANCES and value >= 1:
+            raise InputError(f"{flag(name)} is a chance, from 0 to below 1, not {value:g}.")
+    if min(settings.slow.values(), default=0) < 0:
+        raise InputError("--slow adds seconds to each update, so they must be 0 or more.")
+    if min(settings.update_shares, default=1) <= 0:
+        raise InputError("Each of the update_shares must be above 0.")
+    if settings.positive and settings.loss not in (None, "logistic"):
+        raise InputError(f"--positive is for the logistic loss, not for --loss {settings.loss}.")
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """The options in a TOML file. Keys may have dashes or underscores."""
+    try:
+        options = tomllib.loads(TextFile(path, remedy="save it as UTF-8").read())
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    return {key.replace("-", "_"): value for key, value in options.items()}
