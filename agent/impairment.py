@@ -1,0 +1,46 @@
+"""Applies a run's impairments inside the agent, so that they work on every transport."""
+
+import heapq
+import math
+import random
+from itertools import count
+
+from anylag.runs.settings import Impairments
+
+_MAX_HELD = 4096
+
+
+class Impairment:
+    def __init__(self, name: str, seed: int) -> None:
+        self.settings = Impairments()
+        self._name = name
+        self._random = random.Random(f"{seed}/{name}")
+        self._order = count()
+        self._held: list[tuple[float, int, str, object]] = []
+
+    def pause(self) -> float:
+        """Seconds to add to the update that has just been computed."""
+        stalls = self._random.random() < self.settings.stall_chance
+        return self.settings.slow.get(self._name, 0.0) + stalls * self.settings.stall_seconds
+
+    def carry(
+        self, messages: list[tuple[str, object]], now: float, clock: float
+    ) -> list[tuple[str, object]]:
+        """Take in messages for neighbours, and give back those that should leave now."""
+        faults, chance = self.settings, self._random.random
+        delay = faults.delay + faults.delay_growth * max(clock, 0.0)
+        if not (delay or faults.jitter or faults.message_loss or faults.duplication or self._held):
+            return messages
+        for recipient, message in messages:
+            for _ in range(1 + (chance() < faults.duplication)):
+                if chance() >= faults.message_loss and len(self._held) < _MAX_HELD:
+                    at = now + delay + faults.jitter * self._random.expovariate(1.0)
+                    heapq.heappush(self._held, (at, next(self._order), recipient, message))
+        leaving: list[tuple[str, object]] = []
+        while self.wake_at <= now:
+            leaving.append(heapq.heappop(self._held)[2:])
+        return leaving
+
+    @property
+    def wake_at(self) -> float:
+        return self._held[0][0] if self._held else math.inf

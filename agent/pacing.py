@@ -1,0 +1,186 @@
+"""When an agent updates and sends. The theorems allow any choice; it decides only the speed."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterable
+from itertools import count
+
+import numpy as np
+
+from anylag.optim.rule import State
+from anylag.protocol.messages import Value
+
+_STILL = 1e-15
+_IDLE_SECONDS = 0.5
+_IDLE_GRADIENTS = 100  # so that an agent with nothing new to do uses a hundredth of a core
+_MESSAGE_SECONDS = 0.002
+
+
+class Pacing(ABC):
+    def __init__(self, neighbours: Iterable[str]) -> None:
+        self.neighbours = tuple(neighbours)
+        self.latest: dict[str, Value] = {}
+        self._finished_at = self._cpu_seconds = 0.0
+
+    @abstractmethod
+    def received(self, sender: str, value: Value) -> None: ...
+
+    def began(self, now: float) -> None:  # noqa: B027 (optional)
+        """An update starts from `latest`."""
+
+    def computed(self, state: State, now: float, cpu_seconds: float) -> None:
+        self._finished_at, self._cpu_seconds = now, cpu_seconds
+
+    @abstractmethod
+    def recipients(self) -> list[tuple[str, bool]]:
+        """Who is due a new value, and whether all of its terms are new. Each is told once."""
+
+    def update_at(self) -> float:
+        """The first update waits for one value from every neighbour."""
+        return self._next_update() if len(self.latest) == len(self.neighbours) else math.inf
+
+    def _next_update(self) -> float:
+        return -math.inf
+
+    @property
+    def _idle(self) -> float:
+        return max(_IDLE_SECONDS, _IDLE_GRADIENTS * self._cpu_seconds)
+
+
+class OnNews(Pacing):
+    """The paper's rule: any new value activates the agent.
+
+    A value that moved by no more than rounding is not sent, so a settled network falls quiet.
+    """
+
+    def __init__(self, neighbours: Iterable[str]) -> None:
+        super().__init__(neighbours)
+        self._news = self._unsent = False
+        self._published: State | None = None
+
+    def received(self, sender: str, value: Value) -> None:
+        self.latest[sender], self._news = value, True
+
+    def began(self, now: float) -> None:
+        self._news = False
+
+    def computed(self, state: State, now: float, cpu_seconds: float) -> None:
+        super().computed(state, now, cpu_seconds)
+        if self._published is not None:
+            change = state.shared - self._published.shared
+            if np.vdot(change, change) <= _STILL**2 * np.vdot(state.shared, state.shared):
+                return
+        self._published, self._unsent = state, True
+        self._news |= not self.neighbours
+
+    def recipients(self) -> list[tuple[str, bool]]:
+        unsent, self._unsent = self._unsent, False
+        return [(name, True) for name in self.neighbours] if unsent else []
+
+    def _next_update(self) -> float:
+        return -math.inf if self._news else self._finished_at + self._idle
+
+
+class Sweeps(Pacing):
+    """For rules that relay: act at once when every term is new, and otherwise after a moment.
+
+    A gradient from mostly old terms gains little, and takes a core from the agents whose terms
+    are missing. Passing every sum on would also cost n messages for each update. The moment is
+    about two rounds of this host's gradients, and grows while a term stays missing.
+    """
+
+    def __init__(self, neighbours: Iterable[str], cores: float) -> None:
+        super().__init__(neighbours)
+        self._crowding = max(1.0, 1 / cores)
+        self._ticks = count(1)
+        # Ticks for each source of terms, with None for this agent's own: its last complete
+        # value, its last value, and the value before that.
+        self._renewed: dict[str | None, int] = dict.fromkeys((None, *self.neighbours), 0)
+        self._last, self._before = dict(self._renewed), dict(self._renewed)
+        self._completed = dict.fromkeys(self.neighbours, 0)
+        self._offered = dict(self._completed)
+        self._began = 0
+        self._ripe_at = math.inf
+        self._changed = False
+
+    def received(self, sender: str, value: Value) -> None:
+        known = self.latest.get(sender)
+        self.latest[sender] = value
+        self._note(sender, complete=known is None or value.complete > known.complete)
+
+    def began(self, now: float) -> None:
+        if self._ripe():
+            self._ripe_at = now
+        self._began = next(self._ticks)
+
+    def computed(self, state: State, now: float, cpu_seconds: float) -> None:
+        super().computed(state, now, cpu_seconds)
+        self._note(None, complete=True)
+
+    def recipients(self) -> list[tuple[str, bool]]:
+        if not (self._changed and self.neighbours):
+            return []
+        self._changed = False
+        # For each recipient, only the extremes among the other sources matter.
+        stalest = sorted(self._renewed, key=self._renewed.__getitem__)[:2]
+        busiest = sorted(self._before, key=self._before.__getitem__, reverse=True)[:2]
+        due = []
+        for name in self.neighbours:
+            complete = self._renewed[stalest[stalest[0] == name]] > self._completed[name]
+            # A source that has sent twice has stopped waiting, so its news is passed on.
+            overtaken = self._before[busiest[busiest[0] == name]] > self._offered[name]
+            if complete or (overtaken and self._completed[name]):
+                self._offered[name] = next(self._ticks)
+                if complete:
+                    self._completed[name] = self._offered[name]
+                due.append((name, complete))
+        return due
+
+    def _note(self, source: str | None, *, complete: bool) -> None:
+        self._before[source], self._last[source] = self._last[source], next(self._ticks)
+        if complete:
+            self._renewed[source] = self._last[source]
+        self._changed = True
+
+    def _ripe(self) -> bool:
+        return min(self._renewed.values()) > self._began
+
+    def _next_update(self) -> float:
+        if self._ripe():
+            return -math.inf
+        moment = self._crowding * (2 * self._cpu_seconds + _MESSAGE_SECONDS)
+        waited = self._finished_at - self._ripe_at - self._cpu_seconds
+        return self._finished_at + min(max(moment, waited / 4), self._idle)
+
+
+class Lockstep(Pacing):
+    """The synchronous counterpart: each round uses every neighbour's value of that round."""
+
+    def __init__(self, neighbours: Iterable[str], *, relays: bool) -> None:
+        super().__init__(neighbours)
+        self._relays = relays
+        # A neighbour is never more than one round ahead.
+        self._rounds: dict[str, deque[Value]] = {name: deque(maxlen=2) for name in self.neighbours}
+        self._owed: list[str] = []
+
+    def received(self, sender: str, value: Value) -> None:
+        self._rounds[sender].append(value)
+        self.latest.setdefault(sender, value)
+
+    def began(self, now: float) -> None:
+        for values in self._rounds.values():
+            values.popleft()
+        self.latest = {name: values[0] for name, values in self._rounds.items() if values}
+
+    def computed(self, state: State, now: float, cpu_seconds: float) -> None:
+        self._owed = list(self.neighbours)
+
+    def recipients(self) -> list[tuple[str, bool]]:
+        missing = set(self.neighbours) - set(self.latest) if self._relays else set()
+        due = [name for name in self._owed if missing <= {name}]
+        self._owed = [name for name in self._owed if not missing <= {name}]
+        return [(name, True) for name in due]
+
+    def _next_update(self) -> float:
+        return math.inf if self._owed else -math.inf

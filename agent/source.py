@@ -1,0 +1,48 @@
+"""What an agent holds: rows of data, or a cost of the user's own."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from anylag.optim.cost import Cost, LocalCost, UserCost
+from anylag.optim.design import Design
+from anylag.optim.linear import LinearCost
+from anylag.runs.problem import Holding, Problem
+from anylag.shards import Selection, Shard, Table, encode, select, summarise
+
+
+class Source(Protocol):
+    def describe(self, selection: Selection, moments: bool) -> Holding: ...
+
+    def cost(self, problem: Problem) -> LocalCost: ...
+
+
+@dataclass
+class Rows:
+    data: Table | Shard
+    notes: tuple[str, ...] = field(default=(), init=False)
+    """What the agent's own user should know about how its table was read."""
+
+    def describe(self, selection: Selection, moments: bool) -> Holding:
+        # A run has one selection, so the table is let go once it is applied.
+        if not isinstance(self.data, Shard):
+            self.data = select(self.data, selection, consume=True)
+            self.notes = self.data.notes
+        return Holding(summarise(self.data, moments))
+
+    def cost(self, problem: Problem) -> LocalCost:
+        assert isinstance(self.data, Shard) and problem.space is not None
+        encoded = encode(self.data, problem.space)
+        design = Design(encoded.matrix, problem.scaling(encoded.unit))
+        targets, loss = problem.targets(encoded.labels), problem.loss_function()
+        return LinearCost(design, targets, loss, problem.l2, problem.space.rows)
+
+
+@dataclass
+class OwnCost:
+    user_cost: Cost
+
+    def describe(self, selection: Selection, moments: bool) -> Holding:
+        return Holding(dimension=int(self.user_cost.dimension))
+
+    def cost(self, problem: Problem) -> LocalCost:
+        return UserCost(self.user_cost, problem.l2 / problem.agents)

@@ -1,0 +1,201 @@
+"""Who is in the run: admission, names, and who has gone silent."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from anylag.common.errors import InputError
+from anylag.protocol.addresses import Address
+from anylag.protocol.messages import Heartbeat, Hello, Vitals
+from anylag.runs.problem import Holding
+from anylag.runs.settings import Settings
+from anylag.topologies.graph import Edge, Graph, natural_order
+
+MAX_NAME_LENGTH = 64
+_CHALLENGE_BEATS = 4
+
+
+def check_name(name: str) -> None:
+    if not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable() and name == name.strip()):
+        raise InputError(
+            f"An agent's name has 1 to {MAX_NAME_LENGTH} printable characters, with no space at "
+            f"either end. {name[: MAX_NAME_LENGTH + 1]!r} does not."
+        )
+
+
+def list_names(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+@dataclass
+class Member:
+    name: str
+    heard_at: float
+    live_since: float
+    session: str | None = None
+    """None for an agent known only from before the coordinator's restart."""
+    hello: Hello | None = None
+    holding: Holding | None = None
+    rows: int = 0
+    lost: bool = False
+    dropped: bool = False
+    vitals: Vitals = field(default_factory=Vitals)
+    silent: tuple[str, ...] = ()
+    rate: float = 0.0
+    _counted: tuple[float, int] | None = None
+
+    def beat(self, heartbeat: Heartbeat, now: float) -> None:
+        self.vitals, self.silent = heartbeat.vitals, heartbeat.silent
+        if self._counted and now - self._counted[0] < 0.1:
+            return  # heartbeats that queued up say nothing about the rate
+        if self._counted:
+            rate = max(0, self.vitals.updates - self._counted[1]) / (now - self._counted[0])
+            self.rate = (self.rate + rate) / 2 if self.rate else rate
+        self._counted = now, self.vitals.updates
+
+
+class Roster:
+    def __init__(
+        self,
+        settings: Settings,
+        graph: Graph,
+        known: Mapping[str, int],
+        say: Callable[[str], None],
+        now: float,
+    ) -> None:
+        self._settings, self._graph, self._say = settings, graph, say
+        self.beat_interval = min(0.5, settings.lost_after / 5)
+        self.members = {name: Member(name, now, now, rows=rows) for name, rows in known.items()}
+        self.sessions: dict[str, Member] = {}
+        self.closed = bool(known)
+        """Whether the set of names is final."""
+        self.changes = 0
+        """Grows whenever the agents need a new plan."""
+        self._challenges: dict[str, tuple[str, float]] = {}
+        self._replaced: set[str] = set()
+        numbered = all(name.isdecimal() for name in graph.names)
+        self._nodes = None if numbered else graph.names
+
+    @property
+    def active(self) -> list[Member]:
+        return [member for member in self.members.values() if not member.dropped]
+
+    @property
+    def full(self) -> bool:
+        return len(self.members) == len(self._graph.names)
+
+    def admit(self, session: str, hello: Hello, now: float) -> Member | None:
+        """None means not yet. Raises InputError with the reason for a refusal."""
+        name, known = hello.name, self.members.get(hello.name)
+        check_name(name)
+        if hello.address:
+            Address.parse(hello.address, "--advertise")
+        if known is None:
+            self._check_place(name)
+        elif known.session is not None:
+            if not self._is_gone(known, session, now):
+                return None
+            self._replaced.add(known.session)
+            del self.sessions[known.session]
+        member = Member(name, now, now, session, hello, rows=known.rows if known else 0)
+        self.members[name] = self.sessions[session] = member
+        self.changes += 1
+        if known:
+            self._say(f"{name} is back.")
+        return member
+
+    def was_replaced(self, session: str) -> bool:
+        return session in self._replaced
+
+    def heard(self, member: Member, now: float) -> None:
+        if now - member.heard_at > _CHALLENGE_BEATS * self.beat_interval:
+            member.live_since = now
+        if member.lost:
+            self._say(f"{member.name} is back.")
+        self.changes += member.dropped
+        member.heard_at, member.lost, member.dropped = now, False, False
+
+    def release(self, member: Member) -> None:
+        """The agent has left. Before the start, that frees its place for any other."""
+        self.sessions.pop(member.session or "", None)
+        member.session = member.holding = None
+        if not self.closed:
+            del self.members[member.name]
+
+    def lose(self, member: Member, reason: str) -> None:
+        member.lost = True
+        if not self.closed:
+            self.release(member)
+            self._say(f"{member.name} left before the start: {reason}.")
+        elif self._settings.on_loss == "wait":
+            self._say(f"{member.name} is lost: {reason}. The run waits for it to come back.")
+        else:
+            self._say(f"{member.name} is lost: {reason}.")
+
+    def check_pulses(self, now: float) -> None:
+        limit = self._settings.lost_after
+        for member in self.active:
+            if not member.lost and now - member.heard_at > limit:
+                self.lose(member, f"nothing came from it for {limit:g} s")
+        # If nobody is heard, it is more likely the coordinator that is cut off.
+        recent = (not m.lost and now - m.heard_at < limit / 2 for m in self.active)
+        if self._settings.on_loss == "drop" and any(recent):
+            for member in (m for m in self.active if m.lost):
+                member.dropped = True
+                self.changes += 1
+                self._say(f"Going on without {member.name} and its {member.rows:,} rows.")
+
+    def excuse(self, seconds: float) -> None:
+        """The coordinator itself did not listen for this long."""
+        for member in self.members.values():
+            member.heard_at += seconds
+            member.live_since = member.heard_at
+
+    def dead_links(self, now: float, known: frozenset[Edge]) -> frozenset[Edge]:
+        """Links that are silent though both ends have long been alive, or were so before."""
+        settled = self._settings.lost_after / 2
+        steady = {
+            m.name
+            for m in self.active
+            if now - m.live_since > settled and now - m.heard_at < settled and m.holding
+        }
+        reported = {(min(m.name, j), max(m.name, j)) for m in self.active for j in m.silent}
+        return frozenset(link for link in reported if link in known or steady.issuperset(link))
+
+    def named_graph(self) -> Graph:
+        """Agents take the nodes with their names, or else numbered nodes in natural order."""
+        if set(self.members) == set(self._graph.names):
+            return self._graph
+        return self._graph.renamed(natural_order(self.members))
+
+    def awaited(self) -> str | None:
+        """Whom the run is waiting for, in words."""
+        if not self.full:
+            if self._nodes:
+                return list_names([name for name in self._nodes if name not in self.members])
+            joined = list_names(natural_order(self.members)) or "none"
+            more = len(self._graph.names) - len(self.members)
+            return f"{more} more of {len(self._graph.names)} agents (joined: {joined})"
+        return list_names([m.name for m in self.active if m.lost or not m.holding]) or None
+
+    def _check_place(self, name: str) -> None:
+        if self._nodes and name not in self._nodes:
+            raise InputError(
+                f"The graph has no node {name!r}. Choose a --name from: "
+                f"{list_names(list(self._nodes))}."
+            )
+        if self.full:
+            raise InputError(
+                f"The run has all its agents ({list_names(natural_order(self.members))}), and "
+                f"{name} is not one of them. To replace one, use its --name."
+            )
+
+    def _is_gone(self, holder: Member, session: str, now: float) -> bool:
+        """A killed agent and a live one look alike at first, so a newcomer waits to see."""
+        if self._challenges.get(holder.name, ("", 0.0))[0] != session:
+            self._challenges[holder.name] = session, now
+        if holder.heard_at > self._challenges[holder.name][1] + self.beat_interval / 2:
+            raise InputError(
+                f"A live agent already has the name {holder.name}. Choose another --name, or stop "
+                "that agent first."
+            )
+        return now - holder.heard_at > _CHALLENGE_BEATS * self.beat_interval

@@ -1,0 +1,54 @@
+"""Which graph is usable, given the agents that were dropped and the links that are dead."""
+
+from collections.abc import Callable
+
+from anylag.coordinator.roster import Roster
+from anylag.topologies.graph import Edge, Graph
+
+
+class Routing:
+    def __init__(self, roster: Roster, say: Callable[[str], None], *, may_add_links: bool) -> None:
+        """A family says nothing about who can reach whom, so it `may_add_links`. A file does."""
+        self._roster, self._say, self._may_add_links = roster, say, may_add_links
+        self.avoided: frozenset[Edge] = frozenset()
+        self.cut: str | None = None
+        """How the graph has fallen apart, if it has."""
+        self._dead: frozenset[Edge] = frozenset()
+
+    def usable_graph(self) -> Graph | None:
+        """None while it is not connected."""
+        dropped = [member.name for member in self._roster.members.values() if member.dropped]
+        graph = self._roster.named_graph()
+        if dropped or self._dead:
+            graph = graph.without(agents=dropped)
+            graph = (graph.bridged() if self._may_add_links else graph).without(links=self._dead)
+        if len(graph.parts()) > 1:
+            cut = f"The graph is cut into {graph.describe_parts()}."
+            if cut != self.cut:
+                self._say(f"{cut} The run waits for it to heal.")
+            self.cut = cut
+            return None
+        self.cut = None
+        return graph
+
+    def needs_new_plan(self, now: float) -> bool:
+        dead = self._roster.dead_links(now, self._dead)
+        if dead == self._dead:
+            return False
+        for a, b in sorted(dead - self._dead):
+            self._say(
+                f"{self._with_address(a)} and {self._with_address(b)} cannot reach each other."
+            )
+        for a, b in sorted(self._dead - dead):
+            self._say(f"The link between {a} and {b} is no longer reported dead.")
+        self._dead = dead
+        return self.usable_graph() is not None and dead != self.avoided
+
+    def adopt(self) -> frozenset[Edge]:
+        """Note that a plan is made for the usable graph. Returns the links that it avoids."""
+        self.avoided = self._dead
+        return self.avoided
+
+    def _with_address(self, name: str) -> str:
+        hello = self._roster.members[name].hello
+        return f"{name} at {hello.address}" if hello and hello.address else name

@@ -1,0 +1,43 @@
+"""Writes a run's trace and result, so that a full disk stops no run and loses no model."""
+
+import contextlib
+import dataclasses
+import tempfile
+from pathlib import Path
+
+from anylag.coordinator.outcome import Outcome
+from anylag.runs.folder import RunFolder
+from anylag.runs.result import TracePoint
+
+
+class Scribe:
+    def __init__(self, folder: RunFolder | None) -> None:
+        self._folder = folder
+        self._trace_trouble: str | None = None
+
+    def trace(self, point: TracePoint) -> None:
+        try:
+            if self._folder:
+                self._folder.append_trace(point)
+        except OSError as error:
+            self._trace_trouble = f"Some rows of the trace could not be saved: {error.strerror}."
+
+    def save(self, outcome: Outcome) -> Outcome:
+        """Returns the outcome, made a failure if it could not be saved where it was asked for."""
+        if self._folder is None or (outcome.bad_input and outcome.model is None):
+            return outcome
+        report = outcome.report
+        if self._trace_trouble:
+            report = dataclasses.replace(report, notes=(*report.notes, self._trace_trouble))
+        try:
+            self._folder.write_result(report, outcome.model)
+        except OSError as error:
+            trouble = f"Cannot save the result in {self._folder.path}: {error.strerror}."
+            with contextlib.suppress(OSError):
+                spare = Path(tempfile.mkdtemp(prefix="anylag-"))
+                with contextlib.closing(RunFolder(spare)) as folder:
+                    folder.write_result(report, outcome.model)
+                trouble += f" It is in {spare} instead."
+            message = f"{trouble} The run had ended as {report.status}."
+            report = dataclasses.replace(report, status="failed", message=message)
+        return dataclasses.replace(outcome, report=report)

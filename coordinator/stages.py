@@ -1,0 +1,62 @@
+"""When to look at the agents next, and when to refresh the metric.
+
+On nearly separable data, the bound H is far above the real Hessian, and steps are too short. A
+stage restarts from the best point with (1 − θ)·∇²f + θ·H. Stages with θ < 1 have no guarantee,
+so a bad one is rolled back, their number is bounded, and the last has θ = 1.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+from anylag.coordinator.gauge import Reading
+
+MAX_REFRESHES = 60
+_FIRST_LOOK = 10
+_SHORTEST_STAGE = 20
+_ROUNDING = 1e-13
+
+
+@dataclass
+class Stage:
+    """The progress under one plan. A pass is one update by every agent."""
+
+    theta: float = 1.0
+    start_objective: float = math.inf
+    refresh_seconds: float | None = None
+    """What a new metric costs. None if it may not be refreshed."""
+    passes: int = field(default=0, init=False)
+    _seconds: float = field(default=0.0, init=False)
+    _shortfall: float = field(default=math.inf, init=False)
+    _remaining: float = field(default=math.inf, init=False)
+
+    def observe(self, reading: Reading, passes: int, seconds: float) -> None:
+        if passes <= self.passes:
+            return
+        self._remaining = math.inf
+        if reading.shortfall <= 1:
+            self._remaining = passes / 4  # all that is left is to confirm it
+        elif reading.shortfall < self._shortfall < math.inf:
+            rate = math.log(self._shortfall / reading.shortfall) / (passes - self.passes)
+            self._remaining = math.log(reading.shortfall) / max(rate, 1e-300)
+        self.passes, self._seconds, self._shortfall = passes, seconds, reading.shortfall
+
+    def passes_to_next_look(self) -> int:
+        """A look costs a pass, so it is timed for when the run should be done."""
+        longest = max(_FIRST_LOOK, self.passes / 2)
+        if self.refresh_seconds is not None:
+            longest = min(longest, self._length() / 2)
+        return math.ceil(min(longest, self._remaining + 1))
+
+    def next_theta(self, reading: Reading) -> float | None:
+        """The θ of a new stage, or None to go on with this one."""
+        if self.refresh_seconds is None or self.passes < _FIRST_LOOK:
+            return None
+        if reading.objective > self.start_objective + _ROUNDING * abs(self.start_objective):
+            return min(1.0, 100 * self.theta) if self.theta < 1 else None
+        worth_it = self.passes >= self._length() and self._remaining > 2 * self._length()
+        return self.theta / 10 if worth_it else None
+
+    def _length(self) -> float:
+        """A stage lasts at least as long as its metric took to make."""
+        cost = (self.refresh_seconds or 0.0) * self.passes / max(self._seconds, 1e-9)
+        return max(_SHORTEST_STAGE, cost)

@@ -1,0 +1,103 @@
+"""`anylag coordinator start`: a coordinator that keeps its folder, and resumes from it."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from anylag.common.errors import InputError
+from anylag.common.files import write_atomically
+from anylag.coordinator.core import Brief, Coordinator
+from anylag.coordinator.outcome import Outcome
+from anylag.coordinator.process import Server, Tick
+from anylag.coordinator.saving import Scribe
+from anylag.optim.methods import find_rule, rule_name
+from anylag.protocol.addresses import Address
+from anylag.protocol.keys import KeyPair, Token
+from anylag.runs.folder import TRACE_FILE, Ledger, RunFolder, read_trace
+from anylag.runs.result import EXIT_CODES, RESULT_FILE, read_result
+from anylag.runs.settings import OPTION_NAMES, Settings, flag, make_settings
+from anylag.topologies.families import make_graph
+
+TOKEN_FILE = "join.token"
+KEY_FILE = "coordinator.key"
+_MAY_CHANGE = {"tol", "max_seconds", "on_loss", "lost_after", "step", "force_step", "refresh"}
+
+
+async def start_coordinator(
+    bind: Address, out: Path, options: Mapping[str, Any], say: Callable[[str], None], tick: Tick
+) -> Outcome:
+    make_settings(options)  # bad options are refused before a folder is made
+    with contextlib.closing(RunFolder(out)) as folder:
+        earlier = folder.read_ledger()
+        settings = make_settings(options, earlier.settings if earlier else None)
+        rule = find_rule(settings.method)
+        settings = dataclasses.replace(settings, method=rule_name(rule))
+        _check_resumable(out, earlier, settings)
+        graph = make_graph(settings.topology, settings.agents, settings.seed)
+        settings = dataclasses.replace(settings, agents=len(graph.names))
+        keys = _read_keys(out / KEY_FILE) if earlier else KeyPair.generate()
+        ledger = (
+            Ledger(settings, earlier.launch + 1, earlier.members) if earlier else Ledger(settings)
+        )
+        with Server(bind, keys) as server:
+            try:
+                write_atomically(out / KEY_FILE, keys.secret, secret=True)
+                folder.write_ledger(ledger)
+                token = Token.issue(keys).text() + "\n"
+                write_atomically(out / TOKEN_FILE, token.encode(), secret=True)
+            except OSError as error:
+                raise InputError(f"Cannot write to {out}: {error.strerror}.") from None
+            if earlier:
+                kept = folder.keep_aside(RESULT_FILE)
+                say(
+                    f"Resuming the run in {out}."
+                    + (f" Its result so far is {kept}." if kept else "")
+                )
+            say(f"Listening on {server.address}. Agents need the token in {out / TOKEN_FILE}.")
+            seconds = max((point.seconds for point in read_trace(out)), default=0.0)
+            brief = Brief(
+                settings, rule, graph, True, False, ledger.launch, ledger.members, seconds
+            )
+            scribe = Scribe(folder)
+            coordinator = Coordinator(brief, time.monotonic(), scribe.trace)
+
+            def remember_members(coordinator: Coordinator) -> None:
+                nonlocal ledger
+                if coordinator.roster.closed and not ledger.members:
+                    rows = {name: m.rows for name, m in coordinator.roster.members.items()}
+                    with contextlib.suppress(OSError):  # tried again at the next tick
+                        folder.write_ledger(known := dataclasses.replace(ledger, members=rows))
+                        ledger = known
+                tick(coordinator)
+
+            return scribe.save(await server.serve(coordinator, remember_members))
+
+
+def _check_resumable(out: Path, earlier: Ledger | None, settings: Settings) -> None:
+    ended = (out / RESULT_FILE).exists()
+    if earlier is None:
+        if ended or (out / TRACE_FILE).exists():
+            raise InputError(f"{out} holds another run. Choose another --out.")
+        return
+    if ended and EXIT_CODES[status := read_result(out)[0].status] == 0:
+        raise InputError(f"The run in {out} has ended as {status}. Choose another --out.")
+    # Until an iterate has been measured, nothing is lost by changing the options.
+    for name in OPTION_NAMES if read_trace(out) else ("agents",) * bool(earlier.members):
+        old, new = getattr(earlier.settings, name), getattr(settings, name)
+        if old != new and name not in _MAY_CHANGE:
+            raise InputError(
+                f"{out} holds a run with {flag(name)} {old}, not {new}. Leave the option out to "
+                "resume that run, or choose another --out."
+            )
+
+
+def _read_keys(path: Path) -> KeyPair:
+    with contextlib.suppress(OSError):
+        if len(secret := path.read_bytes()) == 32:
+            return KeyPair(secret)
+    raise InputError(
+        f"{path} is missing or damaged, so the run cannot resume. Choose another --out."
+    )
