@@ -1,1 +1,55 @@
-"""Delay-agnostic asynchronous distributed optimization."""
+"""Delay-agnostic asynchronous distributed optimization.
+
+The names in `__all__` are the whole public interface. Each is imported on first use.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from anylag import theory
+    from anylag.common.errors import InputError, RunError
+    from anylag.estimators import AnylagClassifier, AnylagRegressor
+    from anylag.optim.cost import Cost
+    from anylag.optim.rule import Network, Rule, State
+    from anylag.results import Result, load
+    from anylag.solving import solve, solve_async
+
+__version__ = "0.1.0"
+__all__ = [
+    "AnylagClassifier",
+    "AnylagRegressor",
+    "Cost",
+    "InputError",
+    "Network",
+    "Result",
+    "Rule",
+    "RunError",
+    "State",
+    "load",
+    "solve",
+    "solve_async",
+    "theory",
+]
+
+_HOMES = {
+    "common.errors": ("InputError", "RunError"),
+    "estimators": ("AnylagClassifier", "AnylagRegressor"),
+    "optim.cost": ("Cost",),
+    "optim.rule": ("Network", "Rule", "State"),
+    "results": ("Result", "load"),
+    "solving": ("solve", "solve_async"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "theory":
+        return import_module("anylag.theory")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"anylag.{home}"), name)
+    raise AttributeError(f"module 'anylag' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,145 @@
+"""Scikit-learn estimators."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from anylag.common.arrays import Vector
+from anylag.common.errors import InputError
+from anylag.optim.losses import sigmoid, softmax
+from anylag.solving import solve
+
+_SMALL_ENTRIES = 2_000_000  # below this, starting processes takes longer than the fit
+
+
+class _LinearModel(BaseEstimator):  # type: ignore[misc]
+    def _fit(self, X: Any, y: Any, **problem: Any) -> None:
+        options = self.get_params() | problem
+        options["intercept"] = options.pop("fit_intercept")
+        options["agents"] = min(options["agents"], X.shape[0])
+        if options["transport"] == "auto":
+            options["transport"] = "sim" if X.size < _SMALL_ENTRIES else "zmq"
+        self.result_ = solve(X, y, **options)
+        if self.result_.status != "converged":
+            warnings.warn(self.result_.message, ConvergenceWarning, stacklevel=3)
+        self.n_iter_ = max(agent.updates for agent in self.result_.agents)
+
+    def _margins(self, X: Any) -> Vector:
+        check_is_fitted(self, "coef_")
+        X = validate_data(self, X, accept_sparse="csr", reset=False)
+        return np.asarray(X @ self.coef_.T + self.intercept_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class AnylagClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
+    """Logistic regression, or softmax for more than two classes.
+
+    The objective is the mean loss + (l2/2)‖w‖² + l1‖w‖₁, so l2 = 1/(C·N) gives scikit-learn's
+    LogisticRegression on N rows. docs/options.md describes the parameters. `transport="auto"`
+    simulates the agents on small data, and starts processes on large. The full report is
+    `result_`.
+    """
+
+    def __init__(
+        self,
+        *,
+        l2: float = 1e-3,
+        l1: float = 0.0,
+        fit_intercept: bool = True,
+        scale: str = "none",
+        agents: int = 4,
+        topology: str = "ring",
+        method: Any = "relay",
+        transport: str = "auto",
+        tol: float = 1e-8,
+        max_seconds: float = 600.0,
+        seed: int = 0,
+    ) -> None:
+        self.l2, self.l1, self.fit_intercept, self.scale = l2, l1, fit_intercept, scale
+        self.agents, self.topology, self.method, self.transport = (
+            agents,
+            topology,
+            method,
+            transport,
+        )
+        self.tol, self.max_seconds, self.seed = tol, max_seconds, seed
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y, accept_sparse="csr")
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        self._fit(X, codes)
+        self.coef_ = np.atleast_2d(self.result_.coef)
+        self.intercept_ = np.atleast_1d(self.result_.intercept)
+        return self
+
+    def decision_function(self, X: Any) -> Vector:
+        margins = self._margins(X)
+        return margins[:, 0] if margins.shape[1] == 1 else margins
+
+    def predict_proba(self, X: Any) -> Vector:
+        margins = self._margins(X)
+        return (
+            sigmoid(np.hstack([-margins, margins])) if margins.shape[1] == 1 else softmax(margins)
+        )
+
+    def predict(self, X: Any) -> Any:
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+
+class AnylagRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
+    """Ridge, lasso, elastic net or Huber regression, with optional bounds on the coefficients.
+
+    The objective is the mean of ½(prediction − y)² + (l2/2)‖w‖² + l1‖w‖₁. So l2 = alpha/N gives
+    scikit-learn's Ridge on N rows, and l1 = alpha with l2 = 0 gives its Lasso. The other
+    parameters are those of AnylagClassifier.
+    """
+
+    def __init__(
+        self,
+        *,
+        loss: str = "squared",
+        huber_delta: float = 1.0,
+        lower: Any = None,
+        upper: Any = None,
+        l2: float = 1e-3,
+        l1: float = 0.0,
+        fit_intercept: bool = True,
+        scale: str = "none",
+        agents: int = 4,
+        topology: str = "ring",
+        method: Any = "relay",
+        transport: str = "auto",
+        tol: float = 1e-8,
+        max_seconds: float = 600.0,
+        seed: int = 0,
+    ) -> None:
+        self.loss, self.huber_delta, self.lower, self.upper = loss, huber_delta, lower, upper
+        self.l2, self.l1, self.fit_intercept, self.scale = l2, l1, fit_intercept, scale
+        self.agents, self.topology, self.method, self.transport = (
+            agents,
+            topology,
+            method,
+            transport,
+        )
+        self.tol, self.max_seconds, self.seed = tol, max_seconds, seed
+
+    def fit(self, X: Any, y: Any) -> Self:
+        if self.loss not in ("squared", "huber"):
+            raise InputError(f"A regressor's loss is 'squared' or 'huber', not {self.loss!r}.")
+        self._fit(*validate_data(self, X, y, accept_sparse="csr", y_numeric=True))
+        self.coef_, self.intercept_ = self.result_.coef, self.result_.intercept
+        return self
+
+    def predict(self, X: Any) -> Vector:
+        return self._margins(X)

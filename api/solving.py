@@ -1,0 +1,137 @@
+"""`solve` and its async twin."""
+
+import asyncio
+import contextlib
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from anylag.common.errors import InputError, RunError
+from anylag.coordinator.outcome import Outcome
+from anylag.coordinator.saving import Scribe
+from anylag.launch.task import (
+    Onlooker,
+    Partition,
+    Task,
+    Transport,
+    costs_task,
+    make_brief,
+    shards_task,
+    split_task,
+)
+from anylag.launch.transports import check_transport, run_task
+from anylag.results import Result
+from anylag.runs.folder import RunFolder
+from anylag.shards import Table, read_table, select, table_from_arrays
+
+
+def solve(
+    data: Any,
+    y: Any = None,
+    *,
+    transport: Transport = "zmq",
+    partition: Partition = "shuffle",
+    client: Any = None,
+    out: str | PathLike[str] | None = None,
+    **options: Any,
+) -> Result:
+    """Fit one model with several agents, or minimise a sum of costs.
+
+    `data` is one table to split among the agents: an array, a sparse matrix, a data frame or a
+    path. Or it is a list with an entry for each agent: an (X, y) tuple, a frame, a path or a
+    `Cost`. With a Dask `client`, it is a Dask array or frame.
+
+    `options` are those of the command line, with underscores: see docs/options.md. `out` saves
+    the run's folder. Raises InputError for bad input, and RunError if the run fails or diverges.
+    A run that is out of time returns, so check the result's `status`.
+    """
+    stop = threading.Event()
+    # On a thread of its own, so that the caller's event loop, if it has one, is left alone.
+    with ThreadPoolExecutor(1, "anylag") as pool:
+        running = pool.submit(_solve, stop, data, y, transport, partition, client, out, options)
+        try:
+            return running.result()
+        finally:
+            stop.set()
+
+
+async def solve_async(
+    data: Any,
+    y: Any = None,
+    *,
+    transport: Transport = "zmq",
+    partition: Partition = "shuffle",
+    client: Any = None,
+    out: str | PathLike[str] | None = None,
+    **options: Any,
+) -> Result:
+    """As `solve`, without blocking the event loop. Cancelling it stops the run."""
+    stop = threading.Event()
+    running = asyncio.ensure_future(
+        asyncio.to_thread(_solve, stop, data, y, transport, partition, client, out, options)
+    )
+    try:
+        return await asyncio.shield(running)
+    finally:
+        stop.set()
+        await asyncio.gather(running, return_exceptions=True)
+
+
+def _solve(
+    stop: threading.Event,
+    data: Any,
+    y: Any,
+    transport: Transport,
+    partition: Partition,
+    client: Any,
+    out: str | PathLike[str] | None,
+    options: Mapping[str, Any],
+) -> Result:
+    check_transport(transport)
+    onlooker = Onlooker(should_stop=stop.is_set)
+    run: Callable[[Scribe], Outcome]
+    if client is not None:
+        from anylag.launch.dask_cluster import run_on_dask
+
+        def run(scribe: Scribe) -> Outcome:
+            return run_on_dask(client, data, y, options, onlooker, scribe)
+    else:
+
+        def run(scribe: Scribe) -> Outcome:
+            return run_task(_task(data, y, partition, options), transport, onlooker, scribe)
+
+    with contextlib.ExitStack() as stack:
+        folder = (
+            stack.enter_context(contextlib.closing(RunFolder.fresh(Path(out)))) if out else None
+        )
+        outcome = run(Scribe(folder))
+    if outcome.report.status in ("failed", "diverged"):
+        raise (InputError if outcome.bad_input else RunError)(outcome.report.message)
+    return Result(**vars(outcome.report), trace=tuple(outcome.trace), _model=outcome.model)
+
+
+def _task(data: Any, y: Any, partition: Partition, options: Mapping[str, Any]) -> Task:
+    if hasattr(data, "__dask_graph__"):
+        raise InputError("A Dask collection needs its client: solve(X, y, client=client).")
+    if not isinstance(data, list | tuple) or y is not None:
+        brief = make_brief(options)
+        return split_task(brief, select(_table(data, y, "X"), brief.settings.selection), partition)
+    brief = make_brief(options, len(data))
+    if any(hasattr(entry, "gradient") for entry in data):
+        return costs_task(brief, data)
+    pairs = [
+        entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, None) for entry in data
+    ]
+    tables = (_table(*pair, f"shard {at}") for at, pair in enumerate(pairs))  # type: ignore[call-arg]
+    return shards_task(brief, [select(table, brief.settings.selection) for table in tables])
+
+
+def _table(rows: Any, y: Any, name: str) -> Table:
+    if not isinstance(rows, str | PathLike):
+        return table_from_arrays(rows, y, name)
+    if y is not None:
+        raise InputError(f"{rows} holds its own labels. Choose them with label=, not with y.")
+    return read_table(Path(rows))

@@ -1,0 +1,61 @@
+"""`anylag demo`."""
+
+import math
+
+import typer
+
+_L2 = 0.05
+_AGENTS = 4
+_BUDGET_SECONDS = 6
+
+
+def demo() -> None:
+    """Run relay, atc and dgd side by side, on scikit-learn's breast cancer data."""
+    import numpy as np
+    from sklearn.datasets import load_breast_cancer
+    from sklearn.linear_model import LogisticRegression
+
+    from anylag.cli.terminal import stop_requests
+    from anylag.common.errors import RunError
+    from anylag.coordinator.saving import Scribe
+    from anylag.launch.local import run_local
+    from anylag.launch.task import Onlooker, make_brief, split_task
+    from anylag.shards import select, table_from_arrays
+
+    X, y = load_breast_cancer(return_X_y=True)
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    pooled = LogisticRegression(C=1 / (_L2 * len(y)), solver="newton-cholesky", tol=1e-13).fit(X, y)
+    losses = np.logaddexp(0, -(2 * y - 1) * pooled.decision_function(X))
+    optimum = losses.mean() + _L2 / 2 * np.sum(pooled.coef_**2)
+    print(
+        f"Logistic regression on the Wisconsin breast cancer data: {len(y)} rows, l2 = {_L2}.\n"
+        f"{_AGENTS} agent processes on a ring each hold a part, split by label, and talk over\n"
+        f"encrypted sockets. On the pooled rows, scikit-learn reaches {optimum:.10f}.\n"
+    )
+    row = "{:<8}{:<13}{:>14}{:>20}{:>9}{:>14}"
+    print(
+        row.format(
+            "method", "status", "objective", "above scikit-learn", "seconds", "updates/agent"
+        )
+    )
+    for method in ("relay", "atc", "dgd"):
+        options = {"method": method, "agents": _AGENTS, "l2": _L2, "max_seconds": _BUDGET_SECONDS}
+        brief = make_brief(options)
+        shard = select(table_from_arrays(X, y), brief.settings.selection)
+        with stop_requests() as should_stop:
+            task = split_task(brief, shard, "by-label")
+            report = run_local(task, Onlooker(should_stop=should_stop), Scribe(None)).report
+        if report.status == "stopped":
+            raise typer.Exit(3)
+        if report.objective is None or report.status in ("failed", "diverged"):
+            raise RunError(report.message)
+        updates = math.ceil(sum(agent.updates for agent in report.agents) / _AGENTS)
+        figures = f"{report.objective:.10f}", f"{report.objective - optimum:.1e}"
+        line = row.format(
+            method, report.status, *figures, f"{report.solve_seconds:.2f}", f"{updates:,}"
+        )
+        print(line, flush=True)
+    print(
+        "\nrelay ends at the optimum. atc and dgd, the paper's methods, settle near it.\n"
+        "Next: anylag run YOUR_TABLE.csv"
+    )

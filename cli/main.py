@@ -1,0 +1,46 @@
+"""The `anylag` command. Commands import what they need when they run, so that help is quick."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+import anylag
+from anylag.cli import agent, coordinator, demo, paper, plot, predict, run, topology
+from anylag.cli.terminal import say
+from anylag.common.errors import InputError, RunError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (demo.demo, run.run, predict.predict, plot.plot, topology.topology, paper.paper):
+    app.command()(command)
+app.add_typer(coordinator.app, name="coordinator")
+app.add_typer(agent.app, name="agent")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"anylag {anylag.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Fit one model across agents that keep their data, and never wait for each other."""
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        app(prog_name="anylag")
+    except (InputError, RunError) as error:
+        say(f"error: {error}")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        say("error: Out of memory. Use fewer agents on this host, or --metric diagonal.")
+        sys.exit(1)

@@ -1,0 +1,58 @@
+"""`anylag plot`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from anylag.cli.figures import label, new_figure, save_figure
+from anylag.common.errors import InputError
+
+
+def plot(
+    run_dirs: Annotated[list[Path], typer.Argument(help="The folders of one or more runs.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(help="A PNG, SVG or PDF file. Default: plot.png in the first run."),
+    ] = None,
+    optimum: Annotated[
+        float | None, typer.Option(help="f*, to show the true error instead of each run's gap.")
+    ] = None,
+) -> None:
+    """Draw the error against time and updates, the disagreement and the delays."""
+    import numpy as np
+
+    from anylag.runs.folder import read_trace
+    from anylag.runs.result import read_result
+
+    figure = new_figure(10, 7)
+    (by_time, by_updates), (disagreement, delays) = figure.subplots(2, 2)
+    names, lines = [], []
+    for at, folder in enumerate(run_dirs):
+        report, trace = read_result(folder)[0], read_trace(folder)
+        if not trace:
+            raise InputError(f"{folder} has no rows in trace.csv, so there is nothing to draw.")
+        seconds = [point.seconds for point in trace]
+        errors = [p.gap if optimum is None else p.objective - optimum for p in trace]
+        style = {"color": f"C{at % 10}", "marker": ".", "markersize": 4}
+        lines += by_time.plot(seconds, errors, **style)
+        by_updates.plot([point.updates for point in trace], errors, **style)
+        disagreement.plot(seconds, [point.disagreement for point in trace], **style)
+        if report.delays:
+            used = np.flatnonzero(report.delays.counts)
+            span = slice(used[0], used[-1] + 1)
+            counts, edges = np.array(report.delays.counts[span]), report.delays.bin_seconds[span]
+            delays.stairs(counts / counts.sum(), [edges[0] / 2, *edges], color=style["color"])
+        names.append(label(f"{folder.resolve().name}: {report.method}, {report.status}"))
+    error = "bound or estimate of f(x̄) − f*" if optimum is None else "f(x̄) − f*"
+    by_time.set(xlabel="seconds", ylabel=error)
+    by_updates.set(xlabel="updates of all agents", ylabel=error, xscale="log")
+    disagreement.set(xlabel="seconds", ylabel="disagreement, max ‖xᵢ − x̄‖")
+    delays.set(xlabel="age of the values used (seconds)", ylabel="share", xscale="log")
+    for axes in (by_time, by_updates, disagreement):
+        if any(np.max(line.get_ydata()) > 0 for line in axes.lines):
+            axes.set_yscale("log", nonpositive="mask")
+    for axes in figure.axes:
+        axes.grid(alpha=0.3)
+    figure.legend(lines, names, loc="outside upper center", ncols=min(3, len(names)))
+    save_figure(figure, out or run_dirs[0] / "plot.png")

@@ -1,0 +1,100 @@
+"""`anylag predict`."""
+
+import csv
+import io
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from anylag.cli.options import FILE_FORMAT, take_file_format, with_options
+from anylag.cli.terminal import plain, say
+from anylag.common.errors import InputError
+
+if TYPE_CHECKING:
+    from anylag.common.arrays import Vector
+    from anylag.runs.model import Model
+
+
+@with_options(FILE_FORMAT)
+def predict(
+    run_dir: Annotated[Path, typer.Argument(help="A run's folder, or an agent's --state.")],
+    data: Annotated[Path, typer.Argument(help="Rows with the columns of the training data.")],
+    out: Annotated[Path | None, typer.Option(help="The CSV file. Default: stdout.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace --out.")] = False,
+    missing: Annotated[
+        str | None, typer.Option(help="error, drop or fill. Default: as in training.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Apply a model to rows, and score it if they have labels."""
+    from anylag.common.files import write_atomically
+    from anylag.runs.result import read_result
+    from anylag.runs.settings import make_settings
+    from anylag.shards import encode_for_prediction, read_table
+
+    if out and out.exists() and not overwrite:
+        raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
+    report, model = read_result(run_dir)
+    if model is None or model.space is None:
+        raise InputError(f"The run in {run_dir} fitted no model to rows. {report.message}")
+    if report.status != "converged" or report.missing_agents:
+        say(f"note: The run ended as {report.status}. {report.message}")
+    trained = report.settings.missing if report.settings else None
+    policy = "fill" if model.space.fill_values is not None else trained
+    policy = make_settings({"missing": missing or policy}).missing
+    rows = encode_for_prediction(read_table(data, take_file_format(options)), model.space, policy)
+    for note in rows.notes:
+        say(f"note: {note}")
+    margins = model.margins(rows.matrix, rows.unit)
+    text = _as_csv(model, (rows.kept + 1).tolist(), margins)
+    if out is None:
+        sys.stdout.write(text)
+    else:
+        try:
+            write_atomically(out, text.encode())
+        except OSError as error:
+            raise InputError(f"Cannot write {out}: {error.strerror}.") from None
+    if rows.labels is not None:
+        (print if out else say)(_score(model, margins, rows.labels))
+
+
+def spreadsheet_text(text: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula. An apostrophe keeps it text."""
+    from anylag.runs.model import class_value
+
+    risky = text.lstrip().startswith(("=", "+", "-", "@")) and isinstance(class_value(text), str)
+    return "'" * risky + plain(text)
+
+
+def _as_csv(model: "Model", numbers: list[int], margins: "Vector") -> str:
+    file = io.StringIO()
+    writer = csv.writer(file, lineterminator="\n")
+    if not model.classes:
+        writer.writerows(
+            [("row", "prediction"), *zip(numbers, margins[:, 0].tolist(), strict=True)]
+        )
+        return file.getvalue()
+    chances = model.probabilities(margins)
+    names = [spreadsheet_text(name) for name in model.outcomes]
+    writer.writerow(["row", "prediction", *(f"p({plain(name)})" for name in model.outcomes)])
+    for number, best, row in zip(numbers, chances.argmax(axis=1), chances.tolist(), strict=True):
+        writer.writerow([number, names[best], *row])
+    return file.getvalue()
+
+
+def _score(model: "Model", margins: "Vector", labels: Any) -> str:
+    import numpy as np
+
+    if not model.classes:
+        squared = float(np.mean((margins[:, 0] - labels) ** 2))
+        explained = f", R² {1 - squared / labels.var():.6f}" if labels.var() else ""
+        return f"{len(labels):,} rows: RMSE {squared**0.5:.6g}{explained}"
+    truth, chances = model.outcome_of(labels), model.probabilities(margins)
+    score = f"{len(labels):,} rows: accuracy {np.mean(chances.argmax(axis=1) == truth):.6f}"
+    if (unseen := truth < 0).any():
+        example = plain(str(labels[unseen][0]))
+        return f"{score}; {unseen.sum():,} have a class that training never saw, such as {example}"
+    own = np.maximum(chances[np.arange(len(truth)), truth], np.finfo(float).tiny)
+    return f"{score}, log loss {-np.log(own).mean():.6f}"

@@ -1,0 +1,77 @@
+"""The short report at the end of a run."""
+
+from pathlib import Path
+from typing import NoReturn
+
+import typer
+
+from anylag.cli.terminal import duration, number, plain, say
+from anylag.coordinator.outcome import Outcome
+from anylag.runs.result import RESULT_FILE, Report
+
+_AGENTS_LISTED = 16
+
+
+def finish(outcome: Outcome, folder: Path) -> NoReturn:
+    if outcome.report.status in ("failed", "diverged"):
+        say(f"error: {outcome.report.message}")
+        if outcome.model and (folder / RESULT_FILE).exists():
+            say(f"The model so far is in {folder / RESULT_FILE}.")
+    else:
+        for heading, text in [*report_lines(outcome.report), ("saved", str(folder / RESULT_FILE))]:
+            print(f"{heading:<10} {plain(text)}")
+    raise typer.Exit(outcome.exit_code)
+
+
+def report_lines(report: Report) -> list[tuple[str, str]]:
+    gap = number(report.gap_estimate) + " (a cautious estimate)" * (report.gap_estimate is not None)
+    method = [report.method + " (synchronous)" * bool(report.settings and report.settings.sync)]
+    method += [f"step {report.step:.6g}"] if report.step else []
+    method += [f"{report.metric} metric"] if report.metric not in (None, "identity") else []
+    method += [f"{report.refreshes} refreshes"] if report.refreshes else []
+    lines = [
+        ("status", report.status),
+        ("", report.message),
+        ("objective", number(report.objective, ".12g")),
+        ("gap", gap if report.gap_bound is None else f"{report.gap_bound:.2e} (a proven bound)"),
+        ("time", f"{report.solve_seconds:.2f} s"),
+        ("method", ", ".join(method)),
+    ]
+    lines += _block("theory", _theory(report))
+    if delays := report.delays:
+        mean = f"mean {duration(delays.mean_seconds)} (about {delays.mean_updates:.0f} updates)"
+        most = f"largest {duration(delays.max_seconds)} ({delays.max_updates:.0f})"
+        lines.append(("delays", f"{mean}, {most}"))
+    return lines + _block("agents", _agents(report)) + [("note", note) for note in report.notes]
+
+
+def _block(heading: str, texts: list[str]) -> list[tuple[str, str]]:
+    return [("" if at else heading, text) for at, text in enumerate(texts)]
+
+
+def _theory(report: Report) -> list[str]:
+    if (theory := report.theory) is None:
+        return []
+    unit = "" if report.step else "/L_i"
+    texts = [f"safe steps < {theory.step_limit:.6g}{unit}; spectral gap {theory.spectral_gap:.3g}"]
+    if theory.rate is not None:
+        texts.append(f"Theorem 2: ρ = 1 − {1 - theory.rate:.3g}")
+    if theory.fixed_point_gap is not None:
+        texts.append(
+            f"Lemma {1 if report.method == 'dgd' else 2}: at the fixed point, f − f* ≤ "
+            f"{theory.fixed_point_gap:.3g} and ‖x_i − x̄‖ ≤ {theory.fixed_point_disagreement:.3g}"
+        )
+    return texts
+
+
+def _agents(report: Report) -> list[str]:
+    if len(report.agents) > _AGENTS_LISTED:
+        counts = sorted(agent.updates for agent in report.agents)
+        return [f"{len(counts):,}, with {counts[0]:,} to {counts[-1]:,} updates each"]
+    width = max((len(agent.name) for agent in report.agents), default=0)
+    return [
+        f"{agent.name:<{width}} {agent.updates:>9,} updates"
+        + (f" {agent.rows:>10,} rows" if agent.rows else "")
+        + (f", {agent.rejected_messages:,} messages rejected" if agent.rejected_messages else "")
+        for agent in report.agents
+    ]

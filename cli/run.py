@@ -1,0 +1,132 @@
+"""`anylag run`."""
+
+import contextlib
+import os
+import time
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from anylag.cli.options import FILE_FORMAT, SETTINGS, Options, given, take_file_format, with_options
+from anylag.cli.terminal import say, stop_requests
+from anylag.common.errors import InputError
+
+if TYPE_CHECKING:
+    from anylag.launch.task import Partition, Task
+    from anylag.runs.folder import RunFolder
+    from anylag.shards import FileFormat, Selection, Shard
+
+_RANK = "{rank}"
+
+
+@with_options(SETTINGS, FILE_FORMAT)
+def run(
+    data: Annotated[Path, typer.Argument(help="A table, or a LIBSVM, IDX, Parquet or NPZ file.")],
+    out: Annotated[
+        Path | None, typer.Option(help="The run's folder. Default: a new one in anylag-runs.")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace a run in --out.")] = False,
+    partition: Annotated[
+        str | None, typer.Option(help="shuffle (the default), contiguous or by-label.")
+    ] = None,
+    transport: Annotated[str | None, typer.Option(help="zmq (the default), mpi or sim.")] = None,
+    **options: Any,
+) -> None:
+    """Split a file among agents on this machine, and fit one model."""
+    from anylag.cli.live import live_progress
+    from anylag.cli.report import finish
+    from anylag.coordinator.saving import Scribe
+    from anylag.launch import mpi
+    from anylag.launch.task import Onlooker
+    from anylag.launch.transports import check_transport, run_task
+
+    options = given(options | {"out": out, "partition": partition, "transport": transport})
+    out = Path(options.pop("out")) if "out" in options else None
+    transport = str(options.pop("transport", "zmq"))
+    check_transport(transport)
+    if transport == "mpi" and mpi.under_launcher():
+        _run_as_rank(data, out, overwrite, options)
+        return
+    with contextlib.closing(_open_folder(out, overwrite)) as folder:
+        task = _split_file(data, options)
+        with stop_requests() as should_stop, live_progress() as show:
+            onlooker = Onlooker(show, should_stop)
+            outcome = run_task(task, transport, onlooker, Scribe(folder), may_fork=True)
+    finish(outcome, folder.path)
+
+
+def _open_folder(out: Path | None, overwrite: bool) -> "RunFolder":
+    from anylag.runs.folder import RunFolder
+
+    if out is None:
+        stamp = Path("anylag-runs", time.strftime("%Y%m%d-%H%M%S"))
+        names = (stamp.with_name(f"{stamp.name}-{n}") if n else stamp for n in count())
+        out = next(name for name in names if not name.exists())
+    return RunFolder.fresh(out, overwrite=overwrite)
+
+
+def _read(data: Path, file_format: "FileFormat", selection: "Selection", *, tell: bool) -> "Shard":
+    from anylag.shards import read_table, select
+
+    shard = select(read_table(data, file_format), selection, consume=True)
+    for note in shard.notes if tell else ():
+        say(f"note: {note}")
+    return shard
+
+
+def _split_file(data: Path, options: Options, agents: int | None = None, rank: int = 0) -> "Task":
+    from anylag.launch.task import make_brief, split_task
+
+    file_format = take_file_format(options)
+    partition: Partition = options.pop("partition", "shuffle")
+    brief = make_brief(options, agents)
+    shard = _read(data, file_format, brief.settings.selection, tell=rank == 0)
+    return split_task(brief, shard, partition)
+
+
+def _run_as_rank(data: Path, out: Path | None, overwrite: bool, options: Options) -> None:
+    """Under the user's own mpiexec or srun, every rank runs this command."""
+    from anylag.agent.source import Rows, Source
+    from anylag.cli.live import live_progress
+    from anylag.cli.report import finish
+    from anylag.coordinator.saving import Scribe
+    from anylag.launch import mpi
+    from anylag.launch.task import Onlooker, make_brief
+
+    mpi.require_mpi4py()
+    from anylag.launch.mpi_mail import Mail
+
+    mail, folder, complaint = Mail(), None, None
+    source: Source
+    with mail.aborting_on_error(), contextlib.ExitStack() as stack:
+        try:
+            if mail.rank == 0:
+                folder = stack.enter_context(contextlib.closing(_open_folder(out, overwrite)))
+            if _RANK in str(data):
+                own, file_format = (
+                    str(data).replace(_RANK, str(mail.rank)),
+                    take_file_format(options),
+                )
+                options.pop("partition", None)
+                brief = make_brief(options, mail.size)
+                source = Rows(_read(Path(own), file_format, brief.settings.selection, tell=True))
+            else:
+                task = _split_file(data, options, mail.size, mail.rank)
+                brief, source = task.brief, list(task.sources.values())[mail.rank]
+                del task
+        except InputError as error:
+            complaint = f"{error} (rank {mail.rank}, on {os.uname().nodename})"
+        if (complaint := mail.first_complaint(complaint)) is None:
+            with stop_requests() as should_stop, live_progress() as show:
+                outcome = mpi.run_rank(
+                    mail, brief, source, Onlooker(show, should_stop), Scribe(folder)
+                )
+            mail.close(brief.settings.lost_after)
+    if complaint and mail.rank:
+        raise typer.Exit(2)
+    if complaint:
+        raise InputError(complaint)
+    if outcome and folder:
+        finish(outcome, folder.path)

@@ -1,0 +1,140 @@
+"""Runs a task in a fresh interpreter, or in several under mpiexec.
+
+The caller may have threads, a running event loop or no main guard, so it cannot be forked or
+imported again. The task goes to the child as pickles in a private temporary folder.
+"""
+
+import contextlib
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from anylag.common.errors import InputError, RunError
+from anylag.coordinator.outcome import Outcome
+from anylag.coordinator.saving import Scribe
+from anylag.launch import mpi
+from anylag.launch.local import run_local
+from anylag.launch.task import Onlooker, Task
+
+_POLL_SECONDS = 0.02
+_END_SECONDS = 3.0
+
+
+def run_detached(task: Task, onlooker: Onlooker, scribe: Scribe, *, over_mpi: bool) -> Outcome:
+    command, extra = mpi.mpiexec(len(task.sources)) if over_mpi else ([sys.executable], {})
+    # The child must find the modules that users' costs and rules come from.
+    search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+    environment = {**extra, **os.environ, "PYTHONPATH": search_path}
+    with tempfile.TemporaryDirectory(prefix="anylag-") as name:
+        folder = Path(name)
+        try:
+            _put(folder / "brief", (task.brief, over_mpi, os.getpid(), bool(onlooker.show)))
+            for rank, source in enumerate(task.sources.values()):
+                _put(folder / str(rank), source)
+        except (TypeError, pickle.PicklingError) as error:
+            raise InputError(
+                f"A cost or rule cannot be copied to its agent's process ({error}). Leave open "
+                "files and locks out of it, or use transport='sim'."
+            ) from None
+        with (folder / "output").open("wb") as output:
+            child = subprocess.Popen(
+                [*command, "-m", __name__, name],
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=output if over_mpi else None,
+                stderr=output,
+                start_new_session=True,  # Ctrl-C is for the caller, which then asks for a stop
+            )
+        try:
+            _supervise(child, folder, onlooker)
+        finally:
+            _end(child)
+        if not (folder / "outcome").exists():
+            raise RunError(_last_words(folder, task, child.returncode))
+        outcome: Outcome = _get(folder / "outcome")
+    for point in outcome.trace:
+        scribe.trace(point)
+    return scribe.save(outcome)
+
+
+def _supervise(child: "subprocess.Popen[bytes]", folder: Path, onlooker: Onlooker) -> None:
+    while child.poll() is None:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            child.wait(_POLL_SECONDS)
+        if onlooker.should_stop():
+            (folder / "stop").touch()
+        if onlooker.show and (folder / "progress").exists():
+            onlooker.show(_get(folder / "progress"))
+
+
+def _end(child: "subprocess.Popen[bytes]") -> None:
+    """SIGTERM first, since only mpiexec knows where its ranks are."""
+    for blow in (signal.SIGTERM, signal.SIGKILL):
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(child.pid, blow)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            child.wait(_END_SECONDS)
+
+
+def _last_words(folder: Path, task: Task, code: int) -> str:
+    lines = (folder / "output").read_text(errors="replace").splitlines()
+    pids = {path.read_text(): int(path.stem) for path in folder.glob("*.pid")}
+    names = list(task.sources)
+    # MPICH names the process that died first.
+    culprits = [names[pids[word]] for line in lines for word in line.split() if word in pids]
+    causes = [line for line in lines if "Error" in line or "signal" in line] or lines or ["none"]
+    who = culprits[0] if culprits else "An agent or the coordinator"
+    return f"{who} failed, and ended the job with code {code}. Its last words: {causes[-1].strip()}"
+
+
+def _put(path: Path, value: object) -> None:
+    draft = path.with_suffix(".draft")
+    with draft.open("wb") as file:
+        cloudpickle.dump(value, file, protocol=pickle.HIGHEST_PROTOCOL)
+    draft.replace(path)
+
+
+def _get(path: Path) -> Any:
+    with path.open("rb") as file:
+        return pickle.load(file)
+
+
+def _serve(folder: Path) -> None:
+    brief, over_mpi, caller, shown = _get(folder / "brief")
+
+    def should_stop() -> bool:
+        try:
+            os.kill(caller, 0)
+        except ProcessLookupError:
+            return True
+        return (folder / "stop").exists()
+
+    def show(progress: object) -> None:
+        _put(folder / "progress", progress)
+
+    onlooker = Onlooker(show if shown else None, should_stop)
+    if not over_mpi:
+        sources = {name: _get(folder / str(at)) for at, name in enumerate(brief.graph.names)}
+        _put(folder / "outcome", run_local(Task(brief, sources), onlooker, Scribe(None)))
+        return
+    from anylag.launch.mpi_mail import Mail
+
+    mail = Mail()
+    if mail.size != len(brief.graph.names):
+        raise RunError("mpiexec and mpi4py belong to different MPI libraries.")
+    (folder / f"{mail.rank}.pid").write_text(str(os.getpid()))
+    source = _get(folder / str(mail.rank))
+    if outcome := mpi.run_rank(mail, brief, source, onlooker, Scribe(None)):
+        _put(folder / "outcome", outcome)
+    mail.close(brief.settings.lost_after)
+
+
+if __name__ == "__main__":
+    _serve(Path(sys.argv[1]))

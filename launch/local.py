@@ -1,0 +1,112 @@
+"""A coordinator in this process, and each agent in a process of its own, over ZeroMQ."""
+
+import asyncio
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+import time
+import warnings
+from multiprocessing.process import BaseProcess
+
+import cloudpickle
+from threadpoolctl import threadpool_limits
+
+from anylag.agent.process import AgentOptions, serve_agent, usable_cores
+from anylag.coordinator.core import Coordinator
+from anylag.coordinator.outcome import Outcome
+from anylag.coordinator.process import Server
+from anylag.coordinator.saving import Scribe
+from anylag.launch.task import Onlooker, Task, warm_up
+from anylag.protocol.addresses import Address
+from anylag.protocol.keys import KeyPair, Token
+
+_FORKS = sys.platform == "linux"  # system libraries elsewhere do not survive a fork
+_EXIT_SECONDS = 0.5
+
+
+def run_local(task: Task, onlooker: Onlooker, scribe: Scribe) -> Outcome:
+    """Forks, so call this only in a process that runs no other Python threads."""
+    keys = KeyPair.generate()
+    processes: dict[str, BaseProcess] = {}
+    # A plain socket holds the port, since ZeroMQ's would not survive the forks.
+    with (
+        socket.create_server(("127.0.0.1", 0), backlog=len(task.sources) + 16) as listening,
+        threadpool_limits(max(1, usable_cores() // len(task.sources))),
+    ):
+        address = Address(*listening.getsockname())
+        try:
+            _start_agents(task, address, Token.issue(keys), listening, processes)
+            outcome = asyncio.run(_coordinate(task, onlooker, scribe, keys, listening, processes))
+            return scribe.save(outcome)
+        finally:
+            _end(list(processes.values()))
+
+
+def _start_agents(
+    task: Task,
+    address: Address,
+    token: Token,
+    listening: socket.socket,
+    processes: dict[str, BaseProcess],
+) -> None:
+    warm_up(next(iter(task.sources.values())))
+    context = (
+        multiprocessing.get_context("fork") if _FORKS else multiprocessing.get_context("spawn")
+    )
+    for name, source in task.sources.items():
+        work = AgentOptions(name, address, token, rules=task.rules, own_process=not _FORKS), source
+        arguments = (work, listening) if _FORKS else (cloudpickle.dumps(work), None)
+        process = context.Process(target=_agent_main, args=(*arguments, os.getpid()), name=name)
+        with warnings.catch_warnings():
+            # The only other threads are the idle pools of BLAS and Arrow.
+            warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)
+            process.start()
+        processes[name] = process
+
+
+def _agent_main(work: object, inherited: socket.socket | None, parent: int) -> None:
+    # Ctrl-C reaches the whole group, and the coordinator needs its agents for a last look.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    if inherited:
+        inherited.close()
+    options, source = cloudpickle.loads(work) if isinstance(work, bytes) else work  # type: ignore[misc]
+    asyncio.run(serve_agent(options, source, should_stop=lambda: os.getppid() != parent))
+
+
+async def _coordinate(
+    task: Task,
+    onlooker: Onlooker,
+    scribe: Scribe,
+    keys: KeyPair,
+    listening: socket.socket,
+    processes: dict[str, BaseProcess],
+) -> Outcome:
+    running = dict(processes)
+    ended: dict[str, int] = {}
+
+    def tick(coordinator: Coordinator) -> None:
+        onlooker.tick(coordinator)
+        # One tick late, so that an agent's own last words give the cause if there are any.
+        while ended:
+            name, code = ended.popitem()
+            cause = (
+                f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with {code}"
+            )
+            coordinator.abandon(name, f"its process {cause}")
+        for name, process in list(running.items()):
+            if process.exitcode is not None:
+                ended[name] = running.pop(name).exitcode or 0
+
+    with Server(Address(*listening.getsockname()), keys, listening.detach()) as server:
+        return await server.serve(Coordinator(task.brief, time.monotonic(), scribe.trace), tick)
+
+
+def _end(processes: list[BaseProcess]) -> None:
+    deadline = time.monotonic() + _EXIT_SECONDS
+    for process in processes:
+        process.join(max(0.0, deadline - time.monotonic()))
+        process.kill()
+        process.join()

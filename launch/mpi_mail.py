@@ -1,0 +1,78 @@
+"""Frames over MPI, with bounded queues. Importing this starts MPI."""
+
+import contextlib
+import sys
+import time
+from collections import deque
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+_QUEUE = 16
+_DRAIN = 64
+
+
+class Mail:
+    """MPI queues unexpected messages without bound, so each route has one Issend at a time."""
+
+    def __init__(self) -> None:
+        self._world = MPI.COMM_WORLD
+        self.rank, self.size = self._world.rank, self._world.size
+        self._waiting: dict[tuple[int, int], deque[bytes]] = {}
+        self._sending: dict[tuple[int, int], tuple[MPI.Request, bytes]] = {}
+        self._arriving: deque[tuple[MPI.Request, int, int, bytearray]] = deque()
+        self._status = MPI.Status()
+
+    @property
+    def receiving(self) -> bool:
+        return bool(self._arriving)
+
+    def send(self, rank: int, tag: int, frame: bytes) -> None:
+        """A full queue drops its oldest frame."""
+        self._waiting.setdefault((rank, tag), deque(maxlen=_QUEUE)).append(frame)
+
+    def push(self) -> None:
+        self._sending = {route: sent for route, sent in self._sending.items() if not sent[0].Test()}
+        for route, frames in self._waiting.items():
+            if frames and route not in self._sending:
+                frame = frames.popleft()  # kept beside its request, which does not own it
+                self._sending[route] = self._world.Issend(frame, *route), frame
+
+    def receive(self) -> Iterator[tuple[int, int, bytes]]:
+        """Yields the sender's rank, the tag and the frame."""
+        while len(self._arriving) < _DRAIN and (found := self._world.Improbe(status=self._status)):
+            buffer = bytearray(self._status.Get_count(MPI.BYTE))
+            self._arriving.append(
+                (found.Irecv(buffer), self._status.source, self._status.tag, buffer)
+            )
+        while self._arriving and self._arriving[0][0].Test():
+            _, rank, tag, buffer = self._arriving.popleft()
+            yield rank, tag, bytes(buffer)
+
+    def close(self, patience: float) -> None:
+        """Sends cannot be cancelled, so every rank receives until all have sent their last."""
+        barrier, give_up_at = None, time.monotonic() + patience
+        while not (barrier and barrier.Test() and not self._arriving):
+            deque(self.receive(), maxlen=0)
+            self.push()
+            if barrier is None and not self._sending:
+                barrier = self._world.Ibarrier()
+            if time.monotonic() > give_up_at:
+                self._world.Abort(1)
+            time.sleep(0.001)
+
+    @contextlib.contextmanager
+    def aborting_on_error(self) -> Iterator[None]:
+        """Otherwise the other ranks would wait for this one for ever."""
+        try:
+            yield
+        except BaseException as error:
+            print(f"error: rank {self.rank} failed: {error!r}", file=sys.stderr, flush=True)
+            self._world.Abort(1)
+
+    def first_complaint(self, complaint: str | None) -> str | None:
+        """All ranks call this, and all learn whether any of them cannot start."""
+        barrier = self._world.Ibarrier()
+        while not barrier.Test():  # a blocking call would spin on a core that others need
+            time.sleep(0.002)
+        return next(filter(None, self._world.allgather(complaint)), None)

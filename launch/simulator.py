@@ -1,0 +1,98 @@
+"""All agents and the coordinator in one process, in virtual time. A seed fixes the whole run."""
+
+import heapq
+import math
+import random
+import time
+from collections.abc import Callable
+from itertools import count
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from anylag.agent.core import Agent
+from anylag.coordinator.core import Coordinator
+from anylag.coordinator.outcome import Outcome
+from anylag.coordinator.saving import Scribe
+from anylag.launch.task import Onlooker, Task
+from anylag.protocol.messages import Hello, Value
+from anylag.protocol.node import COORDINATOR, Job, Node
+
+_LATENCY = 1e-4
+_JOB_SECONDS = 1e-3
+_SECONDS_PER_NUMBER = 5e-10
+_TICK_SECONDS = 0.1
+
+
+class Simulation:
+    """Each agent has a core of its own. A job takes about a millisecond, more on large shards."""
+
+    def __init__(self, task: Task, scribe: Scribe | None = None) -> None:
+        self.now = 0.0
+        self.reaches: Callable[[str, str], bool] = lambda sender, recipient: True
+        """Replace this to cut links."""
+        self._random = random.Random(task.brief.settings.seed)
+        self._order = count()
+        self._events: list[tuple[float, int, str, str | None, Any]] = []
+        self._alarms: dict[str, float] = {}
+        self.coordinator = Coordinator(task.brief, 0.0, (scribe or Scribe(None)).trace)
+        self.agents = {
+            name: Agent(Hello(name, "", "", host=name, cores=1), source, task.rules, 0.0)
+            for name, source in task.sources.items()
+        }
+        self._nodes: dict[str, Node] = {COORDINATOR: self.coordinator, **self.agents}
+        for name in self._nodes:
+            self._attend(name)
+
+    def step(self) -> None:
+        """Handle the next event: a message, a finished job or an alarm."""
+        self.now, _, name, sender, content = heapq.heappop(self._events)
+        if self._nodes[name].finished:
+            return
+        if sender is not None:
+            self._nodes[name].receive(sender, content, self.now)
+        elif content is not None:
+            self.agents[name].complete(content, self.now)
+        elif self._alarms.get(name) == self.now:
+            del self._alarms[name]
+        else:
+            return
+        self._attend(name)
+
+    def _attend(self, name: str) -> None:
+        node, agent = self._nodes[name], self.agents.get(name)
+        wake_at = node.advance(self.now)
+        for recipient, message in node.outbox:
+            if self.reaches(name, recipient):
+                self._schedule(self.now + _LATENCY, recipient, name, message)
+                if agent and isinstance(message, Value):
+                    agent.tally.bytes_sent += message.vector.nbytes
+                    self.agents[recipient].tally.bytes_received += message.vector.nbytes
+        node.outbox.clear()
+        if agent and (job := agent.take_job(self.now)):
+            self._start(name, job)
+            wake_at = node.advance(self.now)
+        if (wake_at := max(wake_at, self.now)) < self._alarms.get(name, math.inf):
+            self._alarms[name] = wake_at
+            self._schedule(wake_at, name, None, None)
+
+    def _start(self, name: str, job: Job) -> None:
+        work = job.work if math.isfinite(job.work) else 0.0
+        outcome = job.run()
+        nominal = _JOB_SECONDS + _SECONDS_PER_NUMBER * work
+        outcome.cpu_seconds = nominal * self._random.uniform(0.8, 1.2)
+        self._schedule(self.now + outcome.cpu_seconds, name, None, outcome)
+
+    def _schedule(self, at: float, name: str, sender: str | None, content: object) -> None:
+        heapq.heappush(self._events, (at, next(self._order), name, sender, content))
+
+
+def run_simulation(task: Task, onlooker: Onlooker, scribe: Scribe) -> Outcome:
+    with threadpool_limits(1):  # threads would add in an order of their own
+        simulation, tick_at = Simulation(task, scribe), 0.0
+        while simulation.coordinator.outcome is None:
+            simulation.step()
+            if time.monotonic() >= tick_at:
+                onlooker.tick(simulation.coordinator)
+                tick_at = time.monotonic() + _TICK_SECONDS
+    return scribe.save(simulation.coordinator.outcome)
