@@ -3,12 +3,12 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 FOLDERS := agent cli common coordinator launch optim protocol runs shards topologies
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench bytecode clean
 
 demo: $(VENV)/.installed
 	$(BIN)/anylag demo
 
-test: $(VENV)/.installed-dev
+test: bytecode
 	$(BIN)/pytest -n 2 --dist worksteal
 
 # mypy and import-linter cannot follow the package-dir mapping, so they check a fresh copy of the
@@ -21,8 +21,12 @@ lint: $(VENV)/.installed-dev
 	cd build/tree && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy -p anylag
 	cd build/tree && $(BIN)/lint-imports --config ../../pyproject.toml --no-cache
 
-bench: $(VENV)/.installed-dev
+bench: bytecode
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# As an installed wheel has it. Tests and benchmarks start hundreds of processes.
+bytecode: $(VENV)/.installed-dev
+	$(BIN)/python -m compileall -q api $(FOLDERS)
 
 clean:
 	rm -rf $(VENV) build *.egg-info

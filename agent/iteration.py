@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,8 @@ class Tally:
         self.delay_max = max(self.delay_max, self.staleness)
 
     def vitals(self) -> Vitals:
-        return Vitals(**vars(self) | {"delay_counts": tuple(self.delay_counts)})
+        counted: dict[str, Any] = vars(self) | {"delay_counts": tuple(self.delay_counts)}
+        return Vitals(**counted)
 
 
 def checked(state: object, like: Vector) -> State:
@@ -102,7 +104,7 @@ class Iteration:
             self.links[sender].accept(message, now)
         elif len(message.vector) != self._sizes[sender]:
             return False
-        elif not message.vector @ message.vector < 1e10 * _HUGE_SQUARED:
+        elif not np.vdot(message.vector, message.vector) < 1e10 * _HUGE_SQUARED:
             return False  # finite, but a sum of such values would not be
         elif self.links[sender].accept(message, now):
             self._pacing.received(sender, message)

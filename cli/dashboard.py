@@ -9,10 +9,11 @@ from rich.cells import cell_len
 from rich.text import Text
 
 from anylag.cli.terminal import duration, number, plain, size
-from anylag.protocol.messages import AgentProgress, Progress
+from anylag.protocol.messages import AgentProgress, AgentState, Progress
 from anylag.runs.result import TracePoint
 
-_STATES = {  # most urgent first: the style, and the mark in the map of all agents
+# Most urgent first: the style, and the mark in the map of all agents.
+_STATES: dict[AgentState, tuple[str, str]] = {
     "lost": ("bold white on red", "X"),
     "dropped": ("bold magenta", "D"),
     "straggler": ("bold yellow", "S"),

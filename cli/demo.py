@@ -4,7 +4,7 @@ import math
 
 import typer
 
-_L2 = 0.05
+_L2 = 0.1
 _AGENTS = 4
 _BUDGET_SECONDS = 6
 
@@ -24,7 +24,7 @@ def demo() -> None:
 
     X, y = load_breast_cancer(return_X_y=True)
     X = (X - X.mean(axis=0)) / X.std(axis=0)
-    pooled = LogisticRegression(C=1 / (_L2 * len(y)), solver="newton-cholesky", tol=1e-13).fit(X, y)
+    pooled = LogisticRegression(C=1 / (_L2 * len(y)), fit_intercept=False, tol=1e-13).fit(X, y)
     losses = np.logaddexp(0, -(2 * y - 1) * pooled.decision_function(X))
     optimum = losses.mean() + _L2 / 2 * np.sum(pooled.coef_**2)
     print(
@@ -40,7 +40,7 @@ def demo() -> None:
     )
     for method in ("relay", "atc", "dgd"):
         options = {"method": method, "agents": _AGENTS, "l2": _L2, "max_seconds": _BUDGET_SECONDS}
-        brief = make_brief(options)
+        brief = make_brief(options | {"intercept": False})
         shard = select(table_from_arrays(X, y), brief.settings.selection)
         with stop_requests() as should_stop:
             task = split_task(brief, shard, "by-label")
@@ -56,6 +56,6 @@ def demo() -> None:
         )
         print(line, flush=True)
     print(
-        "\nrelay ends at the optimum. atc and dgd, the paper's methods, settle near it.\n"
+        "\nrelay aims at the optimum. atc and dgd, the paper's methods, aim at a point near it.\n"
         "Next: anylag run YOUR_TABLE.csv"
     )

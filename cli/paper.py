@@ -51,10 +51,10 @@ def paper(
         raise InputError(f"Cannot use {out} as a folder: {error.strerror}.") from None
     results: dict[str, dict[str, Curve]] = {}
     for name, data_set in data_sets.items():
-        experiment = Experiment(
-            data_set, transport, seconds, lambda line, n=name: say(f"{n}: {line}")
-        )  # type: ignore[misc]
-        results[name] = experiment.run()
+        say(_TITLES[name])
+        results[name] = Experiment(
+            data_set, transport, seconds, lambda line: say(f"  {line}")
+        ).run()
         _write_tables(results, out)  # after each data set, so that an interrupt loses one at most
     _draw(figure, results)
     save_figure(figure, out / "figure.png")

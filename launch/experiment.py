@@ -68,7 +68,7 @@ class Experiment:
         assert first.report.theory is not None
         delay, limit = first.details["max_delay_updates"], first.report.theory.step_limit
         shares = [max(1, agent.updates) for agent in first.report.agents]
-        trials = []
+        trials: list[dict[str, Any]] = []
         for step, relaxation in _TRIALS:
             tuning = {
                 "step": step * limit,

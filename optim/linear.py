@@ -29,7 +29,8 @@ class LinearCost(LocalCost):
 
     def gradient(self, x: Vector) -> Vector:
         _, summed = self._design.sweep(x, self._loss, self._targets, with_value=False)
-        return summed / self._all_rows + self._ridge * x
+        gradient: Vector = summed / self._all_rows + self._ridge * x
+        return gradient
 
     def evaluate(self, x: Vector) -> tuple[float, Vector]:
         total, summed = self._design.sweep(x, self._loss, self._targets, with_value=True)

@@ -123,7 +123,7 @@ class Listener:
             self.socket.ipv6 = local.is_ipv6
             self.socket.bind(str(local))
         except (OSError, zmq.ZMQError) as error:
-            reason = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
+            reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
             raise InputError(
                 f"Cannot listen on {address}: {reason}. Choose another --bind, with a free port "
                 "and an address of this machine."

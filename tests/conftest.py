@@ -1,7 +1,11 @@
+import contextlib
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
+from oracles import classes_problem, save_csv
+from processes import Cluster
 
 
 @pytest.fixture(scope="session")
@@ -11,3 +15,25 @@ def data():
     if not folder:
         pytest.skip("set ANYLAG_DATA to the folder of public data sets (docs/development.md)")
     return Path(folder)
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with contextlib.closing(Cluster(tmp_path)) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def table(tmp_path):
+    """A small two-class CSV file of `classes_problem()`."""
+    return save_csv(tmp_path / "table.csv", *classes_problem())
+
+
+@pytest.fixture
+def sites(tmp_path):
+    """`classes_problem()`, sorted by label, in a.csv to d.csv. Returns each file's rows."""
+    X, y = classes_problem()
+    parts = dict(zip("abcd", np.array_split(np.argsort(y, kind="stable"), 4), strict=True))
+    for name, part in parts.items():
+        save_csv(tmp_path / f"{name}.csv", X[part], y[part])
+    return {name: (X[part], y[part]) for name, part in parts.items()}

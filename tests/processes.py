@@ -1,0 +1,130 @@
+"""Real anylag processes on loopback. Every process that a test starts is ended by its id."""
+
+import asyncio
+import contextlib
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+
+from anylag.coordinator.client import watch
+from anylag.protocol.addresses import Address
+from anylag.protocol.keys import read_token
+
+ANYLAG = str(Path(sys.executable).with_name("anylag"))
+ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(__file__).parent)}
+PATIENCE = 90
+
+
+def command(*arguments, **keywords):
+    keywords.setdefault("env", ENVIRONMENT)
+    return subprocess.run(
+        [ANYLAG, *map(str, arguments)], capture_output=True, text=True, timeout=150, **keywords
+    )
+
+
+def wait_until(condition, what):
+    give_up_at = time.monotonic() + PATIENCE
+    while not (value := condition()):
+        assert time.monotonic() < give_up_at, f"timed out waiting for {what}"
+        time.sleep(0.02)
+    return value
+
+
+def free_port(host="127.0.0.1"):
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    with socket.create_server((host, 0), family=family) as holder:
+        return holder.getsockname()[1]
+
+
+def read_result(folder):
+    return json.loads((folder / "result.json").read_text())
+
+
+def is_running(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+class Program(psutil.Popen):
+    def __init__(self, arguments, log, **keywords):
+        self.log = log
+        # Through a pipe and `cat`, so that a limit on the program's files spares its log.
+        with log.open("ab") as file:
+            self.scribe = subprocess.Popen(["cat"], stdin=subprocess.PIPE, stdout=file)
+        keywords.setdefault("env", ENVIRONMENT)
+        pipe = self.scribe.stdin
+        super().__init__(list(map(str, arguments)), stdout=pipe, stderr=pipe, **keywords)
+        pipe.close()
+
+    @property
+    def output(self):
+        return self.log.read_text()
+
+    def says(self, pattern):
+        return wait_until(lambda: re.search(pattern, self.output), f"{pattern!r} in {self.log}")
+
+    def exit_code(self):
+        code = self.wait(PATIENCE)
+        self.scribe.wait(PATIENCE)
+        return code
+
+
+class Cluster:
+    def __init__(self, folder):
+        self.folder, self.out = folder, folder / "run"
+        self.token = self.out / "join.token"
+        self.address = f"tcp://127.0.0.1:{free_port()}"
+        self.programs = []
+
+    def start(self, *arguments, prefix=(), program=ANYLAG, **keywords):
+        log = self.folder / f"{len(self.programs)}.log"
+        self.programs.append(Program([*prefix, program, *arguments], log, **keywords))
+        return self.programs[-1]
+
+    def coordinator(self, *options, **keywords):
+        place = "--bind", self.address, "--out", self.out
+        return self.start("coordinator", "start", *place, *options, **keywords)
+
+    @property
+    def access(self):
+        return "--coordinator", self.address, "--token-file", self.token
+
+    def agent(self, name, *options, **keywords):
+        """Its rows are NAME.csv unless the options say otherwise."""
+        if not {"--data", "--cost"} & set(options):
+            options = "--data", self.folder / f"{name}.csv", *options
+        own = "--name", name, "--state", self.folder / name
+        return self.start("agent", "start", *self.access, *own, *options, **keywords)
+
+    def progress(self, condition=lambda _: True):
+        """The first progress for which `condition` holds."""
+        wait_until(self.token.exists, "the token")
+
+        async def first():
+            updates = watch(Address.parse(self.address), read_token(self.token), PATIENCE)
+            async with asyncio.timeout(PATIENCE), contextlib.aclosing(updates):
+                async for progress in updates:
+                    if condition(progress):
+                        return progress
+            raise AssertionError(f"the run ended first: {progress.detail}")
+
+        return asyncio.run(first())
+
+    def saved(self, name):
+        wait_until((self.folder / name / "iterate.bin").exists, f"the state of {name}")
+
+    def close(self):
+        for program in self.programs:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                for process in [*program.children(recursive=True), program]:
+                    process.kill()
+            program.exit_code()
+            print(f"--- {program.args[1:]}\n{program.output}")

@@ -1,0 +1,61 @@
+import io
+
+import pytest
+from rich.cells import cell_len
+from rich.console import Console
+
+import anylag
+from anylag.cli.dashboard import render
+from anylag.cli.live import Lines
+from anylag.coordinator.roster import check_name
+from anylag.protocol.messages import AgentProgress, Progress
+from anylag.runs.result import TracePoint
+
+HOSTILE = "[red]x\x1b[2J\x9b\u202e\n"
+
+
+def progress(names, states=None, notice="all is well"):
+    agents = tuple(
+        AgentProgress(
+            name, (states or {}).get(name, "running"), 9, 12_345_678, 4321.0, 0.02, 10**9, 7, 0
+        )
+        for name in names
+    )
+    curve = tuple(TracePoint(t, t, 0.5, 10.0**-t, 0.1) for t in range(1, 7))
+    return Progress(
+        "running", notice, "relay", 6, 1e-8, 0.5, 1e-6, True, 0.1, agents, curve, (notice,), 1
+    )
+
+
+@pytest.mark.parametrize("count", [0, 1, 11, 12, 13, 200, 4096])
+def test_the_screen_fits_80_by_24(count):
+    lines = render(progress([f"長い名前-{i}" * 4 for i in range(count)]), 80, 24).plain.split("\n")
+    assert len(lines) <= 24 and max(map(cell_len, lines)) <= 80
+    assert lines[-1] == "all is well"
+
+
+def test_among_200_agents_the_lost_and_the_slow_come_first():
+    states = {"site-150": "lost", "site-77": "straggler"}
+    lines = render(progress([f"site-{i}" for i in range(200)], states), 80, 24).plain.split("\n")
+    rows = [line.split()[:2] for line in lines if line.startswith("site-")]
+    assert rows[:2] == [["site-150", "lost"], ["site-77", "straggler"]]
+    assert "1 lost, 1 straggler, 198 running" in lines[0]
+
+
+def test_names_stay_text_on_a_terminal_and_in_a_pipe():
+    shown, screen, piped = (
+        progress([HOSTILE], {HOSTILE: "lost"}, HOSTILE),
+        io.StringIO(),
+        io.StringIO(),
+    )
+    Console(file=screen, width=120, color_system=None).print(render(shown, 120, 24))
+    Lines(piped)(shown)
+    for text in (screen.getvalue(), piped.getvalue()):
+        assert "[red]x\\x1b[2J" in text
+        assert all(c.isprintable() or c == "\n" for c in text)
+
+
+@pytest.mark.parametrize("name", [HOSTILE, "", " a", "x" * 65])
+def test_an_unprintable_name_is_refused_at_the_door(name):
+    with pytest.raises(anylag.InputError, match="printable"):
+        check_name(name)
