@@ -42,8 +42,13 @@ class Agent:
         run: int = 0,
         incarnation: int = 0,
         wait: float = math.inf,
+        discreet: bool = False,
     ) -> None:
-        """With no plan, the agent gives up after `wait` seconds without a coordinator."""
+        """With no plan, the agent gives up after `wait` seconds without a coordinator.
+
+        A `discreet` agent has a user of its own, and tells only them what is wrong with its input.
+        """
+        self._discreet = discreet
         self.hello, self._run, self._incarnation, self._wait = hello, run, incarnation, wait
         self.outbox: list[tuple[str, object]] = []
         self.tally = Tally()
@@ -271,7 +276,8 @@ class Agent:
     def _fail(self, error: Exception) -> None:
         if isinstance(error, InputError):
             # The message may quote a cell, which must not leave this agent.
-            failure = wire.Failure("input", "it refused its input; its own output says why")
+            vague = "it refused its input; its own output says why"
+            failure = wire.Failure("input", vague if self._discreet else str(error))
             self.ending = Ending("failed", str(error), bad_input=True)
         else:
             status: Status = "diverged" if isinstance(error, Diverged) else "failed"

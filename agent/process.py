@@ -39,8 +39,8 @@ class AgentOptions:
     state: Path | None = None
     wait: float = 600.0
     rules: Mapping[str, type[Rule]] = field(default_factory=lambda: METHODS)
-    own_process: bool = False
-    """Whether the agent may limit the whole process's BLAS threads to its share of the cores."""
+    standalone: bool = False
+    """Started as a command of its own. It limits its own BLAS threads, and is discreet."""
 
 
 def usable_cores() -> int:
@@ -87,8 +87,9 @@ async def serve_agent(
             run=options.token.run,
             incarnation=keeper.incarnation,
             wait=options.wait,
+            discreet=options.standalone,
         )
-        if options.own_process:
+        if options.standalone:
             agent.on_cores = limit_threads
         keeper.resume(agent, bound.port, time.monotonic())
         say(f"{options.name} listens on {address}. Its coordinator is {options.coordinator}.")

@@ -13,7 +13,7 @@ import numpy as np
 
 from anylag.agent.source import Source
 from anylag.common.arrays import Vector
-from anylag.common.errors import InputError, RunError
+from anylag.common.errors import InputError
 from anylag.optim.cost import LocalCost
 from anylag.optim.curvature import Curvature
 from anylag.optim.metric import Metric, make_metric
@@ -89,7 +89,7 @@ class Workbench:
                 return Bounds(*self._curvature.bounds(self._metric), serial=serial)
         entries = self._curvature.entries(self._define.metric)
         if not np.isfinite(entries).all():
-            raise RunError("its values are too large to square. Use --scale maxabs")
+            raise InputError(f"The values of {self._name} are too large to square. Rescale them.")
         return Entries(entries, serial=serial)
 
     def assign(self, plan: Plan) -> Assignment:

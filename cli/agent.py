@@ -69,7 +69,7 @@ def start(
     source = _source(name, data, cost, options)
     _await_file(token_file, wait)
     token = read_token(token_file)
-    chosen = AgentOptions(name, address, token, local, public, state, wait, rules, own_process=True)
+    chosen = AgentOptions(name, address, token, local, public, state, wait, rules, standalone=True)
     with stop_requests() as should_stop:
         ending = asyncio.run(serve_agent(chosen, source, say, should_stop))
     if ending.status in ("failed", "diverged"):

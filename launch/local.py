@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from multiprocessing.process import BaseProcess
+from typing import Any
 
 import cloudpickle
 from threadpoolctl import threadpool_limits
@@ -56,7 +57,7 @@ def _start_agents(
         multiprocessing.get_context("fork") if _FORKS else multiprocessing.get_context("spawn")
     )
     for name, source in task.sources.items():
-        work = AgentOptions(name, address, token, rules=task.rules, own_process=not _FORKS), source
+        work = AgentOptions(name, address, token, rules=task.rules), source
         arguments = (work, listening) if _FORKS else (cloudpickle.dumps(work), None)
         process = context.Process(target=_agent_main, args=(*arguments, os.getpid()), name=name)
         with warnings.catch_warnings():
@@ -66,13 +67,16 @@ def _start_agents(
         processes[name] = process
 
 
-def _agent_main(work: object, inherited: socket.socket | None, parent: int) -> None:
+def _agent_main(work: Any, inherited: socket.socket | None, parent: int) -> None:
     # Ctrl-C reaches the whole group, and the coordinator needs its agents for a last look.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if inherited:
         inherited.close()
-    options, source = cloudpickle.loads(work) if isinstance(work, bytes) else work  # type: ignore[misc]
+    if isinstance(work, bytes):  # a fresh interpreter, which did not inherit the limit
+        work = cloudpickle.loads(work)
+        threadpool_limits(1)
+    options, source = work
     asyncio.run(serve_agent(options, source, should_stop=lambda: os.getppid() != parent))
 
 

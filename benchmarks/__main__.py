@@ -1,0 +1,32 @@
+"""`python -m benchmarks [NAME...]` runs all benchmarks, or the named ones."""
+
+import os
+import platform
+import sys
+
+from benchmarks import footprint, messaging, scaling, speed
+
+BENCHMARKS = {
+    "fit": speed.fit,
+    "command": speed.whole_command,
+    "separable": speed.separable,
+    "kernel": speed.kernel,
+    "other-losses": speed.other_losses,
+    "messages": messaging.overhead,
+    "stalls": messaging.stalls,
+    "transports": messaging.transports,
+    "memory": footprint.peak_memory,
+    "frozen": footprint.beside_a_frozen_neighbour,
+    "rows": scaling.rows,
+    "agents": scaling.agent_processes,
+    "simulator": scaling.simulator,
+}
+
+if __name__ == "__main__":
+    names = sys.argv[1:] or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        sys.exit(f"There is no benchmark {unknown.pop()}. Choose from: {' '.join(BENCHMARKS)}")
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    for name in names:
+        print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+        BENCHMARKS[name]()
