@@ -77,6 +77,11 @@ class Agent:
     def finished(self) -> bool:
         return self.ending is not None
 
+    @property
+    def relays(self) -> bool:
+        """Whether others wait for what it passes on, so that sending comes before its own job."""
+        return self.iteration is not None and self.iteration.rule.relays
+
     def clock(self, now: float) -> float:
         """The coordinator's time, less the quickest that a message from it has been."""
         return now + self._clock_offset
@@ -101,6 +106,8 @@ class Agent:
             self.complete(self._paused[1], now)
         self._mind_the_coordinator(now)
         wake = min(self._beat_at, self._paused[0] if self._paused else math.inf)
+        if self._then is None and self._has_errand():
+            wake = now
         if self.ending or not (iteration := self.iteration):
             return wake
         assert self._impairment is not None
@@ -145,6 +152,9 @@ class Agent:
             then(outcome, now)
         elif not (isinstance(outcome.error, Diverged) and self._fall_back()):
             self._fail(outcome.error)
+
+    def _has_errand(self) -> bool:
+        return bool(self._urgent or (self._request and not isinstance(self._request, wire.Poll)))
 
     def _from_coordinator(self, message: object, now: float) -> None:
         self.coordinator_heard_at = now

@@ -12,10 +12,10 @@ from anylag.common.arrays import Vector
 from anylag.protocol.messages import Ack, Value
 
 WINDOW = 4
-_ACK_DELAY = 0.01
-_RESEND_AFTER = 0.03
+_ACK_DELAY = 0.04  # longer than a usual round, so that the next value can carry the confirmation
+_RESEND_AFTER = 0.08
 _BYTES_PER_SECOND = 2e7  # a cautious guess, so that large values are not resent while on their way
-_MAX_BACKOFF = 32
+_MAX_BACKOFF = 16
 
 
 class Link:
@@ -63,6 +63,8 @@ class Link:
 
     def due(self, now: float) -> list[Value | Ack]:
         """The messages to send now."""
+        if self._sent == self._sequence and now < self._resend_at and now < self._ack_at:
+            return []
         if now >= self._resend_at:
             self._in_flight.clear()
             self._resent = self._sent == self._sequence

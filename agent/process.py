@@ -119,9 +119,11 @@ async def _drive(
             now = time.monotonic()
             network.deliver(agent, ready, now)
             worker.collect(now)
+            if not agent.relays and worker.start(now):
+                now = time.monotonic()
             wake_at = agent.advance(now)
             network.flush(agent, now)
-            if worker.start(now):
+            if agent.relays and worker.start(now):
                 now = time.monotonic()
                 wake_at = agent.advance(now)
                 network.flush(agent, now)

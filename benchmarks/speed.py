@@ -69,13 +69,17 @@ def fit():
     """solve_seconds ÷ scikit-learn's fit"""
     for case in (covertype(), mnist()):
         peer, rows = fastest_peer(case)
-        shuffled, by_label, theirs = in_turns(
+        dense_peer, _ = fastest_peer(case, sparse=False)
+        shuffled, by_label, theirs, on_dense = in_turns(
             case.solve,
             partial(case.solve, partition="by-label"),
             partial(timed, peer.fit, rows, case.y),
+            partial(timed, dense_peer.fit, case.X, case.y),
         )
         for title, results in (("shuffled", shuffled), ("split by label", by_label)):
-            compare(f"{case.name}, {title}", [result.solve_seconds for result in results], theirs)
+            ours = [result.solve_seconds for result in results]
+            compare(f"{case.name}, {title}", ours, theirs)
+            compare("  against dense rows only", ours, on_dense)
             report("", spread([most_updates(result) for result in results], "updates"))
 
 

@@ -18,6 +18,7 @@ from anylag.common.arrays import Vector
 
 T = TypeVar("T")
 _Reader = Callable[[Any], Any]
+_WIRE_FLOAT = np.dtype("<f8")
 _SCALARS = frozenset({bool, int, float, str, bytes, NoneType})
 
 
@@ -30,7 +31,7 @@ def to_plain(value: Any, *, binary: bool) -> Any:
     if type(value) in _SCALARS:
         return value
     if isinstance(value, np.ndarray):
-        return value.astype("<f8", copy=False).tobytes() if binary else value.tolist()
+        return vector_bytes(value) if binary else value.tolist()
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, tuple | list):
@@ -43,6 +44,10 @@ def to_plain(value: Any, *, binary: bool) -> Any:
     }
 
 
+def vector_bytes(vector: Vector) -> bytes:
+    return np.asarray(vector, _WIRE_FLOAT).tobytes()
+
+
 def from_plain(kind: type[T], plain: Any) -> T:
     return cast(T, _reader(cast(Any, kind))(plain))
 
@@ -52,17 +57,19 @@ def _expect(condition: bool, wanted: str) -> None:
         raise RecordError(f"expected {wanted}")
 
 
-def _read_float(plain: Any) -> float:
+def read_float(plain: Any) -> float:
     _expect(type(plain) in (int, float) and math.isfinite(plain), "a finite number")
     return float(plain)
 
 
-def _read_vector(plain: Any) -> Vector:
+def read_vector(plain: Any) -> Vector:
     if type(plain) is list:
-        return np.array([_read_float(item) for item in plain], dtype=np.float64)
+        return np.array([read_float(item) for item in plain], dtype=np.float64)
     _expect(type(plain) is bytes and len(plain) % 8 == 0, "a vector")
-    vector = np.frombuffer(plain, "<f8")
-    _expect(bool(np.isfinite(vector).all()), "a finite vector")
+    vector = np.frombuffer(plain, _WIRE_FLOAT)
+    # The product is much the quicker test, and fails only for values near the overflow.
+    finite = math.isfinite(np.vdot(vector, vector)) or np.isfinite(vector).all()
+    _expect(bool(finite), "a finite vector")
     return vector
 
 
@@ -79,9 +86,9 @@ def _checked(test: Callable[[Any], bool], wanted: str, then: _Reader | None = No
 def _reader(hint: Any) -> _Reader:
     origin, arguments = get_origin(hint), get_args(hint)
     if hint is float:
-        return _read_float
+        return read_float
     if hint == Vector:
-        return _read_vector
+        return read_vector
     if hint in _SCALARS:
         return _checked(lambda plain: type(plain) is hint, hint.__name__)
     if origin is Literal:

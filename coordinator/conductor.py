@@ -84,7 +84,10 @@ class Conductor:
             )
         )
         self._gauge = Gauge(problem, safe, self.settings.tol)
-        stage = Stage(refresh_seconds=self.seconds() - began if self._may_refresh() else None)
+        stage = Stage(
+            self.settings.tol,
+            refresh_seconds=self.seconds() - began if self._may_refresh() else None,
+        )
         yield from self._plan(safe, self.best.x if self.best and self.rule.exact else None)
         if self._needs_delay_bound and self.settings.max_delay is None:
             yield from self._plan(safe, None, (yield from self._measure_delays()))
@@ -154,11 +157,11 @@ class Conductor:
         best, began = self.best, self.seconds()
         if not self._may_refresh():
             yield from self._plan(safe, best.x)
-            return Stage()
+            return Stage(self.settings.tol)
         self.refreshes += 1
         refresh = wire.Refresh(best.x, theta, serial=next(self.serials))
         geometry = yield from self._measure(lambda *_: refresh)
-        stage = Stage(theta, best.objective, self.seconds() - began)
+        stage = Stage(self.settings.tol, theta, best.objective, self.seconds() - began)
         yield from self._plan(geometry, best.x)
         return stage
 

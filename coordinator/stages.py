@@ -20,6 +20,7 @@ _ROUNDING = 1e-13
 class Stage:
     """The progress under one plan. A pass is one update by every agent."""
 
+    tol: float
     theta: float = 1.0
     start_objective: float = math.inf
     refresh_seconds: float | None = None
@@ -33,6 +34,9 @@ class Stage:
         if passes <= self.passes:
             return
         self._remaining = math.inf
+        if self.start_objective == math.inf and not self.passes:
+            # Nobody evaluates the start. Its error is taken to be about the objective's size.
+            self._shortfall = abs(reading.objective) / self.tol
         if reading.shortfall <= 1:
             self._remaining = passes / 4  # all that is left is to confirm it
         elif reading.shortfall < self._shortfall < math.inf:
@@ -42,7 +46,9 @@ class Stage:
 
     def passes_to_next_look(self) -> int:
         """A look costs a pass, so it is timed for when the run should be done."""
-        longest = max(_FIRST_LOOK, self.passes / 2)
+        # A rate that is known allows a longer stride, though rates tend to slow down.
+        stride = self.passes if self._remaining < math.inf else self.passes / 2
+        longest = max(_FIRST_LOOK, stride)
         if self.refresh_seconds is not None:
             longest = min(longest, self._length() / 2)
         return math.ceil(min(longest, self._remaining + 1))

@@ -1,6 +1,7 @@
 """A coordinator in this process, and each agent in a process of its own, over ZeroMQ."""
 
 import asyncio
+import gc
 import multiprocessing
 import os
 import signal
@@ -53,6 +54,7 @@ def _start_agents(
     processes: dict[str, BaseProcess],
 ) -> None:
     warm_up(next(iter(task.sources.values())))
+    gc.freeze()  # or each agent's collector would touch, and so copy, every inherited page
     context = (
         multiprocessing.get_context("fork") if _FORKS else multiprocessing.get_context("spawn")
     )

@@ -4,18 +4,19 @@ Scaling is applied to the coefficients instead of the rows, so that rows keep th
 storage type and sparse rows stay sparse.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from anylag.common.arrays import Matrix, Vector
+from anylag.optim.gram import moments
 from anylag.optim.losses import Logistic, Loss
 
 _BLOCK_ENTRIES = 1 << 17  # as float64, a block stays in the second-level cache
 _KERNEL_ENTRIES = 1 << 18  # below this, importing numba costs more than it saves
-_SPARSE_GRAM_DENSITY = 0.03
+_TINY_ENTRIES = 1 << 15  # below this, calls cost more than numbers, so features are written out
 
 
 @dataclass(frozen=True)
@@ -77,11 +78,19 @@ class Design:
         self._rows = rows if self._kernel else rows.astype(np.float64, copy=False)
         # SciPy builds a new object for each transpose, which costs more than a small product.
         self._transposed = self._rows.T
+        self._features: Vector | None = None
+        if self.count * scaling.size <= _TINY_ENTRIES:
+            scaled = ((rows if self._dense else rows.toarray()) - scaling.shift) * scaling.gain
+            self._features = np.hstack([scaled, np.ones((self.count, int(scaling.intercept)))])
 
     def sweep(
         self, x: Vector, loss: Loss, targets: Vector, *, with_value: bool
     ) -> tuple[float, Vector]:
         """The summed loss (0 unless `with_value`) and its gradient, in one pass over the rows."""
+        if (features := self._features) is not None:
+            margins = features @ x.reshape(-1, features.shape[1]).T
+            total = loss.total(margins, targets) if with_value else 0.0
+            return total, (loss.slopes(margins, targets).T @ features).ravel()
         weights, bias = self.scaling.unscale(x)
         if self._kernel and loss.kernel:
             kernel, stored = self._kernel
@@ -89,7 +98,7 @@ class Design:
                 stored, targets, weights[0], bias[0], *loss.kernel, with_value
             )
             return total, self.scaling.gradient(by_weights[None], np.array([by_bias]))
-        total, by_weights, by_bias = 0.0, np.zeros_like(weights), np.zeros_like(bias)
+        total, by_weights, by_bias = 0.0, np.zeros(weights.shape), np.zeros(len(bias))
         for span, block in self._blocks():
             margins = block @ weights.T + bias
             slopes = loss.slopes(margins, targets[span])
@@ -117,23 +126,11 @@ class Design:
 
     def gram(self, row_weights: Vector | None) -> Vector:
         """Aᵀ·diag(row_weights)·A, for weights that are not negative."""
-        gain, shift = self.scaling.gain, self.scaling.shift
-        weights = np.ones(self.count) if row_weights is None else row_weights
-        width, mass = len(gain), weights.sum()
-        if self._dense or self.entries > _SPARSE_GRAM_DENSITY * self.count * width:
-            square, sums = np.zeros((width, width)), np.zeros(width)
-            for span, block in self._centred_blocks(at_least=min(2 * width, 2048)):
-                sums += weights[span] @ block
-                if row_weights is not None:
-                    block *= np.sqrt(row_weights[span, None])
-                square += block.T @ block
-        else:
-            weighted = self._rows.astype(np.float64).multiply(weights[:, None])
-            stored_sums = self._transposed @ weights
-            sums = stored_sums - mass * shift
-            square = (self._transposed @ weighted).toarray()
-            square -= np.outer(shift, sums) + np.outer(stored_sums, shift)
-        square *= np.outer(gain, gain)
+        gain = self.scaling.gain
+        square, sums = moments(self._rows, row_weights, self.scaling.shift)
+        mass = self.count if row_weights is None else row_weights.sum()
+        square *= gain
+        square *= gain[:, None]
         if not self.scaling.intercept:
             return square
         edge = sums * gain
@@ -143,30 +140,16 @@ class Design:
         gain, shift = self.scaling.gain, self.scaling.shift
         weights = np.ones(self.count) if row_weights is None else row_weights
         if self._dense:
-            squares = sum(weights[span] @ block**2 for span, block in self._centred_blocks())
+            squares = sum(weights[span] @ (block - shift) ** 2 for span, block in self._blocks())
         else:
             squares = self._rows.astype(np.float64).power(2).T @ weights
             squares += shift * (weights.sum() * shift - 2 * (self._transposed @ weights))
         diagonal: Vector = np.maximum(squares, 0.0) * gain**2
         return np.append(diagonal, weights.sum()) if self.scaling.intercept else diagonal
 
-    def _spans(self, at_least: int = 1) -> Iterator[slice]:
-        length = max(at_least, _BLOCK_ENTRIES // max(1, len(self.scaling.gain)))
-        return (slice(start, start + length) for start in range(0, self.count, length))
-
-    def _blocks(self) -> Iterator[tuple[slice, Matrix]]:
-        if not self._dense:
-            yield slice(None), self._rows
-            return
-        for span in self._spans():
-            yield span, self._rows[span].astype(np.float64, copy=False)
-
-    def _centred_blocks(self, at_least: int = 1) -> Iterator[tuple[slice, Vector]]:
-        """Dense copies less the shift: centring after the products would cancel their digits."""
-        shifted = self.scaling.shift.any()
-        for span in self._spans(at_least):
-            rows = self._rows[span]
-            block = (rows if self._dense else rows.toarray()).astype(np.float64)
-            if shifted:
-                block -= self.scaling.shift
-            yield span, block
+    def _blocks(self) -> Iterable[tuple[slice, Matrix]]:
+        if not (self._dense and self._kernel):
+            return [(slice(None), self._rows)]
+        length = max(1, _BLOCK_ENTRIES // len(self.scaling.gain))
+        spans = (slice(start, start + length) for start in range(0, self.count, length))
+        return ((span, self._rows[span].astype(np.float64, copy=False)) for span in spans)

@@ -15,6 +15,7 @@ from anylag.common.arrays import Vector
 from anylag.optim.losses import LOGISTIC_KERNEL
 
 _BLOCK = 64
+_LANES = 8
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -62,13 +63,13 @@ def _to_slopes(z: Vector, targets: Vector, loss: int, delta: float, with_value: 
 
 
 @_compiled
-def _four_rows(flat: Any, width: int, first: int, last: int) -> tuple[Any, Any, Any, Any]:
-    """Four rows share each load of the coefficients. Past the end, the last row is repeated."""
+def _four_rows(first: int, count: int, width: int) -> tuple[Any, Any, Any, Any]:
+    """Where four rows start. They share each load of the coefficients; the last row repeats."""
     return (
-        flat[min(first, last) * width :],
-        flat[min(first + 1, last) * width :],
-        flat[min(first + 2, last) * width :],
-        flat[min(first + 3, last) * width :],
+        np.uint64(min(first, count - 1) * width),
+        np.uint64(min(first + 1, count - 1) * width),
+        np.uint64(min(first + 2, count - 1) * width),
+        np.uint64(min(first + 3, count - 1) * width),
     )
 
 
@@ -78,26 +79,32 @@ def dense_pass(
 ) -> tuple[float, Vector, float]:
     count, width = rows.shape
     flat = rows.ravel()
-    gradient, z = np.zeros(width), np.zeros(_BLOCK)
+    # Reading on into the next row, with zero weights, spares each row a slow scalar tail.
+    padded = width + -width % _LANES if width > _LANES else width
+    weights, gradient, z = np.zeros(padded), np.zeros(padded), np.zeros(_BLOCK)
+    weights[:width] = w
     total = slope_sum = 0.0
     for start in range(0, count, _BLOCK):
+        reach = np.uint64(padded if start + _BLOCK < count else width)
         for k in range(0, _BLOCK, 4):
-            a, b, c, d = _four_rows(flat, width, start + k, count - 1)
-            za = zb = zc = zd = bias
-            for j in range(width):
-                za += a[j] * w[j]
-                zb += b[j] * w[j]
-                zc += c[j] * w[j]
-                zd += d[j] * w[j]
-            z[k], z[k + 1], z[k + 2], z[k + 3] = za, zb, zc, zd
+            a, b, c, d = _four_rows(start + k, count, width)
+            za = zb = zc = zd = 0.0
+            for j in range(reach):
+                za += flat[a + j] * weights[j]
+                zb += flat[b + j] * weights[j]
+                zc += flat[c + j] * weights[j]
+                zd += flat[d + j] * weights[j]
+            z[k], z[k + 1], z[k + 2], z[k + 3] = za + bias, zb + bias, zc + bias, zd + bias
         total += _to_slopes(z, targets[start : start + _BLOCK], loss, delta, with_value)
         for k in range(0, _BLOCK, 4):
-            a, b, c, d = _four_rows(flat, width, start + k, count - 1)
+            a, b, c, d = _four_rows(start + k, count, width)
             za, zb, zc, zd = z[k], z[k + 1], z[k + 2], z[k + 3]
             slope_sum += za + zb + zc + zd
-            for j in range(width):
-                gradient[j] += za * a[j] + zb * b[j] + zc * c[j] + zd * d[j]
-    return total, gradient, slope_sum
+            for j in range(reach):
+                gradient[j] += (
+                    za * flat[a + j] + zb * flat[b + j] + zc * flat[c + j] + zd * flat[d + j]
+                )
+    return total, gradient[:width], slope_sum
 
 
 @_compiled

@@ -46,11 +46,13 @@ class LinearCost(LocalCost):
         if at is not None:
             margins = design.margins(at)
             if kind == "dense" and isinstance(loss, Softmax) and len(at) <= _COUPLED_SIZE:
-                return self._from_matrix(self._coupled(softmax(margins), theta), self._ridge)
+                return self._from_matrix(
+                    self._coupled(softmax(margins), theta), 1 / self._all_rows, self._ridge
+                )
             local = loss.curvatures(margins, self._targets) / loss.max_curvature
             weights = (1 - theta) * local + theta
         if kind == "dense" or (kind == "identity" and len(ridge) <= MAX_DENSE_SIZE):
-            return self._from_matrix(factor * design.gram(weights), ridge)
+            return self._from_matrix(design.gram(weights), factor, ridge)
         return Curvature(
             size=len(ridge),
             times=lambda v: factor * design.gram_times(v, weights) + ridge * v,
@@ -58,7 +60,8 @@ class LinearCost(LocalCost):
             floor=float(ridge.min()),
         )
 
-    def _from_matrix(self, matrix: Vector, ridge: Vector) -> Curvature:
+    def _from_matrix(self, matrix: Vector, factor: float, ridge: Vector) -> Curvature:
+        matrix *= factor
         matrix[np.diag_indices_from(matrix)] += ridge
         exact, floor = self._loss.quadratic, float(ridge.min())
         return Curvature(len(ridge), matrix.__matmul__, matrix.diagonal, matrix, exact, floor)
@@ -73,5 +76,4 @@ class LinearCost(LocalCost):
             blocks[c, :, c] += pair
             blocks[e, :, e] += pair
         bound = theta * self._loss.max_curvature * self._design.gram(None)
-        hessian = blocks.reshape(classes * size, -1) + np.kron(np.eye(classes), bound)
-        return hessian / self._all_rows
+        return blocks.reshape(classes * size, -1) + np.kron(np.eye(classes), bound)

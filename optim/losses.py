@@ -9,6 +9,7 @@ import numpy as np
 from anylag.common.arrays import Vector
 
 LOGISTIC_KERNEL, HUBER_KERNEL = 0, 1
+_LARGEST_EXPONENT = 700.0
 
 
 class Loss(ABC):
@@ -38,8 +39,7 @@ class Loss(ABC):
 
 
 def sigmoid(values: Vector) -> Vector:
-    small = np.exp(-np.abs(values))
-    return np.where(values > 0, 1.0, small) / (1.0 + small)
+    return 1.0 / (1.0 + np.exp(np.minimum(-values, _LARGEST_EXPONENT)))
 
 
 def softmax(margins: Vector) -> Vector:
@@ -61,7 +61,8 @@ class Logistic(Loss):
         return float(np.logaddexp(0.0, -targets * margins[:, 0]).sum())
 
     def slopes(self, margins: Vector, targets: Vector) -> Vector:
-        return (-targets * sigmoid(-targets * margins[:, 0]))[:, None]
+        against = -targets[:, None]
+        return against * sigmoid(against * margins)
 
     def curvatures(self, margins: Vector, targets: Vector) -> Vector:
         unlikely = sigmoid(-np.abs(margins[:, 0]))

@@ -104,7 +104,7 @@ def unpack(packed: Vector) -> Vector:
     if size * (size + 1) != 2 * len(packed):
         raise ValueError("not the triangle of a square matrix")
     triangle = lapack.dtpttr(size, packed)[0]
-    matrix: Vector = np.ascontiguousarray(triangle + triangle.T)
+    matrix: Vector = np.add(triangle, triangle.T, order="C")
     np.fill_diagonal(matrix, triangle.diagonal())
     return matrix
 

@@ -19,6 +19,7 @@ Socket = zmq.Socket[bytes]
 _DOMAIN = b"anylag"
 _QUEUE = 16
 _DRAIN = 64
+_TURN_SECONDS = 0.02
 _MAX_PARKED = 256
 _PARK_SECONDS = 2.0
 _REFUSALS = 3
@@ -40,6 +41,7 @@ class Switchboard:
         self._loop = asyncio.get_running_loop()
         self._news = asyncio.Event()
         self._poller = zmq.Poller()
+        self._yield_at = 0.0
         self._watched: set[Socket] = set()
 
     def open(self, kind: int) -> Socket:
@@ -67,11 +69,13 @@ class Switchboard:
         self._news.set()
 
     async def wait(self, seconds: float) -> list[Socket]:
-        """Returns the readable sockets. Always lets the event loop run once."""
+        """Returns the readable sockets. However busy they are, the event loop gets its turns."""
         self._news.clear()
         # A socket's descriptor signals edges only, so its state is read before each sleep.
         if (ready := self._poller.poll(0)) or seconds <= 0:
-            await asyncio.sleep(0)
+            if time.monotonic() >= self._yield_at:
+                await asyncio.sleep(0)
+                self._yield_at = time.monotonic() + _TURN_SECONDS
         else:
             timer = self._loop.call_later(seconds, self.wake)
             try:

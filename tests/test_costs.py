@@ -94,6 +94,14 @@ def test_the_smoothness_bounds_the_true_eigenvalue_closely(kind, width, sparse, 
     assert largest * (1 - 1e-12) <= smoothness <= 1.06 * largest
 
 
+def test_the_gram_matrix_of_bytes_is_exact():
+    pixels = np.random.default_rng(5).integers(250, 256, (1100, 300), dtype=np.uint8)
+    pixels[:, ::7] = 0
+    rows = np.column_stack([pixels, np.ones(len(pixels), np.int64)])
+    design = Design(pixels, Scaling(np.ones(300), np.zeros(300), intercept=True))
+    np.testing.assert_array_equal(design.gram(None), rows.T @ rows)
+
+
 @pytest.mark.parametrize("name", ["logistic", "softmax"])
 def test_a_refreshed_curvature_with_theta_zero_is_the_hessian(name):
     cost, _, _ = make_cost(name, 60, 4)

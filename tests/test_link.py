@@ -30,7 +30,7 @@ def test_the_newest_value_wins_over_late_and_repeated_ones():
 def test_a_confirmed_value_is_not_sent_again():
     sender, receiver = link(), link()
     receiver.accept(*send(sender, 1), 0.0)
-    sender.accept(*receiver.due(0.02), 0.02)
+    sender.accept(*receiver.due(0.05), 0.05)
     assert sender.due(100.0) == []
 
 
