@@ -17,6 +17,7 @@ from anylag.optim.rule import State
 from anylag.protocol.messages import DELAY_BINS, Ack, Evaluation, Probe, Value, Vitals
 
 _HUGE_SQUARED = 1e250
+_LAST_BIN = len(DELAY_BINS) - 1
 
 
 class Diverged(RunError):
@@ -39,7 +40,7 @@ class Tally:
     def count_update(self, ages: list[float]) -> None:
         self.updates += 1
         for age in ages:
-            self.delay_counts[min(bisect_left(DELAY_BINS, age), len(DELAY_BINS) - 1)] += 1
+            self.delay_counts[bisect_left(DELAY_BINS, age, hi=_LAST_BIN)] += 1
         self.staleness = max(ages, default=0.0)
         self.delay_sum += sum(ages)
         self.delay_max = max(self.delay_max, self.staleness)
@@ -50,9 +51,10 @@ class Tally:
 
 
 def checked(state: object, like: Vector) -> State:
-    if not isinstance(state, State) or np.shape(state.x) != like.shape:
+    if not isinstance(state, State) or getattr(state.x, "shape", None) != like.shape:
         raise RunError(f"its rule must return a State whose x has shape {like.shape}")
-    if not np.vdot(state.shared, state.shared) + state.x @ state.x < _HUGE_SQUARED:
+    size = np.vdot(state.shared, state.shared)
+    if not (size if state.x is state.shared else size + state.x @ state.x) < _HUGE_SQUARED:
         raise Diverged("its iterate grew without bound")
     return state
 

@@ -32,6 +32,7 @@ class Keeper:
         self._writing: Future[None] | None = None
         self._save_at = 0.0
         self._saved_orders: Orders | None = None
+        self._saved_state: object = None
         self._identified = False
 
     def resume(self, agent: Agent, port: int, now: float) -> None:
@@ -49,8 +50,9 @@ class Keeper:
     def tick(self, now: float) -> None:
         iteration = self._agent.iteration
         idle = self._writing is None or self._writing.done()
-        if self._folder and iteration and idle and now >= self._save_at:
-            self._save_at = now + _SAVE_SECONDS
+        news = iteration and iteration.state is not self._saved_state
+        if self._folder and iteration and news and idle and now >= self._save_at:
+            self._save_at, self._saved_state = now + _SAVE_SECONDS, iteration.state
             self._writing = self._writer.submit(self._save, *self._records(iteration, now))
 
     def conclude(self, agent: Agent, now: float) -> Ending:

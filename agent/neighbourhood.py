@@ -58,7 +58,7 @@ class Neighbourhood:
     def pings(self, iteration: Iteration, now: float, interval: float) -> list[tuple[str, object]]:
         if now < self.ping_at:
             return []
-        self.ping_at = now + interval / 2
+        self.ping_at = now + interval
         pings: list[tuple[str, object]] = []
         for name, heard_at in self._heard_at.items():
             hears, link = now - heard_at < 4 * interval, iteration.links.get(name)

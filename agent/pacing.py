@@ -12,9 +12,11 @@ from anylag.optim.rule import State
 from anylag.protocol.messages import Value
 
 _STILL = 1e-15
-_IDLE_SECONDS = 0.5
-_IDLE_GRADIENTS = 100  # so that an agent with nothing new to do uses a hundredth of a core
+_IDLE_SECONDS = 1.0
+_IDLE_GRADIENTS = 300  # so that an agent with nothing new to do uses next to no CPU
 _MESSAGE_SECONDS = 0.002
+_SKIPPED_TURNS = 10
+_LONGEST_REST = 0.25  # of the time that the agent's last update took
 
 
 class Pacing(ABC):
@@ -88,6 +90,9 @@ class Sweeps(Pacing):
     A gradient from mostly old terms gains little, and takes a core from the agents whose terms
     are missing. Passing every sum on would also cost n messages for each update. The moment is
     about two rounds of this host's gradients, and grows while a term stays missing.
+
+    An agent that the others keep overtaking skips a few turns after each gradient. They settle on
+    its new term meanwhile, so that its next gradient does not start from its old one.
     """
 
     def __init__(self, neighbours: Iterable[str], cores: float) -> None:
@@ -102,20 +107,30 @@ class Sweeps(Pacing):
         self._offered = dict(self._completed)
         self._began = 0
         self._ripe_at = math.inf
-        self._changed = False
+        self._began_at = self._rest_until = 0.0
+        self._turns_to_skip = 0
+        self._changed = self._overtaken = False
 
     def received(self, sender: str, value: Value) -> None:
         known = self.latest.get(sender)
         self.latest[sender] = value
         self._note(sender, complete=known is None or value.complete > known.complete)
+        if self._turns_to_skip and self._ripe():
+            self._turns_to_skip -= 1
+            self._began = next(self._ticks)
+            self._note(None, complete=True)
 
     def began(self, now: float) -> None:
         if self._ripe():
             self._ripe_at = now
-        self._began = next(self._ticks)
+        self._began, self._began_at, self._turns_to_skip = next(self._ticks), now, 0
 
     def computed(self, state: State, now: float, cpu_seconds: float) -> None:
         super().computed(state, now, cpu_seconds)
+        overtaken = max(self._before.values()) > self._began > 0
+        self._turns_to_skip = _SKIPPED_TURNS if overtaken and self._overtaken else 0
+        self._rest_until = now + _LONGEST_REST * (now - self._began_at)
+        self._overtaken = overtaken
         self._note(None, complete=True)
 
     def recipients(self) -> list[tuple[str, bool]]:
@@ -147,6 +162,8 @@ class Sweeps(Pacing):
         return min(self._renewed.values()) > self._began
 
     def _next_update(self) -> float:
+        if self._turns_to_skip:
+            return self._rest_until
         if self._ripe():
             return -math.inf
         moment = self._crowding * (2 * self._cpu_seconds + _MESSAGE_SECONDS)

@@ -13,7 +13,7 @@ import psutil
 import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
 
-from benchmarks.harness import ANYLAG, COVERTYPE, MNIST, covertype, data_file, report
+from benchmarks.harness import ANYLAG, COVERTYPE, MNIST, covertype, data_file, mnist, report
 
 ENDLESS = "--tol", "1e-300"
 
@@ -67,11 +67,14 @@ def peak_memory():
         pd.DataFrame(np.column_stack(covertype().data)[::8]).to_csv(
             eighth, header=False, index=False
         )
+        pixels = np.rint(mnist().X[::8] * 255).astype(np.uint8)
+        np.savez(images := Path(name, "images.npz"), X=pixels, y=mnist().y[::8] + 1)
         np.savez(floats, X=rng.normal(size=(500_000, 100)), y=rng.integers(1, 3, 500_000))
         sparse = scipy.sparse.random_array((100_000, 10**6), density=2e-5, rng=rng, format="csr")
         dump_svmlight_file(sparse, rng.integers(1, 3, 100_000), str(wide), zero_based=False)
         for title, file, stored in (
             ("an eighth of Covertype", eighth, 72_627 * 54 * 2),
+            ("an eighth of MNIST", images, 7_500 * 784),
             ("all of Covertype", data_file(COVERTYPE), 581_012 * 54 * 2),
             ("all of MNIST", data_file(MNIST), 60_000 * 784),
             ("500,000 × 100 floats", floats, 500_000 * 100 * 8),

@@ -76,7 +76,10 @@ def stalls():
     """solve_seconds with --sync ÷ without"""
     a9a = load_svmlight_file(data_file("libsvm/a9a"))
     stalling = {"stall_chance": 0.05, "stall_seconds": 0.2}
-    for case in (covertype(), mnist(), Case("a9a", *a9a, a9a, {})):
+    crowd = Case(
+        "a9a, 64 simulated", *a9a, a9a, {"agents": 64, "topology": "random", "transport": "sim"}
+    )
+    for case in (covertype(), mnist(), Case("a9a", *a9a, a9a, {}), crowd):
         for title, trouble in (
             ("5% stall 200 ms", stalling),
             ("one is 100 ms slow", {"slow": {"agent-3": 0.1}}),

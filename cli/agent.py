@@ -53,7 +53,7 @@ def start(
 ) -> None:
     """Join a run, and optimise with the neighbours that the coordinator names."""
     from anylag.agent.process import AgentOptions, serve_agent
-    from anylag.coordinator.roster import check_name
+    from anylag.common.names import check_name
     from anylag.optim.methods import METHODS, find_rule, rule_name
     from anylag.protocol.addresses import Address
     from anylag.protocol.keys import read_token

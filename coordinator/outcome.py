@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from anylag.common.errors import InputError
+from anylag.common.names import list_names
 from anylag.coordinator.conductor import Conductor, Iterate
 from anylag.coordinator.gauge import Reading
 from anylag.coordinator.progress import Journal
-from anylag.coordinator.roster import Member, Roster, list_names
+from anylag.coordinator.roster import Member, Roster
 from anylag.optim import theory
 from anylag.protocol.messages import DELAY_BINS
 from anylag.runs.model import Model

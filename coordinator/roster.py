@@ -4,26 +4,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from anylag.common.errors import InputError
+from anylag.common.names import check_name, list_names
 from anylag.protocol.addresses import Address
 from anylag.protocol.messages import Heartbeat, Hello, Vitals
 from anylag.runs.problem import Holding
 from anylag.runs.settings import Settings
 from anylag.topologies.graph import Edge, Graph, natural_order
 
-MAX_NAME_LENGTH = 64
 _CHALLENGE_BEATS = 4
-
-
-def check_name(name: str) -> None:
-    if not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable() and name == name.strip()):
-        raise InputError(
-            f"An agent's name has 1 to {MAX_NAME_LENGTH} printable characters, with no space at "
-            f"either end. {name[: MAX_NAME_LENGTH + 1]!r} does not."
-        )
-
-
-def list_names(names: list[str]) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 
 @dataclass

@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 from anylag.agent.source import OwnCost, Rows, Source
 from anylag.common.errors import InputError
+from anylag.common.names import check_name, list_names
 from anylag.coordinator.core import Brief, Coordinator
-from anylag.coordinator.roster import check_name, list_names
 from anylag.optim.cost import check_cost
 from anylag.optim.design import load_kernel
 from anylag.optim.methods import find_rule, rule_name

@@ -156,9 +156,10 @@ class Listener:
     def receive(self) -> Iterator[tuple[bytes, str, bytes]]:
         """Yields the routing id, the sender's proven key and the frame; b"" if it has several."""
         for _ in range(_DRAIN):
-            if not _readable(self.socket):
+            try:
+                route = self.socket.recv(_DONTWAIT)
+            except zmq.Again:
                 return
-            route = self.socket.recv(_DONTWAIT)
             part = self.socket.recv(_DONTWAIT, copy=False)
             key, frame = str(part.get("User-Id")), b"" if part.more else part.bytes
             while part.more:

@@ -59,8 +59,10 @@ def test_damaged_bytes_are_rejected_or_decode_to_a_sound_message(seed):
 @pytest.mark.parametrize("message", SAMPLES, ids=lambda message: type(message).__name__)
 def test_any_field_of_any_type_is_rejected_or_sound(message):
     frame = encode(message)
-    name, fields = msgpack.unpackb(frame[2:])
+    plain = msgpack.unpackb(frame[2:])
+    name, fields = ("Value", {}) if message is VALUE else plain
     bodies = [[name, fields | {key: odd}] for key in fields for odd in ODD_VALUES]
+    bodies += [[*plain[:at], o, *plain[at + 1 :]] for at in range(len(plain)) for o in ODD_VALUES]
     bodies += [
         *ODD_VALUES,
         *([odd, fields] for odd in ODD_VALUES),

@@ -7,7 +7,7 @@ from rich.console import Console
 import anylag
 from anylag.cli.dashboard import render
 from anylag.cli.live import Lines
-from anylag.coordinator.roster import check_name
+from anylag.common.names import check_name
 from anylag.protocol.messages import AgentProgress, Progress
 from anylag.runs.result import TracePoint
 

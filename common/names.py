@@ -1,0 +1,17 @@
+"""Agents' names."""
+
+from anylag.common.errors import InputError
+
+MAX_NAME_LENGTH = 64
+
+
+def check_name(name: str) -> None:
+    if not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable() and name == name.strip()):
+        raise InputError(
+            f"An agent's name has 1 to {MAX_NAME_LENGTH} printable characters, with no space at "
+            f"either end. {name[: MAX_NAME_LENGTH + 1]!r} does not."
+        )
+
+
+def list_names(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
