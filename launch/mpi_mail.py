@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 
+import msgpack
 from mpi4py import MPI
 
 _QUEUE = 16
@@ -35,8 +36,10 @@ class Mail:
         self._sending = {route: sent for route, sent in self._sending.items() if not sent[0].Test()}
         for route, frames in self._waiting.items():
             if frames and route not in self._sending:
-                frame = frames.popleft()  # kept beside its request, which does not own it
-                self._sending[route] = self._world.Issend(frame, *route), frame
+                # All at once, or the newest value would queue behind those it replaces.
+                parcel = msgpack.packb(list(frames), buf_size=512)
+                frames.clear()
+                self._sending[route] = self._world.Issend(parcel, *route), parcel
 
     def receive(self) -> Iterator[tuple[int, int, bytes]]:
         """Yields the sender's rank, the tag and the frame."""
@@ -47,7 +50,7 @@ class Mail:
             )
         while self._arriving and self._arriving[0][0].Test():
             _, rank, tag, buffer = self._arriving.popleft()
-            yield rank, tag, bytes(buffer)
+            yield from ((rank, tag, frame) for frame in msgpack.unpackb(buffer))
 
     def close(self, patience: float) -> None:
         """Sends cannot be cancelled, so every rank receives until all have sent their last."""

@@ -1,0 +1,67 @@
+# Set `image` to your build of deploy/Dockerfile. docs/hosts.md has the steps.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: anylag-run
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests:
+      storage: 1Gi
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: anylag-coordinator
+spec:
+  selector:
+    app: anylag-coordinator
+  ports:
+    - port: 7000
+---
+apiVersion: batch/v1
+kind: Job
+metadata:
+  name: anylag-coordinator
+spec:
+  backoffLimit: 100
+  podFailurePolicy:
+    rules:
+      - action: Ignore
+        onPodConditions:
+          - type: DisruptionTarget
+      # These are the run's own verdicts. Anything else is a crash, and the pod resumes.
+      - action: FailJob
+        onExitCodes:
+          operator: In
+          values: [1, 2, 3]
+  template:
+    metadata:
+      labels:
+        app: anylag-coordinator
+    spec:
+      restartPolicy: Never
+      securityContext:
+        runAsNonRoot: true
+        fsGroup: 1000
+      # SIGTERM would stop the whole run. Killed outright, the coordinator resumes it.
+      terminationGracePeriodSeconds: 0
+      containers:
+        - name: coordinator
+          image: anylag
+          imagePullPolicy: IfNotPresent
+          args:
+            - coordinator
+            - start
+            - --bind=tcp://0.0.0.0:7000
+            - --agents=3
+            - --out=/var/lib/anylag/run
+          ports:
+            - containerPort: 7000
+          volumeMounts:
+            - name: run
+              mountPath: /var/lib/anylag
+      volumes:
+        - name: run
+          persistentVolumeClaim:
+            claimName: anylag-run

@@ -1,0 +1,22 @@
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_the_wheel_holds_every_module_under_one_top_level_name(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info"))
+    build = "from setuptools import build_meta; build_meta.build_wheel('..')"
+    subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
+    names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
+    expected = {
+        f"anylag/{path.relative_to(ROOT)}".replace("/api/", "/")
+        for path in ROOT.glob("*/*.py")
+        if path.parent.name not in ("tests", "benchmarks")
+    }
+    assert {name for name in names if name.endswith(".py")} == expected
+    assert "anylag/py.typed" in names
