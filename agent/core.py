@@ -54,6 +54,8 @@ class Agent:
         self.tally = Tally()
         self.neighbourhood = Neighbourhood(run)
         self.iteration: Iteration | None = None
+        self.first_x: Vector | None = None
+        """Where to start if the first plan does not say."""
         self.ending: Ending | None = None
         self.coordinator_heard_at = now
         self.on_cores: Callable[[float], None] = lambda _: None
@@ -228,8 +230,8 @@ class Agent:
             self.on_cores(request.cores)
         if isinstance(request, wire.Plan):
             x = request.start
-            if x is None and iteration:
-                x = iteration.state.x
+            if x is None:
+                x = iteration.state.x if iteration else self.first_x
             job, then = self._activation(lambda: bench.assign(request), x, fell_back=False)
             return dataclasses.replace(job, work=bench.work(request)), then
         if isinstance(request, wire.Probe) and iteration and snapshot:

@@ -11,7 +11,7 @@ from anylag.agent.storage import Identity, Iterate, StateFolder
 from anylag.agent.workbench import Orders
 from anylag.protocol.keys import KeyPair
 from anylag.runs.model import Model
-from anylag.runs.result import AgentReport, Report
+from anylag.runs.result import RESULT_FILE, AgentReport, Report
 
 _SAVE_SECONDS = 1.0
 
@@ -42,10 +42,11 @@ class Keeper:
             return
         self._identified = self._folder.save(self._identity)
         orders, iterate = self._folder.load(Orders), self._folder.load(Iterate)
-        if orders and iterate:
-            agent.tally.updates = iterate.updates
-            agent.resume(orders, iterate.x, iterate.seconds_left, now)
+        if iterate:
+            agent.tally.updates, agent.first_x = iterate.updates, iterate.x
             self._say(f"Resuming from {self._folder.path}, after {iterate.updates:,} updates.")
+        if orders and iterate:
+            agent.resume(orders, iterate.x, iterate.seconds_left, now)
 
     def tick(self, now: float) -> None:
         iteration = self._agent.iteration
@@ -70,14 +71,15 @@ class Keeper:
             ending = Ending("stopped", "The run ended without this agent's rows.")
         own = AgentReport(self._name, orders.rows, iterate.updates)
         report = Report(ending.status, ending.message, orders.plan.rule, objective, agents=(own,))
-        self._save(orders, iterate)
+        self._save(orders, dataclasses.replace(iterate, x=x))
         try:
+            self._folder.keep_aside(RESULT_FILE)
             self._folder.write_result(report, Model.at(orders.define.problem, x))
         except OSError as error:
             trouble = f"Cannot save the model in {self._folder.path}: {error.strerror}."
             return dataclasses.replace(ending, status="failed", message=trouble)
         if finish:
-            self._folder.forget_plan()  # or a restarted agent would take up a run that is over
+            self._folder.forget(Orders)  # or a restarted agent would take up a run that is over
         return ending
 
     def close(self) -> None:

@@ -14,6 +14,7 @@ class Neighbourhood:
         self.planned: dict[str, Neighbour] = {}
         self.ping_at = math.inf
         self._heard_at: dict[str, float] = {}
+        self._newest_epoch = 0
         self._early: dict[str, Value] = {}
 
     def follow(self, iteration: Iteration, now: float) -> int:
@@ -40,6 +41,7 @@ class Neighbourhood:
         if sender in self._heard_at:
             self._heard_at[sender] = now
         if iteration is None or message.epoch > iteration.epoch:
+            self._newest_epoch = max(self._newest_epoch, message.epoch)
             # The sender got its plan first. Keeping the value spares it a resend.
             if isinstance(message, Value) and len(self._early) < _MAX_EARLY:
                 self._early[sender] = message
@@ -50,7 +52,7 @@ class Neighbourhood:
 
     def has_fallen_back(self, iteration: Iteration) -> bool:
         """Whether a neighbour has left this stage for its fallback."""
-        return any(value.epoch == iteration.plan.epoch + 1 for value in self._early.values())
+        return self._newest_epoch == iteration.plan.epoch + 1
 
     def silent(self, now: float, seconds: float) -> tuple[str, ...]:
         return tuple(name for name, at in self._heard_at.items() if now - at > seconds)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from anylag.common.errors import InputError
 from anylag.optim.cost import Cost, LocalCost, UserCost
 from anylag.optim.design import Design
 from anylag.optim.linear import LinearCost
@@ -21,9 +22,13 @@ class Rows:
     data: Table | Shard
     notes: tuple[str, ...] = field(default=(), init=False)
     """What the agent's own user should know about how its table was read."""
+    _selection: Selection | None = field(default=None, init=False)
 
     def describe(self, selection: Selection, moments: bool) -> Holding:
-        # A run has one selection, so the table is let go once it is applied.
+        # The table is let go once a selection is applied, to save its memory.
+        if self._selection not in (None, selection):
+            raise InputError("The run now selects other columns or rows. Start this agent again.")
+        self._selection = selection
         if not isinstance(self.data, Shard):
             self.data = select(self.data, selection, consume=True)
             self.notes = self.data.notes

@@ -58,7 +58,7 @@ class StateFolder(Folder):
             return saved
         if kept := self.keep_aside(RESULT_FILE):
             self._say(f"The model of an earlier run is kept as {kept}.")
-        self.forget_plan()
+        self.forget(Orders, Iterate)
         return None
 
     def load(self, kind: type[T]) -> T | None:
@@ -95,6 +95,6 @@ class StateFolder(Folder):
         self._failing = False
         return True
 
-    def forget_plan(self) -> None:
-        for kind in (Orders, Iterate):
+    def forget(self, *kinds: type) -> None:
+        for kind in kinds:
             (self.path / _FILES[kind]).unlink(missing_ok=True)

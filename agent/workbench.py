@@ -88,7 +88,7 @@ class Workbench:
                 self._measure(request)
                 return Bounds(*self._curvature.bounds(self._metric), serial=serial)
         entries = self._curvature.entries(self._define.metric)
-        if not np.isfinite(entries).all():
+        if not np.isfinite(entries if len(entries) else self._curvature.diagonal()).all():
             raise InputError(f"The values of {self._name} are too large to square. Rescale them.")
         return Entries(entries, serial=serial)
 

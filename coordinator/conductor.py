@@ -14,7 +14,7 @@ import numpy as np
 from anylag.common.arrays import Vector
 from anylag.common.errors import RunError
 from anylag.coordinator.gauge import Gauge, Geometry, Reading
-from anylag.coordinator.layout import Layout, check_step, choose_metric
+from anylag.coordinator.layout import Layout, check_snapshot_size, check_step, choose_metric
 from anylag.coordinator.stages import MAX_REFRESHES, Stage
 from anylag.optim import theory
 from anylag.optim.metric import MetricKind, make_metric
@@ -65,16 +65,22 @@ class Conductor:
     definition: int = field(default=0, init=False)
     plan_serial: int = field(default=0, init=False)
     """0 until the agents have a plan for `problem`."""
+    running: bool = field(default=False, init=False)
+    """Whether all agents have taken such a plan up."""
     deadline: float = field(default=math.inf, init=False)
     look_seconds: float = field(default=0.0, init=False)
     refreshes: int = field(default=0, init=False)
     max_delay: float | None = field(default=None, init=False)
 
     def conduct(self, layout: Layout, holdings: Mapping[str, Holding]) -> Talk[Status]:
-        problem = define_problem(self.settings, holdings, centre=self.rule.relays)
-        if self.problem and encode(self.problem) != encode(problem):
-            self.best = None
-        self.problem, self.layout, self.plan_serial = problem, layout, 0
+        problem, columns = define_problem(self.settings, holdings, centre=self.rule.relays)
+        if self._audited:
+            check_snapshot_size(layout, problem)
+        # An agent may be back with other rows, so an earlier point is only a place to start.
+        self.latest, self.best = self.best or self.latest, None
+        same = self.latest and encode(self.latest.problem) == encode(problem)
+        start = self.latest.x if self.latest and same and self.rule.exact else None
+        self.problem, self.layout, self.plan_serial, self.running = problem, layout, 0, False
         self._names = layout.names
         self._kind: MetricKind = choose_metric(self.settings, self.rule, problem)
         began, self.definition = self.seconds(), next(self.serials)
@@ -83,12 +89,12 @@ class Conductor:
                 problem, self._kind, layout.cores[name], serial=self.definition
             )
         )
-        self._gauge = Gauge(problem, safe, self.settings.tol)
+        self._gauge = Gauge(problem, columns, layout.names, safe, self.settings.tol)
         stage = Stage(
             self.settings.tol,
             refresh_seconds=self.seconds() - began if self._may_refresh() else None,
         )
-        yield from self._plan(safe, self.best.x if self.best and self.rule.exact else None)
+        yield from self._plan(safe, start)
         if self._needs_delay_bound and self.settings.max_delay is None:
             yield from self._plan(safe, None, (yield from self._measure_delays()))
         if self.recording is not None:
@@ -109,7 +115,7 @@ class Conductor:
 
     def look(self, updates: int, within: float) -> Talk[tuple[Reading, int]]:
         """Evaluate the average iterate. Also returns the passes made under this plan."""
-        audited = not (self.rule.exact or self.rule.relays)
+        audited = self._audited
         snapshots = yield from self._poll(wire.Poll(updates, within, audited))
         points = [snapshot.x for snapshot in snapshots]
         x, serial, began = self._gauge.average(points), next(self.serials), self.seconds()
@@ -122,7 +128,8 @@ class Conductor:
             wire.Evaluation,
         )
         self._check_sizes([evaluation.gradient for evaluation in evaluations], len(x))
-        self.look_seconds = self.seconds() - began
+        # Capped, or one frozen agent would slow every later look.
+        self.look_seconds = min(self.seconds() - began, self.settings.lost_after)
         total = sum(snapshot.vitals.updates for snapshot in snapshots)
         reading = self._gauge.read(x, points, evaluations, self._current, total, audited=audited)
         self.latest = reading
@@ -141,6 +148,11 @@ class Conductor:
     @property
     def first_update_at(self) -> float:
         return self.deadline - self.settings.max_seconds
+
+    @property
+    def _audited(self) -> bool:
+        """Whether a look also tests for a fixed point that is not the optimum."""
+        return not (self.rule.exact or self.rule.relays)
 
     @property
     def _needs_delay_bound(self) -> bool:
@@ -217,6 +229,7 @@ class Conductor:
             ),
             wire.Ready,
         )
+        self.running = True
 
     def _relaxations(self, weights: Vector, shares: Vector | None) -> Vector:
         agents, given = len(weights), self.settings.update_shares

@@ -97,7 +97,7 @@ class Coordinator:
         if not self._verdict:
             if self._closing and now >= self._closing[1]:
                 self._end(self._closing[0])
-            elif self._seconds() >= self._conductor.deadline:
+            elif self._seconds() >= self._conductor.deadline or self._has_waited_too_long():
                 self._close("budget")
             elif self._talk_changes != self.roster.changes and not self._closing:
                 self._start_talking()
@@ -125,6 +125,11 @@ class Coordinator:
             if all(other.session is None for other in self.roster.active):
                 self._end("failed", f"No agent is left. {name} failed: {reason}.")
 
+    def cannot_read(self, session: str, reason: str) -> None:
+        """Asking a member again would bring the same frame, so the run cannot go on."""
+        if (member := self.roster.sessions.get(session)) and not self._verdict:
+            self._end("failed", f"{member.name} sent a message that cannot be read ({reason}).")
+
     def progress(self) -> wire.Progress:
         awaited = self.roster.awaited()
         if self._verdict:
@@ -141,6 +146,13 @@ class Coordinator:
     def _seconds(self) -> float:
         joined_at = self._now if self._all_joined_at is None else self._all_joined_at
         return self.brief.earlier_seconds + self._now - joined_at
+
+    def _has_waited_too_long(self) -> bool:
+        """The budget counts from the first update, which an absent agent can put off for ever."""
+        waited = self._now - (self._born if self._all_joined_at is None else self._all_joined_at)
+        unstarted = self.roster.closed and self._conductor.deadline == math.inf
+        overdue = unstarted and waited > self.brief.settings.max_seconds
+        return overdue and any(member.lost for member in self.roster.active)
 
     def _keep_time(self, now: float) -> None:
         if now - self._now > 3 * self.roster.beat_interval:
@@ -199,6 +211,8 @@ class Coordinator:
             if isinstance(reply, wire.Description):
                 member.holding, member.rows = reply.holding, reply.holding.rows
             return
+        if isinstance(reply, wire.Ready) and not member.planned:
+            member.planned, member.live_since = True, self._now
         if isinstance(reply, wire.Snapshot):
             member.vitals = reply.vitals
         self._replies[member.name] = reply
@@ -268,7 +282,7 @@ class Coordinator:
         if self._closing or self._verdict:
             return
         conductor = self._conductor
-        if not (self._talk and conductor.plan_serial) or self.roster.awaited():
+        if not (self._talk and conductor.running) or self.roster.awaited():
             self._end(status)
             return
 

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.optim.metric import Dense, Metric
+from anylag.optim.metric import Dense, Diagonal, Metric
 from anylag.optim.rule import Network
 from anylag.protocol.messages import Evaluation
 from anylag.runs.problem import Problem
+from anylag.shards import ColumnStatistics
 
 _CAUTION = 100.0
 _UNSEEN_CURVATURE = 1e-8
@@ -37,6 +38,8 @@ class Geometry:
 @dataclass(frozen=True)
 class Reading:
     problem: Problem
+    agents: tuple[str, ...]
+    """Whose rows the objective is on."""
     x: Vector
     objective: float
     gap: float
@@ -51,8 +54,16 @@ class Reading:
 
 
 class Gauge:
-    def __init__(self, problem: Problem, safe: Geometry, tol: float) -> None:
-        self._problem, self._safe, self._tol = problem, safe, tol
+    def __init__(
+        self,
+        problem: Problem,
+        columns: ColumnStatistics | None,
+        agents: tuple[str, ...],
+        safe: Geometry,
+        tol: float,
+    ) -> None:
+        self._problem, self._agents, self._safe, self._tol = problem, agents, safe, tol
+        self._flattest = _flattest_column(problem, columns, safe.metric) if columns else math.inf
         self._penalty = problem.penalty()
         self._last: tuple[Vector, Vector] | None = None
         self._secants: deque[tuple[Vector, float]] = deque(maxlen=3)
@@ -85,7 +96,9 @@ class Gauge:
         # In the objective's units: what an agent would lose at most, were x̄ the optimum.
         spread = current.smoothness / 2 * max(current.metric.norm_squared(p - x) for p in points)
         shortfall = max(gap, spread) / self._tol
-        converged = shortfall <= 1
+        if self._problem.space:
+            gap = min(gap, objective)  # no loss is negative, so neither is f*
+        converged = max(gap, spread) <= self._tol
         if bound is None and not self._problem.l2:
             converged = self._confirmed(converged, updates)
         settled = False
@@ -96,7 +109,16 @@ class Gauge:
         disagreement = max(float(np.linalg.norm(point - x)) for point in points)
         proven = bound is not None
         return Reading(
-            self._problem, x, objective, gap, proven, disagreement, converged, settled, shortfall
+            self._problem,
+            self._agents,
+            x,
+            objective,
+            gap,
+            proven,
+            disagreement,
+            converged,
+            settled,
+            shortfall,
         )
 
     def _proven_gap(self, subgradient: Vector) -> float | None:
@@ -139,7 +161,8 @@ class Gauge:
 
     def _cautious_curvature(self, current: Geometry) -> float:
         seen = (rise / current.metric.norm_squared(move) for move, rise in self._secants)
-        return min(seen, default=_UNSEEN_CURVATURE * current.smoothness) / _CAUTION
+        least = min(seen, default=_UNSEEN_CURVATURE * current.smoothness)
+        return min(least, self._flattest) / _CAUTION
 
     def _note_secant(self, x: Vector, gradient: Vector) -> None:
         if self._last:
@@ -148,3 +171,22 @@ class Gauge:
             if rise > 0 and move @ move > _SHORTEST_SECANT**2 * (x @ x):
                 self._secants.append((move, rise))
         self._last = x, gradient
+
+
+def _flattest_column(problem: Problem, columns: ColumnStatistics, metric: Metric) -> float:
+    """A curvature that some direction is sure to be below, though no iterate may have tried it.
+
+    A tiny column is such a direction, and so is a nearly constant one against the intercept. A
+    dense metric has straightened both out.
+    """
+    if isinstance(metric, Dense):
+        return math.inf
+    low, high = (
+        (end - problem.centre) / problem.divisor for end in (columns.minimum, columns.maximum)
+    )
+    middle = (low + high) / 2 * problem.intercept
+    reach = np.maximum(high - middle, middle - low)
+    rise = problem.loss_function().max_curvature * reach**2 + problem.l2
+    scale = metric.diagonal if isinstance(metric, Diagonal) else np.ones(problem.width + 1)
+    curvatures = rise / (scale[: problem.width] + middle**2 * scale[-1])
+    return float(curvatures[curvatures > 0].min(initial=math.inf))

@@ -10,6 +10,7 @@ from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
 from anylag.optim.metric import MAX_DENSE_SIZE, MetricKind
 from anylag.optim.rule import Network, Rule
+from anylag.protocol.codec import MAX_FRAME_BYTES
 from anylag.protocol.messages import Hello, Neighbour
 from anylag.runs.problem import Problem
 from anylag.runs.settings import Settings
@@ -70,6 +71,16 @@ def choose_metric(settings: Settings, rule: type[Rule], problem: Problem) -> Met
             "Use --metric diagonal."
         )
     return settings.metric
+
+
+def check_snapshot_size(layout: Layout, problem: Problem) -> None:
+    """The test for a fixed point sends an agent's iterate and all its messages in one frame."""
+    degree = max(map(len, layout.neighbours.values()))
+    if 8 * (degree + 1) * problem.dimension > 0.99 * MAX_FRAME_BYTES:
+        raise InputError(
+            f"With this method, {problem.dimension:,} coefficients are too many for an agent with "
+            f"{degree} neighbours. Use --method relay, or a sparser --topology."
+        )
 
 
 def check_step(settings: Settings, rule: type[Rule], network: Network) -> None:

@@ -3,8 +3,6 @@
 import contextlib
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from anylag.common.errors import InputError
 from anylag.common.names import list_names
 from anylag.coordinator.conductor import Conductor, Iterate
@@ -33,7 +31,7 @@ class Outcome:
 
 def verdict_message(status: Status, conductor: Conductor, roster: Roster, cut: str | None) -> str:
     settings, reading = conductor.settings, conductor.reported(status)
-    gap = "No gap was measured."
+    gap = "There is no model, since no point was evaluated by all agents."
     if reading and reading.proven:
         gap = f"The objective is at most {reading.gap:.2g} above the optimum."
     elif reading:
@@ -48,13 +46,20 @@ def verdict_message(status: Status, conductor: Conductor, roster: Roster, cut: s
         "stopped": f"Stopped by the user. {gap}",
         "diverged": f"The objective grew without bound at {_most_curved(conductor)}. {forced}",
     }[status]
-    if dropped := [member for member in roster.members.values() if member.dropped]:
+    if dropped := _missing(roster, reading):
         rows, names = sum(member.rows for member in dropped), [m.name for m in dropped]
         words += f" The {f'{rows:,} rows' if rows else 'costs'} of {list_names(names)} are missing."
     if status in ("budget", "stopped"):
         awaited = roster.awaited()
         words += f" The run was waiting for {awaited}." if awaited else f" {cut}" if cut else ""
     return words
+
+
+def _missing(roster: Roster, reading: Reading | None) -> list[Member]:
+    """By the reported point, since agents may have been dropped or come back after it."""
+    members = (roster.members[name] for name in natural_order(roster.members))
+    counted = set(reading.agents) if reading else {member.name for member in roster.active}
+    return [member for member in members if member.name not in counted]
 
 
 def _most_curved(conductor: Conductor) -> str:
@@ -76,6 +81,7 @@ def conclude(
 ) -> Outcome:
     reading, safe, layout = conductor.reported(status), conductor.safe, conductor.layout
     members = [roster.members[name] for name in natural_order(roster.members)]
+    missing = {member.name for member in _missing(roster, reading)}
     notes = list(journal.notices)
     if layout and layout.lazy:
         notes.append("W has a negative eigenvalue, so the weights are (I + W)/2, as Lemma 2 needs.")
@@ -96,16 +102,14 @@ def conclude(
         metric=safe.metric.kind if safe else None,
         refreshes=conductor.refreshes,
         solve_seconds=seconds,
-        agents=tuple(_agent_report(member) for member in members if not member.dropped),
-        missing_agents=tuple(_agent_report(member) for member in members if member.dropped),
+        agents=tuple(_agent_report(member) for member in members if member.name not in missing),
+        missing_agents=tuple(_agent_report(member) for member in members if member.name in missing),
         notes=tuple(notes),
         delays=_delays(members, seconds - conductor.first_update_at),
         theory=_theory(conductor, reading),
         settings=conductor.settings,
     )
     model = Model.at(reading.problem, reading.x) if reading else None
-    if model is None and conductor.problem and status in ("budget", "stopped"):
-        model = Model.at(conductor.problem, np.zeros(conductor.problem.dimension))
     return Outcome(report, model, bad_input, journal.curve, conductor.recording or [])
 
 

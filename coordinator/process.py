@@ -64,8 +64,8 @@ class Server:
             if refusal not in coordinator.journal.notices:
                 coordinator.journal.say(refusal)
             coordinator.outbox.append((session, Refusal(refusal)))
-        except Malformed:
-            pass
+        except Malformed as error:
+            coordinator.cannot_read(session, str(error))
         else:
             coordinator.receive(session, message, time.monotonic())
 

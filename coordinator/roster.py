@@ -1,5 +1,6 @@
 """Who is in the run: admission, names, and who has gone silent."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -24,6 +25,8 @@ class Member:
     hello: Hello | None = None
     holding: Holding | None = None
     rows: int = 0
+    planned: bool = False
+    """Whether it has had a plan. Until then it calls no neighbour, so its silence means nothing."""
     lost: bool = False
     dropped: bool = False
     vitals: Vitals = field(default_factory=Vitals)
@@ -59,6 +62,7 @@ class Roster:
         self.changes = 0
         """Grows whenever the agents need a new plan."""
         self._challenges: dict[str, tuple[str, float]] = {}
+        self._alone_at = now if known else -math.inf
         self._replaced: set[str] = set()
         numbered = all(name.isdecimal() for name in graph.names)
         self._nodes = None if numbered else graph.names
@@ -106,6 +110,7 @@ class Roster:
         """The agent has left. Before the start, that frees its place for any other."""
         self.sessions.pop(member.session or "", None)
         member.session = member.holding = None
+        member.planned = False
         if not self.closed:
             del self.members[member.name]
 
@@ -125,8 +130,11 @@ class Roster:
             if not member.lost and now - member.heard_at > limit:
                 self.lose(member, f"nothing came from it for {limit:g} s")
         # If nobody is heard, it is more likely the coordinator that is cut off.
-        recent = (not m.lost and now - m.heard_at < limit / 2 for m in self.active)
-        if self._settings.on_loss == "drop" and any(recent):
+        # When that ends, the others get the full time to call again.
+        recent = (m.session and not m.lost and now - m.heard_at < limit / 2 for m in self.active)
+        if self.closed and not any(recent):
+            self._alone_at = now
+        if self._settings.on_loss == "drop" and now - self._alone_at > limit:
             for member in (m for m in self.active if m.lost):
                 member.dropped = True
                 self.changes += 1
@@ -144,9 +152,11 @@ class Roster:
         steady = {
             m.name
             for m in self.active
-            if now - m.live_since > settled and now - m.heard_at < settled and m.holding
+            if now - m.live_since > settled and now - m.heard_at < settled
         }
+        planned = {m.name for m in self.active if m.planned}
         reported = {(min(m.name, j), max(m.name, j)) for m in self.active for j in m.silent}
+        reported = set(filter(planned.issuperset, reported))
         return frozenset(link for link in reported if link in known or steady.issuperset(link))
 
     def named_graph(self) -> Graph:

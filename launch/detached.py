@@ -4,9 +4,11 @@ The caller may have threads, a running event loop or no main guard, so it cannot
 imported again. The task goes to the child as pickles in a private temporary folder.
 """
 
+import atexit
 import contextlib
 import os
 import pickle
+import shutil
 import signal
 import subprocess
 import sys
@@ -113,6 +115,7 @@ def _serve(folder: Path) -> None:
         try:
             os.kill(caller, 0)
         except ProcessLookupError:
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)  # the caller no longer can
             return True
         return (folder / "stop").exists()
 

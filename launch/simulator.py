@@ -11,6 +11,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from anylag.agent.core import Agent
+from anylag.agent.source import Source
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import Scribe
@@ -36,13 +37,21 @@ class Simulation:
         self._events: list[tuple[float, int, str, str | None, Any]] = []
         self._alarms: dict[str, float] = {}
         self.coordinator = Coordinator(task.brief, 0.0, (scribe or Scribe(None)).trace)
-        self.agents = {
-            name: Agent(Hello(name, "", "", host=name, cores=1), source, task.rules, 0.0)
-            for name, source in task.sources.items()
-        }
-        self._nodes: dict[str, Node] = {COORDINATOR: self.coordinator, **self.agents}
-        for name in self._nodes:
-            self._attend(name)
+        self.agents: dict[str, Agent] = {}
+        self._rules = task.rules
+        self._nodes: dict[str, Node] = {COORDINATOR: self.coordinator}
+        self._attend(COORDINATOR)
+        for name, source in task.sources.items():
+            self.start_agent(name, source)
+
+    def start_agent(self, name: str, source: Source) -> None:
+        """An agent that has this name already is killed, with all that is on its way."""
+        if name in self.agents:
+            self._events = sorted(event for event in self._events if name not in event[2:4])
+            self._alarms.pop(name, None)
+        hello = Hello(name, "", "", host=name, cores=1)
+        self._nodes[name] = self.agents[name] = Agent(hello, source, self._rules, self.now)
+        self._attend(name)
 
     def step(self) -> None:
         """Handle the next event: a message, a finished job or an alarm."""

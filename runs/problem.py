@@ -94,11 +94,15 @@ class Problem:
         return np.array(lower), np.array(upper)
 
 
-def define_problem(settings: Settings, holdings: Mapping[str, Holding], *, centre: bool) -> Problem:
+def define_problem(
+    settings: Settings, holdings: Mapping[str, Holding], *, centre: bool
+) -> tuple[Problem, ColumnStatistics | None]:
     """`centre` allows a change of variables that keeps the optimum, but not other fixed points."""
+    statistics = None
     summaries = {name: held.summary for name, held in holdings.items() if held.summary}
     if len(summaries) == len(holdings):
-        problem = _linear_problem(settings, summaries, centre and settings.intercept)
+        space, statistics = merge_summaries(summaries)
+        problem = _linear_problem(settings, len(holdings), space, statistics, centre)
     else:
         (first, held), *others = holdings.items()
         for name, other in others:
@@ -121,7 +125,7 @@ def define_problem(settings: Settings, holdings: Mapping[str, Holding], *, centr
             f"{MAX_COEFFICIENTS:,}. Change the number of columns or classes."
         )
     _check_box(problem)
-    return problem
+    return problem, statistics
 
 
 def _describe(holding: Holding) -> str:
@@ -140,12 +144,13 @@ def _check_box(problem: Problem) -> None:
         raise InputError("--lower is above --upper, so no model lies between them.")
 
 
-def _linear_problem(settings: Settings, summaries: Mapping[str, Summary], centre: bool) -> Problem:
-    space, statistics = merge_summaries(summaries)
+def _linear_problem(
+    settings: Settings, agents: int, space: FeatureSpace, statistics: ColumnStatistics, centre: bool
+) -> Problem:
     loss, positive = _choose_loss(settings, space.classes)
     divisor, middle = _column_scaling(settings, statistics, centre)
     return Problem(
-        agents=len(summaries),
+        agents=agents,
         width=space.width,
         l2=DEFAULT_L2 if settings.l2 is None else settings.l2,
         l1=settings.l1,
@@ -191,7 +196,7 @@ def _column_scaling(
 ) -> tuple[Vector, Vector]:
     low, high = statistics.minimum, statistics.maximum
     divisor, middle = np.ones(1), np.zeros(1)
-    if centre:
+    if centre and settings.intercept:
         # A column such as a timestamp is the intercept's twin to within rounding, until centred.
         middle = np.where(high - low <= _NEARLY_CONSTANT * np.abs(low), low / 2 + high / 2, 0.0)
     if settings.scale == "maxabs":

@@ -180,3 +180,16 @@ def test_a_flat_direction_behind_a_steep_one_is_not_taken_for_convergence():
     costs = [Bowl(np.array([1.0, 1e-6]), np.ones(2))] * 2
     result = anylag.solve(costs, transport="sim", max_seconds=1)
     assert result.objective > 1e-7 and result.status == "budget"
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "pg-extra", "sync": True}, {"method": "atc"}], ids=str
+)
+@pytest.mark.parametrize(("offset", "scale", "l2"), [(1e6, 1, 1e-3), (0, 1e-7, 0)])
+def test_a_column_that_the_method_cannot_move_is_not_taken_for_settled(offset, scale, l2, options):
+    rng = np.random.default_rng(0)
+    signal, other = rng.normal(size=(2, 200))
+    X = np.column_stack([offset + scale * signal, other * (not offset)])
+    run = {"loss": "squared", "l2": l2, "transport": "sim", "max_seconds": 1}
+    result = anylag.solve(X, signal + 0.1 * rng.normal(size=200), **run, **options)
+    assert result.objective > 0.4 and result.status == "budget"

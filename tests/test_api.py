@@ -137,6 +137,7 @@ def locked_bowl():
         ((X, Y[:-1]), {}, "239"),
         ((X, Y * 0), {}, "one class"),
         ((X * 1e200, Y), {}, "too large"),
+        ((X * 1e200, Y), {"method": "dgd"}, "too large"),
         (([],), {}, "from 1 to"),
         (([(X, Y)],), {"agents": 2}, "comes in 1 part"),
         (([bowl("a"), Bowl(np.ones(2), np.ones(2))],), {}, "agent-1 has a cost of dimension 2"),

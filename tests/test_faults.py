@@ -175,7 +175,18 @@ def test_an_agent_that_never_returns_is_named_and_the_run_can_be_resumed(cluster
     assert unfinished["status"] == "budget" and "waiting for a" in unfinished["message"]
     assert [run.agents[name].exit_code() for name in "bcd"] == [3] * 3
     assert Run.start(cluster, "--max-seconds", 600, "--delay", 0.01).coordinator.exit_code() == 0
-    assert anylag.load(cluster.out / "result.1.json").message == unfinished["message"]
+    for folder in (cluster.out, cluster.folder / "b"):
+        assert anylag.load(folder / "result.1.json").message == unfinished["message"]
+
+
+def test_a_resumed_run_starts_where_it_stopped(cluster, sites):
+    options = "--agents", 2, "--method", "dgd", "--step", 0.01, "--delay", 0.01, "--max-seconds"
+    ends = []
+    for seconds in (3, 0.3):
+        programs = cluster.coordinator(*options, seconds), cluster.agent("a"), cluster.agent("d")
+        assert [program.exit_code() for program in programs] == [3] * 3
+        ends.append(read_result(cluster.out)["objective"])
+    assert ends[1] < ends[0]
 
 
 def test_without_a_coordinator_agents_go_on_to_their_budget_and_keep_a_model(cluster, sites):

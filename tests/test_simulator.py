@@ -1,5 +1,7 @@
 """The agent's and the coordinator's logic under trouble, with no sockets and no real time."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from oracles import classes_problem, pooled_classifier, ring_weights, synchronous_fixed_point
@@ -7,13 +9,14 @@ from sklearn.datasets import load_breast_cancer
 from user_code import bowl, lowest_point
 
 import anylag
+from anylag.agent.source import Rows
 from anylag.coordinator import conductor
 from anylag.coordinator.stages import Stage
 from anylag.launch.simulator import Simulation
 from anylag.launch.task import costs_task, make_brief, split_task
 from anylag.protocol.messages import Ack, Value
 from anylag.protocol.node import COORDINATOR
-from anylag.shards import select, table_from_arrays
+from anylag.shards import Selection, select, table_from_arrays
 
 HOSTILE = {
     "message_loss": 0.3,
@@ -168,6 +171,75 @@ def test_dropping_the_hub_of_a_star_gives_the_answer_on_the_other_rows():
     assert report.objective == pytest.approx(pooled_classifier(X[60:], y[60:])[1], abs=1e-8)
 
 
+def restart(sim, name, X, y):
+    shard = select(table_from_arrays(X, y), sim.coordinator.brief.settings.selection)
+    sim.coordinator.roster.release(sim.coordinator.roster.members[name])
+    sim.start_agent(name, Rows(shard))
+
+
+def test_agents_that_return_at_different_times_are_not_taken_for_dead_links():
+    X, y = classes_problem()
+    sim = simulation(X, y, max_seconds=60)
+    run_until(sim, updating(sim))
+    sim.reaches = lambda *ends: not {"agent-0", "agent-2"} & set(ends)
+    run_until(sim, lambda: sim.now > 15)
+    sim.reaches = lambda *ends: "agent-2" not in ends
+    restart(sim, "agent-0", X[:60], y[:60])
+    run_until(sim, lambda: sim.now > 25)
+    sim.reaches = lambda *ends: True
+    restart(sim, "agent-2", X[120:180], y[120:180])
+    assert run_until(sim).status == "converged"
+
+
+def test_after_its_own_outage_the_coordinator_drops_nobody_who_is_a_little_late():
+    sim = simulation(*classes_problem(), on_loss="drop")
+    run_until(sim, updating(sim))
+    sim.reaches = lambda *ends: (
+        COORDINATOR not in ends or sim.now > (20 if "agent-0" in ends else 23)
+    )
+    report = run_until(sim)
+    assert report.status == "converged" and not report.missing_agents
+
+
+def test_a_model_without_an_agents_rows_says_so_though_that_agent_is_back():
+    sim = simulation(*classes_problem(), on_loss="drop", tol=1e-300)
+    run_until(sim, updating(sim))
+    sim.reaches = lambda *ends: "agent-3" not in ends
+    run_until(sim, lambda: sim.now > 12)
+    sim.reaches = lambda *ends: True
+    run_until(sim, lambda: not sim.coordinator.roster.members["agent-3"].dropped)
+    sim.coordinator.stop()
+    report = run_until(sim)
+    assert [agent.name for agent in report.missing_agents] == ["agent-3"]
+    assert "rows of agent-3 are missing" in report.message
+
+
+def test_an_agent_that_returns_with_other_labels_outdates_the_best_point():
+    X, y = classes_problem()
+    sim = simulation(X, y, tol=1e-300, max_seconds=2, refresh=False)
+    run_until(sim, lambda: sim.now > 0.5)
+    y = np.concatenate([-y[:60], y[60:]])
+    restart(sim, "agent-0", X[:60], y[:60])
+    assert run_until(sim).objective == pytest.approx(pooled_classifier(X, y)[1], abs=1e-8)
+
+
+def test_a_restarted_coordinator_waits_no_longer_than_its_budget_and_invents_no_model():
+    brief = dataclasses.replace(
+        make_brief({"max_seconds": 30}, 2), members={"agent-0": 0, "agent-1": 0}
+    )
+    sim = Simulation(costs_task(brief, [bowl("a"), bowl("b")]))
+    sim.reaches = lambda *ends: "agent-1" not in ends
+    report = run_until(sim, lambda: sim.now > 40)
+    assert report.status == "budget" and sim.coordinator.outcome.model is None
+
+
+def test_an_agent_refuses_a_second_selection_of_its_table():
+    rows = Rows(table_from_arrays(*classes_problem()))
+    rows.describe(Selection(), moments=False)
+    with pytest.raises(anylag.InputError, match="Start this agent again"):
+        rows.describe(Selection(ignore=("1",)), moments=False)
+
+
 def test_lost_requests_and_replies_are_sent_again():
     X, y = classes_problem()
     sim, rng = simulation(X, y, lost_after=60), np.random.default_rng(0)
@@ -224,7 +296,9 @@ def test_when_the_refreshes_run_out_the_run_ends_on_the_safe_metric(monkeypatch)
     assert not any(agent.iteration.unguaranteed for agent in sim.agents.values())
 
 
-@pytest.mark.parametrize("cut_off", [["agent-0", "agent-1", "agent-2", "agent-3"], ["agent-2"]])
+@pytest.mark.parametrize(
+    "cut_off", [["agent-0", "agent-1", "agent-2", "agent-3"], ["agent-2"], ["agent-0"]]
+)
 def test_losing_the_coordinator_during_a_stage_still_converges(cut_off):
     X, y = classes_problem()
     X = X + y[:, None]
