@@ -101,7 +101,7 @@ class Workbench:
             agents=problem.agents,
             cost=self._cost,
             step=plan.step,
-            metric=self._metric,
+            metric=safe_metric if plan.safe_step is None else self._metric,
             penalty=problem.penalty(),
             relaxation=plan.relaxation,
         )

@@ -21,6 +21,8 @@ class Result(Report):
 
     trace: tuple[TracePoint, ...] = ()
     _model: Model | None = field(default=None, compare=False)
+    _labels: dict[str, Any] = field(default_factory=dict, compare=False)
+    """Each class as the caller gave it, such as True or "01"."""
 
     def __repr__(self) -> str:
         return f"<Result {self.status}: objective {self.objective}. {self.message}>"
@@ -39,15 +41,16 @@ class Result(Report):
         return self._fitted.features
 
     @property
-    def classes(self) -> list[int | float | str]:
-        return [class_value(name) for name in self._fitted.classes]
+    def classes(self) -> list[Any]:
+        return [self._as_given(name) for name in self._fitted.classes]
 
     def predict(self, X: Any) -> np.ndarray:
         """A class for each row, or for a regression a number."""
         margins, model = self._margins(X), self._fitted
         if not model.classes:
             return margins[:, 0]
-        outcomes = np.array([class_value(name) for name in model.outcomes])
+        values = [self._as_given(name) for name in model.outcomes]
+        outcomes = np.array(values, dtype=None if len(set(map(type, values))) == 1 else object)
         predictions: np.ndarray = outcomes[model.probabilities(margins).argmax(axis=1)]
         return predictions
 
@@ -62,6 +65,9 @@ class Result(Report):
         if self._model is None:
             raise InputError(f"This run ended before it had a model. {self.message}")
         return self._model
+
+    def _as_given(self, name: str) -> Any:
+        return self._labels.get(name, class_value(name))
 
     def _margins(self, X: Any) -> Vector:
         space = self._fitted.space

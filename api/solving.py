@@ -9,6 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from anylag.common.errors import InputError, RunError
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import Scribe
@@ -25,7 +27,7 @@ from anylag.launch.task import (
 from anylag.launch.transports import check_transport, run_task
 from anylag.results import Result
 from anylag.runs.folder import RunFolder
-from anylag.shards import Table, read_table, select, table_from_arrays
+from anylag.shards import Table, canonical_class, read_table, select, table_from_arrays
 
 
 def solve(
@@ -110,7 +112,20 @@ def _solve(
         outcome = run(Scribe(folder))
     if outcome.report.status in ("failed", "diverged"):
         raise (InputError if outcome.bad_input else RunError)(outcome.report.message)
-    return Result(**vars(outcome.report), trace=tuple(outcome.trace), _model=outcome.model)
+    labels = _text_labels(data, y) if outcome.model and outcome.model.classes and not client else {}
+    return Result(
+        **vars(outcome.report), trace=tuple(outcome.trace), _model=outcome.model, _labels=labels
+    )
+
+
+def _text_labels(data: Any, y: Any) -> dict[str, str]:
+    """Classes that were given as text stay text, even if they look like numbers."""
+    shards = data if y is None and isinstance(data, list | tuple) else [(data, y)]
+    given = (np.asarray(shard[1]).ravel() for shard in shards if isinstance(shard, tuple))
+    distinct = {
+        label for labels in given if labels.dtype.kind in "OUT" for label in labels.tolist()
+    }
+    return {canonical_class(label): label for label in distinct if isinstance(label, str)}
 
 
 def _task(data: Any, y: Any, partition: Partition, options: Mapping[str, Any]) -> Task:

@@ -1,6 +1,7 @@
 """`anylag agent start`."""
 
 import asyncio
+import re
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -73,7 +74,9 @@ def start(
     with stop_requests() as should_stop:
         ending = asyncio.run(serve_agent(chosen, source, say, should_stop))
     if ending.status in ("failed", "diverged"):
-        raise (InputError if ending.bad_input else RunError)(ending.message)
+        elsewhere = re.search("--(missing|label|ignore|categorical|loss)", ending.message)
+        hint = " That option goes on `anylag coordinator start`." * bool(elsewhere)
+        raise (InputError if ending.bad_input else RunError)(ending.message + hint)
     print(plain(f"{ending.status}: {ending.message}"))
     raise typer.Exit(EXIT_CODES[ending.status])
 

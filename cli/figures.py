@@ -14,9 +14,7 @@ def new_figure(width: float, height: float) -> "Figure":
     try:
         from matplotlib.figure import Figure
     except ImportError:
-        raise InputError(
-            "Pictures need the plot extra: pip install '.[plot]' in a clone."
-        ) from None
+        raise InputError("Pictures need the plot extra, or: pip install matplotlib") from None
     return Figure(figsize=(width, height), layout="constrained")
 
 

@@ -38,7 +38,7 @@ class Lines:
 
 
 def status_line(progress: Progress) -> str:
-    parts = [f"{progress.seconds:6.1f} s", progress.status]
+    parts = [f"{progress.seconds:6.1f} s"] * (progress.seconds > 0) + [progress.status]
     if progress.objective is not None:
         parts += [
             f"objective {progress.objective:.10g}",

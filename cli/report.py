@@ -7,6 +7,7 @@ import typer
 
 from anylag.cli.terminal import duration, number, plain, say
 from anylag.coordinator.outcome import Outcome
+from anylag.runs.model import Model
 from anylag.runs.result import RESULT_FILE, Report
 
 _AGENTS_LISTED = 16
@@ -18,12 +19,13 @@ def finish(outcome: Outcome, folder: Path) -> NoReturn:
         if outcome.model and (folder / RESULT_FILE).exists():
             say(f"The model so far is in {folder / RESULT_FILE}.")
     else:
-        for heading, text in [*report_lines(outcome.report), ("saved", str(folder / RESULT_FILE))]:
+        lines = report_lines(outcome.report, outcome.model)
+        for heading, text in [*lines, ("saved", str(folder / RESULT_FILE))]:
             print(f"{heading:<10} {plain(text)}")
     raise typer.Exit(outcome.exit_code)
 
 
-def report_lines(report: Report) -> list[tuple[str, str]]:
+def report_lines(report: Report, model: Model | None) -> list[tuple[str, str]]:
     gap = number(report.gap_estimate) + " (a cautious estimate)" * (report.gap_estimate is not None)
     method = [report.method + " (synchronous)" * bool(report.settings and report.settings.sync)]
     method += [f"step {report.step:.6g}"] if report.step else []
@@ -37,6 +39,10 @@ def report_lines(report: Report) -> list[tuple[str, str]]:
         ("time", f"{report.solve_seconds:.2f} s"),
         ("method", ", ".join(method)),
     ]
+    if model and model.space:
+        classes = f", {len(model.classes):,} classes" * bool(model.classes)
+        label = f", label {model.space.label}" * bool(model.space.label)
+        lines.append(("model", f"{model.loss}, {model.space.width:,} features{classes}{label}"))
     lines += _block("theory", _theory(report))
     if delays := report.delays:
         mean = f"mean {duration(delays.mean_seconds)} (about {delays.mean_updates:.0f} updates)"

@@ -32,6 +32,7 @@ Talk = Generator[dict[str, wire.Request], dict[str, wire.Reply], T]
 
 _LOOK_SECONDS = 0.25
 _LOOK_SPACING = 10  # in durations of a look, so that looking takes a tenth of the time at most
+_MANY_CLASSES = 20
 _DIVERGENCE = 1e9
 _PILOT = wire.Poll(updates=200, within=2.0)
 _PILOT_DELAY = 100  # updates for each agent
@@ -74,6 +75,16 @@ class Conductor:
 
     def conduct(self, layout: Layout, holdings: Mapping[str, Holding]) -> Talk[Status]:
         problem, columns = define_problem(self.settings, holdings, centre=self.rule.relays)
+        classes = problem.space.classes if problem.space else ()
+        guessed = problem.loss == "softmax" and self.settings.loss is None and not self.problem
+        if (
+            guessed
+            and len(classes) > _MANY_CLASSES
+            and all(c.lstrip("-").isdigit() for c in classes)
+        ):
+            self.say(
+                f"The label has {len(classes)} classes. If it is a quantity, use --loss squared."
+            )
         if self._audited:
             check_snapshot_size(layout, problem)
         # An agent may be back with other rows, so an earlier point is only a place to start.

@@ -126,7 +126,7 @@ class Gauge:
         problem, metric = self._problem, self._safe.metric
         convexity = float(self._safe.network.convexity.sum())
         if problem.loss == "squared" and isinstance(metric, Dense) and not metric.ridged:
-            convexity = 1.0  # P is the Hessian itself
+            convexity = max(convexity, 1 - metric.blur)  # P is the Hessian itself
         bounds = []
         if convexity > 0:
             bounds.append(float(subgradient @ metric.solve(subgradient)) / (2 * convexity))

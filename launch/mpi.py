@@ -40,7 +40,7 @@ def under_launcher() -> bool:
 
 def require_mpi4py() -> None:
     if importlib.util.find_spec("mpi4py") is None:
-        raise InputError("--transport mpi needs the mpi extra: pip install '.[mpi]' in a clone.")
+        raise InputError("Running over MPI needs the mpi extra, or: pip install mpi4py mpich")
 
 
 def mpiexec(ranks: int) -> tuple[list[str], dict[str, str]]:

@@ -44,7 +44,7 @@ class Curvature:
             spectrum = np.linalg.eigvalsh(_whitened(self.matrix, metric))
             smoothness = float(spectrum[-1])
             if self.exact:
-                convexity = max(convexity, float(spectrum[0]) - _ROUNDING * smoothness)
+                convexity = max(convexity, float(spectrum[0]) - metric.blur * smoothness)
         # A flat cost allows any step. This keeps it finite.
         return max(smoothness, convexity) or _ROUNDING, convexity
 

@@ -16,7 +16,9 @@ from anylag.common.arrays import Vector
 MetricKind = Literal["identity", "diagonal", "dense"]
 
 MAX_DENSE_SIZE = 2048
-_MIN_PIVOT = 1e-11  # relative to the diagonal; below it, rounding decides the direction
+# Both are relative to the diagonal. A ridge stays clear of the rounding in a Gram matrix.
+_ROUNDING = 2e-15
+_SMALLEST_RIDGE = 1e-13
 
 
 class Metric(ABC):
@@ -25,6 +27,9 @@ class Metric(ABC):
 
     largest: float
     """An upper bound on P's eigenvalues."""
+
+    blur = 1e-10
+    """How far rounding may move the eigenvalues of P⁻¹H, as a fraction of the largest."""
 
     @abstractmethod
     def solve(self, v: Vector) -> Vector:
@@ -70,14 +75,18 @@ class Dense(Metric):
     def __init__(self, matrix: Vector) -> None:
         """Takes `matrix` over, and adds a small ridge to it if it is singular."""
         diagonal = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0)
-        for ridge in (0.0, *(_MIN_PIVOT * 10.0 ** np.arange(1, 13))):
+        for ridge in (0.0, *(_SMALLEST_RIDGE * 10.0 ** np.arange(14))):
             np.fill_diagonal(matrix, diagonal * (1 + ridge))
             self.factor, failed = lapack.dpotrf(matrix.T, lower=True)
-            if not failed and (self.factor.diagonal() ** 2 >= _MIN_PIVOT * diagonal).all():
+            if failed:
+                continue
+            # Given a norm of 1, LAPACK estimates the least eigenvalue to within √size.
+            least = lapack.dpocon(self.factor / np.sqrt(diagonal)[:, None], 1.0, "L")[0]
+            if least * math.sqrt(len(matrix)) >= _SMALLEST_RIDGE / 2:
                 break
         else:
             raise ValueError("the curvature matrix is not positive semidefinite")
-        self.matrix, self.ridged = matrix, bool(ridge)
+        self.matrix, self.ridged, self.blur = matrix, bool(ridge), _ROUNDING / least
         self.size, self.largest = len(matrix), float(np.linalg.norm(matrix))
 
     def solve(self, v: Vector) -> Vector:

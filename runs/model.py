@@ -15,7 +15,9 @@ from anylag.shards import FeatureSpace
 
 
 def class_value(name: str) -> int | float | str:
-    """A class as users wrote it: a number if it is one."""
+    """A class as users wrote it: a number or a truth value, if it is one."""
+    if name in ("False", "True"):
+        return name == "True"
     for number in (int, float):
         try:
             if str(value := number(name)) == name and np.isfinite(float(value)):

@@ -13,8 +13,6 @@ from anylag.optim.penalty import Penalty
 from anylag.runs.settings import DEFAULT_L2, LossName, Settings
 from anylag.shards import ColumnStatistics, FeatureSpace, Summary, merge_summaries
 
-_NEARLY_CONSTANT = 0.01
-
 
 @dataclass(frozen=True)
 class Holding:
@@ -169,7 +167,8 @@ def _linear_problem(
 def _choose_loss(settings: Settings, classes: tuple[str, ...]) -> tuple[LossName, tuple[str, ...]]:
     if settings.loss in ("squared", "huber"):
         return settings.loss, ()
-    listed = ", ".join(classes[:12]) + ", …" * (len(classes) > 12)
+    listed = ", ".join(f'"{name}"' if "," in name else name for name in classes[:12])
+    listed += ", …" * (len(classes) > 12)
     if len(classes) < 2:
         raise InputError(
             f"All rows have one class, {listed}. A classifier needs two: check --label, or use "
@@ -197,8 +196,8 @@ def _column_scaling(
     low, high = statistics.minimum, statistics.maximum
     divisor, middle = np.ones(1), np.zeros(1)
     if centre and settings.intercept:
-        # A column such as a timestamp is the intercept's twin to within rounding, until centred.
-        middle = np.where(high - low <= _NEARLY_CONSTANT * np.abs(low), low / 2 + high / 2, 0.0)
+        # A column such as a timestamp or a year is nearly the intercept's twin, until centred.
+        middle = np.where(high - low <= np.minimum(abs(low), abs(high)), low / 2 + high / 2, 0.0)
     if settings.scale == "maxabs":
         divisor = np.maximum(-low, high)
     elif settings.scale == "standard":

@@ -1,5 +1,6 @@
 """The options of a run. The command line, TOML files and Python all end up here."""
 
+import csv
 import dataclasses
 import difflib
 import math
@@ -107,7 +108,7 @@ def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> S
         if value is not None:
             try:
                 plain[name] = _as_plain(name, value)
-            except (AttributeError, TypeError, ValueError):
+            except (AttributeError, TypeError, ValueError, csv.Error):
                 raise InputError(f"{flag(name)} cannot be {value!r}.") from None
     try:
         settings = from_plain(Settings, plain)
@@ -120,7 +121,9 @@ def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> S
 
 def _as_plain(name: str, value: Any) -> Any:
     if name in _NAME_LISTS:
-        items = value.split(",") if isinstance(value, str) else np.atleast_1d(value).tolist()
+        items = np.atleast_1d(value).tolist()
+        if isinstance(value, str):  # as in CSV, a name that holds a comma is quoted
+            items = next(csv.reader([value], skipinitialspace=True))
         return [canonical_class(i) if name == "positive" else str(i).strip() for i in items]
     if name in ("lower", "upper"):
         no_bound = (None, -math.inf if name == "lower" else math.inf)
@@ -154,4 +157,11 @@ def read_config(path: Path) -> dict[str, Any]:
         options = tomllib.loads(TextFile(path, remedy="save it as UTF-8").read())
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
-    return {key.replace("-", "_"): value for key, value in options.items()}
+    options = {key.replace("-", "_"): value for key, value in options.items()}
+    try:
+        make_settings(
+            {key: options[key] for key in options if key in OPTION_NAMES and key != "slow"}
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return options

@@ -193,3 +193,30 @@ def test_a_column_that_the_method_cannot_move_is_not_taken_for_settled(offset, s
     run = {"loss": "squared", "l2": l2, "transport": "sim", "max_seconds": 1}
     result = anylag.solve(X, signal + 0.1 * rng.normal(size=200), **run, **options)
     assert result.objective > 0.4 and result.status == "budget"
+
+
+def nearly_collinear(kind):
+    rng = np.random.default_rng(0)
+    if kind == "powers of a year":
+        year = rng.integers(1990, 2021, 200) * 1.0
+        return np.column_stack([year, year**2, year**3]), ((year - 2005) / 5) ** 3
+    start, duration = 1.7e9 + rng.uniform(0, float(kind), 200), rng.uniform(0, 10, 200)
+    return np.column_stack([start, start + duration]), duration
+
+
+@pytest.mark.parametrize("kind", ["powers of a year", "3e7"])
+def test_an_exact_fit_on_nearly_collinear_columns_is_found(kind):
+    assert solve(*nearly_collinear(kind), loss="squared", l2=0).objective <= 1e-8
+
+
+@pytest.mark.parametrize("kind", ["powers of a year", "3e7", "3e8", "3e9"])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_rounding_in_the_curvature_never_passes_for_a_proof(kind, intercept):
+    X, y = nearly_collinear(kind)
+    result = anylag.solve(
+        X, y, loss="squared", intercept=intercept, transport="sim", max_seconds=0.3
+    )
+    model = Ridge(1e-3 * len(y), solver="svd", fit_intercept=intercept).fit(X, y)
+    optimum = squared_objective(X, y, model.coef_, model.intercept_, 1e-3)
+    assert result.gap_bound is None or result.objective - optimum <= result.gap_bound + 1e-8
+    assert result.status == "budget" or result.objective - optimum <= 1e-7

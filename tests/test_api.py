@@ -157,3 +157,21 @@ def test_the_public_names_are_these_and_all_resolve():
         *("Cost", "Rule", "State", "Network", "InputError", "RunError", "theory"),
     }
     assert all(getattr(anylag, name) for name in anylag.__all__)
+
+
+@pytest.mark.parametrize(
+    "labels", [(False, True), ("01", "02"), (0.5, 2.5), ("Oslo, NO", "Paris, FR")]
+)
+def test_predictions_have_the_labels_own_type(labels):
+    y = np.array(labels)[(Y > 0) * 1]
+    result = anylag.solve(X, y, transport="sim", positive=f'"{labels[0]}"')
+    assert result.classes == list(labels)
+    assert (
+        result.predict(X).tolist()
+        == np.array(labels)[(pooled_classifier(X, Y)[0].predict(X) > 0) * 1].tolist()
+    )
+
+
+def test_a_count_that_is_taken_for_classes_is_pointed_out():
+    result = anylag.solve(X, np.arange(240) // 8, l2=1, transport="sim")
+    assert "30 classes. If it is a quantity, use --loss squared" in result.notes[0]

@@ -292,8 +292,10 @@ def test_a_bad_stage_is_rolled_back(monkeypatch):
 def test_when_the_refreshes_run_out_the_run_ends_on_the_safe_metric(monkeypatch):
     monkeypatch.setattr(conductor, "MAX_REFRESHES", 1)
     sim = simulation(*load_breast_cancer(return_X_y=True), max_seconds=2)
+    run_until(sim, updating(sim))
+    first_metrics = [agent.iteration.rule.metric for agent in sim.agents.values()]
     assert run_until(sim).refreshes == 1
-    assert not any(agent.iteration.unguaranteed for agent in sim.agents.values())
+    assert [agent.iteration.rule.metric for agent in sim.agents.values()] == first_metrics
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def make_graph(spec: str, agents: int | None = None, seed: int = 0) -> Graph:
         size = PAPER_AGENTS if spec == "paper" else DEFAULT_AGENTS if agents is None else agents
         _check_size(size)
         graph = Graph.of(map(str, range(size)), FAMILIES[spec](size, seed))
-    elif Path(spec).exists():
+    elif spec and Path(spec).exists():
         from anylag.topologies.files import read_graph
 
         graph = Graph.of(*read_graph(Path(spec)))
