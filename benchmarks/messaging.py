@@ -79,10 +79,11 @@ def stalls():
     crowd = Case(
         "a9a, 64 simulated", *a9a, a9a, {"agents": 64, "topology": "random", "transport": "sim"}
     )
-    for case in (covertype(), mnist(), Case("a9a", *a9a, a9a, {}), crowd):
+    for case in (covertype(), Case("a9a", *a9a, a9a, {}), crowd):
         for title, trouble in (
             ("5% stall 200 ms", stalling),
             ("one is 100 ms slow", {"slow": {"agent-3": 0.1}}),
+            ("links take 25 ms", {"delay": 0.025}),
         ):
             samples = [
                 [

@@ -39,7 +39,7 @@ def assert_same(result, graph):
         '"10", "2",\n"02", "1.0",\n',
         "10 2 {'weight': 3, 'kind': 'x'}\n2 1 {}\n",
         "10 2\n2 1\n".encode("utf-16"),
-        gzip.compress(b"10 2\n2 1\n"),
+        gzip.compress(b"10 2\n2 1\n", mtime=0),
     ],
 )
 def test_numbered_nodes_come_in_numeric_order(read, content):

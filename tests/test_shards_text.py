@@ -163,7 +163,7 @@ FAULTS = [
     ("1\n2\n", "no columns to use.*--separator"),
     ("a,y\né,0\né,1\n".encode() + b"\xff,1\n", "line 4.*--encoding"),
     (b"\x01\x02\x00\x00\x03\x04" * 9, "binary data"),
-    (gzip.compress(b"1,2\n" * 9999)[:-20], "cut short"),
+    (gzip.compress(b"1,2\n" * 9999, mtime=0)[:-20], "cut short"),
     (bz2.compress(b"1,2\n" * 9999)[:-20], "cut short"),
     (lzma.compress(b"1,2\n" * 9999, preset=0)[:-20], "cut short"),
 ]
