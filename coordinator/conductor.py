@@ -122,7 +122,7 @@ class Conductor:
                 return "diverged"
             stage.observe(reading, passes, self.seconds() - self._planned_at)
             if (theta := stage.next_theta(reading)) is not None:
-                stage = yield from self._refresh(theta, safe)
+                stage = yield from self._refresh(theta, safe, stage)
 
     def look(self, updates: int, within: float) -> Talk[tuple[Reading, int]]:
         """Evaluate the average iterate. Also returns the passes made under this plan."""
@@ -175,7 +175,7 @@ class Conductor:
         wanted = self.settings.refresh and self.rule.relays
         return wanted and curved and self.refreshes < MAX_REFRESHES
 
-    def _refresh(self, theta: float, safe: Geometry) -> Talk[Stage]:
+    def _refresh(self, theta: float, safe: Geometry, earlier: Stage) -> Talk[Stage]:
         assert self.best is not None
         best, began = self.best, self.seconds()
         if not self._may_refresh():
@@ -184,7 +184,7 @@ class Conductor:
         self.refreshes += 1
         refresh = wire.Refresh(best.x, theta, serial=next(self.serials))
         geometry = yield from self._measure(lambda *_: refresh)
-        stage = Stage(self.settings.tol, theta, best.objective, self.seconds() - began)
+        stage = Stage(self.settings.tol, theta, best.objective, self.seconds() - began, earlier)
         yield from self._plan(geometry, best.x)
         return stage
 

@@ -13,6 +13,7 @@ from anylag.coordinator.gauge import Reading
 MAX_REFRESHES = 60
 _FIRST_LOOK = 10
 _SHORTEST_STAGE = 20
+_LONGEST_STRETCH = 8
 _ROUNDING = 1e-13
 
 
@@ -25,10 +26,23 @@ class Stage:
     start_objective: float = math.inf
     refresh_seconds: float | None = None
     """What a new metric costs. None if it may not be refreshed."""
+    earlier: "Stage | None" = None
     passes: int = field(default=0, init=False)
     _seconds: float = field(default=0.0, init=False)
     _shortfall: float = field(default=math.inf, init=False)
     _remaining: float = field(default=math.inf, init=False)
+
+    def __post_init__(self) -> None:
+        # A refresh that did not halve the remaining passes earns its successor a longer stage.
+        self._stretch = 1
+        self._inherited = math.inf
+        if earlier := self.earlier:
+            self._inherited, self.earlier = earlier._remaining, None
+            if (
+                math.inf > earlier._remaining > earlier._inherited / 2
+                and self.theta < earlier.theta
+            ):
+                self._stretch = min(2 * earlier._stretch, _LONGEST_STRETCH)
 
     def observe(self, reading: Reading, passes: int, seconds: float) -> None:
         if passes <= self.passes:
@@ -65,4 +79,4 @@ class Stage:
     def _length(self) -> float:
         """A stage lasts at least as long as its metric took to make."""
         cost = (self.refresh_seconds or 0.0) * self.passes / max(self._seconds, 1e-9)
-        return max(_SHORTEST_STAGE, cost)
+        return max(_SHORTEST_STAGE, self._stretch * cost)

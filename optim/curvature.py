@@ -22,6 +22,7 @@ class Curvature:
     times: Callable[[Vector], Vector]
     diagonal: Callable[[], Vector]
     matrix: Vector | None = None
+    """With `diagonal`, what shapes the metric. It is H itself unless it is below `size`."""
     exact: bool = False
     """H is the Hessian everywhere, so its smallest eigenvalue is a bound too."""
     floor: float = 0.0
@@ -38,7 +39,7 @@ class Curvature:
         """The cost's smoothness L and strong convexity μ, in the norm of `metric`."""
         convexity = self.floor / metric.largest
         cheap = self.size <= _EXACT_SIZE or metric.kind == "identity"
-        if self.matrix is None or not (cheap or self.exact):
+        if self.matrix is None or len(self.matrix) < self.size or not (cheap or self.exact):
             smoothness = _largest_eigenvalue(self.times, metric, self.size)
         else:
             spectrum = np.linalg.eigvalsh(_whitened(self.matrix, metric))
@@ -69,9 +70,9 @@ def _largest_eigenvalue(times: Callable[[Vector], Vector], metric: Metric, size:
     steps = math.log(1.65 * math.sqrt(size) / _LANCZOS_RISK) / math.sqrt(_LANCZOS_MARGIN) / 2 + 1
     residual = np.random.default_rng(0).standard_normal(size)
     if isinstance(metric, Dense):
-        residual = metric.factor @ residual
+        residual = (residual.reshape(-1, metric.size) @ metric.factor.T).ravel()
     elif isinstance(metric, Diagonal):
-        residual *= np.sqrt(metric.diagonal)
+        residual = (residual.reshape(-1, metric.size) * np.sqrt(metric.diagonal)).ravel()
     previous = np.zeros(size)
     diagonal: list[float] = []
     norms: list[float] = []

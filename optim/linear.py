@@ -1,5 +1,6 @@
 """One agent's part of a linear model's objective."""
 
+import dataclasses
 from itertools import combinations
 
 import numpy as np
@@ -8,7 +9,7 @@ from anylag.common.arrays import Vector
 from anylag.optim.cost import LocalCost
 from anylag.optim.curvature import Curvature
 from anylag.optim.design import Design
-from anylag.optim.losses import Loss, Softmax, softmax
+from anylag.optim.losses import Loss, Softmax, SoftmaxHessian, softmax
 from anylag.optim.metric import MAX_DENSE_SIZE, MetricKind
 
 _COUPLED_SIZE = 1024  # up to here, a refreshed softmax metric couples the classes
@@ -40,17 +41,29 @@ class LinearCost(LocalCost):
     def curvature(
         self, kind: MetricKind, at: Vector | None = None, theta: float = 1.0
     ) -> Curvature:
-        design, loss, ridge = self._design, self._loss, self._block_ridge
-        factor = loss.max_curvature / self._all_rows
-        weights = None
-        if at is not None:
-            margins = design.margins(at)
-            if kind == "dense" and isinstance(loss, Softmax) and len(at) <= _COUPLED_SIZE:
-                return self._from_matrix(
-                    self._coupled(softmax(margins), theta), 1 / self._all_rows, self._ridge
-                )
-            local = loss.curvatures(margins, self._targets) / loss.max_curvature
-            weights = (1 - theta) * local + theta
+        if at is None:
+            return self._weighted(kind, None)
+        margins, loss = self._design.margins(at), self._loss
+        if isinstance(loss, Softmax) and kind == "dense" and len(at) <= _COUPLED_SIZE:
+            coupled = self._coupled(softmax(margins), theta)
+            return self._from_matrix(coupled, 1 / self._all_rows, self._ridge)
+        local = loss.curvatures(margins, self._targets) / loss.max_curvature
+        shared = self._weighted(kind, (1 - theta) * local + theta)
+        if not isinstance(loss, Softmax):
+            return shared
+        # One block, the classes' mean, shapes the metric. The whole Hessian sets the step.
+        hessian, chances = SoftmaxHessian(loss.classes, theta), softmax(margins)
+
+        def times(v: Vector) -> Vector:
+            _, summed = self._design.sweep(v, hessian, chances, with_value=False)
+            product: Vector = summed / self._all_rows + self._ridge * v
+            return product
+
+        return dataclasses.replace(shared, size=len(at), times=times)
+
+    def _weighted(self, kind: MetricKind, weights: Vector | None) -> Curvature:
+        design, ridge = self._design, self._block_ridge
+        factor = self._loss.max_curvature / self._all_rows
         if kind == "dense" or (kind == "identity" and len(ridge) <= MAX_DENSE_SIZE):
             return self._from_matrix(design.gram(weights), factor, ridge)
         return Curvature(

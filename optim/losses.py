@@ -35,7 +35,7 @@ class Loss(ABC):
 
     @abstractmethod
     def curvatures(self, margins: Vector, targets: Vector) -> Vector:
-        """For each row, a bound on the largest second derivative at these margins."""
+        """For each row, the second derivative at these margins; with several, their mean."""
 
 
 def sigmoid(values: Vector) -> Vector:
@@ -124,5 +124,17 @@ class Softmax(Loss):
 
     def curvatures(self, margins: Vector, targets: Vector) -> Vector:
         chances = softmax(margins)
-        gershgorin: Vector = 2 * (chances * (1 - chances)).max(axis=1)
-        return gershgorin
+        mean: Vector = (chances * (1 - chances)).sum(axis=1) / (self.classes - 1)
+        return mean
+
+
+@dataclass(frozen=True)
+class SoftmaxHessian(Softmax):
+    """Its slopes are (1 − θ)·Hessian + θ·bound times the margins, given chances as targets."""
+
+    theta: float
+
+    def slopes(self, margins: Vector, targets: Vector) -> Vector:
+        centred = margins - (targets * margins).sum(axis=1, keepdims=True)
+        blend: Vector = (1 - self.theta) * targets * centred
+        return blend + self.theta * self.max_curvature * margins

@@ -71,6 +71,7 @@ class Diagonal(Metric):
 
 class Dense(Metric):
     kind = "dense"
+    _part: tuple[np.ndarray, Vector] | None = None
 
     def __init__(self, matrix: Vector) -> None:
         """Takes `matrix` over, and adds a small ridge to it if it is singular."""
@@ -100,6 +101,13 @@ class Dense(Metric):
 
     def times(self, v: Vector) -> Vector:
         return (v.reshape(-1, self.size) @ self.matrix).ravel()
+
+    def solve_part(self, free: np.ndarray, v: Vector) -> Vector:
+        """Solve with the `free` rows and columns of P. They seldom change between calls."""
+        if self._part is None or not np.array_equal(self._part[0], free):
+            self._part = free.copy(), lapack.dpotrf(self.matrix[free][:, free].T, lower=True)[0]
+        solved: Vector = lapack.dpotrs(self._part[1], v, lower=True)[0]
+        return solved
 
 
 def pack(matrix: Vector) -> Vector:

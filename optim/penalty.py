@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from anylag.common.arrays import Vector
 from anylag.optim.metric import Dense, Metric
 
-_ROUNDING = 1e-13
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -39,19 +38,19 @@ class Penalty:
         blocks = [Penalty(step * self.l1[s], self.lower[s], self.upper[s]) for s in spans]
         return np.concatenate(
             [
-                block._dense_prox(point[span], metric.matrix, guess[span])
+                block._dense_prox(point[span], metric, guess[span])
                 for span, block in zip(spans, blocks, strict=True)
             ]
         )
 
-    def _dense_prox(self, point: Vector, matrix: Vector, guess: Vector) -> Vector:
+    def _dense_prox(self, point: Vector, metric: Dense, guess: Vector) -> Vector:
         """An active-set method, since coordinate descent crawls when P is ill-conditioned.
 
         Each coefficient is either held at a kink of r, or free on a piece where r is linear.
         With the right guess of which is which, one linear solve is the exact answer.
         """
-        x = self.clip(guess)
-        noise = _ROUNDING * (np.abs(matrix) @ (np.abs(point) + np.abs(x)))
+        x, matrix, root = self.clip(guess), metric.matrix, np.sqrt(metric.matrix.diagonal())
+        noise = _ROUNDING * root * (root @ (np.abs(point) + np.abs(x)))
         free = np.zeros(len(x), dtype=bool)
         solved = True
         for attempt in range(20 * len(x) + 20):
@@ -69,8 +68,7 @@ class Penalty:
             slope = pull + side * self.l1
             move = np.zeros(len(x))
             if free.any():
-                factor = cho_factor(matrix[np.ix_(free, free)], check_finite=False)
-                move[free] = -cho_solve(factor, slope[free], check_finite=False)
+                move[free] = -metric.solve_part(free, slope[free])
             x, blocked = _advance(x, move, low, high, slope, matrix)
             free &= ~blocked
             solved = not blocked.any()

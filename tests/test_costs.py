@@ -108,6 +108,7 @@ def test_a_refreshed_curvature_with_theta_zero_is_the_hessian(name):
     x = np.random.default_rng(4).normal(size=5 * LOSSES[name][0].outputs)
     hessian = scipy.optimize.approx_fprime(x, cost.gradient, 1e-7)
     np.testing.assert_allclose(cost.curvature("dense", x, 0.0).matrix, hessian, atol=1e-7)
+    np.testing.assert_allclose(cost.curvature("diagonal", x, 0.0).times(x), hessian @ x, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(30))
