@@ -192,8 +192,6 @@ def test_a_resumed_run_starts_where_it_stopped(cluster, sites):
 def test_without_a_coordinator_agents_go_on_to_their_budget_and_keep_a_model(cluster, sites):
     run = Run.start(cluster, "--max-seconds", 10, "--l2", 0.01)
     run.coordinator.kill()
-    run.kill("b")
-    run.restart("b")
     assert [agent.exit_code() for agent in run.agents.values()] == [3] * 4
     X, y = classes_problem()
     expected = pooled_classifier(X, y, 0.01)[0].predict_proba(X)

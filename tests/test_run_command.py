@@ -116,7 +116,7 @@ def test_ctrl_c_saves_the_model_so_far_and_leaves_no_process(cluster, table, tra
 @pytest.mark.parametrize("transport", ["zmq", "mpi"])
 def test_an_agent_that_crashes_ends_the_run_with_its_name(cluster, table, transport):
     run, children = start_endless_run(cluster, table, "--transport", transport)
-    max(children, key=lambda child: child.create_time()).kill()
+    next(child for child in children if not child.children()).kill()  # an agent, not mpiexec
     assert run.exit_code() == 1
     assert run.says(r"error: agent-\d failed") and "Traceback" not in run.output
     wait_until(lambda: not any(map(is_running, children)), "the other agents to end")
