@@ -5,18 +5,26 @@ import math
 import random
 from itertools import count
 
+from anylag.protocol.messages import Plan
 from anylag.runs.settings import Impairments
 
 _MAX_HELD = 4096
 
 
 class Impairment:
-    def __init__(self, name: str, seed: int) -> None:
+    def __init__(self, name: str) -> None:
         self.settings = Impairments()
         self._name = name
-        self._random = random.Random(f"{seed}/{name}")
+        self._random = random.Random()
+        self._seeded = False
         self._order = count()
         self._held: list[tuple[float, int, str, object]] = []
+
+    def follow(self, plan: Plan) -> None:
+        self.settings = plan.impairments
+        if not self._seeded:
+            self._random.seed(f"{plan.seed}/{self._name}")
+            self._seeded = True
 
     def pause(self) -> float:
         """Seconds to add to the update that has just been computed."""

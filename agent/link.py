@@ -9,7 +9,7 @@ import math
 from collections import deque
 
 from anylag.common.arrays import Vector
-from anylag.protocol.messages import Ack, Value
+from anylag.protocol.messages import Ack, LinkMessage, Parcel, Value
 
 WINDOW = 4
 _ACK_DELAY = 0.04  # longer than a usual round, so that the next value can carry the confirmation
@@ -19,13 +19,15 @@ _MAX_BACKOFF = 16
 
 
 class Link:
-    def __init__(self, run: int, epoch: int, incarnation: int, *, ordered: bool) -> None:
+    def __init__(
+        self, run: int, epoch: int, incarnation: int, *, ordered: bool, channel: int = 0
+    ) -> None:
         """An `ordered` link delivers every value in turn, for synchronous runs."""
-        self._run, self._epoch, self._ordered = run, epoch, ordered
+        self._run, self._epoch, self._ordered, self._channel = run, epoch, ordered, channel
         # A restarted agent counts on from above all that it sent before.
         self._sequence = 0 if ordered else incarnation << 40
         self._complete = 0
-        self._slot: deque[Value] = deque(maxlen=None if ordered else 1)
+        self._slot: deque[Value | Parcel] = deque(maxlen=None if ordered else 1)
         self._sent = self._confirmed = 0
         self._in_flight: dict[int, float] = {}
         self._round_trip = 0.0
@@ -42,8 +44,16 @@ class Link:
         value = Value(self._run, self._epoch, self._sequence, 0, self._complete, born, vector)
         self._slot.append(value)
 
-    def accept(self, message: Value | Ack, now: float) -> bool:
+    def post(self, content: object) -> None:
+        self._sequence += 1
+        self._slot.append(Parcel(self._run, self._epoch, self._sequence, 0, self._channel, content))
+
+    def accept(self, message: LinkMessage, now: float) -> bool:
         """Take in a message of this epoch. True if it is a value that is news."""
+        # A restarted neighbour has nothing, or only an old copy that was still on its way.
+        behind = message.ack < self._confirmed and (not message.ack or isinstance(message, Ack))
+        if behind and not self._ordered:
+            self._confirmed, self._resend_at = max(message.ack, 0), now
         self._confirm(message.ack, now)
         if isinstance(message, Ack):
             return False
@@ -59,9 +69,9 @@ class Link:
 
     def ack(self, *, hears: bool = True) -> Ack:
         self._unconfirmed, self._ack_at = 0, math.inf
-        return Ack(self._run, self._epoch, self._received, hears)
+        return Ack(self._run, self._epoch, self._received, hears, self._channel)
 
-    def due(self, now: float) -> list[Value | Ack]:
+    def due(self, now: float) -> list[LinkMessage]:
         """The messages to send now."""
         if self._sent == self._sequence and now < self._resend_at and now < self._ack_at:
             return []
@@ -70,14 +80,12 @@ class Link:
             self._resent = self._sent == self._sequence
             self._sent, self._resend_at = self._confirmed, math.inf
             self._backoff = min(2 * self._backoff, _MAX_BACKOFF)
-        messages: list[Value | Ack] = []
+        messages: list[LinkMessage] = []
         for v in self._slot:
             if v.sequence > self._sent and len(self._in_flight) < WINDOW:
                 self._sent, self._in_flight[v.sequence] = v.sequence, now
                 self._unconfirmed, self._ack_at = 0, math.inf
-                messages.append(
-                    Value(v.run, v.epoch, v.sequence, self._received, v.complete, v.born, v.vector)
-                )
+                messages.append(v.confirming(self._received))
                 if self._resend_at == math.inf:
                     self._resend_at = now + self._timeout()
         if now >= self._ack_at:
@@ -89,12 +97,10 @@ class Link:
         return min(self._resend_at, self._ack_at)
 
     def _timeout(self) -> float:
-        transfer = self._slot[-1].vector.nbytes / _BYTES_PER_SECOND
+        transfer = self._slot[-1].nbytes / _BYTES_PER_SECOND
         return self._backoff * (_RESEND_AFTER + transfer) + 2 * self._round_trip
 
     def _confirm(self, ack: int, now: float) -> None:
-        if ack == 0 and self._confirmed and not self._ordered:
-            self._confirmed, self._resend_at = 0, now  # the neighbour restarted, and has nothing
         if not self._confirmed < ack <= self._sequence:
             return
         # A confirmation of a resent value could be for either copy, so it times nothing.

@@ -2,8 +2,8 @@
 
 import math
 
-from anylag.agent.iteration import Iteration
-from anylag.protocol.messages import Ack, Neighbour, Value
+from anylag.agent.method import Iteration
+from anylag.protocol.messages import Ack, LinkMessage, Neighbour, Parcel
 
 _MAX_EARLY = 4096
 
@@ -14,8 +14,8 @@ class Neighbourhood:
         self.planned: dict[str, Neighbour] = {}
         self.ping_at = math.inf
         self._heard_at: dict[str, float] = {}
-        self._newest_epoch = 0
-        self._early: dict[str, Value] = {}
+        self.newest_epoch = 0
+        self._early: dict[tuple[str, int], LinkMessage] = {}
 
     def follow(self, iteration: Iteration, now: float) -> int:
         """Switch to a new plan. Returns how many of the values that came early it rejects."""
@@ -30,29 +30,27 @@ class Neighbourhood:
         self.planned, self._heard_at = planned, heard_at
         self.ping_at = min(self.ping_at, now)
         early, self._early = self._early, {}
-        return sum(not self.receive(name, value, iteration, now) for name, value in early.items())
+        return sum(
+            not self.receive(name, kept, iteration, now) for (name, _), kept in early.items()
+        )
 
     def receive(
         self, sender: str, message: object, iteration: Iteration | None, now: float
     ) -> bool:
         """False if the message is rejected. One from an older plan is only ignored."""
-        if not isinstance(message, Value | Ack) or message.run != self._run:
+        if not isinstance(message, LinkMessage) or message.run != self._run:
             return False
         if sender in self._heard_at:
             self._heard_at[sender] = now
         if iteration is None or message.epoch > iteration.epoch:
-            self._newest_epoch = max(self._newest_epoch, message.epoch)
+            self.newest_epoch = max(self.newest_epoch, message.epoch)
             # The sender got its plan first. Keeping the value spares it a resend.
-            if isinstance(message, Value) and len(self._early) < _MAX_EARLY:
-                self._early[sender] = message
+            if not isinstance(message, Ack) and len(self._early) < _MAX_EARLY:
+                self._early[sender, message.channel if isinstance(message, Parcel) else 0] = message
             return True
         if message.epoch < iteration.epoch:
             return True
         return sender in self.planned and iteration.receive(sender, message, now)
-
-    def has_fallen_back(self, iteration: Iteration) -> bool:
-        """Whether a neighbour has left this stage for its fallback."""
-        return self._newest_epoch == iteration.plan.epoch + 1
 
     def silent(self, now: float, seconds: float) -> tuple[str, ...]:
         return tuple(name for name, at in self._heard_at.items() if now - at > seconds)

@@ -44,7 +44,7 @@ class Network:
                 except WrongVersion as error:
                     raise InputError(f"The coordinator at {self.line.address} {error}") from None
                 except Malformed:
-                    agent.tally.rejected += 1
+                    agent.counters.rejected += 1
         if self.listener.socket in ready:
             for _, key, frame in self.listener.receive():
                 self._from_neighbour(agent, self._names.get(key), frame, now)
@@ -59,7 +59,7 @@ class Network:
                 self.line.send(frame)
             elif dialer := self._dialers.get(recipient):
                 dialer.send(frame)
-                agent.tally.bytes_sent += len(frame)
+                agent.counters.bytes_sent += len(frame)
         agent.outbox.clear()
         if now >= self._check_at:
             self._check_at = now + _REDIAL_CHECK_SECONDS
@@ -73,9 +73,9 @@ class Network:
                 raise Malformed("from a neighbour of an earlier plan")
             message = decode(frame, max_bytes=self._max_frame)
         except Malformed:
-            agent.tally.rejected += 1
+            agent.counters.rejected += 1
             return
-        agent.tally.bytes_received += len(frame)
+        agent.counters.bytes_received += len(frame)
         if isinstance(message, Ack) and message.hears:
             self._dialers[sender].heard(now)
         agent.receive(sender, message, now)
@@ -93,7 +93,7 @@ class Network:
                 self._dialers[name] = Dialer(self._board, address, server, self._keys)
         self._planned = planned
         self._names = {peer.key: name for name, peer in planned.items()}
-        self._max_frame = _ENVELOPE_BYTES + 8 * agent.iteration.largest_message
+        self._max_frame = _ENVELOPE_BYTES + agent.iteration.largest_message
 
     def _report_silence(self, agent: Agent, now: float) -> None:
         if agent.iteration is None:

@@ -13,13 +13,12 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from anylag.agent.core import Agent, Ending
-from anylag.agent.keeper import Keeper
 from anylag.agent.network import Network
+from anylag.agent.saving import StateSaver
 from anylag.agent.source import Rows, Source
 from anylag.agent.worker import Worker
 from anylag.common.errors import InputError, RunError
-from anylag.optim.methods import METHODS
-from anylag.optim.rule import Rule
+from anylag.optim.methods import METHODS, Method
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import Token
 from anylag.protocol.messages import Hello
@@ -38,7 +37,7 @@ class AgentOptions:
     advertise: Address | None = None
     state: Path | None = None
     wait: float = 600.0
-    rules: Mapping[str, type[Rule]] = field(default_factory=lambda: METHODS)
+    methods: Mapping[str, Method] = field(default_factory=lambda: METHODS)
     standalone: bool = False
     """Started as a command of its own. It limits its own BLAS threads, and is discreet."""
 
@@ -64,39 +63,39 @@ async def serve_agent(
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Ending:
     with contextlib.ExitStack() as stack:
-        keeper = Keeper(options.state, options.token.run, options.name, say)
-        stack.callback(keeper.close)
+        saver = StateSaver(options.state, options.token.run, options.name, say)
+        stack.callback(saver.close)
         board = Switchboard()
         stack.callback(board.close)
         own_host = await _own_host(options, say, should_stop)
         if own_host is None:
             return Ending("stopped", f"{options.name} was stopped.")
         bind = options.bind or Address(own_host, 0)
-        if not bind.port and _is_free(last := Address(bind.host, keeper.last_port)):
+        if not bind.port and _is_free(last := Address(bind.host, saver.last_port)):
             bind = last  # where its neighbours know it, even if no coordinator can tell them
-        network = Network(board, bind, keeper.keys, options.coordinator, options.token, say)
+        network = Network(board, bind, saver.keys, options.coordinator, options.token, say)
         bound = network.listener.address
         public = options.advertise or (Address(own_host, 0) if bound.is_wildcard else bound)
         address = Address(public.host, public.port or bound.port)
-        hello = introduce(options.name, keeper.keys.public.hex(), str(address))
+        hello = introduce(options.name, saver.keys.public.hex(), str(address))
         agent = Agent(
             hello,
             source,
-            options.rules,
+            options.methods,
             time.monotonic(),
             run=options.token.run,
-            incarnation=keeper.incarnation,
+            incarnation=saver.incarnation,
             wait=options.wait,
             discreet=options.standalone,
         )
         if options.standalone:
             agent.on_cores = limit_threads
-        keeper.resume(agent, bound.port, time.monotonic())
+        saver.resume(agent, bound.port, time.monotonic())
         say(f"{options.name} listens on {address}. Its coordinator is {options.coordinator}.")
         commentary = _Commentary(agent, source, say)
-        await _drive(agent, board, network, [keeper.tick, commentary.tick], should_stop)
+        await _drive(agent, board, network, [saver.tick, commentary.tick], should_stop)
         network.line.socket.linger = _LAST_WORDS_MILLISECONDS
-        return keeper.conclude(agent, time.monotonic())
+        return saver.conclude(agent, time.monotonic())
 
 
 async def _drive(
@@ -119,11 +118,12 @@ async def _drive(
             now = time.monotonic()
             network.deliver(agent, ready, now)
             worker.collect(now)
-            if not agent.relays and worker.start(now):
+            forwards = agent.iteration is not None and agent.iteration.forwards
+            if not forwards and worker.start(now):
                 now = time.monotonic()
             wake_at = agent.advance(now)
             network.flush(agent, now)
-            if agent.relays and worker.start(now):
+            if forwards and worker.start(now):
                 now = time.monotonic()
                 wake_at = agent.advance(now)
                 network.flush(agent, now)
@@ -175,13 +175,13 @@ class _Commentary:
         self._lines: list[str] = []
 
     def tick(self, now: float) -> None:
-        iteration, silence = self._agent.iteration, now - self._agent.coordinator_heard_at
+        iteration, silence = self._agent.iteration, now - self._agent.contact.heard_at
         lines = list(self._source.notes) if isinstance(self._source, Rows) else []
-        if iteration is None:
+        if iteration is None or (saved := self._agent.saved_plan) is None:
             lines += ["No coordinator has answered yet. Still calling."] * (silence > 3)
         else:
             peers = ", ".join(iteration.links) or "no neighbours"
-            lines.append(f"Optimising by {iteration.plan.rule}, with {peers}.")
+            lines.append(f"Optimising by {saved.describe.method}, with {peers}.")
             if silence > iteration.plan.lost_after:
                 lines.append("The coordinator is silent. Going on without it, with safe steps.")
         for line in lines:

@@ -7,12 +7,12 @@ from anylag.common.errors import InputError
 from anylag.optim.cost import Cost, LocalCost, UserCost
 from anylag.optim.design import Design
 from anylag.optim.linear import LinearCost
-from anylag.runs.problem import Holding, Problem
+from anylag.runs.problem import DataSummary, Problem
 from anylag.shards import Selection, Shard, Table, encode, select, summarise
 
 
 class Source(Protocol):
-    def describe(self, selection: Selection, moments: bool) -> Holding: ...
+    def describe(self, selection: Selection, moments: bool) -> DataSummary: ...
 
     def cost(self, problem: Problem) -> LocalCost: ...
 
@@ -24,7 +24,7 @@ class Rows:
     """What the agent's own user should know about how its table was read."""
     _selection: Selection | None = field(default=None, init=False)
 
-    def describe(self, selection: Selection, moments: bool) -> Holding:
+    def describe(self, selection: Selection, moments: bool) -> DataSummary:
         # The table is let go once a selection is applied, to save its memory.
         if self._selection not in (None, selection):
             raise InputError("The run now selects other columns or rows. Start this agent again.")
@@ -32,7 +32,7 @@ class Rows:
         if not isinstance(self.data, Shard):
             self.data = select(self.data, selection, consume=True)
             self.notes = self.data.notes
-        return Holding(summarise(self.data, moments))
+        return DataSummary(summarise(self.data, moments))
 
     def cost(self, problem: Problem) -> LocalCost:
         assert isinstance(self.data, Shard) and problem.space is not None
@@ -46,8 +46,8 @@ class Rows:
 class OwnCost:
     user_cost: Cost
 
-    def describe(self, selection: Selection, moments: bool) -> Holding:
-        return Holding(dimension=int(self.user_cost.dimension))
+    def describe(self, selection: Selection, moments: bool) -> DataSummary:
+        return DataSummary(dimension=int(self.user_cost.dimension))
 
     def cost(self, problem: Problem) -> LocalCost:
         return UserCost(self.user_cost, problem.l2 / problem.agents)

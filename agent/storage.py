@@ -4,19 +4,20 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import msgpack
 
-from anylag.agent.workbench import Orders
+from anylag.agent.setup import SavedPlan
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
 from anylag.common.files import write_atomically
 from anylag.common.records import from_plain, to_plain
+from anylag.protocol.codec import from_named, to_named
 from anylag.runs.folder import Folder
 from anylag.runs.result import RESULT_FILE
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = b"anylag"
 T = TypeVar("T")
 
@@ -31,13 +32,17 @@ class Identity:
 
 
 @dataclass(frozen=True)
-class Iterate:
+class SavedIterate:
     x: Vector
     updates: int
     seconds_left: float
 
 
-_FILES: dict[type, str] = {Identity: "identity.bin", Orders: "plan.bin", Iterate: "iterate.bin"}
+_FILES: dict[type, str] = {
+    Identity: "identity.bin",
+    SavedPlan: "plan.bin",
+    SavedIterate: "iterate.bin",
+}
 
 
 class StateFolder(Folder):
@@ -58,7 +63,7 @@ class StateFolder(Folder):
             return saved
         if kept := self.keep_aside(RESULT_FILE):
             self._say(f"The model of an earlier run is kept as {kept}.")
-        self.forget(Orders, Iterate)
+        self.forget(SavedPlan, SavedIterate)
         return None
 
     def load(self, kind: type[T]) -> T | None:
@@ -70,21 +75,28 @@ class StateFolder(Folder):
                 raise ValueError("its checksum is wrong")
             version, plain = msgpack.unpackb(body[len(_MAGIC) :])
             if version <= FORMAT:
-                return from_plain(kind, plain)
+                return (
+                    cast(T, _read_plan(plain, version))
+                    if kind is SavedPlan
+                    else from_plain(kind, plain)
+                )
         except FileNotFoundError:
             return None
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-        except ValueError as error:
+        except (ValueError, KeyError, TypeError) as error:
             kept = self.keep_aside(path.name)
             self._say(f"{path} is damaged ({error}). It is kept as {kept}; going on without it.")
             return None
         raise InputError(f"{path} has format {version}. Upgrade anylag to read it.")
 
-    def save(self, record: Identity | Orders | Iterate) -> bool:
+    def save(self, record: Identity | SavedPlan | SavedIterate) -> bool:
         """A failure, such as a full disk, leaves the last state whole and the agent running."""
         path = self.path / _FILES[type(record)]
-        body = _MAGIC + msgpack.packb([FORMAT, to_plain(record, binary=True)])
+        plain = (
+            _plain_plan(record) if isinstance(record, SavedPlan) else to_plain(record, binary=True)
+        )
+        body = _MAGIC + msgpack.packb([FORMAT, plain])
         try:
             write_atomically(path, body + hashlib.sha256(body).digest(), secret=True)
         except OSError as error:
@@ -98,3 +110,28 @@ class StateFolder(Folder):
     def forget(self, *kinds: type) -> None:
         for kind in kinds:
             (self.path / _FILES[kind]).unlink(missing_ok=True)
+
+
+def _plain_plan(saved: SavedPlan) -> dict[str, Any]:
+    requests = saved.describe, saved.define, *saved.preparations, saved.plan
+    named = [to_named(request) for request in requests]
+    return {"fingerprint": saved.fingerprint, "rows": saved.rows, "requests": named}
+
+
+def _read_plan(plain: Any, version: int) -> SavedPlan:
+    named = _requests_of_version_1(plain) if version == 1 else plain["requests"]
+    requests: list[Any] = [from_named(*request) for request in named]
+    describe, define, *preparations, plan = requests
+    return SavedPlan(
+        plain["fingerprint"], plain["rows"], describe, define, tuple(preparations), plan
+    )
+
+
+def _requests_of_version_1(plain: Any) -> list[Any]:
+    """It had a key for each request, and knew only update rules."""
+    return [
+        ["Describe", plain["describe"] | {"method": plain["describe"]["rule"]}],
+        ["Define", plain["define"]],
+        ["Measure", plain["safe_measure"] | {"metric": plain["define"]["metric"]}],
+        ["RulePlan", plain["plan"]],
+    ]

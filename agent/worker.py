@@ -1,4 +1,4 @@
-"""Runs an agent's jobs: short ones in place, and long ones on a thread."""
+"""Runs an agent's jobs: short ones in place, and long ones on a thread for each lane."""
 
 import queue
 import threading
@@ -6,38 +6,44 @@ import time
 from collections.abc import Callable
 
 from anylag.agent.core import Agent
-from anylag.protocol.node import INLINE_WORK, Job, Outcome
+from anylag.protocol.node import INLINE_WORK, LANES, Job, JobResult, Lane
 
 
 class Worker:
     def __init__(self, agent: Agent, wake: Callable[[], None]) -> None:
         """`wake` is called on the thread when a job is done."""
         self._agent, self._wake = agent, wake
-        self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
-        self._outcomes: queue.SimpleQueue[Outcome] = queue.SimpleQueue()
-        # A daemon, since an agent must be able to end while a user's gradient hangs.
-        threading.Thread(target=self._serve, name="anylag-jobs", daemon=True).start()
+        self._jobs: dict[Lane, queue.SimpleQueue[Job | None]] = {}
+        self._results: queue.SimpleQueue[tuple[Lane, JobResult]] = queue.SimpleQueue()
 
     def collect(self, now: float) -> None:
-        if not self._outcomes.empty():
-            self._agent.complete(self._outcomes.get(), now)
+        while not self._results.empty():
+            self._agent.complete(*self._results.get(), now)
 
     def start(self, now: float) -> bool:
-        """Start the next job, if there is one. True if it is done already."""
-        job = self._agent.take_job(now)
-        if job is None:
-            return False
-        if job.work > INLINE_WORK:
-            self._jobs.put(job)
-            return False
-        self._agent.complete(job.run(), time.monotonic())
-        return True
+        """Start the jobs that are due. True if one is done already."""
+        for lane in LANES:
+            if (job := self._agent.take_job(lane, now)) is None:
+                continue
+            if job.work <= INLINE_WORK:
+                self._agent.complete(lane, job.run(), time.monotonic())
+                return True
+            if lane not in self._jobs:
+                self._jobs[lane] = queue.SimpleQueue()
+                # A daemon, since an agent must be able to end while a user's gradient hangs.
+                threading.Thread(
+                    target=self._serve, args=(lane,), name="anylag-jobs", daemon=True
+                ).start()
+            self._jobs[lane].put(job)
+        return False
 
     def close(self) -> None:
         self._wake = lambda: None
-        self._jobs.put(None)
+        for jobs in self._jobs.values():
+            jobs.put(None)
 
-    def _serve(self) -> None:
-        while job := self._jobs.get():
-            self._outcomes.put(job.run())
+    def _serve(self, lane: Lane) -> None:
+        while job := self._jobs[lane].get():
+            self._results.put((lane, job.run()))
+            del job  # it may hold large arrays
             self._wake()

@@ -58,9 +58,9 @@ class AnylagClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
         scale: str = "none",
         agents: int = 4,
         topology: str = "ring",
-        method: Any = "relay",
+        method: Any = "auto",
         transport: str = "auto",
-        tol: float = 1e-8,
+        tol: float | None = None,
         max_seconds: float = 600.0,
         seed: int = 0,
     ) -> None:
@@ -118,9 +118,9 @@ class AnylagRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
         scale: str = "none",
         agents: int = 4,
         topology: str = "ring",
-        method: Any = "relay",
+        method: Any = "auto",
         transport: str = "auto",
-        tol: float = 1e-8,
+        tol: float | None = None,
         max_seconds: float = 600.0,
         seed: int = 0,
     ) -> None:

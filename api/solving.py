@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import threading
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
@@ -11,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from anylag.common.errors import InputError, RunError
+from anylag.common.errors import FitWarning, InputError, RunError
 from anylag.coordinator.outcome import Outcome
-from anylag.coordinator.saving import Scribe
+from anylag.coordinator.saving import RunWriter
 from anylag.launch.task import (
-    Onlooker,
+    Observer,
     Partition,
     Task,
     Transport,
     costs_task,
-    make_brief,
+    make_spec,
     shards_task,
     split_task,
 )
@@ -55,7 +56,7 @@ def solve(
     with ThreadPoolExecutor(1, "anylag") as pool:
         running = pool.submit(_solve, stop, data, y, transport, partition, client, out, options)
         try:
-            return running.result()
+            return _warned(*running.result())
         finally:
             stop.set()
 
@@ -76,10 +77,17 @@ async def solve_async(
         asyncio.to_thread(_solve, stop, data, y, transport, partition, client, out, options)
     )
     try:
-        return await asyncio.shield(running)
+        return _warned(*await asyncio.shield(running))
     finally:
         stop.set()
         await asyncio.gather(running, return_exceptions=True)
+
+
+def _warned(result: Result, messages: tuple[str, ...]) -> Result:
+    """On the caller's thread, so that its filters and its line apply."""
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return result
 
 
 def _solve(
@@ -91,31 +99,32 @@ def _solve(
     client: Any,
     out: str | PathLike[str] | None,
     options: Mapping[str, Any],
-) -> Result:
+) -> tuple[Result, tuple[str, ...]]:
     check_transport(transport)
-    onlooker = Onlooker(should_stop=stop.is_set)
-    run: Callable[[Scribe], Outcome]
+    observer = Observer(should_stop=stop.is_set)
+    run: Callable[[RunWriter], Outcome]
     if client is not None:
         from anylag.launch.dask_cluster import run_on_dask
 
-        def run(scribe: Scribe) -> Outcome:
-            return run_on_dask(client, data, y, options, onlooker, scribe)
+        def run(writer: RunWriter) -> Outcome:
+            return run_on_dask(client, data, y, options, observer, writer)
     else:
 
-        def run(scribe: Scribe) -> Outcome:
-            return run_task(_task(data, y, partition, options), transport, onlooker, scribe)
+        def run(writer: RunWriter) -> Outcome:
+            return run_task(_task(data, y, partition, options), transport, observer, writer)
 
     with contextlib.ExitStack() as stack:
         folder = (
             stack.enter_context(contextlib.closing(RunFolder.fresh(Path(out)))) if out else None
         )
-        outcome = run(Scribe(folder))
+        outcome = run(RunWriter(folder))
     if outcome.report.status in ("failed", "diverged"):
         raise (InputError if outcome.bad_input else RunError)(outcome.report.message)
     labels = _text_labels(data, y) if outcome.model and outcome.model.classes and not client else {}
-    return Result(
+    result = Result(
         **vars(outcome.report), trace=tuple(outcome.trace), _model=outcome.model, _labels=labels
     )
+    return result, outcome.warnings
 
 
 def _text_labels(data: Any, y: Any) -> dict[str, str]:
@@ -132,16 +141,16 @@ def _task(data: Any, y: Any, partition: Partition, options: Mapping[str, Any]) -
     if hasattr(data, "__dask_graph__"):
         raise InputError("A Dask collection needs its client: solve(X, y, client=client).")
     if not isinstance(data, list | tuple) or y is not None:
-        brief = make_brief(options)
-        return split_task(brief, select(_table(data, y, "X"), brief.settings.selection), partition)
-    brief = make_brief(options, len(data))
+        spec = make_spec(options)
+        return split_task(spec, select(_table(data, y, "X"), spec.settings.selection), partition)
+    spec = make_spec(options, len(data))
     if any(hasattr(entry, "gradient") for entry in data):
-        return costs_task(brief, data)
+        return costs_task(spec, data)
     pairs = [
         entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, None) for entry in data
     ]
     tables = (_table(*pair, f"shard {at}") for at, pair in enumerate(pairs))  # type: ignore[call-arg]
-    return shards_task(brief, [select(table, brief.settings.selection) for table in tables])
+    return shards_task(spec, [select(table, spec.settings.selection) for table in tables])
 
 
 def _table(rows: Any, y: Any, name: str) -> Table:

@@ -17,7 +17,7 @@ from anylag.cli.options import (
     with_options,
 )
 from anylag.cli.terminal import plain, say, stop_requests
-from anylag.common.errors import InputError, RunError
+from anylag.common.errors import InputError, RunError, as_failure
 
 if TYPE_CHECKING:
     from anylag.agent.source import Source
@@ -55,7 +55,7 @@ def start(
     """Join a run, and optimise with the neighbours that the coordinator names."""
     from anylag.agent.process import AgentOptions, serve_agent
     from anylag.common.names import check_name
-    from anylag.optim.methods import METHODS, find_rule, rule_name
+    from anylag.optim.methods import METHODS, find_method
     from anylag.protocol.addresses import Address
     from anylag.protocol.keys import read_token
     from anylag.runs.result import EXIT_CODES
@@ -66,11 +66,13 @@ def start(
     public = Address.parse(advertise, "--advertise", needs_port=False) if advertise else None
     if public and public.is_wildcard:
         raise InputError(f"--advertise needs an address that others can call, not {public.host}.")
-    rules = METHODS | {rule_name(own): own for own in map(find_rule, [rule] if rule else [])}
+    methods = METHODS | {own.name: own for own in map(find_method, [rule] if rule else [])}
     source = _source(name, data, cost, options)
     _await_file(token_file, wait)
     token = read_token(token_file)
-    chosen = AgentOptions(name, address, token, local, public, state, wait, rules, standalone=True)
+    chosen = AgentOptions(
+        name, address, token, local, public, state, wait, methods, standalone=True
+    )
     with stop_requests() as should_stop:
         ending = asyncio.run(serve_agent(chosen, source, say, should_stop))
     if ending.status in ("failed", "diverged"):
@@ -94,7 +96,8 @@ def _source(name: str, data: Path | None, cost: str | None, options: Options) ->
     factory: Any = import_object(cost)
     try:
         made = _call_factory(factory, name)
-    except Exception as error:  # the factory is the user's, and may raise anything
+    except BaseException as raised:  # the factory is the user's, and may raise anything
+        error = as_failure(raised)
         raise InputError(f"{cost} failed: {type(error).__name__}: {error}") from None
     return OwnCost(check_cost(made, name))
 

@@ -36,7 +36,7 @@ def start(
     from anylag.cli.live import Lines
     from anylag.cli.report import finish
     from anylag.coordinator.standalone import start_coordinator
-    from anylag.launch.task import Onlooker
+    from anylag.launch.task import Observer
     from anylag.protocol.addresses import Address
 
     options = given(options | {"bind": bind, "out": out})
@@ -45,7 +45,7 @@ def start(
     address = Address.parse(str(options.pop("bind")), "--bind", needs_port=False)
     out = Path(options.pop("out"))
     with stop_requests() as should_stop:
-        tick = Onlooker(Lines(sys.stderr), should_stop).tick
+        tick = Observer(Lines(sys.stderr), should_stop).tick
         outcome = asyncio.run(start_coordinator(address, out, options, say, tick))
     finish(outcome, out)
 

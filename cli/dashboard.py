@@ -39,11 +39,17 @@ def render(progress: Progress, width: int, height: int) -> Text:
     title += Text(", ").join(tallies)
     gap = f"{'≤' if progress.gap_is_proven else '≈'} {number(progress.gap)}"
     figures = (
-        f"objective {number(progress.objective, '.10g')}   gap {gap} (tol {progress.tol:g})   "
-        f"disagreement {number(progress.disagreement)}"
+        f"objective {number(progress.objective, '.10g')}   gap {gap} (tol {progress.tol:.2g})   "
     )
+    if progress.rounds is None:
+        figures += f"disagreement {number(progress.disagreement)}"
+    else:
+        figures += f"rounds {progress.rounds:,}"
     top = [title, Text(figures)]
     top += [Text(plain(progress.detail), "yellow")] if progress.detail else []
+    if progress.provisional and not progress.ended:
+        top.append(Text("A stop now saves a provisional, unverified model:", "yellow"))
+        top.append(Text(plain(f"  {progress.provisional}"), "yellow"))
     top += _chart(progress.curve, progress.tol, width) if height >= 18 else []
     notices = [Text(plain(notice), "dim") for notice in progress.notices[-2:]]
     lines = [*top, *_agents(progress.agents, width, height - len(top) - len(notices)), *notices]

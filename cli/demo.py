@@ -17,9 +17,9 @@ def demo() -> None:
 
     from anylag.cli.terminal import stop_requests
     from anylag.common.errors import RunError
-    from anylag.coordinator.saving import Scribe
+    from anylag.coordinator.saving import RunWriter
     from anylag.launch.local import run_local
-    from anylag.launch.task import Onlooker, make_brief, split_task
+    from anylag.launch.task import Observer, make_spec, split_task
     from anylag.shards import select, table_from_arrays
 
     X, y = load_breast_cancer(return_X_y=True)
@@ -40,11 +40,11 @@ def demo() -> None:
     )
     for method in ("relay", "atc", "dgd"):
         options = {"method": method, "agents": _AGENTS, "l2": _L2, "max_seconds": _BUDGET_SECONDS}
-        brief = make_brief(options | {"intercept": False})
-        shard = select(table_from_arrays(X, y), brief.settings.selection)
+        spec = make_spec(options | {"intercept": False})
+        shard = select(table_from_arrays(X, y), spec.settings.selection)
         with stop_requests() as should_stop:
-            task = split_task(brief, shard, "by-label")
-            report = run_local(task, Onlooker(should_stop=should_stop), Scribe(None)).report
+            task = split_task(spec, shard, "by-label")
+            report = run_local(task, Observer(should_stop=should_stop), RunWriter(None)).report
         if report.status == "stopped":
             raise typer.Exit(3)
         if report.objective is None or report.status in ("failed", "diverged"):

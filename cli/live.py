@@ -43,12 +43,16 @@ def status_line(progress: Progress) -> str:
         parts += [
             f"objective {progress.objective:.10g}",
             f"gap {'<=' if progress.gap_is_proven else '~'} {number(progress.gap)}",
-            f"disagreement {number(progress.disagreement)}",
+            f"disagreement {number(progress.disagreement)}"
+            if progress.rounds is None
+            else f"rounds {progress.rounds:,}",
             f"updates {sum(agent.updates for agent in progress.agents):,}",
         ]
     for state in ("lost", "dropped", "straggler"):
         if names := [agent.name for agent in progress.agents if agent.state == state]:
             parts.append(f"{state}: {', '.join(names[:5])}" + ", …" * (len(names) > 5))
+    if progress.provisional and not progress.ended:
+        parts.append(f"provisional model, unverified: {progress.provisional}.")
     return "  ".join([*parts, progress.detail]).rstrip()
 
 

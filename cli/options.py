@@ -47,7 +47,11 @@ SETTINGS = (
     )
     | _group(
         "The method",
-        method=(str, "relay (the default), atc, dgd, pg-extra, or module:Class."),
+        method=(
+            str,
+            "auto (the default), newton, relay, atc, dgd, pg-extra, or module:Class. auto is newton, "
+            "or relay if you give --step, --metric or a refresh flag.",
+        ),
         sync=(bool, "Run the synchronous counterpart."),
         agents=(int, "Default: 4, or the graph's size."),
         topology=(
@@ -64,7 +68,7 @@ SETTINGS = (
     )
     | _group(
         "The run",
-        tol=(float, "Stop when f − f* is at most this. Default: 1e-8."),
+        tol=(float, "Stop when f − f* is at most this. Default: 1e-8, or less in small units."),
         max_seconds=(float, "The budget, from the first update. Default: 600."),
         on_loss=(str, "wait (the default) for a lost agent, or drop it."),
         lost_after=(float, "Seconds of silence that make an agent or a link lost. Default: 10."),

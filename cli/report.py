@@ -7,6 +7,7 @@ import typer
 
 from anylag.cli.terminal import duration, number, plain, say
 from anylag.coordinator.outcome import Outcome
+from anylag.runs.folder import VERIFIED_FILE
 from anylag.runs.model import Model
 from anylag.runs.result import RESULT_FILE, Report
 
@@ -20,7 +21,10 @@ def finish(outcome: Outcome, folder: Path) -> NoReturn:
             say(f"The model so far is in {folder / RESULT_FILE}.")
     else:
         lines = report_lines(outcome.report, outcome.model)
-        for heading, text in [*lines, ("saved", str(folder / RESULT_FILE))]:
+        lines.append(("saved", str(folder / RESULT_FILE)))
+        if outcome.verified:
+            lines.append(("", f"{folder / VERIFIED_FILE}, the best model that all have evaluated"))
+        for heading, text in lines:
             print(f"{heading:<10} {plain(text)}")
     raise typer.Exit(outcome.exit_code)
 
@@ -29,8 +33,11 @@ def report_lines(report: Report, model: Model | None) -> list[tuple[str, str]]:
     gap = number(report.gap_estimate) + " (a cautious estimate)" * (report.gap_estimate is not None)
     method = [report.method + " (synchronous)" * bool(report.settings and report.settings.sync)]
     method += [f"step {report.step:.6g}"] if report.step else []
-    method += [f"{report.metric} metric"] if report.metric not in (None, "identity") else []
-    method += [f"{report.refreshes} refreshes"] if report.refreshes else []
+    if report.rounds is None:
+        method += [f"{report.metric} metric"] if report.metric not in (None, "identity") else []
+        method += [f"{report.refreshes} refreshes"] if report.refreshes else []
+    else:
+        method += [f"{report.rounds:,} round{'s' * (report.rounds != 1)}"]
     lines = [
         ("status", report.status),
         ("", report.message),
@@ -56,7 +63,7 @@ def _block(heading: str, texts: list[str]) -> list[tuple[str, str]]:
 
 
 def _theory(report: Report) -> list[str]:
-    if (theory := report.theory) is None:
+    if (theory := report.theory) is None or theory.step_limit is None:
         return []
     unit = "" if report.step else "/L_i"
     texts = [f"safe steps < {theory.step_limit:.6g}{unit}; spectral gap {theory.spectral_gap:.3g}"]

@@ -37,9 +37,9 @@ def run(
     """Split a file among agents on this machine, and fit one model."""
     from anylag.cli.live import live_progress
     from anylag.cli.report import finish
-    from anylag.coordinator.saving import Scribe
+    from anylag.coordinator.saving import RunWriter
     from anylag.launch import mpi
-    from anylag.launch.task import Onlooker
+    from anylag.launch.task import Observer
     from anylag.launch.transports import check_transport, run_task
 
     options = given(options | {"out": out, "partition": partition, "transport": transport})
@@ -52,8 +52,8 @@ def run(
     with contextlib.closing(_open_folder(out, overwrite)) as folder:
         task = _split_file(data, options)
         with stop_requests() as should_stop, live_progress() as show:
-            onlooker = Onlooker(show, should_stop)
-            outcome = run_task(task, transport, onlooker, Scribe(folder), may_fork=True)
+            observer = Observer(show, should_stop)
+            outcome = run_task(task, transport, observer, RunWriter(folder), may_fork=True)
     finish(outcome, folder.path)
 
 
@@ -77,13 +77,13 @@ def _read(data: Path, file_format: "FileFormat", selection: "Selection", *, tell
 
 
 def _split_file(data: Path, options: Options, agents: int | None = None, rank: int = 0) -> "Task":
-    from anylag.launch.task import make_brief, split_task
+    from anylag.launch.task import make_spec, split_task
 
     file_format = take_file_format(options)
     partition: Partition = options.pop("partition", "shuffle")
-    brief = make_brief(options, agents)
-    shard = _read(data, file_format, brief.settings.selection, tell=rank == 0)
-    return split_task(brief, shard, partition)
+    spec = make_spec(options, agents)
+    shard = _read(data, file_format, spec.settings.selection, tell=rank == 0)
+    return split_task(spec, shard, partition)
 
 
 def _run_as_rank(data: Path, out: Path | None, overwrite: bool, options: Options) -> None:
@@ -91,40 +91,40 @@ def _run_as_rank(data: Path, out: Path | None, overwrite: bool, options: Options
     from anylag.agent.source import Rows, Source
     from anylag.cli.live import live_progress
     from anylag.cli.report import finish
-    from anylag.coordinator.saving import Scribe
+    from anylag.coordinator.saving import RunWriter
     from anylag.launch import mpi
-    from anylag.launch.task import Onlooker, make_brief
+    from anylag.launch.task import Observer, make_spec
 
     mpi.require_mpi4py()
-    from anylag.launch.mpi_mail import Mail
+    from anylag.launch.mpi_mailbox import Mailbox
 
-    mail, folder, complaint = Mail(), None, None
+    mailbox, folder, complaint = Mailbox(), None, None
     source: Source
-    with mail.aborting_on_error(), contextlib.ExitStack() as stack:
+    with mailbox.aborting_on_error(), contextlib.ExitStack() as stack:
         try:
-            if mail.rank == 0:
+            if mailbox.rank == 0:
                 folder = stack.enter_context(contextlib.closing(_open_folder(out, overwrite)))
             if _RANK in str(data):
                 own, file_format = (
-                    str(data).replace(_RANK, str(mail.rank)),
+                    str(data).replace(_RANK, str(mailbox.rank)),
                     take_file_format(options),
                 )
                 options.pop("partition", None)
-                brief = make_brief(options, mail.size)
-                source = Rows(_read(Path(own), file_format, brief.settings.selection, tell=True))
+                spec = make_spec(options, mailbox.size)
+                source = Rows(_read(Path(own), file_format, spec.settings.selection, tell=True))
             else:
-                task = _split_file(data, options, mail.size, mail.rank)
-                brief, source = task.brief, list(task.sources.values())[mail.rank]
+                task = _split_file(data, options, mailbox.size, mailbox.rank)
+                spec, source = task.spec, list(task.sources.values())[mailbox.rank]
                 del task
         except InputError as error:
-            complaint = f"{error} (rank {mail.rank}, on {os.uname().nodename})"
-        if (complaint := mail.first_complaint(complaint)) is None:
+            complaint = f"{error} (rank {mailbox.rank}, on {os.uname().nodename})"
+        if (complaint := mailbox.first_complaint(complaint)) is None:
             with stop_requests() as should_stop, live_progress() as show:
                 outcome = mpi.run_rank(
-                    mail, brief, source, Onlooker(show, should_stop), Scribe(folder)
+                    mailbox, spec, source, Observer(show, should_stop), RunWriter(folder)
                 )
-            mail.close(brief.settings.lost_after)
-    if complaint and mail.rank:
+            mailbox.close(spec.settings.lost_after)
+    if complaint and mailbox.rank:
         raise typer.Exit(2)
     if complaint:
         raise InputError(complaint)

@@ -8,8 +8,15 @@ from numpy.typing import NDArray
 Vector: TypeAlias = NDArray[np.float64]
 """A float64 array. Vectors are shared between threads and messages, so nobody mutates one."""
 
+Single: TypeAlias = NDArray[np.float32]
+"""For curvature that only shapes a step, where half the digits are enough."""
+
+Indices: TypeAlias = NDArray[np.intp]
+
 Matrix: TypeAlias = Any
 """Rows of data: a C-ordered NumPy array or a SciPy CSR array, in one of STORAGE_TYPES."""
+
+EPSILON = float(np.finfo(np.float64).eps)
 
 STORAGE_TYPES = (np.uint8, np.int16, np.float32, np.float64)
 

@@ -1,5 +1,7 @@
 """The errors that reach users."""
 
+import threading
+
 
 class InputError(ValueError):
     """Bad input. The message names the file, the place and the remedy; commands exit with 2."""
@@ -7,3 +9,25 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run failed or diverged. The message names the agent and the cause; commands exit with 1."""
+
+
+class TooLarge(InputError):
+    def __init__(self, owner: str = "an agent") -> None:
+        super().__init__(f"The values of {owner} are too large to square. Rescale them.")
+
+
+class Diverged(RunError):
+    pass
+
+
+class FitWarning(UserWarning):
+    """The run ended, but its model needs care: as with separated classes, or dependent columns."""
+
+
+def as_failure(raised: BaseException) -> Exception:
+    """What a user's code raised, as an error. sys.exit() in it must not end a thread in silence."""
+    if isinstance(raised, Exception):
+        return raised
+    if isinstance(raised, KeyboardInterrupt) and threading.current_thread().name == "MainThread":
+        raise raised
+    return RunError(f"its code raised {raised!r}")

@@ -14,11 +14,12 @@ from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get
 
 import numpy as np
 
-from anylag.common.arrays import Vector
+from anylag.common.arrays import Single, Vector
 
 T = TypeVar("T")
 _Reader = Callable[[Any], Any]
-_WIRE_FLOAT = np.dtype("<f8")
+_WIRE_FLOAT, _WIRE_SINGLE = np.dtype("<f8"), np.dtype("<f4")
+_COPIED_SIZE = 4096
 _SCALARS = frozenset({bool, int, float, str, bytes, NoneType})
 
 
@@ -27,11 +28,12 @@ class RecordError(ValueError):
 
 
 def to_plain(value: Any, *, binary: bool) -> Any:
-    """Vectors become little-endian float64 bytes if `binary`, and lists otherwise."""
+    """Vectors become little-endian bytes if `binary`, and lists otherwise."""
     if type(value) in _SCALARS:
         return value
     if isinstance(value, np.ndarray):
-        return vector_bytes(value) if binary else value.tolist()
+        stored = _WIRE_SINGLE if value.dtype == np.float32 else _WIRE_FLOAT
+        return vector_bytes(value, stored) if binary else value.tolist()
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, tuple | list):
@@ -44,8 +46,10 @@ def to_plain(value: Any, *, binary: bool) -> Any:
     }
 
 
-def vector_bytes(vector: Vector) -> bytes:
-    return np.asarray(vector, _WIRE_FLOAT).tobytes()
+def vector_bytes(vector: Vector, stored: np.dtype[Any] = _WIRE_FLOAT) -> bytes | memoryview:
+    """A long vector is not copied."""
+    vector = np.ascontiguousarray(vector, stored)
+    return vector.tobytes() if vector.size < _COPIED_SIZE else vector.data.cast("B")
 
 
 def from_plain(kind: type[T], plain: Any) -> T:
@@ -62,11 +66,11 @@ def read_float(plain: Any) -> float:
     return float(plain)
 
 
-def read_vector(plain: Any) -> Vector:
-    if type(plain) is list:
+def read_vector(plain: Any, stored: np.dtype[Any] = _WIRE_FLOAT) -> Vector:
+    if type(plain) is list and stored is _WIRE_FLOAT:
         return np.array([read_float(item) for item in plain], dtype=np.float64)
-    _expect(type(plain) is bytes and len(plain) % 8 == 0, "a vector")
-    vector = np.frombuffer(plain, _WIRE_FLOAT)
+    _expect(type(plain) is bytes and len(plain) % stored.itemsize == 0, "a vector")
+    vector = np.frombuffer(plain, stored)
     # The product is much the quicker test, and fails only for values near the overflow.
     finite = math.isfinite(np.vdot(vector, vector)) or np.isfinite(vector).all()
     _expect(bool(finite), "a finite vector")
@@ -89,6 +93,8 @@ def _reader(hint: Any) -> _Reader:
         return read_float
     if hint == Vector:
         return read_vector
+    if hint == Single:
+        return lambda plain: read_vector(plain, _WIRE_SINGLE)
     if hint in _SCALARS:
         return _checked(lambda plain: type(plain) is hint, hint.__name__)
     if origin is Literal:
@@ -96,9 +102,9 @@ def _reader(hint: Any) -> _Reader:
     if origin in (Union, UnionType):
         (present,) = (_reader(option) for option in arguments if option is not NoneType)
         return lambda plain: None if plain is None else present(plain)
-    if origin is tuple:
+    if origin in (tuple, list):
         item = _reader(arguments[0])
-        return _checked(lambda p: type(p) is list, "a list", lambda p: tuple(map(item, p)))
+        return _checked(lambda p: type(p) is list, "a list", lambda p: origin(map(item, p)))
     if origin is dict:
         key, entry = map(_reader, arguments)
         return _checked(

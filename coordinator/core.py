@@ -1,4 +1,4 @@
-"""The coordinator's logic. It knows no socket and no clock, and no update waits for it."""
+"""The coordinator's logic. It knows no method, socket or clock, and no update waits for it."""
 
 import math
 from collections import deque
@@ -6,31 +6,42 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import count
 
-from anylag.common.errors import InputError, RunError
-from anylag.coordinator.conductor import Conductor, Iterate, Talk
-from anylag.coordinator.layout import lay_out
-from anylag.coordinator.outcome import Outcome, conclude, verdict_message
-from anylag.coordinator.progress import Journal, describe_progress
+from anylag.common.errors import Diverged, InputError, RunError
+from anylag.coordinator.log import RunLog
+from anylag.coordinator.method import CoordinatorSide
+from anylag.coordinator.newton import NewtonSide
+from anylag.coordinator.outcome import Outcome, Verdict, conclude, finish_message, verdict_message
+from anylag.coordinator.planner import Dialogue, Planner
+from anylag.coordinator.progress import describe_progress
+from anylag.coordinator.requests import PendingRequests
 from anylag.coordinator.roster import Member, Roster
 from anylag.coordinator.routing import Routing
-from anylag.optim.rule import Rule
+from anylag.coordinator.rules.pg_extra import PgExtraSide
+from anylag.coordinator.rules.relay import RelaySide
+from anylag.coordinator.rules.side import RuleSide
+from anylag.optim.methods import Family, Method
 from anylag.protocol import messages as wire
 from anylag.runs.result import Status, TracePoint
 from anylag.runs.settings import Settings
 from anylag.topologies.families import FAMILIES
 from anylag.topologies.graph import Graph
 
-_RESEND_SECONDS = 2.0
 _LAST_LOOK_SECONDS = 2.0
 _GOODBYE_SECONDS = 1.0
+_SIDES: dict[Family, type[CoordinatorSide]] = {
+    "newton": NewtonSide,
+    "gossip": RuleSide,
+    "relay": RelaySide,
+    "pg-extra": PgExtraSide,
+}
 
 
 @dataclass(frozen=True)
-class Brief:
+class RunSpec:
     """What a coordinator is started with."""
 
     settings: Settings
-    rule: type[Rule]
+    method: Method
     graph: Graph
     restartable: bool = False
     """Whether someone can start an agent again after it has ended."""
@@ -40,36 +51,56 @@ class Brief:
     earlier_seconds: float = 0.0
     """With `launch` and `members`: what is known of the run from before a restart."""
 
+    @property
+    def methods(self) -> dict[str, Method]:
+        """What its agents must know."""
+        return {self.method.name: self.method}
+
+
+@dataclass(frozen=True)
+class _Closing:
+    """The run is over, but for a last look at the model."""
+
+    status: Status
+    until: float
+
+
+@dataclass(frozen=True)
+class _Parting:
+    """The verdict is out, and the agents are saying goodbye."""
+
+    verdict: Verdict
+    awaited: set[str]
+    until: float
+
 
 class Coordinator:
+    """It solves until it is `_closing`, then is `_parting`, and at last has an `outcome`."""
+
     def __init__(
-        self, brief: Brief, now: float, on_point: Callable[[TracePoint], None] = lambda _: None
+        self, spec: RunSpec, now: float, on_point: Callable[[TracePoint], None] = lambda _: None
     ) -> None:
-        self.brief, self._born, self._now = brief, now, now
+        self.spec, self._born, self._now = spec, now, now
         self.outbox: list[tuple[str, object]] = []
-        self.journal = Journal(on_point)
+        self.log = RunLog(on_point)
         self.outcome: Outcome | None = None
-        self.finished = False
-        settings, say = brief.settings, self.journal.say
-        self.roster = Roster(settings, brief.graph, brief.members, say, now)
+        settings, say = spec.settings, self.log.say
+        self.roster = Roster(settings, spec.graph, spec.members, say, now)
         self._routing = Routing(self.roster, say, may_add_links=settings.topology in FAMILIES)
-        self._serials = count(brief.launch << 32)
-        recording: list[Iterate] | None = [] if brief.record else None
-        self._conductor = Conductor(
-            settings, brief.rule, self._serials, self._seconds, say, self.journal.note, recording
-        )
-        self._talk: Talk[Status] | None = None
-        self._talk_changes = -1
-        self._pending: dict[str, tuple[wire.Request, float, float]] = {}
-        self._replies: dict[str, wire.Reply] = {}
-        self._unanswered = 0
+        self._serials = count(spec.launch << 32)
+        self._planner = Planner(settings, self._serials, self.log, self._seconds, self._clock)
+        self._side = _SIDES[spec.method.family](self._planner, spec.method, record=spec.record)
+        self._dialogue: Dialogue[Status] | None = None
+        self._requests = PendingRequests(self.outbox)
         self._all_joined_at: float | None = None
         self._beat_at = now
-        self._closing: tuple[Status, float] | None = None
-        self._verdict: tuple[Status, str, bool, float] | None = None
-        self._leaving: set[str] = set()
-        self._leave_at = math.inf
+        self._closing: _Closing | None = None
+        self._parting: _Parting | None = None
         self._watchers: deque[str] = deque(maxlen=32)
+
+    @property
+    def finished(self) -> bool:
+        return self.outcome is not None
 
     def receive(self, sender: str, message: object, now: float) -> None:
         self._keep_time(now)
@@ -85,7 +116,7 @@ class Coordinator:
             self._from_member(member, message)
         elif self.roster.was_replaced(sender):
             self.outbox.append((sender, wire.Refusal("Another agent has taken this name over.")))
-        elif isinstance(message, wire.Hello) and not self._verdict:
+        elif isinstance(message, wire.Hello) and not self._parting:
             self._admit(sender, message)
         elif isinstance(message, wire.Heartbeat):
             self.outbox.append((sender, wire.Rejoin()))
@@ -94,20 +125,20 @@ class Coordinator:
         self._keep_time(now)
         if now >= self._beat_at:
             self._beat()
-        if not self._verdict:
-            if self._closing and now >= self._closing[1]:
-                self._end(self._closing[0])
-            elif self._seconds() >= self._conductor.deadline or self._has_waited_too_long():
+        if self._closing and now >= self._closing.until:
+            self._end(self._closing.status)
+        elif not (self._closing or self._parting):
+            if self._seconds() >= self._planner.deadline or self._has_waited_too_long():
                 self._close("budget")
-            elif self._talk_changes != self.roster.changes and not self._closing:
-                self._start_talking()
-        if self._verdict and not self.finished and (not self._leaving or now >= self._leave_at):
-            self.outcome = conclude(self._conductor, self.roster, self.journal, *self._verdict)
+            elif self.roster.needs_plan:
+                self._start_dialogue()
+        parting = self._parting
+        if parting and not self.outcome and (not parting.awaited or now >= parting.until):
+            self.outcome = conclude(self._side, self.roster, parting.verdict)
             self.outbox += [(watcher, self.progress()) for watcher in self._watchers]
-            self.finished = True
-        if self._verdict or self._closing:
-            return min(self._beat_at, self._closing[1] if self._closing else self._leave_at)
-        return min(self._beat_at, now + max(self._conductor.deadline - self._seconds(), 1e-6))
+        if ending := parting or self._closing:
+            return min(self._beat_at, ending.until)
+        return min(self._beat_at, now + max(self._planner.deadline - self._seconds(), 1e-6))
 
     def stop(self) -> None:
         self._close("stopped")
@@ -115,9 +146,9 @@ class Coordinator:
     def abandon(self, name: str, reason: str) -> None:
         """The launcher knows that this agent is gone for good."""
         member = self.roster.members.get(name)
-        if self._verdict:
-            self._leaving.discard(name)
-        elif not (member and self.roster.closed and self.brief.settings.on_loss == "drop"):
+        if self._parting:
+            self._parting.awaited.discard(name)
+        elif not (member and self.roster.closed and self.spec.settings.on_loss == "drop"):
             self._end("failed", f"{name} failed: {reason}.")
         elif not member.dropped:
             self.roster.release(member)
@@ -127,31 +158,32 @@ class Coordinator:
 
     def cannot_read(self, session: str, reason: str) -> None:
         """Asking a member again would bring the same frame, so the run cannot go on."""
-        if (member := self.roster.sessions.get(session)) and not self._verdict:
+        if (member := self.roster.sessions.get(session)) and not self._parting:
             self._end("failed", f"{member.name} sent a message that cannot be read ({reason}).")
 
     def progress(self) -> wire.Progress:
-        awaited = self.roster.awaited()
-        if self._verdict:
-            status, detail = str(self._verdict[0]), self._verdict[1]
+        awaited, seconds = self.roster.awaited(), self._seconds()
+        if self._parting:
+            verdict = self._parting.verdict
+            status, detail, seconds = str(verdict.status), verdict.message, verdict.seconds
         elif awaited or self._routing.cut:
             status, detail = "waiting", self._routing.cut or f"Waiting for {awaited}."
         else:
-            status, detail = "running", "" if self._conductor.plan_serial else "Setting up."
-        seconds = self._verdict[3] if self._verdict else self._seconds()
-        return describe_progress(
-            status, detail, seconds, self._conductor, self.roster, self.journal, self._now
-        )
+            status, detail = "running", "" if self._planner.plan_serial else "Setting up."
+        return describe_progress(status, detail, seconds, self._side, self.roster, self._now)
+
+    def _clock(self) -> float:
+        return self._now - self._born
 
     def _seconds(self) -> float:
         joined_at = self._now if self._all_joined_at is None else self._all_joined_at
-        return self.brief.earlier_seconds + self._now - joined_at
+        return self.spec.earlier_seconds + self._now - joined_at
 
     def _has_waited_too_long(self) -> bool:
         """The budget counts from the first update, which an absent agent can put off for ever."""
         waited = self._now - (self._born if self._all_joined_at is None else self._all_joined_at)
-        unstarted = self.roster.closed and self._conductor.deadline == math.inf
-        overdue = unstarted and waited > self.brief.settings.max_seconds
+        unstarted = self.roster.closed and self._planner.deadline == math.inf
+        overdue = unstarted and waited > self.spec.settings.max_seconds
         return overdue and any(member.lost for member in self.roster.active)
 
     def _keep_time(self, now: float) -> None:
@@ -163,38 +195,36 @@ class Coordinator:
         try:
             member = self.roster.admit(session, hello, self._now)
         except InputError as error:
-            self.journal.say(f"Refused an agent. {error}")
+            self.log.say(f"Refused an agent. {error}")
             self.outbox.append((session, wire.Refusal(str(error))))
             return
         if member is None:
             return
-        self._hang_up()
-        if self.roster.full and not self._conductor.plan_serial and not self._conductor.problem:
+        self._drop_dialogue()
+        if self.roster.full and not self._planner.problem:
             self._all_joined_at = self._now
-        settings, clock = self.brief.settings, self._now - self._born
-        moments, serial = settings.scale == "standard", next(self._serials)
-        self._send(
-            member,
-            wire.Describe(settings.selection, moments, settings.method, clock, serial=serial),
-        )
+        settings, clock, serial = self.spec.settings, self._clock(), next(self._serials)
+        moments = settings.scale == "standard"
+        describe = wire.Describe(settings.selection, moments, settings.method, clock, serial=serial)
+        self._requests.send(member, describe, self._now)
         self.outbox.append((session, wire.Beat(clock, self.roster.beat_interval)))
 
     def _from_member(self, member: Member, message: object) -> None:
-        request = self._pending.get(member.name, (None,))[0]
         match message:
             case wire.Goodbye():
-                member.vitals = message.vitals
-                self._leaving.discard(member.name)
-            case _ if self._verdict:
+                member.counters = message.counters
+                if self._parting:
+                    self._parting.awaited.discard(member.name)
+            case _ if self._parting:
                 pass
             case wire.Heartbeat():
                 member.beat(message, self._now)
-                self._resend_if_lost(member, message)
-                if message.fell_back and message.fell_back == self._conductor.plan_serial:
-                    self._talk_changes = -1
+                self._requests.resend_if_lost(member, message, self._now)
+                if message.abandoned and message.abandoned == self._planner.plan_serial:
+                    self.roster.needs_plan = True
             case wire.Hello():
-                self._resend_if_lost(member, None)
-            case wire.Failure(kind="input") if self.brief.restartable:
+                self._requests.resend_if_lost(member, None, self._now)
+            case wire.Failure(kind="input") if self.spec.restartable:
                 self.roster.lose(member, message.reason)
                 if self.roster.closed:
                     self.roster.release(member)
@@ -202,109 +232,88 @@ class Coordinator:
                 status: Status = "diverged" if message.kind == "diverged" else "failed"
                 text = f"{member.name} {status}: {message.reason.rstrip('.')}."
                 self._end(status, text, bad_input=message.kind == "input")
-            case wire.Reply() if request and message.serial == request.serial:
-                del self._pending[member.name]
-                self._take_reply(member, message, request)
+            case wire.Reply() if self._requests.take(member, message):
+                self._take_reply(member, message)
 
-    def _take_reply(self, member: Member, reply: wire.Reply, request: wire.Request) -> None:
-        if isinstance(request, wire.Describe):
-            if isinstance(reply, wire.Description):
-                member.holding, member.rows = reply.holding, reply.holding.rows
-            return
+    def _take_reply(self, member: Member, reply: wire.Reply) -> None:
+        if isinstance(reply, wire.Description):
+            member.summary, member.rows = reply.data, reply.data.rows
         if isinstance(reply, wire.Ready) and not member.planned:
             member.planned, member.live_since = True, self._now
-        if isinstance(reply, wire.Snapshot):
-            member.vitals = reply.vitals
-        self._replies[member.name] = reply
-        self._unanswered -= 1
-        if not self._unanswered:
-            self._continue_talking(self._replies)
-
-    def _send(
-        self, member: Member, request: wire.Request, patience: float = _RESEND_SECONDS
-    ) -> None:
-        self._pending[member.name] = request, self._now, patience
-        if member.session is not None:
-            self.outbox.append((member.session, request))
-
-    def _resend_if_lost(self, member: Member, heartbeat: wire.Heartbeat | None) -> None:
-        """A broken connection loses what was on its way, in either direction."""
-        if member.name in self._pending:
-            request, sent_at, patience = self._pending[member.name]
-            working = heartbeat and heartbeat.answered < request.serial <= heartbeat.asked
-            if not working and self._now - sent_at > patience:
-                self._send(member, request, 2 * patience)
+        if replies := self._requests.all_replies():
+            self._continue_dialogue(replies)
 
     def _beat(self) -> None:
         self._beat_at = self._now + self.roster.beat_interval
-        beat = wire.Beat(self._now - self._born, self.roster.beat_interval)
+        beat = wire.Beat(self._clock(), self.roster.beat_interval)
         self.outbox += [(session, beat) for session in self.roster.sessions]
-        if not self._verdict:
+        if not self._parting:
             self.roster.check_pulses(self._now)
             if self.roster.closed and self._routing.needs_new_plan(self._now):
-                self._talk_changes = -1
+                self.roster.needs_plan = True
 
-    def _start_talking(self) -> None:
+    def _start_dialogue(self) -> None:
         roster = self.roster
-        if not roster.full or not all(m.holding and not m.lost for m in roster.active):
+        if not roster.full or not all(m.summary and not m.lost for m in roster.active):
             return
         if (graph := self._routing.usable_graph()) is None:
             return
-        self._hang_up()
-        roster.closed, self._talk_changes = True, roster.changes
+        roster.closed, roster.needs_plan = True, False
         members = [roster.members[name] for name in graph.names]
         hellos = {m.name: m.hello for m in members if m.hello}
-        layout = lay_out(graph, self.brief.rule, hellos, self._routing.adopt())
-        self._talk = self._conductor.conduct(
-            layout, {m.name: m.holding for m in members if m.holding}
+        layout = self._side.lay_out(graph, hellos, self._routing.adopt())
+        self._open_dialogue(
+            self._side.conduct(layout, {m.name: m.summary for m in members if m.summary})
         )
-        self._continue_talking(None)
 
-    def _continue_talking(self, replies: dict[str, wire.Reply] | None) -> None:
-        assert self._talk is not None
+    def _open_dialogue(self, dialogue: Dialogue[Status]) -> None:
+        self._drop_dialogue()
+        self._dialogue = dialogue
+        self._continue_dialogue(None)
+
+    def _continue_dialogue(self, replies: dict[str, wire.Reply] | None) -> None:
+        assert self._dialogue is not None
         try:
-            requests = next(self._talk) if replies is None else self._talk.send(replies)
+            requests = next(self._dialogue) if replies is None else self._dialogue.send(replies)
         except StopIteration as done:
             self._end(done.value)
         except (InputError, RunError) as error:
-            self._end("failed", str(error), bad_input=isinstance(error, InputError))
+            status: Status = "diverged" if isinstance(error, Diverged) else "failed"
+            self._end(status, str(error), bad_input=isinstance(error, InputError))
         else:
-            self._replies, self._unanswered = {}, len(requests)
-            for name, request in requests.items():
-                self._send(self.roster.members[name], request)
+            self._requests.send_round(self.roster.members, requests, self._now)
 
-    def _hang_up(self) -> None:
-        self._talk = None
-        self._pending = {k: v for k, v in self._pending.items() if isinstance(v[0], wire.Describe)}
+    def _drop_dialogue(self) -> None:
+        self._dialogue = None
+        self._requests.drop_round()
 
     def _close(self, status: Status) -> None:
-        """End the run, after a last look at the iterates if all agents can give one."""
-        if self._closing or self._verdict:
+        """End the run, after a last look at the model if the method can take one."""
+        if self._closing or self._parting:
             return
-        conductor = self._conductor
-        if not (self._talk and conductor.running) or self.roster.awaited():
+        absent = [member.name for member in self.roster.active if member.lost or not member.summary]
+        look = self._side.last_look(absent) if self._dialogue and self._planner.running else None
+        if look is None:
             self._end(status)
             return
 
-        def last_look() -> Talk[Status]:
-            reading, _ = yield from conductor.look(0, 0.0)
-            return "converged" if reading.converged and status == "budget" else status
+        def last_look() -> Dialogue[Status]:
+            converged = yield from look
+            return "converged" if converged and status == "budget" else status
 
-        self._closing = status, self._now + _LAST_LOOK_SECONDS + 3 * conductor.look_seconds
-        self._hang_up()
-        self._talk = last_look()
-        self._continue_talking(None)
+        until = self._now + _LAST_LOOK_SECONDS + 3 * self._side.look_seconds
+        self._closing = _Closing(status, until)
+        self._open_dialogue(last_look())
 
     def _end(self, status: Status, message: str = "", *, bad_input: bool = False) -> None:
-        conductor = self._conductor
-        message = message or verdict_message(status, conductor, self.roster, self._routing.cut)
-        self._verdict, self._closing = (status, message, bad_input, self._seconds()), None
-        self._hang_up()
-        reading = conductor.reported(status)
-        current = reading is not None and reading.problem is conductor.problem
-        x, objective = (reading.x, reading.objective) if reading and current else (None, None)
-        finish = wire.Finish(status, message, x, conductor.definition, objective)
+        message = message or verdict_message(status, self._side, self.roster, self._routing.cut)
+        verdict = Verdict(status, message, bad_input, self._seconds())
+        self._drop_dialogue()
+        finish = finish_message(self._side, verdict)
         self.outbox += [(session, finish) for session in self.roster.sessions]
-        present = (m.name for m in self.roster.active if m.session is not None and not m.lost)
-        self._leaving = set() if status in ("failed", "diverged") else set(present)
-        self._leave_at = self._now + _GOODBYE_SECONDS
+        present = {m.name for m in self.roster.active if m.session is not None and not m.lost}
+        awaited = set() if status in ("failed", "diverged") else present
+        self._closing, self._parting = (
+            None,
+            _Parting(verdict, awaited, self._now + _GOODBYE_SECONDS),
+        )

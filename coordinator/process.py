@@ -61,8 +61,8 @@ class Server:
             message = decode(frame)
         except WrongVersion as error:
             refusal = f"A caller {error}"
-            if refusal not in coordinator.journal.notices:
-                coordinator.journal.say(refusal)
+            if refusal not in coordinator.log.notices:
+                coordinator.log.say(refusal)
             coordinator.outbox.append((session, Refusal(refusal)))
         except Malformed as error:
             coordinator.cannot_read(session, str(error))

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from anylag.common.errors import InputError
 from anylag.common.names import check_name, list_names
 from anylag.protocol.addresses import Address
-from anylag.protocol.messages import Heartbeat, Hello, Vitals
-from anylag.runs.problem import Holding
+from anylag.protocol.messages import Counters, Heartbeat, Hello
+from anylag.runs.problem import DataSummary
 from anylag.runs.settings import Settings
 from anylag.topologies.graph import Edge, Graph, natural_order
 
@@ -23,25 +23,25 @@ class Member:
     session: str | None = None
     """None for an agent known only from before the coordinator's restart."""
     hello: Hello | None = None
-    holding: Holding | None = None
+    summary: DataSummary | None = None
     rows: int = 0
     planned: bool = False
     """Whether it has had a plan. Until then it calls no neighbour, so its silence means nothing."""
     lost: bool = False
     dropped: bool = False
-    vitals: Vitals = field(default_factory=Vitals)
+    counters: Counters = field(default_factory=Counters)
     silent: tuple[str, ...] = ()
     rate: float = 0.0
     _counted: tuple[float, int] | None = None
 
     def beat(self, heartbeat: Heartbeat, now: float) -> None:
-        self.vitals, self.silent = heartbeat.vitals, heartbeat.silent
+        self.counters, self.silent = heartbeat.counters, heartbeat.silent
         if self._counted and now - self._counted[0] < 0.1:
             return  # heartbeats that queued up say nothing about the rate
         if self._counted:
-            rate = max(0, self.vitals.updates - self._counted[1]) / (now - self._counted[0])
+            rate = max(0, self.counters.updates - self._counted[1]) / (now - self._counted[0])
             self.rate = (self.rate + rate) / 2 if self.rate else rate
-        self._counted = now, self.vitals.updates
+        self._counted = now, self.counters.updates
 
 
 class Roster:
@@ -59,8 +59,7 @@ class Roster:
         self.sessions: dict[str, Member] = {}
         self.closed = bool(known)
         """Whether the set of names is final."""
-        self.changes = 0
-        """Grows whenever the agents need a new plan."""
+        self.needs_plan = True
         self._challenges: dict[str, tuple[str, float]] = {}
         self._alone_at = now if known else -math.inf
         self._replaced: set[str] = set()
@@ -90,7 +89,7 @@ class Roster:
             del self.sessions[known.session]
         member = Member(name, now, now, session, hello, rows=known.rows if known else 0)
         self.members[name] = self.sessions[session] = member
-        self.changes += 1
+        self.needs_plan = True
         if known:
             self._say(f"{name} is back.")
         return member
@@ -103,13 +102,13 @@ class Roster:
             member.live_since = now
         if member.lost:
             self._say(f"{member.name} is back.")
-        self.changes += member.dropped
+        self.needs_plan |= member.dropped
         member.heard_at, member.lost, member.dropped = now, False, False
 
     def release(self, member: Member) -> None:
         """The agent has left. Before the start, that frees its place for any other."""
         self.sessions.pop(member.session or "", None)
-        member.session = member.holding = None
+        member.session = member.summary = None
         member.planned = False
         if not self.closed:
             del self.members[member.name]
@@ -137,7 +136,7 @@ class Roster:
         if self._settings.on_loss == "drop" and now - self._alone_at > limit:
             for member in (m for m in self.active if m.lost):
                 member.dropped = True
-                self.changes += 1
+                self.needs_plan = True
                 self._say(f"Going on without {member.name} and its {member.rows:,} rows.")
 
     def excuse(self, seconds: float) -> None:
@@ -173,7 +172,7 @@ class Roster:
             joined = list_names(natural_order(self.members)) or "none"
             more = len(self._graph.names) - len(self.members)
             return f"{more} more of {len(self._graph.names)} agents (joined: {joined})"
-        return list_names([m.name for m in self.active if m.lost or not m.holding]) or None
+        return list_names([m.name for m in self.active if m.lost or not m.summary]) or None
 
     def _check_place(self, name: str) -> None:
         if self._nodes and name not in self._nodes:

@@ -10,7 +10,7 @@ from anylag.runs.folder import RunFolder
 from anylag.runs.result import TracePoint
 
 
-class Scribe:
+class RunWriter:
     def __init__(self, folder: RunFolder | None) -> None:
         self._folder = folder
         self._trace_trouble: str | None = None
@@ -31,6 +31,7 @@ class Scribe:
             report = dataclasses.replace(report, notes=(*report.notes, self._trace_trouble))
         try:
             self._folder.write_result(report, outcome.model)
+            self._folder.write_verified(outcome.verified)
         except OSError as error:
             trouble = f"Cannot save the result in {self._folder.path}: {error.strerror}."
             with contextlib.suppress(OSError):

@@ -9,16 +9,15 @@ from typing import Any
 
 from anylag.common.errors import InputError
 from anylag.common.files import write_atomically
-from anylag.coordinator.core import Brief, Coordinator
+from anylag.coordinator.core import Coordinator, RunSpec
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.process import Server, Tick
-from anylag.coordinator.saving import Scribe
-from anylag.optim.methods import find_rule, rule_name
+from anylag.coordinator.saving import RunWriter
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import KeyPair, Token
-from anylag.runs.folder import TRACE_FILE, Ledger, RunFolder, read_trace
+from anylag.runs.folder import TRACE_FILE, CoordinatorState, RunFolder, read_trace
 from anylag.runs.result import EXIT_CODES, RESULT_FILE, read_result
-from anylag.runs.settings import OPTION_NAMES, Settings, flag, make_settings
+from anylag.runs.settings import OPTION_NAMES, Settings, choose_method, flag, make_settings
 from anylag.topologies.families import make_graph
 
 TOKEN_FILE = "join.token"
@@ -31,21 +30,23 @@ async def start_coordinator(
 ) -> Outcome:
     make_settings(options)  # bad options are refused before a folder is made
     with contextlib.closing(RunFolder(out)) as folder:
-        earlier = folder.read_ledger()
+        earlier = folder.read_state()
         settings = make_settings(options, earlier.settings if earlier else None)
-        rule = find_rule(settings.method)
-        settings = dataclasses.replace(settings, method=rule_name(rule))
+        method = choose_method(options, earlier.settings.method if earlier else None)
+        settings = dataclasses.replace(settings, method=method.name)
         _check_resumable(out, earlier, settings)
         graph = make_graph(settings.topology, settings.agents, settings.seed)
         settings = dataclasses.replace(settings, agents=len(graph.names))
         keys = _read_keys(out / KEY_FILE) if earlier else KeyPair.generate()
-        ledger = (
-            Ledger(settings, earlier.launch + 1, earlier.members) if earlier else Ledger(settings)
+        state = (
+            CoordinatorState(settings, earlier.launch + 1, earlier.members)
+            if earlier
+            else CoordinatorState(settings)
         )
         with Server(bind, keys) as server:
             try:
                 write_atomically(out / KEY_FILE, keys.secret, secret=True)
-                folder.write_ledger(ledger)
+                folder.write_state(state)
                 token = Token.issue(keys).text() + "\n"
                 write_atomically(out / TOKEN_FILE, token.encode(), secret=True)
             except OSError as error:
@@ -58,25 +59,25 @@ async def start_coordinator(
                 )
             say(f"Listening on {server.address}. Agents need the token in {out / TOKEN_FILE}.")
             seconds = max((point.seconds for point in read_trace(out)), default=0.0)
-            brief = Brief(
-                settings, rule, graph, True, False, ledger.launch, ledger.members, seconds
+            spec = RunSpec(
+                settings, method, graph, True, False, state.launch, state.members, seconds
             )
-            scribe = Scribe(folder)
-            coordinator = Coordinator(brief, time.monotonic(), scribe.trace)
+            writer = RunWriter(folder)
+            coordinator = Coordinator(spec, time.monotonic(), writer.trace)
 
             def remember_members(coordinator: Coordinator) -> None:
-                nonlocal ledger
-                if coordinator.roster.closed and not ledger.members:
+                nonlocal state
+                if coordinator.roster.closed and not state.members:
                     rows = {name: m.rows for name, m in coordinator.roster.members.items()}
                     with contextlib.suppress(OSError):  # tried again at the next tick
-                        folder.write_ledger(known := dataclasses.replace(ledger, members=rows))
-                        ledger = known
+                        folder.write_state(known := dataclasses.replace(state, members=rows))
+                        state = known
                 tick(coordinator)
 
-            return scribe.save(await server.serve(coordinator, remember_members))
+            return writer.save(await server.serve(coordinator, remember_members))
 
 
-def _check_resumable(out: Path, earlier: Ledger | None, settings: Settings) -> None:
+def _check_resumable(out: Path, earlier: CoordinatorState | None, settings: Settings) -> None:
     ended = (out / RESULT_FILE).exists()
     if earlier is None:
         if ended or (out / TRACE_FILE).exists():

@@ -15,11 +15,11 @@ from anylag.agent.core import Ending
 from anylag.agent.process import AgentOptions, serve_agent
 from anylag.agent.source import Rows
 from anylag.common.errors import InputError
-from anylag.coordinator.core import Brief, Coordinator
+from anylag.coordinator.core import Coordinator, RunSpec
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.process import Server
-from anylag.coordinator.saving import Scribe
-from anylag.launch.task import Onlooker, make_brief
+from anylag.coordinator.saving import RunWriter
+from anylag.launch.task import Observer, make_spec
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import KeyPair, Token
 from anylag.shards import select, table_from_arrays
@@ -28,12 +28,12 @@ _ROLL_CALL_SECONDS = 1.0
 
 
 def run_on_dask(
-    client: Any, X: Any, y: Any, options: Mapping[str, Any], onlooker: Onlooker, scribe: Scribe
+    client: Any, X: Any, y: Any, options: Mapping[str, Any], observer: Observer, writer: RunWriter
 ) -> Outcome:
-    make_brief({**options, "topology": None, "slow": None})  # before any partition is computed
+    make_spec({**options, "topology": None, "slow": None})  # before any partition is computed
     holders = _holders(client, _partitions(X, y))
-    brief = make_brief(options, len(holders))
-    return scribe.save(asyncio.run(_coordinate(client, holders, brief, onlooker, scribe)))
+    spec = make_spec(options, len(holders))
+    return writer.save(asyncio.run(_coordinate(client, holders, spec, observer, writer)))
 
 
 def _partitions(X: Any, y: Any) -> list[Any]:
@@ -75,18 +75,18 @@ def _holders(client: Any, partitions: list[Any]) -> dict[str, list[Any]]:
 
 
 async def _coordinate(
-    client: Any, holders: dict[str, list[Any]], brief: Brief, onlooker: Onlooker, scribe: Scribe
+    client: Any, holders: dict[str, list[Any]], spec: RunSpec, observer: Observer, writer: RunWriter
 ) -> Outcome:
     scheme, _, location = client.scheduler.address.partition("://")
     host = "127.0.0.1" if scheme == "inproc" else Address.parse(location).local_host()
-    keys, rules = KeyPair.generate(), {brief.settings.method: brief.rule}
+    keys = KeyPair.generate()
     over = distributed.Event(client=client)
-    workers = dict(zip(brief.graph.names, holders, strict=True))
+    workers = dict(zip(spec.graph.names, holders, strict=True))
     roll_call_at = 0.0
 
     def tick(coordinator: Coordinator) -> None:
         nonlocal roll_call_at
-        onlooker.tick(coordinator)
+        observer.tick(coordinator)
         if time.monotonic() < roll_call_at:
             return
         roll_call_at, alive = time.monotonic() + _ROLL_CALL_SECONDS, client.nthreads()
@@ -101,12 +101,12 @@ async def _coordinate(
 
     with Server(Address(host, 0), keys) as server, contextlib.ExitStack() as stack:
         stack.callback(over.set)
-        base = AgentOptions("", server.address, Token.issue(keys), wait=60.0, rules=rules)
+        base = AgentOptions("", server.address, Token.issue(keys), wait=60.0, methods=spec.methods)
         agents = {
             name: client.submit(
                 _run_agent,
                 dataclasses.replace(base, name=name),
-                brief.settings.selection,
+                spec.settings.selection,
                 over,
                 *holders[worker],
                 workers=[worker],
@@ -114,7 +114,7 @@ async def _coordinate(
             )
             for name, worker in workers.items()
         }
-        return await server.serve(Coordinator(brief, time.monotonic(), scribe.trace), tick)
+        return await server.serve(Coordinator(spec, time.monotonic(), writer.trace), tick)
 
 
 def _run_agent(options: AgentOptions, selection: Any, over: Any, *pairs: Any) -> Ending:

@@ -20,16 +20,16 @@ import cloudpickle
 
 from anylag.common.errors import InputError, RunError
 from anylag.coordinator.outcome import Outcome
-from anylag.coordinator.saving import Scribe
+from anylag.coordinator.saving import RunWriter
 from anylag.launch import mpi
 from anylag.launch.local import run_local
-from anylag.launch.task import Onlooker, Task
+from anylag.launch.task import Observer, Task
 
 _POLL_SECONDS = 0.02
 _END_SECONDS = 3.0
 
 
-def run_detached(task: Task, onlooker: Onlooker, scribe: Scribe, *, over_mpi: bool) -> Outcome:
+def run_detached(task: Task, observer: Observer, writer: RunWriter, *, over_mpi: bool) -> Outcome:
     command, extra = mpi.mpiexec(len(task.sources)) if over_mpi else ([sys.executable], {})
     # The child must find the modules that users' costs and rules come from.
     search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
@@ -37,7 +37,7 @@ def run_detached(task: Task, onlooker: Onlooker, scribe: Scribe, *, over_mpi: bo
     with tempfile.TemporaryDirectory(prefix="anylag-") as name:
         folder = Path(name)
         try:
-            _put(folder / "brief", (task.brief, over_mpi, os.getpid(), bool(onlooker.show)))
+            _put(folder / "spec", (task.spec, over_mpi, os.getpid(), bool(observer.show)))
             for rank, source in enumerate(task.sources.values()):
                 _put(folder / str(rank), source)
         except (TypeError, pickle.PicklingError) as error:
@@ -55,25 +55,25 @@ def run_detached(task: Task, onlooker: Onlooker, scribe: Scribe, *, over_mpi: bo
                 start_new_session=True,  # Ctrl-C is for the caller, which then asks for a stop
             )
         try:
-            _supervise(child, folder, onlooker)
+            _supervise(child, folder, observer)
         finally:
             _end(child)
         if not (folder / "outcome").exists():
             raise RunError(_last_words(folder, task, child.returncode))
         outcome: Outcome = _get(folder / "outcome")
     for point in outcome.trace:
-        scribe.trace(point)
-    return scribe.save(outcome)
+        writer.trace(point)
+    return writer.save(outcome)
 
 
-def _supervise(child: "subprocess.Popen[bytes]", folder: Path, onlooker: Onlooker) -> None:
+def _supervise(child: "subprocess.Popen[bytes]", folder: Path, observer: Observer) -> None:
     while child.poll() is None:
         with contextlib.suppress(subprocess.TimeoutExpired):
             child.wait(_POLL_SECONDS)
-        if onlooker.should_stop():
+        if observer.should_stop():
             (folder / "stop").touch()
-        if onlooker.show and (folder / "progress").exists():
-            onlooker.show(_get(folder / "progress"))
+        if observer.show and (folder / "progress").exists():
+            observer.show(_get(folder / "progress"))
 
 
 def _end(child: "subprocess.Popen[bytes]") -> None:
@@ -109,7 +109,7 @@ def _get(path: Path) -> Any:
 
 
 def _serve(folder: Path) -> None:
-    brief, over_mpi, caller, shown = _get(folder / "brief")
+    spec, over_mpi, caller, shown = _get(folder / "spec")
 
     def should_stop() -> bool:
         try:
@@ -122,21 +122,21 @@ def _serve(folder: Path) -> None:
     def show(progress: object) -> None:
         _put(folder / "progress", progress)
 
-    onlooker = Onlooker(show if shown else None, should_stop)
+    observer = Observer(show if shown else None, should_stop)
     if not over_mpi:
-        sources = {name: _get(folder / str(at)) for at, name in enumerate(brief.graph.names)}
-        _put(folder / "outcome", run_local(Task(brief, sources), onlooker, Scribe(None)))
+        sources = {name: _get(folder / str(at)) for at, name in enumerate(spec.graph.names)}
+        _put(folder / "outcome", run_local(Task(spec, sources), observer, RunWriter(None)))
         return
-    from anylag.launch.mpi_mail import Mail
+    from anylag.launch.mpi_mailbox import Mailbox
 
-    mail = Mail()
-    if mail.size != len(brief.graph.names):
+    mailbox = Mailbox()
+    if mailbox.size != len(spec.graph.names):
         raise RunError("mpiexec and mpi4py belong to different MPI libraries.")
-    (folder / f"{mail.rank}.pid").write_text(str(os.getpid()))
-    source = _get(folder / str(mail.rank))
-    if outcome := mpi.run_rank(mail, brief, source, onlooker, Scribe(None)):
+    (folder / f"{mailbox.rank}.pid").write_text(str(os.getpid()))
+    source = _get(folder / str(mailbox.rank))
+    if outcome := mpi.run_rank(mailbox, spec, source, observer, RunWriter(None)):
         _put(folder / "outcome", outcome)
-    mail.close(brief.settings.lost_after)
+    mailbox.close(spec.settings.lost_after)
 
 
 if __name__ == "__main__":

@@ -10,9 +10,9 @@ from sklearn.linear_model import LogisticRegression
 
 from anylag.common.arrays import Vector
 from anylag.common.errors import RunError
-from anylag.coordinator.saving import Scribe
+from anylag.coordinator.saving import RunWriter
 from anylag.launch.paper_data import DataSet
-from anylag.launch.task import Onlooker, make_brief, split_task
+from anylag.launch.task import Observer, make_spec, split_task
 from anylag.launch.transports import run_task
 from anylag.runs.result import Report
 from anylag.shards import encode, merge_summaries, summarise
@@ -65,7 +65,7 @@ class Experiment:
     def _run_pg_extra(self) -> Curve:
         """As in the paper: measure the largest delay in a first run, and tune within the ranges."""
         first = self._run("pg-extra", self._seconds, "to measure its delays", max_delay=1000)
-        assert first.report.theory is not None
+        assert first.report.theory and first.report.theory.step_limit
         delay, limit = first.details["max_delay_updates"], first.report.theory.step_limit
         shares = [max(1, agent.updates) for agent in first.report.agents]
         trials: list[dict[str, Any]] = []
@@ -86,9 +86,9 @@ class Experiment:
     def _run(self, method: str, seconds: float, purpose: str = "", **tuning: Any) -> Curve:
         self._say(f"{method} for {seconds:g} s{', ' * bool(purpose)}{purpose}")
         setup = {"topology": "paper", "l2": L2, "intercept": False, "max_seconds": seconds}
-        brief = make_brief({"method": method, **setup, **self._data.options, **tuning})
-        task = split_task(dataclasses.replace(brief, record=True), self._data.shard, "shuffle")
-        outcome = run_task(task, self._transport, Onlooker(), Scribe(None))
+        spec = make_spec({"method": method, **setup, **self._data.options, **tuning})
+        task = split_task(dataclasses.replace(spec, record=True), self._data.shard, "shuffle")
+        outcome = run_task(task, self._transport, Observer(), RunWriter(None))
         report = outcome.report
         if report.status in ("failed", "diverged") or not outcome.recording:
             raise RunError(f"{method} recorded no curve. {report.message}")

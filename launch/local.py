@@ -19,8 +19,8 @@ from anylag.agent.process import AgentOptions, serve_agent, usable_cores
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.process import Server
-from anylag.coordinator.saving import Scribe
-from anylag.launch.task import Onlooker, Task, warm_up
+from anylag.coordinator.saving import RunWriter
+from anylag.launch.task import Observer, Task, warm_up
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import KeyPair, Token
 
@@ -28,7 +28,7 @@ _FORKS = sys.platform == "linux"  # system libraries elsewhere do not survive a 
 _EXIT_SECONDS = 0.5
 
 
-def run_local(task: Task, onlooker: Onlooker, scribe: Scribe) -> Outcome:
+def run_local(task: Task, observer: Observer, writer: RunWriter) -> Outcome:
     """Forks, so call this only in a process that runs no other Python threads."""
     keys = KeyPair.generate()
     processes: dict[str, BaseProcess] = {}
@@ -40,8 +40,8 @@ def run_local(task: Task, onlooker: Onlooker, scribe: Scribe) -> Outcome:
         address = Address(*listening.getsockname())
         try:
             _start_agents(task, address, Token.issue(keys), listening, processes)
-            outcome = asyncio.run(_coordinate(task, onlooker, scribe, keys, listening, processes))
-            return scribe.save(outcome)
+            outcome = asyncio.run(_coordinate(task, observer, writer, keys, listening, processes))
+            return writer.save(outcome)
         finally:
             _end(list(processes.values()))
 
@@ -53,13 +53,13 @@ def _start_agents(
     listening: socket.socket,
     processes: dict[str, BaseProcess],
 ) -> None:
-    warm_up(next(iter(task.sources.values())))
+    warm_up(next(iter(task.sources.values())), task.spec.settings)
     gc.freeze()  # or each agent's collector would touch, and so copy, every inherited page
     context = (
         multiprocessing.get_context("fork") if _FORKS else multiprocessing.get_context("spawn")
     )
     for name, source in task.sources.items():
-        work = AgentOptions(name, address, token, rules=task.rules), source
+        work = AgentOptions(name, address, token, methods=task.spec.methods), source
         arguments = (work, listening) if _FORKS else (cloudpickle.dumps(work), None)
         process = context.Process(target=_agent_main, args=(*arguments, os.getpid()), name=name)
         with warnings.catch_warnings():
@@ -84,8 +84,8 @@ def _agent_main(work: Any, inherited: socket.socket | None, parent: int) -> None
 
 async def _coordinate(
     task: Task,
-    onlooker: Onlooker,
-    scribe: Scribe,
+    observer: Observer,
+    writer: RunWriter,
     keys: KeyPair,
     listening: socket.socket,
     processes: dict[str, BaseProcess],
@@ -94,7 +94,7 @@ async def _coordinate(
     ended: dict[str, int] = {}
 
     def tick(coordinator: Coordinator) -> None:
-        onlooker.tick(coordinator)
+        observer.tick(coordinator)
         # One tick late, so that an agent's own last words give the cause if there are any.
         while ended:
             name, code = ended.popitem()
@@ -107,7 +107,7 @@ async def _coordinate(
                 ended[name] = running.pop(name).exitcode or 0
 
     with Server(Address(*listening.getsockname()), keys, listening.detach()) as server:
-        return await server.serve(Coordinator(task.brief, time.monotonic(), scribe.trace), tick)
+        return await server.serve(Coordinator(task.spec, time.monotonic(), writer.trace), tick)
 
 
 def _end(processes: list[BaseProcess]) -> None:

@@ -16,15 +16,15 @@ from anylag.agent.process import introduce, limit_threads
 from anylag.agent.source import Source
 from anylag.agent.worker import Worker
 from anylag.common.errors import InputError
-from anylag.coordinator.core import Brief, Coordinator
+from anylag.coordinator.core import Coordinator, RunSpec
 from anylag.coordinator.outcome import Outcome
-from anylag.coordinator.saving import Scribe
-from anylag.launch.task import Onlooker, warm_up
+from anylag.coordinator.saving import RunWriter
+from anylag.launch.task import Observer, warm_up
 from anylag.protocol.codec import decode, encode
 from anylag.protocol.node import COORDINATOR
 
 if TYPE_CHECKING:
-    from anylag.launch.mpi_mail import Mail
+    from anylag.launch.mpi_mailbox import Mailbox
 
 _FROM_NEIGHBOUR, _FROM_COORDINATOR, _TO_COORDINATOR = range(3)
 _TICK_SECONDS = 0.1
@@ -60,28 +60,28 @@ def mpiexec(ranks: int) -> tuple[list[str], dict[str, str]]:
 
 
 def run_rank(
-    mail: "Mail", brief: Brief, source: Source, onlooker: Onlooker, scribe: Scribe
+    mailbox: "Mailbox", spec: RunSpec, source: Source, observer: Observer, writer: RunWriter
 ) -> Outcome | None:
     """Returns the outcome on rank 0."""
-    warm_up(source)
-    mail.first_complaint(None)
-    names, now = brief.graph.names, time.monotonic()
+    warm_up(source, spec.settings)
+    mailbox.first_complaint(None)
+    names, now = spec.graph.names, time.monotonic()
     ranks = {name: rank for rank, name in enumerate(names)}
-    agent = Agent(introduce(names[mail.rank]), source, {brief.settings.method: brief.rule}, now)
+    agent = Agent(introduce(names[mailbox.rank]), source, spec.methods, now)
     agent.on_cores = limit_threads
-    coordinator = Coordinator(brief, now, scribe.trace) if mail.rank == 0 else None
+    coordinator = Coordinator(spec, now, writer.trace) if mailbox.rank == 0 else None
     job_done = threading.Event()
     tick_at = busy_at = now
     with contextlib.closing(Worker(agent, job_done.set)) as worker:
         while not (coordinator.finished if coordinator else agent.finished):
             now = time.monotonic()
             job_done.clear()
-            for rank, tag, frame in mail.receive():
+            for rank, tag, frame in mailbox.receive():
                 busy_at = now
                 if tag == _TO_COORDINATOR and coordinator:
                     coordinator.receive(names[rank], decode(frame), time.monotonic())
                 elif tag == _FROM_NEIGHBOUR:
-                    agent.tally.bytes_received += len(frame)
+                    agent.counters.bytes_received += len(frame)
                     agent.receive(names[rank], decode(frame), now)
                 else:
                     agent.receive(COORDINATOR, decode(frame), now)
@@ -90,22 +90,22 @@ def run_rank(
             for recipient, message in agent.outbox:
                 frame, busy_at = encode(message), now
                 if recipient == COORDINATOR:
-                    mail.send(0, _TO_COORDINATOR, frame)
+                    mailbox.send(0, _TO_COORDINATOR, frame)
                 else:
-                    agent.tally.bytes_sent += len(frame)
-                    mail.send(ranks[recipient], _FROM_NEIGHBOUR, frame)
+                    agent.counters.bytes_sent += len(frame)
+                    mailbox.send(ranks[recipient], _FROM_NEIGHBOUR, frame)
             agent.outbox.clear()
             if coordinator:
                 if now >= tick_at:
                     tick_at = now + _TICK_SECONDS
-                    onlooker.tick(coordinator)
+                    observer.tick(coordinator)
                 wake_at = min(wake_at, coordinator.advance(time.monotonic()))
                 for recipient, message in coordinator.outbox:
-                    mail.send(ranks[recipient], _FROM_COORDINATOR, encode(message))
+                    mailbox.send(ranks[recipient], _FROM_COORDINATOR, encode(message))
                 coordinator.outbox.clear()
-            mail.push()
+            mailbox.push()
             if not worker.start(now):
                 # MPI can only be polled. The longer nothing has happened, the longer the nap.
-                nap = 0.0 if mail.receiving else min((now - busy_at) / 4, _LONGEST_NAP)
+                nap = 0.0 if mailbox.receiving else min((now - busy_at) / 4, _LONGEST_NAP)
                 job_done.wait(max(_SHORTEST_NAP, min(nap, wake_at - now)))
-    return scribe.save(coordinator.outcome) if coordinator and coordinator.outcome else None
+    return writer.save(coordinator.outcome) if coordinator and coordinator.outcome else None

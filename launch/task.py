@@ -5,16 +5,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from anylag.agent.source import OwnCost, Rows, Source
 from anylag.common.errors import InputError
 from anylag.common.names import check_name, list_names
-from anylag.coordinator.core import Brief, Coordinator
+from anylag.coordinator.core import Coordinator, RunSpec
 from anylag.optim.cost import check_cost
-from anylag.optim.design import load_kernel
-from anylag.optim.methods import find_rule, rule_name
-from anylag.optim.rule import Rule
+from anylag.optim.linear import load_kernels
 from anylag.protocol.messages import Progress
-from anylag.runs.settings import make_settings
+from anylag.runs.settings import Settings, choose_method, make_settings
 from anylag.shards import Shard, split
 from anylag.topologies.families import FAMILIES, make_graph
 
@@ -26,17 +26,13 @@ PARTITIONS = ("shuffle", "contiguous", "by-label")
 
 @dataclass(frozen=True)
 class Task:
-    brief: Brief
+    spec: RunSpec
     sources: Mapping[str, Source]
     """In the order of the graph's nodes."""
 
-    @property
-    def rules(self) -> dict[str, type[Rule]]:
-        return {self.brief.settings.method: self.brief.rule}
-
 
 @dataclass(frozen=True)
-class Onlooker:
+class Observer:
     """Whoever started the run."""
 
     show: Callable[[Progress], None] | None = None
@@ -49,18 +45,23 @@ class Onlooker:
             self.show(coordinator.progress())
 
 
-def warm_up(source: Source) -> None:
-    """Load the gradient kernel before the clock starts, and before any fork."""
+def warm_up(source: Source, settings: Settings) -> None:
+    """Load the kernels before the clock starts, and before any fork."""
     if isinstance(source, Rows) and isinstance(source.data, Shard):
-        load_kernel(source.data.numbers)
+        binary = settings.positive or settings.loss not in (None, "softmax")
+        load_kernels(source.data.numbers, softmax=not binary and _has_many_classes(source.data))
 
 
-def make_brief(options: Mapping[str, Any], agents: int | None = None) -> Brief:
+def _has_many_classes(shard: Shard) -> bool:
+    return not isinstance(shard.labels, np.ndarray) and len(shard.labels.words) > 2
+
+
+def make_spec(options: Mapping[str, Any], agents: int | None = None) -> RunSpec:
     """`agents` is their number, where the data fixes it. Nodes get their agents' names."""
-    rule = find_rule(options.get("method") or "relay")
+    method = choose_method(options)
     if agents is not None and options.get("agents") not in (None, agents):
         raise InputError(f"--agents is {options['agents']}, but the data comes in {agents} parts.")
-    settings = make_settings({**options, "method": rule_name(rule)})
+    settings = make_settings({**options, "method": method.name})
     graph = make_graph(
         settings.topology, settings.agents if agents is None else agents, settings.seed
     )
@@ -72,19 +73,19 @@ def make_brief(options: Mapping[str, Any], agents: int | None = None) -> Brief:
         raise InputError(
             f"--slow names {unknown[0]}, but the agents are {list_names(list(graph.names))}."
         )
-    return Brief(dataclasses.replace(settings, agents=len(graph.names)), rule, graph)
+    return RunSpec(dataclasses.replace(settings, agents=len(graph.names)), method, graph)
 
 
-def split_task(brief: Brief, shard: Shard, partition: Partition) -> Task:
+def split_task(spec: RunSpec, shard: Shard, partition: Partition) -> Task:
     if partition not in PARTITIONS:
         raise InputError(f"--partition is one of {', '.join(PARTITIONS)}, not {partition!r}.")
-    return shards_task(brief, split(shard, len(brief.graph.names), partition, brief.settings.seed))
+    return shards_task(spec, split(shard, len(spec.graph.names), partition, spec.settings.seed))
 
 
-def shards_task(brief: Brief, shards: Sequence[Shard]) -> Task:
-    return Task(brief, dict(zip(brief.graph.names, map(Rows, shards), strict=True)))
+def shards_task(spec: RunSpec, shards: Sequence[Shard]) -> Task:
+    return Task(spec, dict(zip(spec.graph.names, map(Rows, shards), strict=True)))
 
 
-def costs_task(brief: Brief, costs: Sequence[object]) -> Task:
-    named = zip(brief.graph.names, costs, strict=True)
-    return Task(brief, {name: OwnCost(check_cost(cost, name)) for name, cost in named})
+def costs_task(spec: RunSpec, costs: Sequence[object]) -> Task:
+    named = zip(spec.graph.names, costs, strict=True)
+    return Task(spec, {name: OwnCost(check_cost(cost, name)) for name, cost in named})

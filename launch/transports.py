@@ -2,11 +2,11 @@
 
 from anylag.common.errors import InputError
 from anylag.coordinator.outcome import Outcome
-from anylag.coordinator.saving import Scribe
+from anylag.coordinator.saving import RunWriter
 from anylag.launch.detached import run_detached
 from anylag.launch.local import run_local
 from anylag.launch.simulator import run_simulation
-from anylag.launch.task import TRANSPORTS, Onlooker, Task
+from anylag.launch.task import TRANSPORTS, Observer, Task
 
 
 def check_transport(transport: object) -> None:
@@ -15,12 +15,12 @@ def check_transport(transport: object) -> None:
 
 
 def run_task(
-    task: Task, transport: str, onlooker: Onlooker, scribe: Scribe, *, may_fork: bool = False
+    task: Task, transport: str, observer: Observer, writer: RunWriter, *, may_fork: bool = False
 ) -> Outcome:
     """Only a program that knows all its own threads `may_fork`, which saves copying the rows."""
     check_transport(transport)
     if transport == "sim":
-        return run_simulation(task, onlooker, scribe)
+        return run_simulation(task, observer, writer)
     if transport == "zmq" and may_fork:
-        return run_local(task, onlooker, scribe)
-    return run_detached(task, onlooker, scribe, over_mpi=transport == "mpi")
+        return run_local(task, observer, writer)
+    return run_detached(task, observer, writer, over_mpi=transport == "mpi")

@@ -2,35 +2,50 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from anylag.common.arrays import MAX_COEFFICIENTS, Vector
+from anylag.common.arrays import EPSILON, MAX_COEFFICIENTS, Vector
 from anylag.common.errors import InputError, RunError
 from anylag.optim.curvature import Curvature
+from anylag.optim.losses import LabelSummary
 from anylag.optim.metric import MetricKind
+from anylag.optim.sums import Query, Sums, pack_upper, undefined_sums
 
 
 @runtime_checkable
 class Cost(Protocol):
-    """One agent's convex, smooth cost.
+    """One agent's convex, smooth cost. Three more members are optional.
 
-    An optional attribute `strong_convexity` lets a run prove its gap instead of estimating it.
+    `smoothness` bounds the Lipschitz constant of the gradient; every method but newton needs it.
+    `strong_convexity` lets a run prove its gap instead of estimating it. `hessian(x)` spares
+    newton rounds.
     """
 
     @property
     def dimension(self) -> int:
         """The length of x."""
 
-    @property
-    def smoothness(self) -> float:
-        """An upper bound on the Lipschitz constant of the gradient."""
-
     def value(self, x: Vector) -> float: ...
 
     def gradient(self, x: Vector) -> Vector: ...
+
+
+@dataclass(frozen=True)
+class CostProfile:
+    """What is known of a cost before it is evaluated."""
+
+    rows: int = 0
+    entries: int = 0
+    squared_lengths: float = 0.0
+    """For sparse rows, Σ (stored entries)²: the work of a Gram matrix."""
+    labels: LabelSummary = field(default_factory=LabelSummary)
+    has_hessian: bool = False
+    smoothness: float | None = None
+    convexity: float = 0.0
 
 
 class LocalCost(ABC):
@@ -38,11 +53,18 @@ class LocalCost(ABC):
     """About how many numbers one gradient reads; infinite if that is unknown."""
 
     @abstractmethod
+    def profile(self) -> CostProfile: ...
+
+    @abstractmethod
     def gradient(self, x: Vector) -> Vector: ...
 
     @abstractmethod
     def evaluate(self, x: Vector) -> tuple[float, Vector]:
         """The value and the gradient."""
+
+    @abstractmethod
+    def answer(self, query: Query) -> Sums:
+        """This agent's terms. Unlike the other methods, it leaves its share of l2 out."""
 
     @abstractmethod
     def curvature(
@@ -54,49 +76,88 @@ class LocalCost(ABC):
 def check_cost(cost: object, owner: str) -> Cost:
     if not isinstance(cost, Cost):
         raise InputError(
-            f"The cost of {owner} needs the attributes dimension and smoothness, and the methods "
-            f"value(x) and gradient(x); a {type(cost).__name__} does not have them all."
+            f"The cost of {owner} needs the attribute dimension, and the methods value(x) and "
+            f"gradient(x); a {type(cost).__name__} does not have them all."
         )
     if not (isinstance(cost.dimension, Integral) and 1 <= cost.dimension <= MAX_COEFFICIENTS):
         raise InputError(
             f"The cost of {owner} has dimension {cost.dimension!r}. "
             f"Give a whole number from 1 to {MAX_COEFFICIENTS:,}."
         )
-    if not (isinstance(cost.smoothness, Real) and 0 < cost.smoothness < math.inf):
+    smoothness = getattr(cost, "smoothness", None)
+    if smoothness is not None and not (isinstance(smoothness, Real) and 0 < smoothness < math.inf):
         raise InputError(
-            f"The cost of {owner} has smoothness {cost.smoothness!r}. "
-            "Give a positive number that bounds the Lipschitz constant of its gradient."
+            f"The cost of {owner} has smoothness {smoothness!r}. Give a positive number that "
+            "bounds the Lipschitz constant of its gradient, or leave it out."
         )
-    if not 0 <= getattr(cost, "strong_convexity", 0.0) <= cost.smoothness * (1 + 1e-9):
+    largest = np.finfo(float).max if smoothness is None else float(smoothness) * (1 + 1e-9)
+    if not 0 <= getattr(cost, "strong_convexity", 0.0) <= largest:
         raise InputError(f"The strong_convexity of {owner} must lie from 0 to its smoothness.")
     return cost
 
 
 class UserCost(LocalCost):
-    """A user's cost plus (ridge/2)‖x‖², with every answer checked."""
+    """A user's cost plus (ridge/2)‖x‖², with every answer checked.
+
+    The user's code gets copies, since it may write to its argument.
+    """
 
     def __init__(self, cost: Cost, ridge: float = 0.0) -> None:
-        self._cost, self._ridge = cost, ridge
+        self._cost: Any = cost
+        self._ridge = ridge
+        self._has_been_finite = False
+
+    def profile(self) -> CostProfile:
+        smoothness = getattr(self._cost, "smoothness", None)
+        return CostProfile(
+            has_hessian=callable(getattr(self._cost, "hessian", None)),
+            smoothness=None if smoothness is None else float(smoothness),
+            convexity=float(getattr(self._cost, "strong_convexity", 0.0)),
+        )
 
     def gradient(self, x: Vector) -> Vector:
-        # A copy, since the user's code may write to its argument.
-        gradient = np.asarray(self._cost.gradient(x.copy()), dtype=np.float64)
-        if gradient.shape != x.shape:
-            raise RunError(f"its cost's gradient has shape {gradient.shape}, not {x.shape}")
-        if not np.isfinite(gradient).all():
-            raise RunError(f"its cost's gradient is not finite, where ‖x‖∞ = {abs(x).max():.3g}")
-        return gradient + self._ridge * x
+        return _checked("gradient", self._cost.gradient(x.copy()), x.shape, x) + self._ridge * x
 
     def evaluate(self, x: Vector) -> tuple[float, Vector]:
-        value = np.asarray(self._cost.value(x.copy()), dtype=np.float64)
-        if value.size != 1 or not np.isfinite(value).all():
-            raise RunError("its cost's value is not one finite number")
-        return value.item() + self._ridge / 2 * float(x @ x), self.gradient(x)
+        return self._value(x) + self._ridge / 2 * float(x @ x), self.gradient(x)
+
+    def answer(self, query: Query) -> Sums:
+        """A trial point may lie where the cost overflows. The first point may not."""
+        x = query.x
+        if not math.isfinite(value := self._value(x, may_overflow=self._has_been_finite)):
+            return undefined_sums(len(x))
+        self._has_been_finite = True
+        gradient, triangles = _checked("gradient", self._cost.gradient(x.copy()), x.shape, x), None
+        if query.curvature:
+            hessian = self._cost.hessian(x.copy())
+            hessian = hessian.toarray() if hasattr(hessian, "toarray") else hessian
+            triangles = pack_upper(_checked("hessian", hessian, x.shape * 2, x))
+        return Sums(value, 4 * EPSILON * abs(value), gradient, triangles=triangles)
 
     def curvature(
         self, kind: MetricKind, at: Vector | None = None, theta: float = 1.0
     ) -> Curvature:
+        profile = self.profile()
+        assert profile.smoothness is not None
         # H = L·I is one block of size 1, which serves every coefficient.
-        bound = np.array([[float(self._cost.smoothness) + self._ridge]])
-        floor = float(getattr(self._cost, "strong_convexity", 0.0)) + self._ridge
+        bound = np.array([[profile.smoothness + self._ridge]])
+        floor = profile.convexity + self._ridge
         return Curvature(1, bound.__matmul__, bound.diagonal, bound, floor=floor)
+
+    def _value(self, x: Vector, *, may_overflow: bool = False) -> float:
+        try:
+            value = np.asarray(self._cost.value(x.copy()), dtype=np.float64)
+        except OverflowError:
+            value = np.array(math.inf)
+        if value.size != 1 or not (may_overflow or np.isfinite(value).all()):
+            raise RunError("its cost's value is not one finite number")
+        return float(value.item())
+
+
+def _checked(what: str, answer: object, shape: tuple[int, ...], x: Vector) -> Vector:
+    array = np.array(answer, dtype=np.float64)
+    if array.shape != shape:
+        raise RunError(f"its cost's {what} has shape {array.shape}, not {shape}")
+    if not np.isfinite(array).all():
+        raise RunError(f"its cost's {what} is not finite, where ‖x‖∞ = {abs(x).max():.3g}")
+    return array

@@ -6,150 +6,174 @@ storage type and sparse rows stay sparse.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from anylag.common.arrays import Matrix, Vector
-from anylag.optim.gram import moments
-from anylag.optim.losses import Logistic, Loss
+from anylag.optim.losses import Loss, Softmax
+from anylag.optim.scaling import Scaling
 
 _BLOCK_ENTRIES = 1 << 17  # as float64, a block stays in the second-level cache
 _KERNEL_ENTRIES = 1 << 18  # below this, importing numba costs more than it saves
 _TINY_ENTRIES = 1 << 15  # below this, calls cost more than numbers, so features are written out
+_KERNEL_COLUMN_ENTRIES = 8  # in sparser columns, the vectors take the time and not the rows
+_SPECIMENS = 64
+# Columns further than this from zero, in units of their spread, would lose digits in sums.
+_FAR_DENSE, _FAR_SPARSE = 1e4, 4.0
 
 
 @dataclass(frozen=True)
-class Scaling:
-    """feature = (stored value − shift)·gain. Only a model with an intercept can have a shift."""
+class Pass:
+    """Sums over the rows."""
 
-    gain: Vector
-    shift: Vector
-    intercept: bool
-
-    @property
-    def size(self) -> int:
-        """The coefficients of one output. The intercept is the last."""
-        return len(self.gain) + self.intercept
-
-    def unscale(self, x: Vector) -> tuple[Vector, Vector]:
-        """The weights and the bias of each output, for the stored values."""
-        table = x.reshape(-1, self.size)
-        weights = table[:, : len(self.gain)] * self.gain
-        if not self.intercept:
-            return weights, np.zeros(len(table))
-        return weights, table[:, -1] - weights @ self.shift
-
-    def gradient(self, by_weights: Vector, by_bias: Vector) -> Vector:
-        """The chain rule back through `unscale`."""
-        if not self.intercept:
-            return (by_weights * self.gain).ravel()
-        table = np.empty((len(by_bias), self.size))
-        table[:, :-1] = (by_weights - by_bias[:, None] * self.shift) * self.gain
-        table[:, -1] = by_bias
-        return table.ravel()
+    total: float
+    gradient: Vector
+    coupling: Vector | None = None
+    """Aᵀ times the loss's leeway."""
+    margins: Vector | None = None
 
 
-def _kernel_arguments(rows: Matrix) -> tuple[Any, Any] | None:
-    if rows.size < _KERNEL_ENTRIES:
-        return None
-    from anylag.optim import kernels
-
-    if isinstance(rows, np.ndarray):
-        return kernels.dense_pass, rows
-    return kernels.sparse_pass, (rows.indptr, rows.indices, rows.data)
-
-
-def load_kernel(rows: Matrix) -> None:
-    """Load the kernel for rows like these, so that forked agents inherit it."""
-    if found := _kernel_arguments(rows):
-        kernel, stored = found
-        targets, weights = np.ones(rows.shape[0]), np.zeros(rows.shape[1])
-        kernel(stored, targets, weights, 0.0, *Logistic().kernel, False)
+def uses_kernels(rows: Matrix) -> bool:
+    wide = not isinstance(rows, np.ndarray) and rows.shape[1] > _KERNEL_ENTRIES
+    return bool(rows.size >= (_KERNEL_COLUMN_ENTRIES * rows.shape[1] if wide else _KERNEL_ENTRIES))
 
 
 class Design:
-    def __init__(self, rows: Matrix, scaling: Scaling) -> None:
-        self.scaling = scaling
+    def __init__(self, rows: Matrix, scaling: Scaling, *, compiled: bool = False) -> None:
+        """`compiled` asks for the kernels even if the rows are few."""
         self.count: int = rows.shape[0]
         self.entries: int = rows.size
-        self._kernel = _kernel_arguments(rows)
-        self._dense = isinstance(rows, np.ndarray)
-        self._rows = rows if self._kernel else rows.astype(np.float64, copy=False)
+        self.dense, self.compiled = isinstance(rows, np.ndarray), compiled or uses_kernels(rows)
+        self._stride = max(1, self.count // _SPECIMENS)
+        rows, self.scaling = _brought_near_zero(rows, scaling, self._stride)
+        self.rows = rows if self.compiled else rows.astype(np.float64, copy=False)
+        self.stored = rows if self.dense else (rows.indptr, rows.indices, rows.data)
+        """The rows as the kernels take them."""
         # SciPy builds a new object for each transpose, which costs more than a small product.
-        self._transposed = self._rows.T
+        self._transposed = self.rows.T
+        self._specimens = self.rows[:: self._stride].astype(np.float64)
+        self._specimen_sizes = abs(self._specimens)
         self._features: Vector | None = None
-        if self.count * scaling.size <= _TINY_ENTRIES:
-            scaled = ((rows if self._dense else rows.toarray()) - scaling.shift) * scaling.gain
+        if self.count * scaling.size <= _TINY_ENTRIES and not compiled:
+            scaled = ((rows if self.dense else rows.toarray()) - self.scaling.shift) * scaling.gain
             self._features = np.hstack([scaled, np.ones((self.count, int(scaling.intercept)))])
 
     def sweep(
-        self, x: Vector, loss: Loss, targets: Vector, *, with_value: bool
-    ) -> tuple[float, Vector]:
+        self,
+        x: Vector,
+        loss: Loss,
+        targets: Vector,
+        *,
+        with_value: bool = True,
+        coupled: bool = False,
+        with_margins: bool = False,
+    ) -> Pass:
         """The summed loss (0 unless `with_value`) and its gradient, in one pass over the rows."""
         if (features := self._features) is not None:
             margins = features @ x.reshape(-1, features.shape[1]).T
-            total = loss.total(margins, targets) if with_value else 0.0
-            return total, (loss.slopes(margins, targets).T @ features).ravel()
-        weights, bias = self.scaling.unscale(x)
-        if self._kernel and loss.kernel:
-            kernel, stored = self._kernel
-            total, by_weights, by_bias = kernel(
-                stored, targets, weights[0], bias[0], *loss.kernel, with_value
+            return Pass(
+                loss.total(margins, targets) if with_value else 0.0,
+                (loss.slopes(margins, targets).T @ features).ravel(),
+                loss.leeway(margins, targets) @ features if coupled else None,
+                margins,
             )
-            return total, self.scaling.gradient(by_weights[None], np.array([by_bias]))
-        total, by_weights, by_bias = 0.0, np.zeros(weights.shape), np.zeros(len(bias))
-        for span, block in self._blocks():
-            margins = block @ weights.T + bias
-            slopes = loss.slopes(margins, targets[span])
-            by_weights += slopes.T @ block if self._dense else (self._transposed @ slopes).T
-            by_bias += slopes.sum(axis=0)
-            if with_value:
-                total += loss.total(margins, targets[span])
-        return total, self.scaling.gradient(by_weights, by_bias)
+        if self.compiled and (loss.kernel or type(loss) is Softmax):
+            return self._fused(x, loss, targets, with_value, coupled, with_margins)
+        margins = self.margins(x)
+        return Pass(
+            loss.total(margins, targets) if with_value else 0.0,
+            self.transposed_times(loss.slopes(margins, targets)),
+            self.transposed_times(loss.leeway(margins, targets)[:, None]) if coupled else None,
+            margins,
+        )
 
     def margins(self, x: Vector) -> Vector:
-        weights, bias = self.scaling.unscale(x)
-        return np.concatenate([block @ weights.T + bias for _, block in self._blocks()])
+        return self.stored_times(*self.scaling.unscale(x))
 
-    def gram_times(self, v: Vector, row_weights: Vector | None) -> Vector:
-        """Aᵀ·diag(row_weights)·A·v, without forming the matrix."""
-        weights, bias = self.scaling.unscale(v)
-        by_weights, by_bias = np.zeros_like(weights), np.zeros(1)
-        for span, block in self._blocks():
-            margins = block @ weights[0] + bias
-            if row_weights is not None:
-                margins *= row_weights[span]
-            by_weights += block.T @ margins
-            by_bias += margins.sum()
-        return self.scaling.gradient(by_weights, by_bias)
+    def stored_times(self, weights: Vector, bias: Vector, *, absolute: bool = False) -> Vector:
+        """With `absolute`, the size of the terms that each margin is the sum of."""
+        if absolute:
+            return np.concatenate([abs(b) @ abs(weights.T) + abs(bias) for _, b in self.blocks()])
+        return np.concatenate([block @ weights.T + bias for _, block in self.blocks()])
 
-    def gram(self, row_weights: Vector | None) -> Vector:
-        """Aᵀ·diag(row_weights)·A, for weights that are not negative."""
-        gain = self.scaling.gain
-        square, sums = moments(self._rows, row_weights, self.scaling.shift)
-        mass = self.count if row_weights is None else row_weights.sum()
-        square *= gain
-        square *= gain[:, None]
-        if not self.scaling.intercept:
-            return square
-        edge = sums * gain
-        return np.block([[square, edge[:, None]], [edge, mass]])
-
-    def gram_diagonal(self, row_weights: Vector | None) -> Vector:
-        gain, shift = self.scaling.gain, self.scaling.shift
-        weights = np.ones(self.count) if row_weights is None else row_weights
-        if self._dense:
-            squares = sum(weights[span] @ (block - shift) ** 2 for span, block in self._blocks())
+    def transposed_times(self, table: Vector) -> Vector:
+        """Aᵀ times a column for each output."""
+        if self.dense:
+            by_weights = sum(table[span].T @ block for span, block in self.blocks())
         else:
-            squares = self._rows.astype(np.float64).power(2).T @ weights
-            squares += shift * (weights.sum() * shift - 2 * (self._transposed @ weights))
-        diagonal: Vector = np.maximum(squares, 0.0) * gain**2
-        return np.append(diagonal, weights.sum()) if self.scaling.intercept else diagonal
+            by_weights = (self._transposed @ table).T
+        return self.scaling.gradient(np.asarray(by_weights), table.sum(axis=0))
 
-    def _blocks(self) -> Iterable[tuple[slice, Matrix]]:
-        if not (self._dense and self._kernel):
-            return [(slice(None), self._rows)]
+    def specimens(self, x: Vector) -> tuple[slice, Vector, Vector, Vector]:
+        """A few rows from all over the shard: which, their margins, and the size of their terms.
+
+        The first sizes are those in a pass, and the second those with the stored values.
+        """
+        span, (weights, bias) = slice(None, None, self._stride), self.scaling.unscale(x)
+        margins = self._specimens @ weights.T + bias
+        sizes = self._specimen_sizes @ np.abs(weights, out=weights).T + abs(bias)
+        if self._features is None:
+            return span, margins, sizes, sizes
+        terms = np.abs(self._features[span]) @ np.abs(x).reshape(len(bias), -1).T
+        return span, margins, terms, sizes
+
+    def blocks(self) -> Iterable[tuple[slice, Matrix]]:
+        if not (self.dense and self.compiled):
+            return [(slice(None), self.rows)]
         length = max(1, _BLOCK_ENTRIES // len(self.scaling.gain))
         spans = (slice(start, start + length) for start in range(0, self.count, length))
-        return ((span, self._rows[span].astype(np.float64, copy=False)) for span in spans)
+        return ((span, self.rows[span].astype(np.float64, copy=False)) for span in spans)
+
+    def _fused(
+        self, x: Vector, loss: Loss, targets: Vector, with_value: bool, coupled: bool, kept: bool
+    ) -> Pass:
+        from anylag.optim.kernels import passes, softmax
+
+        (weights, bias), chain = self.scaling.unscale(x), self.scaling.gradient
+        margins, coupling = np.empty((loss.outputs, self.count * kept)), None
+        if loss.kernel:
+            total, sums = (passes.dense_pass if self.dense else passes.sparse_pass)(
+                self.stored,
+                targets,
+                weights[0],
+                bias[0],
+                *loss.kernel,
+                with_value,
+                coupled,
+                margins[0],
+            )
+            coupling, sums = chain(sums[1:, :-1], sums[1:, -1]) if coupled else None, sums[:1]
+        else:
+            total, sums = (softmax.dense_pass if self.dense else softmax.sparse_pass)(
+                self.stored, targets, np.column_stack([weights, bias]), margins
+            )
+        return Pass(total, chain(sums[:, :-1], sums[:, -1]), coupling, margins.T if kept else None)
+
+
+def _brought_near_zero(rows: Matrix, scaling: Scaling, stride: int) -> tuple[Matrix, Scaling]:
+    """Subtract from each far column its least value. That is exact, but it copies the rows."""
+    if not len(shifted := np.flatnonzero(scaling.shift)):
+        return rows, scaling
+    dense = isinstance(rows, np.ndarray)
+
+    def far(values: Vector, columns: np.ndarray) -> np.ndarray:
+        spread = np.abs(values - scaling.shift[columns]).max(axis=0)
+        limit = _FAR_DENSE if dense else _FAR_SPARSE
+        return np.asarray(np.abs(scaling.shift[columns]) > limit * spread)
+
+    if dense:
+        columns = shifted[far(rows[::stride, shifted], shifted)]
+        values = rows[:, columns]
+    else:
+        stored = np.bincount(rows.indices, minlength=rows.shape[1])
+        columns = shifted[stored[shifted] == rows.shape[0]]
+        values = rows[:, columns].toarray()
+    if not (chosen := far(values, columns)).any():
+        return rows, scaling
+    least = np.zeros(rows.shape[1], rows.dtype)
+    least[columns[chosen]] = values.min(axis=0)[chosen]
+    if dense:
+        rows = rows - least
+    else:
+        rows = type(rows)((rows.data - least[rows.indices], rows.indices, rows.indptr), rows.shape)
+    return rows, Scaling(scaling.gain, scaling.shift - least, scaling.intercept)

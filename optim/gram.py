@@ -1,62 +1,219 @@
-"""The weighted second moments of stored rows, less a shift: Σ w·(a − s)(a − s)ᵀ and Σ w·(a − s)."""
+"""Weighted second moments of a design's features: AᵀWA, its diagonal, and its square root.
+
+`columns` are rising positions among one output's coefficients. With an intercept, they end in it.
+Weights are not negative.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
-from anylag.common.arrays import Matrix, Vector
+from anylag.common.arrays import Indices, Vector
+from anylag.optim.design import Design
 
-_SPARSE_DENSITY = 0.03
 _BLOCK_ENTRIES = 1 << 16
+_BLOCK_ROWS = 256
+# Above these shares of stored cells, BLAS on dense blocks wins: against a kernel, and SciPy.
+_KERNEL_DENSITY, _SCIPY_DENSITY = 0.15, 0.03
 # Whole numbers below 2²⁴ are exact in float32, so bytes multiply there, at twice the speed.
 _EXACT = 2**24
-_BLOCK_ROWS = 256
 
 
-def moments(rows: Matrix, weights: Vector | None, shift: Vector) -> tuple[Vector, Vector]:
-    """Weights are not negative; None weighs every row 1."""
-    count, width = rows.shape
-    if isinstance(rows, np.ndarray) or rows.nnz > _SPARSE_DENSITY * count * width:
-        return _by_blocks(rows, weights, shift)
-    weights = np.ones(count) if weights is None else weights
-    stored_sums = rows.T @ weights
-    sums = stored_sums - weights.sum() * shift
-    square = (rows.T @ rows.astype(np.float64).multiply(weights[:, None])).toarray()
-    return square - np.outer(shift, sums) - np.outer(stored_sums, shift), sums
+class Gram:
+    def __init__(self, design: Design, ridge: float = 0.0) -> None:
+        """Columns whose mean square is far below `ridge` do not count when rows are drawn."""
+        self._design, self._scaling, self._ridge = design, design.scaling, ridge
+        self.all_columns = range(design.scaling.size)
 
+    def matrix(self, weights: Vector | None) -> Vector:
+        """Whole and symmetric. None weighs every row 1."""
+        upper = self.upper(weights, np.array(self.all_columns))
+        whole: Vector = np.add(upper, upper.T, order="C")
+        np.fill_diagonal(whole, upper.diagonal())
+        return whole
 
-def _by_blocks(rows: Matrix, weights: Vector | None, shift: Vector) -> tuple[Vector, Vector]:
-    (count, width), dense, shifted = rows.shape, isinstance(rows, np.ndarray), shift.any()
-    used = np.arange(width)
-    if dense and not shifted and width > _BLOCK_ROWS:
-        used = np.flatnonzero(rows.any(axis=0))  # images have blank borders
-    single = rows.dtype == np.uint8 and weights is None and not shifted and width > _BLOCK_ROWS
-    length = _BLOCK_ROWS if single else max(_BLOCK_ROWS, _BLOCK_ENTRIES // width)
-    upper, sums = np.zeros((len(used), len(used)), order="F"), np.zeros(width)
-    partial = np.zeros(upper.shape if single else (1, 1), np.float32, order="F")
-    for start in range(0, count if len(used) else 0, length):
-        block = rows[start : start + length] if dense else rows[start : start + length].toarray()
-        block = block if len(used) == width else block.take(used, axis=1)
-        block = block.astype(np.float32 if single else np.float64)
-        if shifted:
-            block -= shift  # centring after the products would cancel their digits
-        roots = np.ones(len(block), block.dtype)
-        if weights is not None:
-            roots = np.sqrt(weights[start : start + length])
-            block *= roots[:, None]
-        sums[used] += roots @ block
-        if single:
+    def upper(
+        self, weights: Vector | None, columns: Indices, share: float = 1.0, dtype: type = np.float64
+    ) -> Any:
+        """The upper triangle, with zeros below. A `share` of the rows gives an estimate of it."""
+        design = self._design
+        if weights is None and share == 1 and self._holds_bytes:
+            return self._of_bytes(columns)
+        picked, weights = self._draw(np.ones(design.count) if weights is None else weights, share)
+        density = _KERNEL_DENSITY if design.compiled else _SCIPY_DENSITY
+        if not design.dense and design.entries < density * design.count * len(self._scaling.gain):
+            return self._scattered(picked, weights, columns, dtype)
+        used = self._used(columns)
+        upper: Any = np.zeros((used.sum(), used.sum()), dtype, order="F")
+        syrk = blas.get_blas_funcs("syrk", dtype=dtype)
+        for _, block in self._blocks(picked, np.sqrt(weights), columns[used], dtype):
+            upper = syrk(1.0, block.T, beta=1.0, c=upper, overwrite_c=True)
+        return _spread(upper, used)
+
+    def factor(self, roots: Vector, columns: Indices) -> Vector:
+        """A triangle R with RᵀR = Σ (root·rootᵀ) ⊗ (row·rowᵀ), over each row's vectors in `roots`.
+
+        It comes from the rows by QR, which keeps the digits that squaring them loses.
+        """
+        count, size = self._design.count, roots.shape[2] * len(columns)
+        triangle = np.zeros((size, size), order="F")
+        for span, block in self._blocks(np.arange(count), np.ones(count), columns, np.float64):
+            for vectors in roots[span].transpose(1, 0, 2):
+                rows = (vectors[:, :, None] * block[:, None, :]).reshape(len(block), size)
+                triangle = stack_factor(triangle, rows)
+        return triangle
+
+    def diagonal(self, weights: Vector | None) -> Vector:
+        design, shift = self._design, self._scaling.shift
+        weights = np.ones(design.count) if weights is None else np.ascontiguousarray(weights)
+        if not design.dense:
+            squares = self._squared().T @ weights
+            if shift.any():
+                squares += shift * (weights.sum() * shift - 2 * (design.rows.T @ weights))
+                np.maximum(squares, 0.0, out=squares)
+        elif design.compiled:
+            from anylag.optim.kernels.gram import column_squares
+
+            squares = column_squares(design.rows, weights, shift)
+        else:
+            squares = weights @ (design.rows - shift) ** 2
+        squares *= self._scaling.gain
+        squares *= self._scaling.gain
+        diagonal: Vector = np.append(squares, weights.sum()) if self._scaling.intercept else squares
+        return diagonal
+
+    def times(self, v: Vector, weights: Vector | None) -> Vector:
+        margins = self._design.margins(v)
+        return self._design.transposed_times(
+            margins if weights is None else margins * weights[:, None]
+        )
+
+    def _squared(self) -> Any:
+        rows = self._design.rows
+        squares = np.square(rows.data, dtype=np.float64)
+        return type(rows)((squares, rows.indices, rows.indptr), rows.shape)
+
+    def _draw(self, weights: Vector, share: float) -> tuple[Indices, Vector]:
+        if share < 1 and self._design.compiled:
+            from anylag.optim.kernels.gram import draw_rows
+
+            return draw_rows(np.ascontiguousarray(weights), self._leverage, share)
+        picked = np.flatnonzero(weights)
+        return picked, weights[picked]
+
+    @cached_property
+    def _leverage(self) -> Vector:
+        """Each row's squared length, with columns at one scale, so that a rare column is drawn."""
+        from anylag.optim.kernels.gram import row_squares
+
+        design, gain = self._design, self._scaling.gain
+        spread = self.diagonal(None)[: len(gain)] / design.count + self._ridge
+        scales = gain**2 / np.where(spread > 0, spread, 1.0)
+        if design.dense:
+            return row_squares(design.rows, scales, self._scaling.shift) + 1
+        return np.asarray(self._squared() @ scales + 1)
+
+    @cached_property
+    def _blank(self) -> np.ndarray:
+        """Features that are zero in every row, as at the borders of images."""
+        blank = np.zeros(self._scaling.size, dtype=bool)
+        if self._design.dense and (width := len(self._scaling.gain)) > _BLOCK_ROWS:
+            rows = self._design.rows
+            blank[:width] = (rows.max(axis=0) == 0) & (self._scaling.shift == 0)
+            if rows.dtype.kind != "u":
+                blank[:width] &= rows.min(axis=0) == 0
+        return blank
+
+    def _used(self, columns: Indices) -> np.ndarray:
+        used = ~self._blank[columns]
+        used[-1] = True  # BLAS takes no empty matrix
+        return used
+
+    @property
+    def _holds_bytes(self) -> bool:
+        rows = self._design.rows
+        wide = self._design.dense and rows.shape[1] > _BLOCK_ROWS
+        return bool(wide and rows.dtype == np.uint8 and not self._scaling.shift.any())
+
+    def _blocks(
+        self, picked: Indices, roots: Vector, columns: Indices, dtype: type, *, scaled: bool = True
+    ) -> Iterator[tuple[slice, Any]]:
+        """Runs of root × features, dense. They are centred first, or products would lose digits."""
+        design, stored = self._design, columns[: len(columns) - self._scaling.intercept]
+        shift = self._scaling.shift[stored]
+        gain = self._scaling.gain[stored] if scaled else np.ones(len(stored))
+        length = max(_BLOCK_ROWS, _BLOCK_ENTRIES // len(columns))
+        buffer: Any = np.empty((min(length, len(picked)), len(columns)), dtype)
+        for start in range(0, len(picked), length):
+            span = slice(start, start + length)
+            block = buffer[: len(picked[span])]
+            if design.dense and design.compiled:
+                from anylag.optim.kernels.gram import gather
+
+                gather(design.rows, picked[span], roots[span], stored, shift, gain, block)
+            else:
+                values = design.rows[picked[span]]
+                values = values if len(stored) == values.shape[1] else values[:, stored]
+                values = values if design.dense else values.toarray()
+                block[:, : len(stored)] = (values - shift) * gain * roots[span, None]
+                block[:, len(stored) :] = roots[span, None]
+            yield span, block
+
+    def _of_bytes(self, columns: Indices) -> Vector:
+        used, count = self._used(columns), self._design.count
+        upper = np.zeros((used.sum(), used.sum()), order="F")
+        partial = np.zeros(upper.shape, np.float32, order="F")
+        rows = np.arange(count), np.ones(count), columns[used]
+        for _, block in self._blocks(*rows, np.float32, scaled=False):
             # No partial sum exceeds the diagonal, so products stay exact until that is full.
             if (partial.diagonal() + np.einsum("ij,ij->j", block, block)).max() >= _EXACT:
                 upper += partial
                 partial[:] = 0
             partial = blas.ssyrk(1.0, block.T, beta=1.0, c=partial, overwrite_c=True)
+        upper += partial
+        gain = np.append(self._scaling.gain, 1.0)[columns[used]]
+        upper *= gain
+        upper *= gain[:, None]
+        return np.asarray(_spread(upper, used))
+
+    def _scattered(self, picked: Indices, weights: Vector, columns: Indices, dtype: type) -> Any:
+        design, stored = self._design, columns[: len(columns) - self._scaling.intercept]
+        size = len(stored)
+        lower: Any = np.zeros((size + 1, size + 1), dtype)
+        if design.compiled:
+            from anylag.optim.kernels.gram import sparse_gram
+
+            places = np.full(design.rows.shape[1], -1, np.int32)
+            places[stored] = np.arange(size)
+            sparse_gram(design.stored, picked, weights, places, lower)
         else:
-            upper = blas.dsyrk(1.0, block.T, beta=1.0, c=upper, overwrite_c=True)
-    upper += partial
-    whole = np.add(upper, upper.T, order="C")
-    np.fill_diagonal(whole, upper.diagonal())
-    if len(used) == width:
-        return whole, sums
-    square = np.zeros((width, width))
-    square[np.ix_(used, used)] = whole
-    return square, sums
+            rows = design.rows[picked][:, stored]
+            lower[:size, :size] = np.tril((rows.T @ rows.multiply(weights[:, None])).toarray())
+            lower[size] = np.append(rows.T @ weights, weights.sum())
+        if (shift := np.append(self._scaling.shift[stored], 0.0)).any():
+            sums = lower[size].astype(np.float64)
+            lower -= np.tril(np.outer(shift, sums - sums[-1] * shift) + np.outer(sums, shift))
+        if ((gain := np.append(self._scaling.gain[stored], 1.0)) != 1).any():
+            lower *= gain
+            lower *= gain[:, None]
+        return lower[: len(columns), : len(columns)].T
+
+
+def stack_factor(triangle: Vector, rows: Vector) -> Vector:
+    """The triangle R of a QR factorisation of `rows` stacked under `triangle`."""
+    stacked: Vector = lapack.dtpqrt(0, min(32, len(triangle)), triangle, rows)[0]
+    return stacked
+
+
+def _spread(upper: Any, used: np.ndarray) -> Any:
+    if used.all():
+        return upper
+    # One axis at a time is several times quicker than np.ix_.
+    tall = np.zeros((len(upper), len(used)), upper.dtype)
+    tall[:, used] = upper.T
+    square = np.zeros((len(used), len(used)), upper.dtype)
+    square[used] = tall
+    return square.T

@@ -3,15 +3,37 @@
 import importlib
 import inspect
 import sys
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
-from anylag.common.errors import InputError
+from anylag.common.errors import InputError, as_failure
 from anylag.optim.dgd import Atc, Dgd
 from anylag.optim.pg_extra import PgExtra
 from anylag.optim.relay import Relay
 from anylag.optim.rule import Rule
 
-METHODS: dict[str, type[Rule]] = {"relay": Relay, "atc": Atc, "dgd": Dgd, "pg-extra": PgExtra}
+Family = Literal["newton", "gossip", "relay", "pg-extra"]
+"""Each has its own side at the agent and at the coordinator."""
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    """How a plan refers to it."""
+    family: Family
+    rule: type[Rule] | None = None
+
+
+def _of_rule(rule: type[Rule], name: str) -> Method:
+    if issubclass(rule, PgExtra):
+        return Method(name, "pg-extra", rule)
+    return Method(name, "relay" if rule.relays else "gossip", rule)
+
+
+_RULES: dict[str, type[Rule]] = {"relay": Relay, "atc": Atc, "dgd": Dgd, "pg-extra": PgExtra}
+METHODS = {"newton": Method("newton", "newton")}
+METHODS |= {name: _of_rule(rule, name) for name, rule in _RULES.items()}
 
 
 def import_object(path: str) -> object:
@@ -23,31 +45,29 @@ def import_object(path: str) -> object:
         sys.path.append(here)
     try:
         return getattr(importlib.import_module(module), name)
-    except Exception as error:  # the module is the user's, and may raise anything
+    except BaseException as raised:  # the module is the user's, and may raise anything
+        error = as_failure(raised)
         raise InputError(
             f"Cannot load {path}: {type(error).__name__}: {error}. The module must be in the "
             "working folder or on PYTHONPATH."
         ) from error
 
 
-def find_rule(method: object) -> type[Rule]:
-    """The rule for a built-in name, a `module:Class` path or a class."""
+def find_method(method: object) -> Method:
+    """For a built-in name, a `module:Class` path or a class."""
     if isinstance(method, str):
-        if method not in METHODS and ":" not in method:
+        if method in METHODS:
+            return METHODS[method]
+        if ":" not in method:
             raise InputError(
-                f"There is no method {method!r}. Choose {', '.join(METHODS)}, or name a rule of "
-                "your own as module:Class."
+                f"There is no method {method!r}. Choose auto, {', '.join(METHODS)}, or name a rule "
+                "of your own as module:Class."
             )
-        method = METHODS.get(method) or import_object(method)
+        method = import_object(method)
     if not (isinstance(method, type) and issubclass(method, Rule)) or inspect.isabstract(method):
         raise InputError(
             f"{method!r} is not an update rule: subclass anylag.Rule, and define update and "
             "step_limit."
         )
-    return method
-
-
-def rule_name(rule: type[Rule]) -> str:
-    """The name by which a plan refers to a rule."""
-    built_in = (name for name, known in METHODS.items() if known is rule)
-    return next(built_in, f"{rule.__module__}:{rule.__name__}")
+    built_in = (known for known in METHODS.values() if known.rule is method)
+    return next(built_in, None) or _of_rule(method, f"{method.__module__}:{method.__name__}")

@@ -89,6 +89,7 @@ class Dense(Metric):
             raise ValueError("the curvature matrix is not positive semidefinite")
         self.matrix, self.ridged, self.blur = matrix, bool(ridge), _ROUNDING / least
         self.size, self.largest = len(matrix), float(np.linalg.norm(matrix))
+        self.diagonal = matrix.diagonal()
 
     def solve(self, v: Vector) -> Vector:
         solved: Vector

@@ -1,6 +1,7 @@
-"""The non-smooth term r(x) = Σ l1_j·|x_j| within a box, and its prox in a metric."""
+"""The non-smooth term r(x) = Σ l1_j·|x_j| within a box, and the minimum of a quadratic plus r."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -8,6 +9,19 @@ from anylag.common.arrays import Vector
 from anylag.optim.metric import Dense, Metric
 
 _ROUNDING = 1e-14
+_HALVINGS = 8
+
+
+class Quadratic(Protocol):
+    """A positive definite matrix."""
+
+    @property
+    def diagonal(self) -> Vector: ...
+
+    def times(self, v: Vector) -> Vector: ...
+
+    def solve_part(self, free: np.ndarray, v: Vector) -> Vector:
+        """Solve with the `free` rows and columns alone."""
 
 
 @dataclass(frozen=True)
@@ -19,8 +33,23 @@ class Penalty:
     def value(self, x: Vector) -> float:
         return float(self.l1 @ np.abs(x))
 
+    def change(self, x: Vector, step: Vector) -> float:
+        """r(x + step) − r(x), with the digits of a short step kept."""
+        moved = x + step
+        kept_sign = np.sign(moved) == np.sign(x)
+        return float(self.l1 @ np.where(kept_sign, np.sign(x) * step, np.abs(moved) - np.abs(x)))
+
     def clip(self, x: Vector) -> Vector:
         return np.clip(x, self.lower, self.upper)
+
+    def moved(self, x: Vector, step: Vector) -> Vector:
+        """x + step, and exactly on a bound where the step leads to one."""
+        inside = np.where(step >= self.upper - x, self.upper, x + step)
+        return self.clip(np.where(step <= self.lower - x, self.lower, inside))
+
+    def is_free(self, x: Vector) -> np.ndarray:
+        """Where x is not at a kink of r."""
+        return np.asarray((x > self.lower) & (x < self.upper) & ((x != 0) | (self.l1 == 0)))
 
     def least_subgradient(self, x: Vector, gradient: Vector) -> Vector:
         """The shortest vector in gradient + ∂r(x). It is zero exactly at a minimum."""
@@ -34,57 +63,65 @@ class Penalty:
         if not isinstance(metric, Dense):
             shrunk = np.maximum(np.abs(point) - metric.solve(step * self.l1), 0.0)
             return self.clip(np.sign(point) * shrunk)
-        spans = [slice(at, at + metric.size) for at in range(0, len(point), metric.size)]
-        blocks = [Penalty(step * self.l1[s], self.lower[s], self.upper[s]) for s in spans]
-        return np.concatenate(
-            [
-                block._dense_prox(point[span], metric, guess[span])
-                for span, block in zip(spans, blocks, strict=True)
-            ]
-        )
+        start, parts = self.clip(guess), []
+        for at in range(0, len(point), metric.size):
+            span = slice(at, at + metric.size)
+            block = Penalty(step * self.l1[span], self.lower[span], self.upper[span])
+            move, _ = block.best_step(start[span], metric.times((start - point)[span]), metric)
+            parts.append(block.moved(start[span], move))
+        return np.concatenate(parts)
 
-    def _dense_prox(self, point: Vector, metric: Dense, guess: Vector) -> Vector:
-        """An active-set method, since coordinate descent crawls when P is ill-conditioned.
+    def best_step(
+        self, x: Vector, gradient: Vector, matrix: Quadratic, attempts: int | None = None
+    ) -> tuple[Vector, bool]:
+        """The d that minimises gradient·d + ½dᵀBd + r(x + d), and whether it was reached.
 
-        Each coefficient is either held at a kink of r, or free on a piece where r is linear.
-        With the right guess of which is which, one linear solve is the exact answer.
+        An active-set method, since coordinate descent crawls when B is ill-conditioned. Each
+        coefficient is either held at a kink of r, or free on a piece where r is linear. With the
+        right guess of which is which, one linear solve is the exact answer.
         """
-        x, matrix, root = self.clip(guess), metric.matrix, np.sqrt(metric.matrix.diagonal())
-        noise = _ROUNDING * root * (root @ (np.abs(point) + np.abs(x)))
-        free = np.zeros(len(x), dtype=bool)
-        solved = True
-        for attempt in range(20 * len(x) + 20):
-            pull = matrix @ (x - point)
+        step, pull, root = np.zeros(len(x)), gradient, np.sqrt(matrix.diagonal)
+        floor, ceiling = self.lower - x, self.upper - x
+        free, solved = np.zeros(len(x), dtype=bool), True
+        for attempt in range(attempts or 20 * len(x) + 20):
             if solved:
-                descent = -self.least_subgradient(x, pull)
-                inside = (x > self.lower) & (x < self.upper) & ((x != 0) | (self.l1 == 0))
+                at = self.moved(x, step)
+                descent, inside = -self.least_subgradient(at, pull), self.is_free(at)
+                noise = _ROUNDING * (np.abs(gradient) + root * (root @ np.abs(step)))
                 released = ~inside & (np.abs(descent) > noise)
                 if attempt and not released.any():
-                    break
+                    return step, True
                 free = inside | released
-                side = np.where(x != 0, np.sign(x), np.sign(descent)) * (self.l1 > 0)
-                low = np.where(side > 0, np.maximum(self.lower, 0.0), self.lower)
-                high = np.where(side < 0, np.minimum(self.upper, 0.0), self.upper)
-            slope = pull + side * self.l1
-            move = np.zeros(len(x))
+                side = np.where(at != 0, np.sign(at), np.sign(descent)) * (self.l1 > 0)
+                low = np.where(side > 0, np.maximum(floor, -x), floor)
+                high = np.where(side < 0, np.minimum(ceiling, -x), ceiling)
+            slope, move = pull + side * self.l1, np.zeros(len(x))
             if free.any():
-                move[free] = -metric.solve_part(free, slope[free])
-            x, blocked = _advance(x, move, low, high, slope, matrix)
+                move[free] = -matrix.solve_part(free, slope[free])
+            step, blocked = _advance(step, move, low, high, slope, matrix)
+            pull = gradient + matrix.times(step)
             free &= ~blocked
             solved = not blocked.any()
-        return x
+        return step, False
 
 
 def _advance(
-    x: Vector, move: Vector, low: Vector, high: Vector, slope: Vector, matrix: Vector
+    step: Vector, move: Vector, low: Vector, high: Vector, slope: Vector, matrix: Quadratic
 ) -> tuple[Vector, np.ndarray]:
-    """Go along `move` within the pieces. Returns the point, and which coefficients hit an end."""
-    projected = np.clip(x + move, low, high)
-    blocked = projected != x + move
-    change = projected - x
-    if not blocked.any() or change @ (slope + matrix @ change / 2) < 0:
+    """Go along `move` within the pieces. Returns the step, and which coefficients hit an end."""
+    projected = np.clip(step + move, low, high)
+    blocked = projected != step + move
+    if not blocked.any():
         return projected, blocked
-    room = np.full(len(x), np.inf)
-    room[blocked] = change[blocked] / move[blocked]
+    room = np.full(len(step), np.inf)
+    room[blocked] = (projected - step)[blocked] / move[blocked]
+    # Passing several ends at once saves a factorisation for each, if the value still falls.
+    for length in 0.5 ** np.arange(_HALVINGS):
+        if length <= room.min():
+            break
+        shortened = np.where(room <= length, projected, np.clip(step + length * move, low, high))
+        change = shortened - step
+        if change @ (slope + matrix.times(change) / 2) < 0:
+            return shortened, room <= length
     first = room == room.min()
-    return np.where(first, projected, np.clip(x + room.min() * move, low, high)), first
+    return np.where(first, projected, np.clip(step + room.min() * move, low, high)), first

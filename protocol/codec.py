@@ -1,28 +1,31 @@
 """Messages to bytes and back.
 
 A frame is the version in two bytes, then msgpack: [name, {field: value}]. A Value, which is most
-of the traffic, is the flat list [its fields in order] instead.
+of the traffic, is the flat list [its fields in order] instead. A Parcel is such a list too, and
+ends in its content's name and fields.
 """
 
 import dataclasses
+from typing import Any
 
 import msgpack
 
 from anylag.common.records import from_plain, read_float, read_vector, to_plain, vector_bytes
-from anylag.protocol import messages
-from anylag.protocol.messages import Value
+from anylag.protocol import messages, newton_messages, rule_messages
+from anylag.protocol.messages import Parcel, Value
 
-VERSION = 1
+VERSION = 2
 MAX_FRAME_BYTES = 512 * 2**20
 _MAX_ITEMS = 2**20
 _HEADER = VERSION.to_bytes(2, "big")
 _VALUE_TYPES = [int, int, int, int, int, float, bytes]
+_PARCEL_TYPES = [int, int, int, int, int, str, dict]
 _KINDS: dict[str, type] = {
     name: kind
-    for name, kind in vars(messages).items()
-    if isinstance(kind, type)
-    and dataclasses.is_dataclass(kind)
-    and kind.__module__ == messages.__name__
+    for module in (messages, newton_messages, rule_messages)
+    for name, kind in vars(module).items()
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind is not Parcel
+    if kind.__module__ == module.__name__
 }
 
 
@@ -38,17 +41,28 @@ class WrongVersion(Malformed):
         )
 
 
+def to_named(message: object) -> list[Any]:
+    return [type(message).__name__, to_plain(message, binary=True)]
+
+
+def from_named(name: str, fields: object) -> object:
+    return from_plain(_KINDS[name], fields)
+
+
 def encode(message: object) -> bytes:
     plain: list[object]
     if type(m := message) is Value:
         plain = [m.run, m.epoch, m.sequence, m.ack, m.complete, m.born, vector_bytes(m.vector)]
+    elif type(m) is Parcel:
+        plain = [m.run, m.epoch, m.sequence, m.ack, m.channel, *to_named(m.content)]
     else:
-        plain = [type(message).__name__, to_plain(message, binary=True)]
-    body: bytes = msgpack.packb(plain, buf_size=512)
-    return _HEADER + body
+        plain = to_named(message)
+    packer = msgpack.Packer(autoreset=False, buf_size=512)
+    packer.pack(plain)
+    return _HEADER + packer.getbuffer()  # type: ignore[no-any-return]
 
 
-def decode(frame: bytes, *, max_bytes: int = MAX_FRAME_BYTES) -> object:
+def decode(frame: bytes | memoryview, *, max_bytes: int = MAX_FRAME_BYTES) -> object:
     """Returns a well-typed message with only finite numbers, or raises Malformed."""
     if not len(_HEADER) < len(frame) <= max_bytes:
         raise Malformed(f"a frame of {len(frame)} bytes")
@@ -59,9 +73,11 @@ def decode(frame: bytes, *, max_bytes: int = MAX_FRAME_BYTES) -> object:
         plain = msgpack.unpackb(
             memoryview(frame)[2:], max_array_len=items, max_map_len=items, max_ext_len=0
         )
-        if type(plain) is list and list(map(type, plain)) == _VALUE_TYPES:
+        types = type(plain) is list and list(map(type, plain))
+        if types == _VALUE_TYPES:
             return Value(*plain[:5], read_float(plain[5]), read_vector(plain[6]))  # type: ignore[call-arg]
-        name, fields = plain
-        return from_plain(_KINDS[name], fields)
+        if types == _PARCEL_TYPES:
+            return Parcel(*plain[:5], from_named(*plain[5:]))  # type: ignore[call-arg]
+        return from_named(*plain)
     except (ValueError, TypeError, KeyError, OverflowError, msgpack.UnpackException) as error:
         raise Malformed(str(error)) from None

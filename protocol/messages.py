@@ -1,11 +1,13 @@
-"""Everything that travels between processes. docs/architecture.md shows the order."""
+"""What travels between processes under every method. docs/architecture.md shows the order."""
 
+import dataclasses
+from bisect import bisect_left
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from anylag.common.arrays import Vector
-from anylag.optim.metric import MetricKind
-from anylag.runs.problem import Holding, Problem
+from anylag.optim.cost import CostProfile
+from anylag.runs.problem import DataSummary, Problem
 from anylag.runs.result import Status, TracePoint
 from anylag.runs.settings import Impairments
 from anylag.shards import Selection
@@ -27,6 +29,34 @@ class Value:
     """When its oldest term was computed, on the coordinator's clock."""
     vector: Vector
 
+    @property
+    def nbytes(self) -> int:
+        return self.vector.nbytes
+
+    def confirming(self, ack: int) -> "Value":
+        return Value(
+            self.run, self.epoch, self.sequence, ack, self.complete, self.born, self.vector
+        )
+
+
+@dataclass(slots=True)
+class Parcel:
+    """As a Value, for any message that has `nbytes`. Each channel has its own newest."""
+
+    run: int
+    epoch: int
+    sequence: int
+    ack: int
+    channel: int
+    content: Any
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.content.nbytes)
+
+    def confirming(self, ack: int) -> "Parcel":
+        return Parcel(self.run, self.epoch, self.sequence, ack, self.channel, self.content)
+
 
 @dataclass(slots=True)
 class Ack:
@@ -37,7 +67,10 @@ class Ack:
     ack: int
     hears: bool
     """Whether anything came from the recipient lately."""
+    channel: int = 0
 
+
+LinkMessage = Value | Parcel | Ack
 
 # From the coordinator to an agent
 
@@ -50,34 +83,23 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Inquiry(Request):
+    """A request to the plan that is running, which answers it when it is ready to."""
+
+
+@dataclass(frozen=True)
 class Describe(Request):
     selection: Selection
     moments: bool
-    rule: str
+    method: str
     clock: float
 
 
 @dataclass(frozen=True)
 class Define(Request):
     problem: Problem
-    metric: MetricKind
     cores: float
     """This agent's share of its host's cores."""
-
-
-@dataclass(frozen=True)
-class Refresh(Request):
-    """Asks for the curvature (1 − θ)·∇²f_i(x) + θ·H_i."""
-
-    x: Vector
-    theta: float
-
-
-@dataclass(frozen=True)
-class Measure(Request):
-    """Gives the metric's entries, and asks for L_i and μ_i in it."""
-
-    entries: Vector
 
 
 @dataclass(frozen=True)
@@ -91,13 +113,10 @@ class Neighbour:
 
 @dataclass(frozen=True)
 class Plan(Request):
+    """Each family of methods adds its own fields."""
+
     neighbours: tuple[Neighbour, ...]
-    rule: str
     sync: bool
-    step: float
-    relaxation: float
-    safe_step: float | None
-    """Set in a stage with no guarantee: the step for falling back to the θ = 1 metric."""
     start: Vector | None
     """None continues from the agent's own iterate."""
     seconds_left: float
@@ -107,25 +126,8 @@ class Plan(Request):
 
     @property
     def epoch(self) -> int:
-        """Marks this plan's values. Its fallback uses the odd number after it."""
+        """Marks this plan's values. A fallback uses the odd number after it."""
         return 2 * self.serial
-
-
-@dataclass(frozen=True)
-class Poll(Request):
-    """Asks for a Snapshot after this many more updates, or this many seconds."""
-
-    updates: int
-    within: float
-    with_messages: bool = False
-
-
-@dataclass(frozen=True)
-class Probe(Request):
-    """Asks for f_i and ∇f_i at x. With the neighbours' `messages`, also for the residual."""
-
-    x: Vector
-    messages: dict[str, Vector] | None = None
 
 
 @dataclass(frozen=True)
@@ -152,6 +154,7 @@ class Finish:
     definition: int
     """The serial of the Define whose problem x solves."""
     objective: float | None
+    provisional: bool = False
 
 
 # From an agent to the coordinator
@@ -166,19 +169,33 @@ class Hello:
     cores: int
 
 
-@dataclass(frozen=True)
-class Vitals:
+DELAY_BINS = tuple(2.0**power for power in range(-14, 14))
+_LAST_BIN = len(DELAY_BINS) - 1
+
+
+@dataclass
+class Counters:
+    """What an agent counts over its whole life. Messages hold copies."""
+
     updates: int = 0
     staleness: float = 0.0
     bytes_sent: int = 0
     bytes_received: int = 0
     rejected: int = 0
-    delay_counts: tuple[int, ...] = ()
+    delay_counts: list[int] = field(default_factory=lambda: [0] * len(DELAY_BINS))
     delay_sum: float = 0.0
     delay_max: float = 0.0
 
+    def count_update(self, ages: list[float]) -> None:
+        self.updates += 1
+        for age in ages:
+            self.delay_counts[bisect_left(DELAY_BINS, age, hi=_LAST_BIN)] += 1
+        self.staleness = max(ages, default=0.0)
+        self.delay_sum += sum(ages)
+        self.delay_max = max(self.delay_max, self.staleness)
 
-DELAY_BINS = tuple(2.0**power for power in range(-14, 14))
+    def copy(self) -> "Counters":
+        return dataclasses.replace(self, delay_counts=list(self.delay_counts))
 
 
 @dataclass(frozen=True)
@@ -186,10 +203,10 @@ class Heartbeat:
     asked: int
     answered: int
     """The last serials received and replied to, so that a lost request is sent again."""
-    fell_back: int
-    """The serial of the plan that this agent left for its fallback, or 0."""
+    abandoned: int
+    """The serial of a plan that this agent has left for its fallback, or 0."""
     silent: tuple[str, ...]
-    vitals: Vitals
+    counters: Counters
 
 
 @dataclass(frozen=True)
@@ -199,39 +216,17 @@ class Reply:
 
 @dataclass(frozen=True)
 class Description(Reply):
-    holding: Holding
+    data: DataSummary
 
 
 @dataclass(frozen=True)
-class Entries(Reply):
-    entries: Vector
-
-
-@dataclass(frozen=True)
-class Bounds(Reply):
-    smoothness: float
-    convexity: float
+class Defined(Reply):
+    profile: CostProfile
 
 
 @dataclass(frozen=True)
 class Ready(Reply):
     pass
-
-
-@dataclass(frozen=True)
-class Snapshot(Reply):
-    x: Vector
-    plan_updates: int
-    vitals: Vitals
-    messages: dict[str, Vector]
-
-
-@dataclass(frozen=True)
-class Evaluation(Reply):
-    value: float
-    gradient: Vector
-    residual: float
-    """How far one synchronous update would move the snapshot."""
 
 
 @dataclass(frozen=True)
@@ -242,7 +237,7 @@ class Failure:
 
 @dataclass(frozen=True)
 class Goodbye:
-    vitals: Vitals
+    counters: Counters
 
 
 # Between the coordinator and `status`, `dashboard` and `stop`
@@ -290,6 +285,9 @@ class Progress:
     curve: tuple[TracePoint, ...]
     notices: tuple[str, ...]
     notice_count: int
+    rounds: int | None = None
+    provisional: str | None = None
+    """What an unverified model is on offer, in words."""
 
     @property
     def ended(self) -> bool:

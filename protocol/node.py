@@ -3,9 +3,12 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any, Protocol
 
 import numpy as np
+
+from anylag.common.errors import as_failure
 
 COORDINATOR = ""
 """How agents address the coordinator. No agent can have this name."""
@@ -27,8 +30,20 @@ class Node(Protocol):
         """Do what is due, and return when to be called again if nothing arrives."""
 
 
+class Lane(IntEnum):
+    """An agent runs one job at a time in each."""
+
+    COST = 0
+    """All that reads its rows or calls its cost."""
+    SOLVER = 1
+    """Arithmetic on others' sums, which must not wait for a slow pass of its own."""
+
+
+LANES = tuple(Lane)
+
+
 @dataclass(slots=True)
-class Outcome:
+class JobResult:
     value: Any
     error: Exception | None
     cpu_seconds: float
@@ -41,13 +56,17 @@ class Job:
     compute: Callable[[], Any]
     work: float
     """About how many numbers it reads; infinite if that is unknown."""
+    then: Callable[[JobResult, float], None]
+    """Takes a result without an error, and the time."""
+    is_update: bool = False
+    """Updates are what impairments slow down."""
 
-    def run(self) -> Outcome:
+    def run(self) -> JobResult:
         started = time.thread_time()
         try:
             # Overflow shows as a non-finite result, which the agent reports by name.
             with np.errstate(all="ignore"):
                 value, error = self.compute(), None
-        except Exception as raised:  # users' costs and rules may raise anything
-            value, error = None, raised
-        return Outcome(value, error, time.thread_time() - started)
+        except BaseException as raised:  # users' costs and rules may raise anything
+            value, error = None, as_failure(raised)
+        return JobResult(value, error, time.thread_time() - started)

@@ -17,14 +17,15 @@ from anylag.runs.model import Model
 from anylag.runs.result import RESULT_FILE, Report, TracePoint, result_to_json
 from anylag.runs.settings import Settings
 
-LEDGER_FORMAT = 1
-LEDGER_FILE = "coordinator.json"
+STATE_FORMAT = 2
+STATE_FILE = "coordinator.json"
 TRACE_FILE = "trace.csv"
+VERIFIED_FILE = "verified.json"
 _TRACE_COLUMNS = [column.name for column in dataclasses.fields(TracePoint)]
 
 
 @dataclass(frozen=True)
-class Ledger:
+class CoordinatorState:
     """What a coordinator must remember across a restart."""
 
     settings: Settings
@@ -79,7 +80,7 @@ class RunFolder(Folder):
     def fresh(cls, path: Path, *, overwrite: bool = False) -> "RunFolder":
         """A folder for a new run. Refuses one that holds a run already, unless told."""
         folder = cls(path)
-        held = [path / name for name in (RESULT_FILE, TRACE_FILE, LEDGER_FILE)]
+        held = [path / name for name in (RESULT_FILE, TRACE_FILE, STATE_FILE, VERIFIED_FILE)]
         if any(file.exists() for file in held) and not overwrite:
             folder.close()
             raise InputError(f"{path} holds a run already. Choose another --out, or --overwrite.")
@@ -100,18 +101,24 @@ class RunFolder(Folder):
         if not (self.path / TRACE_FILE).exists():
             write_atomically(self.path / TRACE_FILE, (",".join(_TRACE_COLUMNS) + "\r\n").encode())
 
-    def write_ledger(self, ledger: Ledger) -> None:
-        stored = {"format": LEDGER_FORMAT, **to_plain(ledger, binary=False)}
-        write_atomically(self.path / LEDGER_FILE, json.dumps(stored, indent=1).encode())
+    def write_verified(self, result: tuple[Report, Model] | None) -> None:
+        """The best evaluated model, where the result's own is provisional."""
+        self.keep_aside(VERIFIED_FILE)
+        if result:
+            write_atomically(self.path / VERIFIED_FILE, result_to_json(*result))
 
-    def read_ledger(self) -> Ledger | None:
-        path = self.path / LEDGER_FILE
+    def write_state(self, state: CoordinatorState) -> None:
+        stored = {"format": STATE_FORMAT, **to_plain(state, binary=False)}
+        write_atomically(self.path / STATE_FILE, json.dumps(stored, indent=1).encode())
+
+    def read_state(self) -> CoordinatorState | None:
+        path = self.path / STATE_FILE
         if not path.exists():
             return None
         try:
             stored = json.loads(path.read_bytes())
-            if stored["format"] <= LEDGER_FORMAT:
-                return from_plain(Ledger, stored)
+            if stored["format"] <= STATE_FORMAT:
+                return from_plain(CoordinatorState, stored)
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged ({error}). Choose another --out.") from None
         raise InputError(f"{path} has format {stored['format']}. Upgrade anylag to read it.")

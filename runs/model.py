@@ -7,8 +7,9 @@ import numpy as np
 
 from anylag.common.arrays import Matrix, Vector
 from anylag.common.records import from_plain, to_plain
-from anylag.optim.design import Design, Scaling
+from anylag.optim.design import Design
 from anylag.optim.losses import sigmoid, softmax
+from anylag.optim.scaling import Scaling
 from anylag.runs.problem import Problem
 from anylag.runs.settings import LossName
 from anylag.shards import FeatureSpace

@@ -7,15 +7,19 @@ import numpy as np
 
 from anylag.common.arrays import MAX_COEFFICIENTS, Vector
 from anylag.common.errors import InputError
-from anylag.optim.design import Scaling
 from anylag.optim.losses import Huber, Logistic, Loss, Softmax, Squared
+from anylag.optim.objective import Objective
 from anylag.optim.penalty import Penalty
+from anylag.optim.scaling import Scaling
 from anylag.runs.settings import DEFAULT_L2, LossName, Settings
 from anylag.shards import ColumnStatistics, FeatureSpace, Summary, merge_summaries
 
+_WIDE = 1 << 18
+_SMALLEST_REACH = 1e-150
+
 
 @dataclass(frozen=True)
-class Holding:
+class DataSummary:
     """What an agent holds: a summary of its rows, or the dimension of a cost of its own."""
 
     summary: Summary | None = None
@@ -54,8 +58,21 @@ class Problem:
 
     def scaling(self, unit: float = 1.0) -> Scaling:
         """For stored values that are the columns divided by `unit`."""
-        ones = np.ones(self.width)
-        return Scaling(ones * unit / self.divisor, ones * self.centre / unit, self.intercept)
+        gain, shift = unit / self.divisor, self.centre / unit
+        if self.width < _WIDE:
+            return Scaling(gain * np.ones(self.width), shift * np.ones(self.width), self.intercept)
+        shape = (self.width,)  # an entry that stands for every column then takes no memory
+        return Scaling(np.broadcast_to(gain, shape), np.broadcast_to(shift, shape), self.intercept)
+
+    def reach(self, columns: ColumnStatistics) -> Vector:
+        """The largest size of each feature."""
+        largest = np.maximum(columns.maximum - self.centre, self.centre - columns.minimum)
+        return np.asarray(largest / self.divisor)
+
+    def objective(self, convexity: float = 0.0) -> Objective:
+        loss, rows = (self.loss_function(), self.space.rows) if self.space else (None, 0)
+        sizes = self.width, self.outputs, self.intercept
+        return Objective(*sizes, self.l2, self.penalty(), loss, rows, convexity)
 
     def loss_function(self) -> Loss:
         if self.loss == "softmax":
@@ -93,16 +110,16 @@ class Problem:
 
 
 def define_problem(
-    settings: Settings, holdings: Mapping[str, Holding], *, centre: bool
+    settings: Settings, held_by: Mapping[str, DataSummary], *, centre: bool
 ) -> tuple[Problem, ColumnStatistics | None]:
     """`centre` allows a change of variables that keeps the optimum, but not other fixed points."""
     statistics = None
-    summaries = {name: held.summary for name, held in holdings.items() if held.summary}
-    if len(summaries) == len(holdings):
+    summaries = {name: held.summary for name, held in held_by.items() if held.summary}
+    if len(summaries) == len(held_by):
         space, statistics = merge_summaries(summaries)
-        problem = _linear_problem(settings, len(holdings), space, statistics, centre)
+        problem = _linear_problem(settings, len(held_by), space, statistics, centre)
     else:
-        (first, held), *others = holdings.items()
+        (first, held), *others = held_by.items()
         for name, other in others:
             if other.dimension != held.dimension:
                 raise InputError(
@@ -110,7 +127,7 @@ def define_problem(
                     "All agents must hold rows, or costs of one dimension."
                 )
         problem = Problem(
-            len(holdings),
+            len(held_by),
             held.dimension,
             settings.l2 or 0.0,
             settings.l1,
@@ -123,11 +140,22 @@ def define_problem(
             f"{MAX_COEFFICIENTS:,}. Change the number of columns or classes."
         )
     _check_box(problem)
+    if statistics and not (problem.l2 or problem.l1):
+        _check_not_too_small(problem, statistics)
     return problem, statistics
 
 
-def _describe(holding: Holding) -> str:
-    return "rows of data" if holding.summary else f"a cost of dimension {holding.dimension}"
+def _describe(held: DataSummary) -> str:
+    return "rows of data" if held.summary else f"a cost of dimension {held.dimension}"
+
+
+def _check_not_too_small(problem: Problem, columns: ColumnStatistics) -> None:
+    """Without a penalty such a column counts as much as any, but its curvature rounds to zero."""
+    assert problem.space is not None
+    reach = problem.reach(columns)
+    if (tiny := (reach > 0) & (reach < _SMALLEST_REACH)).any():
+        name = problem.space.feature_names()[tiny.argmax()]
+        raise InputError(f"The values of column {name} are too small to square. Rescale them.")
 
 
 def _check_box(problem: Problem) -> None:

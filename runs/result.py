@@ -51,7 +51,7 @@ class Delays:
 @dataclass(frozen=True)
 class Theory:
     spectral_gap: float
-    step_limit: float
+    step_limit: float | None
     rate: float | None = None
     """Theorem 2's ρ, where every cost is strongly convex."""
     fixed_point_gap: float | None = None
@@ -92,6 +92,12 @@ class Report:
     delays: Delays | None = None
     theory: Theory | None = None
     settings: Settings | None = None
+    rounds: int | None = None
+    """newton's completed checkpoints."""
+    tol: float | None = None
+    """The tolerance in force: that of the settings, or the least that rounding can show."""
+    provisional: bool = False
+    """Whether the model is a guess that some agents have not evaluated."""
 
 
 def result_to_json(report: Report, model: Model | None) -> bytes:

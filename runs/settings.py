@@ -15,10 +15,12 @@ import numpy as np
 from anylag.common.errors import InputError
 from anylag.common.records import RecordError, from_plain, to_plain
 from anylag.common.text import TextFile
+from anylag.optim.methods import Method, find_method
 from anylag.shards import Selection, canonical_class
 
 LossName = Literal["logistic", "squared", "softmax", "huber"]
 DEFAULT_L2 = 1e-3
+DEFAULT_TOL = 1e-8
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Impairments:
 
 @dataclass(frozen=True)
 class Settings(Impairments):
-    method: str = "relay"
+    method: str = "auto"
     sync: bool = False
     agents: int | None = None
     topology: str = "ring"
@@ -72,7 +74,8 @@ class Settings(Impairments):
     update_shares: tuple[float, ...] = ()
     """PG-EXTRA's q_i, given with `max_delay`. Empty means equal shares."""
 
-    tol: float = 1e-8
+    tol: float | None = None
+    """None is DEFAULT_TOL, or less where the model with only an intercept has a loss below 1."""
     max_seconds: float = 600.0
     on_loss: Literal["wait", "drop"] = "wait"
     lost_after: float = 10.0
@@ -90,6 +93,7 @@ class Settings(Impairments):
 OPTION_NAMES = tuple(option.name for option in dataclasses.fields(Settings))
 _NAME_LISTS = ("positive", "ignore", "categorical")
 _ABOVE_ZERO = ("tol", "max_seconds", "lost_after", "huber_delta", "step", "agents")
+_RELAY_OPTIONS = ("step", "metric", "refresh")
 _CHANCES = ("stall_chance", "message_loss", "duplication")
 
 
@@ -117,6 +121,18 @@ def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> S
         raise InputError(f"{flag(name)} cannot be {plain[name]!r}: {reason}.") from None
     _check(settings)
     return settings
+
+
+def choose_method(options: Mapping[str, Any], earlier: str | None = None) -> Method:
+    """`earlier` is the method of the run that is being resumed."""
+    given = [flag(name) for name in _RELAY_OPTIONS if options.get(name) is not None]
+    chosen = options.get("method") or "auto"
+    method = find_method(
+        earlier or ("relay" if given else "newton") if chosen == "auto" else chosen
+    )
+    if given and method.rule is None:
+        raise InputError(f"{method.name} has no {given[0]}. Leave it out, or use --method relay.")
+    return method
 
 
 def _as_plain(name: str, value: Any) -> Any:

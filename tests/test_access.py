@@ -10,8 +10,8 @@ import zmq
 from oracles import pooled_classifier
 from processes import PATIENCE, command, read_result
 
+from anylag.agent.setup import SavedPlan
 from anylag.agent.storage import Identity, StateFolder
-from anylag.agent.workbench import Orders
 from anylag.protocol import messages as wire
 from anylag.protocol.addresses import Address
 from anylag.protocol.codec import decode, encode
@@ -81,7 +81,7 @@ async def test_bad_frames_are_counted_and_strangers_vectors_never_arrive(cluster
     neighbour.suspend()
     state = StateFolder.__new__(StateFolder)  # reads beside the agent, which holds the lock
     state.path = cluster.folder / "d"
-    identity, plan = state.load(Identity), state.load(Orders).plan
+    identity, plan = state.load(Identity), state.load(SavedPlan).plan
 
     def value(vector):
         return encode(wire.Value(identity.run, plan.epoch, 2**62, 0, 2**62, 0.0, vector))

@@ -154,7 +154,7 @@ def test_bad_input_raises_an_input_error(data, options, words):
 def test_the_public_names_are_these_and_all_resolve():
     assert set(anylag.__all__) == {
         *("solve", "solve_async", "load", "Result", "AnylagClassifier", "AnylagRegressor"),
-        *("Cost", "Rule", "State", "Network", "InputError", "RunError", "theory"),
+        *("Cost", "Rule", "State", "Network", "InputError", "RunError", "FitWarning", "theory"),
     }
     assert all(getattr(anylag, name) for name in anylag.__all__)
 

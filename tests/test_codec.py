@@ -6,22 +6,28 @@ import numpy as np
 import pytest
 
 import anylag
+from anylag.optim.sums import CurvatureRequest, Query, Sums
 from anylag.protocol import messages as wire
 from anylag.protocol.addresses import Address
 from anylag.protocol.codec import Malformed, WrongVersion, decode, encode
 from anylag.protocol.keys import KeyPair, Token
+from anylag.protocol.newton_messages import Answer, Question
+from anylag.protocol.rule_messages import Probe
 from anylag.runs.problem import Problem
 from anylag.shards import Selection
 
 VALUE = wire.Value(1, 2, 3, 4, 3, 0.5, np.arange(5.0))
+SUMS = Sums(0.5, 1e-16, np.ones(2), rough_triangles=np.ones(3, np.float32))
 SAMPLES = [
     VALUE,
     wire.Ack(1, 2, 3, True),
     wire.Hello("ørsted", "ab", "tcp://[::1]:1", "host", 2),
-    wire.Heartbeat(1, 1, 0, ("a",), wire.Vitals(delay_counts=(1, 2))),
+    wire.Heartbeat(1, 1, 0, ("a",), wire.Counters(delay_counts=[1, 2])),
     wire.Describe(Selection("y", ("id",)), True, "relay", 0.0, serial=1),
-    wire.Define(Problem(2, 3, 0.1, 0.0, (None, 1.0, 2.0), ()), "dense", 0.5, serial=2),
-    wire.Probe(np.ones(2), {"b": np.zeros(2)}, serial=3),
+    wire.Define(Problem(2, 3, 0.1, 0.0, (None, 1.0, 2.0), ()), 0.5, serial=2),
+    Probe(Query(np.ones(2)), {"b": np.zeros(2)}, serial=3),
+    wire.Parcel(1, 2, 3, 4, 0, Question(5, Query(np.ones(2), CurvatureRequest()), 4, 0.5)),
+    wire.Parcel(1, 2, 3, 4, 1, Answer(5, SUMS, 2, 30, slowest={"a": 0.1})),
     wire.Finish("converged", "done", None, 2, 0.25),
 ]
 ODD_VALUES = [None, True, -1, 2**64 - 1, 1.5, np.nan, np.inf, "x", b"", b"\xff" * 8, [], [[]], {}]
@@ -60,8 +66,8 @@ def test_damaged_bytes_are_rejected_or_decode_to_a_sound_message(seed):
 def test_any_field_of_any_type_is_rejected_or_sound(message):
     frame = encode(message)
     plain = msgpack.unpackb(frame[2:])
-    name, fields = ("Value", {}) if message is VALUE else plain
-    bodies = [[name, fields | {key: odd}] for key in fields for odd in ODD_VALUES]
+    *envelope, name, fields = ("Value", {}) if message is VALUE else plain
+    bodies = [[*envelope, name, fields | {key: odd}] for key in fields for odd in ODD_VALUES]
     bodies += [[*plain[:at], o, *plain[at + 1 :]] for at in range(len(plain)) for o in ODD_VALUES]
     bodies += [
         *ODD_VALUES,
@@ -89,8 +95,8 @@ def test_a_declared_length_allocates_nothing(body):
 
 
 def test_another_protocol_version_is_named():
-    with pytest.raises(WrongVersion, match=r"version 2, and this anylag speaks version 1"):
-        decode(b"\x00\x02" + encode(VALUE)[2:])
+    with pytest.raises(WrongVersion, match=r"version 1, and this anylag speaks version 2"):
+        decode(b"\x00\x01" + encode(VALUE)[2:])
 
 
 def test_a_token_survives_copying_but_not_a_typo_and_never_shows_its_secret():

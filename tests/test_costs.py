@@ -9,11 +9,13 @@ import scipy.sparse
 from scipy.special import expit, huber, logsumexp
 
 from anylag.common.arrays import STORAGE_TYPES
-from anylag.optim.design import Design, Scaling
+from anylag.optim.design import Design
+from anylag.optim.gram import Gram
 from anylag.optim.linear import LinearCost
 from anylag.optim.losses import Huber, Logistic, Softmax, Squared
 from anylag.optim.metric import make_metric, pack
 from anylag.optim.penalty import Penalty
+from anylag.optim.scaling import Scaling
 
 L2 = 0.01
 LOSSES = {
@@ -99,7 +101,7 @@ def test_the_gram_matrix_of_bytes_is_exact():
     pixels[:, ::7] = 0
     rows = np.column_stack([pixels, np.ones(len(pixels), np.int64)])
     design = Design(pixels, Scaling(np.ones(300), np.zeros(300), intercept=True))
-    np.testing.assert_array_equal(design.gram(None), rows.T @ rows)
+    np.testing.assert_array_equal(Gram(design).matrix(None), rows.T @ rows)
 
 
 @pytest.mark.parametrize("name", ["logistic", "softmax"])

@@ -1,4 +1,4 @@
-"""One table of faults, on real processes. Agents a to d form a path, so b and c are inner nodes."""
+"""One table of faults, on real processes. Agents a to d form a path, and b is the root of its tree."""
 
 import resource
 import shutil
@@ -13,7 +13,9 @@ from user_code import bowl, lowest_point
 import anylag
 
 # The delay stretches the run to several seconds, so that a fault lands well before its end.
-OPTIONS = "--agents", 4, "--topology", "path", "--lost-after", 2, "--delay", 0.01
+OPTIONS = "--agents", 4, "--topology", "path", "--lost-after", 2
+METHODS = {"newton": ("--delay", 0.15), "relay": ("--method", "relay", "--delay", 0.01)}
+both_exact_methods = pytest.mark.parametrize("method", METHODS)
 
 
 @dataclass
@@ -21,12 +23,13 @@ class Run:
     cluster: Cluster
     coordinator: object
     agents: dict
+    options: tuple
 
     @classmethod
-    def start(cls, cluster, *options):
-        run = cls(
-            cluster, cluster.coordinator(*OPTIONS, *options), {n: cluster.agent(n) for n in "abcd"}
-        )
+    def start(cls, cluster, method, *options):
+        options = *OPTIONS, *METHODS[method], *options
+        coordinator = cluster.coordinator(*options)
+        run = cls(cluster, coordinator, {n: cluster.agent(n) for n in "abcd"}, options)
         for name in run.agents:
             cluster.saved(name)
         return run
@@ -53,6 +56,13 @@ def leaf_killed_and_restarted(run):
 def inner_node_killed_and_restarted_at_once_at_a_new_address(run):
     run.kill("b")
     run.restart("b", "--bind", f"tcp://127.0.0.1:{free_port()}").says("Resuming from")
+
+
+def root_killed_and_restarted_without_its_state(run):
+    run.kill("b")
+    shutil.rmtree(run.cluster.folder / "b")
+    run.awaits("b")
+    run.restart("b")
 
 
 def agent_restarted_without_its_state(run):
@@ -85,7 +95,7 @@ def every_process_killed_and_restarted(run):
     for name in run.agents:
         run.kill(name)
         run.restart(name)
-    run.coordinator = run.cluster.coordinator(*OPTIONS)
+    run.coordinator = run.cluster.coordinator(*run.options)
 
 
 def torn_state_file(run):
@@ -123,6 +133,7 @@ def thirty_percent_of_messages_lost(run):
 FAULTS = {
     leaf_killed_and_restarted: (),
     inner_node_killed_and_restarted_at_once_at_a_new_address: (),
+    root_killed_and_restarted_without_its_state: (),
     agent_restarted_without_its_state: ("--sync",),
     agent_frozen_and_resumed: (),
     coordinator_killed_and_restarted: (),
@@ -136,8 +147,9 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS, ids=lambda fault: fault.__name__)
-def test_the_run_ends_at_the_pooled_answer(cluster, sites, fault):
-    run = Run.start(cluster, *FAULTS[fault])
+@both_exact_methods
+def test_the_run_ends_at_the_pooled_answer(cluster, sites, fault, method):
+    run = Run.start(cluster, method, *FAULTS[fault])
     fault(run)
     assert [p.exit_code() for p in (run.coordinator, *run.agents.values())] == [0] * 5
     result = read_result(cluster.out)
@@ -156,8 +168,9 @@ def test_a_gradient_slower_than_the_liveness_timeout_is_not_taken_for_a_death(cl
     np.testing.assert_allclose(result["coef"], lowest_point([bowl("a"), bowl("b")]), atol=1e-5)
 
 
-def test_a_dropped_agents_rows_are_reported_missing(cluster, sites):
-    run = Run.start(cluster, "--on-loss", "drop")
+@both_exact_methods
+def test_a_dropped_agents_rows_are_reported_missing(cluster, sites, method):
+    run = Run.start(cluster, method, "--on-loss", "drop")
     run.kill("b")
     assert run.coordinator.exit_code() == 0
     result, (X, y) = read_result(cluster.out), zip(*(sites[name] for name in "acd"), strict=True)
@@ -167,14 +180,15 @@ def test_a_dropped_agents_rows_are_reported_missing(cluster, sites):
     assert result["objective"] == pytest.approx(optimum, abs=1e-8)
 
 
-def test_an_agent_that_never_returns_is_named_and_the_run_can_be_resumed(cluster, sites):
-    run = Run.start(cluster, "--max-seconds", 4)
+@both_exact_methods
+def test_an_agent_that_never_returns_is_named_and_the_run_can_be_resumed(cluster, sites, method):
+    run = Run.start(cluster, method, "--max-seconds", 4)
     run.kill("a")
     assert run.coordinator.exit_code() == 3
     unfinished = read_result(cluster.out)
     assert unfinished["status"] == "budget" and "waiting for a" in unfinished["message"]
     assert [run.agents[name].exit_code() for name in "bcd"] == [3] * 3
-    assert Run.start(cluster, "--max-seconds", 600, "--delay", 0.01).coordinator.exit_code() == 0
+    assert Run.start(cluster, method, "--max-seconds", 600).coordinator.exit_code() == 0
     for folder in (cluster.out, cluster.folder / "b"):
         assert anylag.load(folder / "result.1.json").message == unfinished["message"]
 
@@ -189,8 +203,11 @@ def test_a_resumed_run_starts_where_it_stopped(cluster, sites):
     assert ends[1] < ends[0]
 
 
-def test_without_a_coordinator_agents_go_on_to_their_budget_and_keep_a_model(cluster, sites):
-    run = Run.start(cluster, "--max-seconds", 10, "--l2", 0.01)
+@both_exact_methods
+def test_without_a_coordinator_agents_go_on_to_their_budget_and_keep_a_model(
+    cluster, sites, method
+):
+    run = Run.start(cluster, method, "--max-seconds", 10, "--l2", 0.01)
     run.coordinator.kill()
     assert [agent.exit_code() for agent in run.agents.values()] == [3] * 4
     X, y = classes_problem()
@@ -202,7 +219,7 @@ def test_without_a_coordinator_agents_go_on_to_their_budget_and_keep_a_model(clu
 
 
 def test_a_full_disk_at_the_coordinator_is_a_failure_and_the_agents_keep_the_model(cluster, sites):
-    run = Run.start(cluster)
+    run = Run.start(cluster, "newton")
     run.coordinator.rlimit(resource.RLIMIT_FSIZE, (16, resource.RLIM_INFINITY))
     assert run.coordinator.exit_code() == 1 and "Cannot save the result" in run.coordinator.output
     assert not (cluster.out / "result.json").exists() and run.agents["a"].exit_code() == 0

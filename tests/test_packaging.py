@@ -15,8 +15,8 @@ def test_the_wheel_holds_every_module_under_one_top_level_name(tmp_path):
     names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
     expected = {
         f"anylag/{path.relative_to(ROOT)}".replace("/api/", "/")
-        for path in ROOT.glob("*/*.py")
-        if path.parent.name not in ("tests", "benchmarks")
+        for path in ROOT.glob("[!.]*/**/*.py")
+        if path.relative_to(ROOT).parts[0] not in ("tests", "benchmarks", "build")
     }
     assert {name for name in names if name.endswith(".py")} == expected
     assert "anylag/py.typed" in names

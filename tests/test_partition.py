@@ -53,9 +53,12 @@ def hosts():
             ip(f"netns delete {PREFIX}-{name}")
 
 
-def test_a_network_that_is_cut_in_two_and_heals_gives_the_pooled_answer(hosts, cluster, sites):
+@pytest.mark.parametrize(("method", "delay"), [("newton", 0.15), ("relay", 0.01)])
+def test_a_network_that_is_cut_in_two_and_heals_gives_the_pooled_answer(
+    hosts, cluster, sites, method, delay
+):
     cluster.address = "tcp://10.77.0.1:7000"
-    options = "--agents", 4, "--lost-after", 2, "--delay", 0.01
+    options = "--agents", 4, "--lost-after", 2, "--method", method, "--delay", delay
     coordinator = cluster.coordinator(*options, prefix=hosts["coordinator"])
     agents = {name: cluster.agent(name, prefix=hosts[name]) for name in sites}
     for name in sites:

@@ -22,7 +22,7 @@ def test_a_run_reports_and_saves_scikit_learns_model(table, tmp_path):
     done = command("run", table, "--out", tmp_path / "run")
     assert done.returncode == 0 and "converged" in done.stdout and "agent-3" in done.stdout
     result, (model, optimum) = read_result(tmp_path / "run"), pooled_classifier(*classes_problem())
-    assert (result["format"], result["status"], result["method"]) == (1, "converged", "relay")
+    assert (result["format"], result["status"], result["method"]) == (1, "converged", "newton")
     assert result["objective"] == pytest.approx(optimum, abs=1e-8)
     np.testing.assert_allclose(result["coef"], model.coef_[0], atol=1e-4)
     assert result["intercept"] == pytest.approx(model.intercept_[0], abs=1e-4)

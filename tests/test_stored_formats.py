@@ -13,8 +13,8 @@ from scipy.special import expit
 from sklearn.preprocessing import StandardScaler
 
 import anylag
+from anylag.agent.setup import SavedPlan
 from anylag.agent.storage import StateFolder
-from anylag.agent.workbench import Orders
 
 STORED = Path(__file__).parent / "stored" / "v1"
 FRAME = pd.concat([pd.read_csv(STORED / f"{name}.csv") for name in "ab"])
@@ -34,8 +34,8 @@ def test_a_stored_model_opens_and_predicts(folder):
 def test_a_stored_run_resumes_with_its_token_options_and_states(cluster):
     shutil.copytree(STORED, cluster.folder, dirs_exist_ok=True)
     state = StateFolder(cluster.folder / "a", print)
-    assert state.load(Orders).define.problem.l2 == 0.01
-    state.forget(Orders)  # it holds an address that is not this test's
+    assert state.load(SavedPlan).define.problem.l2 == 0.01
+    state.forget(SavedPlan)  # it holds an address that is not this test's
     state.close()
     programs = cluster.coordinator(), cluster.agent("a"), cluster.agent("b")
     assert [program.exit_code() for program in programs] == [0] * 3

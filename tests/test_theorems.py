@@ -46,7 +46,7 @@ class World:
         self.metric = make_metric("dense", pack(shared)) if method == "relay" else Identity()
         spectra = np.array([scipy.linalg.eigvalsh(hessian, shared) for hessian in hessians])
         self.network = Network(self.weights, spectra[:, -1], spectra[:, 0])
-        self.limit = METHODS[method].step_limit(self.network)
+        self.limit = METHODS[method].rule.step_limit(self.network)
 
     def fixed_point(self, step):
         mixing = np.kron(self.weights, np.eye(SIZE))
@@ -62,7 +62,7 @@ class World:
 
     def run(self, step, iterations, active, version):
         """Yields x^k. `version(k, i, j)` is the iteration whose value of j agent i holds."""
-        kind = METHODS[self.method]
+        kind = METHODS[self.method].rule
         used, steps = (
             self.graph.tree if kind.relays else self.graph,
             kind.local_steps(self.network, step),
@@ -161,7 +161,7 @@ def test_theorem_2_bounds_the_error_at_every_step(method, seed):
 @pytest.mark.parametrize("method", ["dgd", "atc"])
 def test_lemmas_1_and_2_bound_where_the_rules_settle(method, seed):
     world = World(seed, method, lazy=method == "atc")
-    step = world.rng.uniform(0.1, 1) * METHODS[method].default_step(world.network)
+    step = world.rng.uniform(0.1, 1) * METHODS[method].rule.default_step(world.network)
     *_, settled = world.run(step, 1200, lambda k, i: True, lambda k, i, j: k)
     np.testing.assert_allclose(settled, world.fixed_point(step), atol=1e-6)
     best, mean = world.f(world.optimum), settled.mean(axis=0)

@@ -6,9 +6,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from anylag.agent.core import Agent, Ending
-from anylag.agent.iteration import Iteration
-from anylag.agent.storage import Identity, Iterate, StateFolder
-from anylag.agent.workbench import Orders
+from anylag.agent.method import Iteration
+from anylag.agent.setup import SavedPlan
+from anylag.agent.storage import Identity, SavedIterate, StateFolder
 from anylag.protocol.keys import KeyPair
 from anylag.runs.model import Model
 from anylag.runs.result import RESULT_FILE, AgentReport, Report
@@ -16,7 +16,7 @@ from anylag.runs.result import RESULT_FILE, AgentReport, Report
 _SAVE_SECONDS = 1.0
 
 
-class Keeper:
+class StateSaver:
     _agent: Agent
     _identity: Identity
 
@@ -31,8 +31,8 @@ class Keeper:
         self._writer = ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
         self._save_at = 0.0
-        self._saved_orders: Orders | None = None
-        self._saved_state: object = None
+        self._saved_plan: SavedPlan | None = None
+        self._saved_state: tuple[object, int] = None, 0
         self._identified = False
 
     def resume(self, agent: Agent, port: int, now: float) -> None:
@@ -41,19 +41,22 @@ class Keeper:
         if self._folder is None:
             return
         self._identified = self._folder.save(self._identity)
-        orders, iterate = self._folder.load(Orders), self._folder.load(Iterate)
+        plan, iterate = self._folder.load(SavedPlan), self._folder.load(SavedIterate)
         if iterate:
-            agent.tally.updates, agent.first_x = iterate.updates, iterate.x
+            agent.counters.updates, agent.first_x = iterate.updates, iterate.x
             self._say(f"Resuming from {self._folder.path}, after {iterate.updates:,} updates.")
-        if orders and iterate:
-            agent.resume(orders, iterate.x, iterate.seconds_left, now)
+        if plan and iterate:
+            agent.resume(plan, iterate.x, iterate.seconds_left, now)
 
     def tick(self, now: float) -> None:
         iteration = self._agent.iteration
         idle = self._writing is None or self._writing.done()
-        news = iteration and iteration.state is not self._saved_state
-        if self._folder and iteration and news and idle and now >= self._save_at:
-            self._save_at, self._saved_state = now + _SAVE_SECONDS, iteration.state
+        if not (self._folder and iteration and idle and now >= self._save_at):
+            return
+        state = iteration.x, self._agent.counters.updates
+        same = state[0] is self._saved_state[0] and state[1] == self._saved_state[1]
+        if not same or self._agent.saved_plan is not self._saved_plan:
+            self._save_at, self._saved_state = now + _SAVE_SECONDS, state
             self._writing = self._writer.submit(self._save, *self._records(iteration, now))
 
     def conclude(self, agent: Agent, now: float) -> Ending:
@@ -63,23 +66,30 @@ class Keeper:
         self._writer.shutdown()
         if self._folder is None or iteration is None or ending.bad_input:
             return ending
-        orders, iterate = self._records(iteration, now)
-        finish, x, objective = ending.finish, iterate.x, None
-        if finish and finish.x is not None and finish.definition == orders.define.serial:
-            x, objective = finish.x, finish.objective
+        plan, iterate = self._records(iteration, now)
+        finish, x, objective, provisional = ending.finish, iterate.x, None, False
+        if finish and finish.x is not None and finish.definition == plan.define.serial:
+            x, objective, provisional = finish.x, finish.objective, finish.provisional
         elif finish and ending.status in ("converged", "fixed-point"):
             ending = Ending("stopped", "The run ended without this agent's rows.")
-        own = AgentReport(self._name, orders.rows, iterate.updates)
-        report = Report(ending.status, ending.message, orders.plan.rule, objective, agents=(own,))
-        self._save(orders, dataclasses.replace(iterate, x=x))
+        own = AgentReport(self._name, plan.rows, iterate.updates)
+        report = Report(
+            ending.status,
+            ending.message,
+            plan.describe.method,
+            objective,
+            agents=(own,),
+            provisional=provisional,
+        )
+        self._save(plan, iterate if provisional else dataclasses.replace(iterate, x=x))
         try:
             self._folder.keep_aside(RESULT_FILE)
-            self._folder.write_result(report, Model.at(orders.define.problem, x))
+            self._folder.write_result(report, Model.at(plan.define.problem, x))
         except OSError as error:
             trouble = f"Cannot save the model in {self._folder.path}: {error.strerror}."
             return dataclasses.replace(ending, status="failed", message=trouble)
         if finish:
-            self._folder.forget(Orders)  # or a restarted agent would take up a run that is over
+            self._folder.forget(SavedPlan)  # or a restarted agent would take up a run that is over
         return ending
 
     def close(self) -> None:
@@ -87,16 +97,15 @@ class Keeper:
         if self._folder:
             self._folder.close()
 
-    def _records(self, iteration: Iteration, now: float) -> tuple[Orders, Iterate]:
-        # A stage with no guarantee may have gone astray, so its start is what is kept.
-        x = (iteration.first_state if iteration.unguaranteed else iteration.state).x
-        iterate = Iterate(x, self._agent.tally.updates, self._agent.deadline - now)
-        return iteration.assignment.orders, iterate
+    def _records(self, iteration: Iteration, now: float) -> tuple[SavedPlan, SavedIterate]:
+        plan, updates = self._agent.saved_plan, self._agent.counters.updates
+        assert plan is not None
+        return plan, SavedIterate(iteration.x, updates, iteration.deadline - now)
 
-    def _save(self, orders: Orders, iterate: Iterate) -> None:
+    def _save(self, plan: SavedPlan, iterate: SavedIterate) -> None:
         assert self._folder is not None
         self._identified = self._identified or self._folder.save(self._identity)
-        if orders is not self._saved_orders and self._folder.save(orders):
-            self._saved_orders = orders
-        if orders is self._saved_orders:
+        if plan is not self._saved_plan and self._folder.save(plan):
+            self._saved_plan = plan
+        if plan is self._saved_plan:
             self._folder.save(iterate)

@@ -8,9 +8,8 @@ so a bad one is rolled back, their number is bounded, and the last has θ = 1.
 import math
 from dataclasses import dataclass, field
 
-from anylag.coordinator.gauge import Reading
+from anylag.coordinator.rules.stopping import Look
 
-MAX_REFRESHES = 60
 _FIRST_LOOK = 10
 _SHORTEST_STAGE = 20
 _LONGEST_STRETCH = 8
@@ -44,19 +43,19 @@ class Stage:
             ):
                 self._stretch = min(2 * earlier._stretch, _LONGEST_STRETCH)
 
-    def observe(self, reading: Reading, passes: int, seconds: float) -> None:
+    def observe(self, look: Look, passes: int, seconds: float) -> None:
         if passes <= self.passes:
             return
         self._remaining = math.inf
         if self.start_objective == math.inf and not self.passes:
             # Nobody evaluates the start. Its error is taken to be about the objective's size.
-            self._shortfall = abs(reading.objective) / self.tol
-        if reading.shortfall <= 1:
+            self._shortfall = abs(look.objective) / self.tol
+        if look.shortfall <= 1:
             self._remaining = passes / 4  # all that is left is to confirm it
-        elif reading.shortfall < self._shortfall < math.inf:
-            rate = math.log(self._shortfall / reading.shortfall) / (passes - self.passes)
-            self._remaining = math.log(reading.shortfall) / max(rate, 1e-300)
-        self.passes, self._seconds, self._shortfall = passes, seconds, reading.shortfall
+        elif look.shortfall < self._shortfall < math.inf:
+            rate = math.log(self._shortfall / look.shortfall) / (passes - self.passes)
+            self._remaining = math.log(look.shortfall) / max(rate, 1e-300)
+        self.passes, self._seconds, self._shortfall = passes, seconds, look.shortfall
 
     def passes_to_next_look(self) -> int:
         """A look costs a pass, so it is timed for when the run should be done."""
@@ -67,11 +66,11 @@ class Stage:
             longest = min(longest, self._length() / 2)
         return math.ceil(min(longest, self._remaining + 1))
 
-    def next_theta(self, reading: Reading) -> float | None:
+    def next_theta(self, look: Look) -> float | None:
         """The θ of a new stage, or None to go on with this one."""
         if self.refresh_seconds is None or self.passes < _FIRST_LOOK:
             return None
-        if reading.objective > self.start_objective + _ROUNDING * abs(self.start_objective):
+        if look.objective > self.start_objective + _ROUNDING * abs(self.start_objective):
             return min(1.0, 100 * self.theta) if self.theta < 1 else None
         worth_it = self.passes >= self._length() and self._remaining > 2 * self._length()
         return self.theta / 10 if worth_it else None

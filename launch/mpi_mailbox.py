@@ -13,7 +13,7 @@ _QUEUE = 16
 _DRAIN = 64
 
 
-class Mail:
+class Mailbox:
     """MPI queues unexpected messages without bound, so each route has one Issend at a time."""
 
     def __init__(self) -> None:

@@ -1,0 +1,117 @@
+"""The seam at the agent: all that the rest of it knows of a method."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from anylag.agent.link import Link
+from anylag.common.arrays import Vector
+from anylag.common.errors import RunError
+from anylag.optim.cost import LocalCost
+from anylag.optim.methods import Method
+from anylag.protocol.messages import Counters, Inquiry, LinkMessage, Plan, Reply, Request
+from anylag.protocol.node import Job, Lane
+from anylag.runs.problem import Problem
+
+
+@dataclass(frozen=True)
+class AgentContext:
+    """The agent, as its method sees it."""
+
+    name: str
+    run: int
+    incarnation: int
+    counters: Counters
+    clock: Callable[[float], float]
+    """From this agent's time to the coordinator's."""
+
+
+@dataclass(frozen=True)
+class LocalProblem:
+    method: Method
+    problem: Problem
+    cost: LocalCost
+    rows: int
+    cores: float
+
+
+class Iteration(ABC):
+    """One plan at work."""
+
+    plan: Plan
+    epoch: int
+    """Marks its messages. It differs from the plan's once the plan has been left for a fallback."""
+    links: Mapping[str, Link]
+    """One for each neighbour that it exchanges values with. Pings go over these."""
+    largest_message: int
+    """In bytes."""
+    forwards = False
+    """Whether others wait for what it passes on, so that sending comes before its own job."""
+    deadline = math.inf
+    """No update starts after this."""
+
+    @property
+    @abstractmethod
+    def x(self) -> Vector:
+        """Its model, and where to resume. The object changes whenever the value does."""
+
+    @abstractmethod
+    def start(self, now: float, cpu_seconds: float) -> None: ...
+
+    @abstractmethod
+    def receive(self, sender: str, message: LinkMessage, now: float) -> bool:
+        """False if the message has no place in this plan."""
+
+    @abstractmethod
+    def outgoing(self, now: float) -> list[tuple[str, object]]:
+        """For its neighbours."""
+
+    @abstractmethod
+    def inquire(self, inquiry: Inquiry, now: float) -> None: ...
+
+    @abstractmethod
+    def reply(self, now: float) -> Reply | None:
+        """To the last inquiry, once."""
+
+    @property
+    @abstractmethod
+    def wake_at(self) -> float:
+        """When `outgoing` or `reply` will have something, if nothing arrives."""
+
+    @abstractmethod
+    def job_at(self, lane: Lane, now: float) -> float:
+        """When a job will be due in this lane, if nothing arrives."""
+
+    @abstractmethod
+    def take_job(self, lane: Lane, now: float) -> Job:
+        """Only when one is due."""
+
+    def fall_back(self) -> bool:
+        """Leave a plan that is safe only while a coordinator watches. False if this is none."""
+        return False
+
+
+class AgentSide(ABC):
+    """A method's preparations for one problem. They run as jobs, one at a time."""
+
+    def __init__(self, agent: AgentContext, local: LocalProblem) -> None:
+        self.agent, self.local = agent, local
+
+    def answer(self, request: Request) -> Reply:
+        raise RunError(f"{self.local.method.name} has no request {type(request).__name__}")
+
+    def work(self, request: Request) -> float:
+        """About how many numbers the job for this request reads."""
+        return self.local.cost.work
+
+    def lasting_requests(self) -> Sequence[Request]:
+        """Those that `restore` needs after a restart."""
+        return ()
+
+    def restore(self, requests: Sequence[Request]) -> None:  # noqa: B027 (optional)
+        pass
+
+    @abstractmethod
+    def begin(self, plan: Plan, x: Vector | None, *, resumed: bool) -> Iteration:
+        """A `resumed` plan comes from the disk, and no coordinator may be watching it."""

@@ -1,0 +1,72 @@
+"""One question at one agent, and the answers of its subtree as they come in."""
+
+import functools
+import heapq
+import operator
+from collections.abc import Collection, Sequence
+
+from anylag.protocol.newton_messages import Answer, Question
+
+_SLOWEST = 16
+
+
+class Subtree:
+    def __init__(self, name: str, children: Sequence[str], outputs: int) -> None:
+        self._name, self._children, self._outputs = name, children, outputs
+        self.question: Question | None = None
+        self.is_open = False
+        """Until its answer has been given."""
+        self._answers: dict[str, Answer] = {}
+
+    def ask(self, question: Question) -> None:
+        self.question, self.is_open = question, True
+        # After a restart, a child's answer may come before its question does.
+        self._answers = {k: a for k, a in self._answers.items() if self._fits(a, question)}
+
+    def take(self, sender: str, answer: Answer) -> bool:
+        """False if it is an answer to the question, but not of the right shape."""
+        question = self.question
+        if question is None or answer.number > question.number:
+            self._answers[sender] = answer
+        elif answer.number == question.number and self.is_open:
+            if not self._fits(answer, question):
+                return False
+            self._answers[sender] = answer
+        return True
+
+    def awaited(self) -> list[str]:
+        if not (self.is_open and (question := self.question)):
+            return []
+        names = [self._name, *(child for child in self._children if child not in question.cut)]
+        return [
+            n for n in names if n not in self._answers or self._answers[n].number != question.number
+        ]
+
+    def close(self, given_up: Collection[str] = ()) -> Answer | None:
+        """The whole answer, once only those that are `given_up` are missing."""
+        missing = self.awaited()
+        if not (self.is_open and self.question) or any(name not in given_up for name in missing):
+            return None
+        # Always in one order, so that delays do not change the rounding.
+        parts = [self._answers[n] for n in (self._name, *self._children) if n in self._answers]
+        parts = [part for part in parts if part.number == self.question.number]
+        self.is_open, self._answers = False, {}
+        terms = [part.sums for part in parts if part.sums]
+        seconds = (entry for part in parts for entry in part.slowest.items())
+        return Answer(
+            self.question.number,
+            functools.reduce(operator.add, terms) if terms else None,
+            sum(part.agents for part in parts),
+            sum(part.rows for part in parts),
+            sum(part.updates for part in parts),
+            dict(heapq.nlargest(_SLOWEST, seconds, key=operator.itemgetter(1))),
+            tuple(name for part in parts for name in part.late),
+            (*missing, *(name for part in parts for name in part.silent)),
+        )
+
+    def _fits(self, answer: Answer, question: Question) -> bool:
+        if answer.number != question.number:
+            return answer.number > question.number
+        if answer.sums is None:
+            return question.query is None or bool(question.without)
+        return question.query is not None and answer.sums.answers(question.query, self._outputs)

@@ -1,0 +1,1 @@
+"""The agent's side of the methods that follow an update rule."""

@@ -1,0 +1,214 @@
+"""One plan of an update rule at one agent: its state, its links and its pacing."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from anylag.agent.link import Link
+from anylag.agent.method import AgentContext, Iteration
+from anylag.agent.rules.pacing import Lockstep, OnNews, Pacing, Sweeps
+from anylag.common.arrays import Vector
+from anylag.common.errors import Diverged, RunError
+from anylag.optim.rule import Rule, State
+from anylag.protocol.messages import Ack, Inquiry, LinkMessage, Reply, Value
+from anylag.protocol.node import Job, JobResult, Lane
+from anylag.protocol.rule_messages import Evaluation, Poll, Probe, RulePlan, Snapshot
+
+_HUGE_SQUARED = 1e250
+
+
+class RuleIteration(Iteration):
+    links: dict[str, Link]
+
+    def __init__(self, agent: AgentContext, plan: RulePlan, rule: Rule, x: Vector) -> None:
+        self._agent, self.plan = agent, plan
+        self._enter(rule, _checked(rule.start(x), x), plan.epoch)
+        self._poll: tuple[Poll, int, float] | None = None
+        """With the count of updates and the time at which it is due."""
+        self._probe: Probe | None = None
+        self._snapshot = self.state
+        self._evaluation: Evaluation | None = None
+
+    @property
+    def x(self) -> Vector:
+        return self.state.x
+
+    def start(self, now: float, cpu_seconds: float) -> None:
+        self._born = self._agent.clock(now)
+        self._pacing.computed(self.state, now, cpu_seconds)
+
+    def receive(self, sender: str, message: LinkMessage, now: float) -> bool:
+        if sender not in self.links:
+            return isinstance(message, Ack)
+        if isinstance(message, Ack):
+            self.links[sender].accept(message, now)
+        elif not isinstance(message, Value) or len(message.vector) != self._sizes[sender]:
+            return False
+        elif not np.vdot(message.vector, message.vector) < 1e10 * _HUGE_SQUARED:
+            return False  # finite, but a sum of such values would not be
+        elif self.links[sender].accept(message, now):
+            self._pacing.received(sender, message)
+        return True
+
+    def outgoing(self, now: float) -> list[tuple[str, object]]:
+        if recipients := self._pacing.recipients():
+            inputs = self._inputs()
+            for name, complete in recipients:
+                vector = self.rule.message(self.state, inputs, name)
+                self.links[name].offer(vector, self._oldest_term(name), complete=complete)
+        return [(name, message) for name, link in self.links.items() for message in link.due(now)]
+
+    def inquire(self, inquiry: Inquiry, now: float) -> None:
+        self._poll, self._probe = None, inquiry if isinstance(inquiry, Probe) else None
+        if isinstance(inquiry, Poll):
+            updates = self._agent.counters.updates + inquiry.updates
+            self._poll = inquiry, updates, now + inquiry.within
+
+    def reply(self, now: float) -> Reply | None:
+        if self._poll is None:
+            evaluation, self._evaluation = self._evaluation, None
+            return evaluation
+        (poll, updates, due_at), counters = self._poll, self._agent.counters
+        if counters.updates < updates and now < due_at:
+            return None
+        self._poll, self._snapshot, inputs = None, self.state, self._inputs()
+        recipients = self.links if poll.with_messages else ()
+        messages = {name: self.rule.message(self.state, inputs, name) for name in recipients}
+        return Snapshot(self.state.x, self.updates, counters.copy(), messages, serial=poll.serial)
+
+    @property
+    def wake_at(self) -> float:
+        due_at = self._poll[2] if self._poll else math.inf
+        return min([due_at, *[link.wake_at for link in self.links.values()]])
+
+    def job_at(self, lane: Lane, now: float) -> float:
+        if lane is not Lane.COST:
+            return math.inf
+        if self._probe:
+            return -math.inf
+        return math.inf if now >= self.deadline else self._pacing.update_at()
+
+    def take_job(self, lane: Lane, now: float) -> Job:
+        if probe := self._probe:
+            self._probe, snapshot = None, self._snapshot
+            return Job(lambda: self._evaluate(probe, snapshot), self._work, self._evaluated)
+        rule, state, inputs = self.rule, self.state, self._inputs()
+        self._used = [value.born for value in self._pacing.latest.values()]
+        self._pacing.began(now)
+        return Job(
+            lambda: _checked(rule.update(state, inputs), state.x), self._work, self._updated, True
+        )
+
+    def _enter(self, rule: Rule, state: State, epoch: int) -> None:
+        agent, names = self._agent, list(rule.weights)
+        self.rule, self.state, self.epoch, self.updates = rule, state, epoch, 0
+        self.links = {
+            name: Link(agent.run, epoch, agent.incarnation, ordered=self.plan.sync)
+            for name in names
+        }
+        self._sizes = {name: rule.message_size(state, name) for name in names}
+        self.largest_message = 8 * max(self._sizes.values(), default=0)
+        self._work, self._pacing = _update_work(rule, state.x), self._make_pacing(names)
+
+    def _make_pacing(self, names: Sequence[str]) -> Pacing:
+        return Lockstep(names, relays=False) if self.plan.sync else OnNews(names)
+
+    def _oldest_term(self, recipient: str) -> float:
+        return self._born
+
+    def _updated(self, result: JobResult, now: float) -> None:
+        self.state = result.value
+        self.updates += 1
+        self.start(now, result.cpu_seconds)
+        self._agent.counters.count_update([max(self._born - born, 0.0) for born in self._used])
+
+    def _evaluate(self, probe: Probe, snapshot: State) -> Evaluation:
+        sums, residual = self.rule.cost.answer(probe.query), 0.0
+        if probe.messages is not None:
+            moved = _checked(self.rule.update(snapshot, probe.messages), snapshot.x).x - snapshot.x
+            residual = math.sqrt(self.rule.metric.norm_squared(moved))
+        if not math.isfinite(residual):
+            raise Diverged("its iterate grew without bound")
+        return Evaluation(sums, residual, serial=probe.serial)
+
+    def _evaluated(self, result: JobResult, _: float) -> None:
+        self._evaluation = result.value
+
+    def _inputs(self) -> dict[str, Vector]:
+        return {name: value.vector for name, value in self._pacing.latest.items()}
+
+
+class RelayIteration(RuleIteration):
+    """Passes sums on along the tree. In a stage with no guarantee, it has a safe rule ready."""
+
+    forwards = True
+
+    def __init__(
+        self,
+        agent: AgentContext,
+        plan: RulePlan,
+        rule: Rule,
+        x: Vector,
+        safe_rule: Rule | None,
+        cores: float,
+        *,
+        resumed: bool,
+    ) -> None:
+        self._cores, self._first_x, self._leaving = cores, x, False
+        self._safe_rule = None if resumed else safe_rule
+        super().__init__(agent, plan, (resumed and safe_rule) or rule, x)
+        if resumed and safe_rule:
+            self._enter(safe_rule, self.state, plan.epoch + 1)
+
+    @property
+    def unguaranteed(self) -> bool:
+        return self._safe_rule is not None
+
+    @property
+    def x(self) -> Vector:
+        """A stage with no guarantee may have gone astray, so its start is what is kept."""
+        return self._first_x if self.unguaranteed else self.state.x
+
+    def fall_back(self) -> bool:
+        self._leaving = self.unguaranteed
+        return self._leaving
+
+    def job_at(self, lane: Lane, now: float) -> float:
+        return -math.inf if self._leaving and lane is Lane.COST else super().job_at(lane, now)
+
+    def take_job(self, lane: Lane, now: float) -> Job:
+        if not (self._leaving and (rule := self._safe_rule)):
+            return super().take_job(lane, now)
+        self._leaving, self._safe_rule, x = False, None, self._first_x
+
+        def entered(result: JobResult, now: float) -> None:
+            self._enter(rule, result.value, self.plan.epoch + 1)
+            self.start(now, result.cpu_seconds)
+
+        self.state = State(x, self.state.shared)
+        return Job(lambda: _checked(rule.start(x), x), self._work, entered)
+
+    def _make_pacing(self, names: Sequence[str]) -> Pacing:
+        return Lockstep(names, relays=True) if self.plan.sync else Sweeps(names, self._cores)
+
+    def _oldest_term(self, recipient: str) -> float:
+        others = (value.born for name, value in self._pacing.latest.items() if name != recipient)
+        return min([self._born, *others])
+
+
+def _checked(state: object, like: Vector) -> State:
+    if not isinstance(state, State) or getattr(state.x, "shape", None) != like.shape:
+        raise RunError(f"its rule must return a State whose x has shape {like.shape}")
+    size = np.vdot(state.shared, state.shared)
+    if not (size if state.x is state.shared else size + state.x @ state.x) < _HUGE_SQUARED:
+        raise Diverged("its iterate grew without bound")
+    return state
+
+
+def _update_work(rule: Rule, x: Vector) -> float:
+    """A user's own rule or cost may take any time, so it never runs on the event loop."""
+    if not type(rule).__module__.startswith("anylag."):
+        return math.inf
+    size = rule.metric.size if rule.metric.kind == "dense" else 1
+    return rule.cost.work + len(x) * size * (size / 20 if rule.penalty else 1)

@@ -1,0 +1,84 @@
+"""Builds the metric and the update rule from the coordinator's requests."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from anylag.agent.method import AgentSide, Iteration
+from anylag.agent.rules.iteration import RelayIteration, RuleIteration
+from anylag.common.arrays import Vector
+from anylag.common.errors import TooLarge
+from anylag.optim.curvature import Curvature
+from anylag.optim.metric import MAX_DENSE_SIZE, Metric, make_metric
+from anylag.optim.rule import Rule
+from anylag.protocol.messages import Plan, Reply, Request
+from anylag.protocol.rule_messages import AskCurvature, Bounds, Entries, Measure, RulePlan
+
+
+class RuleSide(AgentSide):
+    _curvature: Curvature
+    _metric: Metric
+    _safe: tuple[Measure, Metric] | None = None
+    """The first metric, which is a bound everywhere."""
+
+    def work(self, request: Request) -> float:
+        """A Hessian costs many gradients."""
+        size = min(self.local.problem.width, MAX_DENSE_SIZE)
+        return (self.local.cost.work + size**3 / 20) * (3 if isinstance(request, Plan) else 20)
+
+    def answer(self, request: Request) -> Reply:
+        if isinstance(request, Measure):
+            self._measure(request)
+            return Bounds(*self._curvature.bounds(self._metric), serial=request.serial)
+        if not isinstance(request, AskCurvature):
+            return super().answer(request)
+        self._curvature = self.local.cost.curvature(request.metric, request.x, request.theta)
+        entries = self._curvature.entries(request.metric)
+        if not np.isfinite(entries if len(entries) else self._curvature.diagonal()).all():
+            raise TooLarge
+        return Entries(entries, serial=request.serial)
+
+    def lasting_requests(self) -> Sequence[Request]:
+        return [self._safe[0]] if self._safe else []
+
+    def restore(self, requests: Sequence[Request]) -> None:
+        (measure,) = requests
+        assert isinstance(measure, Measure)
+        self._measure(measure)
+
+    def begin(self, plan: Plan, x: Vector | None, *, resumed: bool) -> Iteration:
+        assert isinstance(plan, RulePlan)
+        return RuleIteration(self.agent, plan, self._rule(plan), self._start(x))
+
+    def _start(self, x: Vector | None) -> Vector:
+        return np.zeros(self.local.problem.dimension) if x is None else x
+
+    def _rule(self, plan: RulePlan) -> Rule:
+        local = self.local
+        assert local.method.rule is not None and self._safe is not None
+        return local.method.rule(
+            name=self.agent.name,
+            weights={peer.name: peer.weight for peer in plan.neighbours if peer.weight},
+            agents=local.problem.agents,
+            cost=local.cost,
+            step=plan.step,
+            metric=self._safe[1] if plan.safe_step is None else self._metric,
+            penalty=local.problem.penalty(),
+            relaxation=plan.relaxation,
+        )
+
+    def _measure(self, request: Measure) -> None:
+        self._metric = make_metric(request.metric, request.entries)
+        self._safe = self._safe or (request, self._metric)
+
+
+class RelaySide(RuleSide):
+    def begin(self, plan: Plan, x: Vector | None, *, resumed: bool) -> Iteration:
+        assert isinstance(plan, RulePlan) and self._safe is not None
+        rule, safe_rule = self._rule(plan), None
+        if plan.safe_step is not None:
+            safe_rule = dataclasses.replace(rule, step=plan.safe_step, metric=self._safe[1])
+        return RelayIteration(
+            self.agent, plan, rule, self._start(x), safe_rule, self.local.cores, resumed=resumed
+        )

@@ -1,0 +1,110 @@
+"""Turns the coordinator's requests into a cost, and then into a running plan.
+
+All of this is heavy, so it runs as jobs: off the event loop, and one at a time.
+"""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import msgpack
+
+from anylag.agent.method import AgentContext, AgentSide, Iteration, LocalProblem
+from anylag.agent.newton.iteration import NewtonSide
+from anylag.agent.rules.side import RelaySide, RuleSide
+from anylag.agent.source import Source
+from anylag.common.arrays import Vector
+from anylag.common.errors import InputError
+from anylag.common.records import to_plain
+from anylag.optim.methods import Family, Method
+from anylag.protocol.messages import Define, Defined, Describe, Description, Plan, Reply, Request
+from anylag.runs.problem import DataSummary
+
+_SIDES: dict[Family, type[AgentSide]] = {
+    "newton": NewtonSide,
+    "gossip": RuleSide,
+    "relay": RelaySide,
+    "pg-extra": RuleSide,
+}
+
+
+@dataclass(frozen=True)
+class SavedPlan:
+    """The requests that rebuild a plan after a restart."""
+
+    fingerprint: bytes
+    """Of the agent's summary, so that a plan is not resumed on other rows."""
+    rows: int
+    describe: Describe
+    define: Define
+    preparations: tuple[Request, ...]
+    plan: Plan
+
+
+class Setup:
+    _describe: Describe
+    _fingerprint: bytes
+    _rows: int
+    _define: Define
+
+    def __init__(self, agent: AgentContext, source: Source, methods: Mapping[str, Method]) -> None:
+        self._agent, self._source, self._methods = agent, source, methods
+        self._side: AgentSide | None = None
+
+    def work(self, request: Request) -> float:
+        if self._side is None or isinstance(request, Describe | Define):
+            return math.inf
+        return self._side.work(request)
+
+    def answer(self, request: Request) -> Reply:
+        if isinstance(request, Describe):
+            return Description(self._summarise(request), serial=request.serial)
+        if isinstance(request, Define):
+            return Defined(self._take_up(request).local.cost.profile(), serial=request.serial)
+        assert self._side is not None
+        return self._side.answer(request)
+
+    def begin(
+        self, plan: Plan, x: Vector | None, *, resumed: bool = False
+    ) -> tuple[SavedPlan, Iteration]:
+        assert self._side is not None
+        preparations = tuple(self._side.lasting_requests())
+        saved = SavedPlan(
+            self._fingerprint, self._rows, self._describe, self._define, preparations, plan
+        )
+        fits = x is not None and len(x) == self._define.problem.dimension
+        return saved, self._side.begin(plan, x if fits else None, resumed=resumed)
+
+    def resume(self, saved: SavedPlan, x: Vector) -> tuple[SavedPlan, Iteration] | None:
+        """None if the agent's rows are not those that the plan was made for."""
+        self._summarise(saved.describe)
+        if self._fingerprint != saved.fingerprint:
+            return None
+        self._take_up(saved.define).restore(saved.preparations)
+        return self.begin(saved.plan, x, resumed=True)
+
+    def _summarise(self, request: Describe) -> DataSummary:
+        if request.method not in self._methods:
+            raise InputError(
+                f"The run uses the rule {request.method}. Code never comes over the wire, so "
+                f"start this agent with --rule {request.method}."
+            )
+        data = self._source.describe(request.selection, request.moments)
+        self._describe, self._rows, self._fingerprint = request, data.rows, fingerprint(data)
+        return data
+
+    def _take_up(self, request: Define) -> AgentSide:
+        method, problem = self._methods[self._describe.method], request.problem
+        local = LocalProblem(method, problem, self._source.cost(problem), self._rows, request.cores)
+        self._define, self._side = request, _SIDES[method.family](self._agent, local)
+        return self._side
+
+
+def fingerprint(data: DataSummary) -> bytes:
+    """Saved plans hold this, so the bytes that are hashed are part of their format."""
+    packer = msgpack.Packer(autoreset=False)
+    packer.pack(["Description", {"serial": 0, "holding": to_plain(data, binary=True)}])
+    digest = hashlib.sha256(b"\x00\x01")
+    digest.update(packer.getbuffer())
+    return digest.digest()

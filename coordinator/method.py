@@ -1,0 +1,104 @@
+"""The seam at the coordinator: all that the rest of it knows of a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from anylag.common.arrays import Vector
+from anylag.coordinator.layout import Layout, lay_out
+from anylag.coordinator.planner import Dialogue, Planner
+from anylag.optim.findings import Finding
+from anylag.optim.methods import Method
+from anylag.protocol.codec import encode
+from anylag.protocol.messages import Hello
+from anylag.runs.problem import DataSummary, Problem
+from anylag.runs.result import Status, Theory
+from anylag.topologies.graph import Edge, Graph
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """A point that all agents have evaluated, and how far it is from the optimum."""
+
+    problem: Problem
+    agents: tuple[str, ...]
+    """Whose rows the objective is on."""
+    x: Vector
+    objective: float
+    gap: float
+    proven: bool
+    tol: float
+    """The run's, or more where rounding cannot show that."""
+    findings: tuple[Finding, ...]
+    disagreement: float
+    """max ‖x_i − x̄‖."""
+
+
+@dataclass(frozen=True)
+class Provisional:
+    """A model that some agents have not seen, so that nothing is known of its objective."""
+
+    problem: Problem
+    x: Vector
+    description: str
+
+
+@dataclass(frozen=True)
+class RecordedAverage:
+    seconds: float
+    updates: int
+    x: Vector
+
+
+@dataclass(frozen=True)
+class MethodReport:
+    step: float | None = None
+    metric: str | None = None
+    refreshes: int = 0
+    theory: Theory | None = None
+    notes: tuple[str, ...] = ()
+    recording: list[RecordedAverage] = field(default_factory=list)
+
+
+class CoordinatorSide(ABC):
+    centres = True
+    """Whether the method may centre columns, which keeps the optimum but no other fixed point."""
+
+    def __init__(self, planner: Planner, method: Method, *, record: bool) -> None:
+        """`record` asks for the average iterates until time is up, in place of a verdict."""
+        self.planner, self.method, self.record = planner, method, record
+        self.latest: Evaluated | None = None
+        self.provisional: Provisional | None = None
+        self.look_seconds = 0.0
+        """About how long `last_look` takes."""
+        self.explanation = ""
+        """Why the run has ended, if its status does not say."""
+
+    @property
+    def rounds(self) -> int | None:
+        """For a method that has rounds, how many are complete."""
+        return None
+
+    def lay_out(self, graph: Graph, hellos: Mapping[str, Hello], dead: frozenset[Edge]) -> Layout:
+        return lay_out(graph, graph.tree, hellos, dead)
+
+    def conduct(self, layout: Layout, summaries: Mapping[str, DataSummary]) -> Dialogue[Status]:
+        # An agent may be back with other rows, so an earlier point is only a place to start.
+        self.latest, self.provisional = self.reported("stopped"), None
+        problem = yield from self.planner.define(layout, summaries, centre=self.centres)
+        same = self.latest and encode(self.latest.problem) == encode(problem)
+        return (yield from self.solve(problem, self.latest.x if self.latest and same else None))
+
+    @abstractmethod
+    def solve(self, problem: Problem, start: Vector | None) -> Dialogue[Status]: ...
+
+    @abstractmethod
+    def last_look(self, absent: Collection[str]) -> Dialogue[bool] | None:
+        """Bring `latest` up to date, and say if it has converged. None if `absent` prevent it."""
+
+    def reported(self, status: Status) -> Evaluated | None:
+        """The point that a run with this ending gives as its model."""
+        return self.latest
+
+    @abstractmethod
+    def report(self, evaluated: Evaluated | None) -> MethodReport: ...

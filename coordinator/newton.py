@@ -1,0 +1,100 @@
+"""The coordinator's side of newton: it plans the tree, and then only listens to the root."""
+
+import dataclasses
+import math
+from collections.abc import Collection
+
+import networkx as nx
+
+from anylag.common.arrays import Vector
+from anylag.common.names import list_names
+from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport, Provisional
+from anylag.coordinator.planner import Dialogue
+from anylag.protocol.newton_messages import Follow, Guess, NewtonPlan, Standing
+from anylag.runs.problem import Problem
+from anylag.runs.result import Status, Theory
+
+_FOLLOW_SECONDS = 0.25
+_SECONDS_PER_COEFFICIENT = 2e-6  # so that sending a wide model takes little of the root's time
+
+
+class NewtonSide(CoordinatorSide):
+    _root = ""
+    _standing: Standing | None = None
+    _earlier = (0, 0)
+    """The rounds and the renewals of earlier plans."""
+
+    @property
+    def rounds(self) -> int:
+        return self._counts()[0]
+
+    def solve(self, problem: Problem, start: Vector | None) -> Dialogue[Status]:
+        planner = self.planner
+        assert planner.layout is not None
+        self._earlier, self._standing = self._counts(), None
+        graph, names = planner.layout.graph, planner.names
+        self._root = names[graph.centre]
+        parents = {j: names[i] for i, j in nx.bfs_edges(graph.tree.networkx, graph.centre)}
+        shared = {
+            "intercepts": planner.intercepts,
+            "tol": planner.tol,
+            "workload": planner.workload(),
+            "convexity": math.fsum(profile.convexity for profile in planner.profiles),
+        }
+        yield from planner.send_plan(
+            NewtonPlan,
+            lambda at, _: (
+                {"parent": parents.get(at), "start": None if at in parents else start} | shared
+            ),
+        )
+        wait = _FOLLOW_SECONDS + _SECONDS_PER_COEFFICIENT * problem.dimension
+        while not (verdict := (yield from self._follow(Follow(wait))).verdict):
+            pass
+        if verdict == "stuck":
+            cause = "Rescale the columns, or leave out those that nearly repeat others."
+            self.explanation = "newton can lower the objective no further, short of --tol. " + (
+                cause if problem.space else "Check that each gradient matches its value."
+            )
+        return "stopped" if verdict == "stuck" else "converged"
+
+    def last_look(self, absent: Collection[str]) -> Dialogue[bool] | None:
+        def look() -> Dialogue[bool]:
+            standing = yield from self._follow(Follow(0.0, at_once=True))
+            return standing.verdict in ("proven", "estimated")
+
+        return None if self._root in absent else look()
+
+    def report(self, evaluated: Evaluated | None) -> MethodReport:
+        renewals, layout, metric = self._counts()[1], self.planner.layout, None
+        if self._standing and self._standing.best:
+            metric = "dense" if self._standing.dense else "diagonal" if renewals else "identity"
+        theory = Theory(layout.spectral_gap, None) if layout else None
+        return MethodReport(None, metric, max(renewals - 1, 0), theory)
+
+    def _counts(self) -> tuple[int, int]:
+        if self._standing is None:
+            return self._earlier
+        return self._earlier[0] + self._standing.rounds, self._earlier[1] + self._standing.renewals
+
+    def _follow(self, like: Follow) -> Dialogue[Standing]:
+        planner, problem = self.planner, self.planner.problem
+        assert problem is not None
+        follow = dataclasses.replace(like, serial=next(planner.serials))
+        (standing,) = yield from planner.ask(lambda *_: follow, Standing, [self._root])
+        best, guess = standing.best, standing.guess
+        for x in (point.x for point in (best, guess) if point):
+            planner.check_sizes([x], problem.dimension, [self._root])
+        self._standing, behind = standing, planner.clock() - planner.seconds()
+        for row in standing.points:
+            planner.log.note(dataclasses.replace(row, seconds=max(row.seconds - behind, 0.0)))
+        if best:
+            figures = best.objective, best.gap, best.proven, best.tol, best.findings
+            self.latest = Evaluated(problem, planner.names, best.x, *figures, disagreement=0.0)
+        self.provisional = Provisional(problem, guess.x, _describe(guess)) if guess else None
+        return standing
+
+
+def _describe(guess: Guess) -> str:
+    names = list_names(list(guess.absent))
+    basis = f"with an old answer standing in for {names}" if guess.modelled else f"without {names}"
+    return f"a guess {basis}, whose objective may be about {guess.objective:.6g}"

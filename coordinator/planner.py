@@ -1,0 +1,149 @@
+"""The part of the coordinator's dialogue with all agents that every method shares.
+
+In a dialogue, each `yield` hands requests to the caller by agent, and gets back all their
+replies. The caller starts it afresh whenever the agents or their links change.
+"""
+
+import math
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from anylag.common.arrays import Vector
+from anylag.common.errors import RunError
+from anylag.coordinator.layout import Layout
+from anylag.coordinator.log import RunLog
+from anylag.optim.cost import CostProfile
+from anylag.optim.newton.schedule import Workload
+from anylag.protocol import messages as wire
+from anylag.runs.problem import DataSummary, Problem, define_problem
+from anylag.runs.settings import DEFAULT_TOL, Settings
+from anylag.shards import ColumnStatistics
+
+T = TypeVar("T")
+R = TypeVar("R", bound=wire.Reply)
+Dialogue = Generator[dict[str, wire.Request], dict[str, wire.Reply], T]
+
+_MANY_CLASSES = 20
+_SINGLE_RANGE = 1e-12, 1e12
+
+
+class Planner:
+    columns: ColumnStatistics | None
+    profiles: list[CostProfile]
+    intercepts: Vector
+    """Of the best model without features."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        serials: Iterator[int],
+        log: RunLog,
+        seconds: Callable[[], float],
+        clock: Callable[[], float],
+    ) -> None:
+        """`seconds` counts from when all agents held their rows. `clock` is the one they follow."""
+        self.settings, self.serials, self.log = settings, serials, log
+        self.seconds, self.clock = seconds, clock
+        self.problem: Problem | None = None
+        self.layout: Layout | None = None
+        self.tol = settings.tol or DEFAULT_TOL
+        self.definition = 0
+        """The serial of the request that defined `problem`."""
+        self.plan_serial = 0
+        """0 until the agents have a plan for `problem`."""
+        self.running = False
+        """Whether all agents have taken such a plan up."""
+        self.deadline = math.inf
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.layout.names if self.layout else ()
+
+    @property
+    def first_update_at(self) -> float:
+        return self.deadline - self.settings.max_seconds
+
+    def define(
+        self, layout: Layout, summaries: Mapping[str, DataSummary], *, centre: bool
+    ) -> Dialogue[Problem]:
+        problem, self.columns = define_problem(self.settings, summaries, centre=centre)
+        if self.problem is None and self.settings.loss is None:
+            self._question_many_classes(problem)
+        self.problem, self.layout, self.plan_serial, self.running = problem, layout, 0, False
+        self.definition = serial = next(self.serials)
+        replies = yield from self.ask(
+            lambda _, name: wire.Define(problem, layout.cores[name], serial=serial), wire.Defined
+        )
+        self.profiles, self.intercepts = [reply.profile for reply in replies], np.zeros(0)
+        if problem.space:
+            labels, rows = zip(*((own.labels, own.rows) for own in self.profiles), strict=True)
+            self.intercepts, scale = problem.loss_function().null_model(labels, np.array(rows))
+            self.tol = self.settings.tol or DEFAULT_TOL * min(1.0, scale or 1.0)
+        self.intercepts = self.intercepts if problem.intercept else np.zeros(problem.outputs)
+        return problem
+
+    def workload(self) -> Workload:
+        profiles, columns, fits_single = self.profiles, self.columns, False
+        if columns and self.problem:
+            reach = self.problem.reach(columns)
+            low, high = _SINGLE_RANGE
+            fits_single = bool(((reach == 0) | ((low < reach) & (reach < high))).all())
+        smoothness = [p.smoothness for p in profiles if p.smoothness is not None]
+        return Workload(
+            float(np.mean([profile.rows for profile in profiles])),
+            float(np.mean([profile.entries for profile in profiles])),
+            float(np.mean([profile.squared_lengths for profile in profiles])),
+            all(profile.has_hessian for profile in profiles),
+            math.fsum(smoothness) if len(smoothness) == len(profiles) else None,
+            fits_single,
+        )
+
+    def send_plan(
+        self, kind: type[wire.Plan], own_fields: Callable[[int, str], dict[str, Any]]
+    ) -> Dialogue[None]:
+        """`own_fields` gives `start` and the method's own fields, by an agent's place and name."""
+        layout, settings = self.layout, self.settings
+        assert layout is not None
+        self.deadline = min(self.deadline, self.seconds() + settings.max_seconds)
+        self.plan_serial, impairments = next(self.serials), settings.impairments
+        yield from self.ask(
+            lambda at, name: kind(
+                neighbours=layout.neighbours[name],
+                sync=settings.sync,
+                seconds_left=self.deadline - self.seconds(),
+                lost_after=settings.lost_after,
+                impairments=impairments,
+                seed=settings.seed,
+                serial=self.plan_serial,
+                **own_fields(at, name),
+            ),
+            wire.Ready,
+        )
+        self.running = True
+
+    def ask(
+        self, request: Callable[[int, str], wire.Request], kind: type[R], names: Sequence[str] = ()
+    ) -> Dialogue[list[R]]:
+        """Ask all agents, or the named ones."""
+        names = names or self.names
+        replies = yield {name: request(at, name) for at, name in enumerate(names)}
+        answers = []
+        for name in names:
+            if not isinstance(reply := replies.pop(name), kind):
+                raise RunError(f"{name} sent {type(reply).__name__} instead of {kind.__name__}.")
+            answers.append(reply)
+        return answers
+
+    def check_sizes(self, vectors: Sequence[Vector], size: int, names: Sequence[str] = ()) -> None:
+        for name, vector in zip(names or self.names, vectors, strict=False):
+            if len(vector) != size:
+                raise RunError(f"{name} sent a vector of length {len(vector)}, not {size}.")
+
+    def _question_many_classes(self, problem: Problem) -> None:
+        classes = problem.space.classes if problem.space and problem.loss == "softmax" else ()
+        if len(classes) > _MANY_CLASSES and all(c.lstrip("-").isdigit() for c in classes):
+            self.log.say(
+                f"The label has {len(classes)} classes. If it is a quantity, use --loss squared."
+            )

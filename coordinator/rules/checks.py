@@ -1,0 +1,58 @@
+"""What an update rule needs of the options and the problem."""
+
+from collections.abc import Sequence
+
+from anylag.common.errors import InputError
+from anylag.coordinator.layout import Layout
+from anylag.optim.cost import CostProfile
+from anylag.optim.metric import MetricKind
+from anylag.optim.rule import Network, Rule
+from anylag.protocol.codec import MAX_FRAME_BYTES
+from anylag.runs.problem import Problem
+from anylag.runs.settings import Settings
+
+_MAX_FORCED_DENSE_SIZE = 8192
+
+
+def check_smoothness(
+    method: str, names: Sequence[str], profiles: Sequence[CostProfile], problem: Problem
+) -> None:
+    for name, profile in zip(names, profiles, strict=True):
+        if problem.space is None and profile.smoothness is None:
+            raise InputError(
+                f"The cost of {name} has no smoothness, from which {method} takes its step. Give "
+                "a bound on the Lipschitz constant of its gradient, or use --method newton."
+            )
+
+
+def choose_metric(settings: Settings, problem: Problem, default: MetricKind) -> MetricKind:
+    size = problem.width + problem.intercept
+    if problem.space is None:
+        return "identity"  # a user's cost gives one number for its curvature
+    if settings.metric == "auto":
+        return default
+    if settings.metric == "dense" and size > _MAX_FORCED_DENSE_SIZE:
+        raise InputError(
+            f"--metric dense allows {_MAX_FORCED_DENSE_SIZE:,} features, and there are {size:,}. "
+            "Use --metric diagonal."
+        )
+    return settings.metric
+
+
+def check_snapshot_size(layout: Layout, problem: Problem) -> None:
+    """The test for a fixed point sends an agent's iterate and all its messages in one frame."""
+    degree = max(map(len, layout.neighbours.values()))
+    if 8 * (degree + 1) * problem.dimension > 0.99 * MAX_FRAME_BYTES:
+        raise InputError(
+            f"With this method, {problem.dimension:,} coefficients are too many for an agent with "
+            f"{degree} neighbours. Use --method newton, or a sparser --topology."
+        )
+
+
+def check_step(settings: Settings, rule: type[Rule], network: Network) -> None:
+    limit = rule.step_limit(network)
+    if settings.step and settings.step >= limit and not settings.force_step:
+        raise InputError(
+            f"The step {settings.step:g} is unsafe: {settings.method} is proven to converge only "
+            f"for steps below {limit:.6g} here. Leave out --step, or add --force-step."
+        )

@@ -1,0 +1,262 @@
+"""The coordinator's side of an update rule: choose the steps, then look at the average iterate.
+
+As it stands, this serves the rules that gossip over every link: dgd, atc and users' own.
+"""
+
+import contextlib
+import functools
+import math
+import operator
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from anylag.common.arrays import Vector
+from anylag.common.errors import InputError, RunError
+from anylag.coordinator.layout import Layout, lay_out
+from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport, RecordedAverage
+from anylag.coordinator.planner import Dialogue, Planner
+from anylag.coordinator.rules.checks import (
+    check_smoothness,
+    check_snapshot_size,
+    check_step,
+    choose_metric,
+)
+from anylag.coordinator.rules.stages import Stage
+from anylag.coordinator.rules.stopping import Geometry, Look, StoppingTest
+from anylag.optim import theory
+from anylag.optim.methods import Method
+from anylag.optim.metric import MetricKind, make_metric
+from anylag.optim.rule import Network
+from anylag.optim.sums import Query, Sums
+from anylag.protocol import rule_messages as wire
+from anylag.protocol.messages import Hello
+from anylag.runs.problem import Problem
+from anylag.runs.result import Status, Theory, TracePoint
+from anylag.topologies.graph import Edge, Graph
+
+_LOOK_SECONDS = 0.25
+_LOOK_SPACING = 10  # in durations of a look, so that looking takes a tenth of the time at most
+_DIVERGENCE = 1e9
+_ROUNDING = 1e-12
+
+
+class RuleSide(CoordinatorSide):
+    centres = False
+    _kind: MetricKind
+    _test: StoppingTest
+    _current: Geometry
+    _planned_at: float
+
+    def __init__(self, planner: Planner, method: Method, *, record: bool) -> None:
+        super().__init__(planner, method, record=record)
+        assert method.rule is not None
+        self.rule, self.settings = method.rule, planner.settings
+        self.safe: Geometry | None = None
+        self.best: Look | None = None
+        self._recording: list[RecordedAverage] = []
+
+    def lay_out(self, graph: Graph, hellos: Mapping[str, Hello], dead: frozenset[Edge]) -> Layout:
+        lazy = self.rule.needs_definite_weights and bool(graph.spectrum[0] < -_ROUNDING)
+        return lay_out(graph, graph, hellos, dead, lazy=lazy)
+
+    def solve(self, problem: Problem, start: Vector | None) -> Dialogue[Status]:
+        planner, self.best, began = self.planner, None, self.planner.seconds()
+        assert planner.layout is not None
+        check_smoothness(self.method.name, planner.names, planner.profiles, problem)
+        if self._audited:
+            check_snapshot_size(planner.layout, problem)
+        self._kind = choose_metric(self.settings, problem, self._default_metric(problem))
+        self.safe = safe = yield from self._measure(None, 1.0)
+        self._test = StoppingTest(planner, problem, safe)
+        stage = self._first_stage(planner.seconds() - began)
+        yield from self._begin(safe, start if self.rule.exact else None)
+        if self.record:
+            yield from self._record()
+        first_objective = None
+        while True:
+            within = max(_LOOK_SECONDS, _LOOK_SPACING * self.look_seconds)
+            look, passes = yield from self._look(stage.passes_to_next_look(), within)
+            if look.converged or look.settled:
+                return "converged" if look.converged else "fixed-point"
+            first_objective = look.objective if first_objective is None else first_objective
+            rise = (look.objective - first_objective) / (1 + abs(first_objective))
+            if stage.theta == 1 and rise > _DIVERGENCE:
+                self.explanation = self._explain_divergence(safe)
+                return "diverged"
+            stage.observe(look, passes, planner.seconds() - self._planned_at)
+            stage = yield from self._next_stage(stage, look, safe)
+
+    def last_look(self, absent: Collection[str]) -> Dialogue[bool] | None:
+        def look() -> Dialogue[bool]:
+            return (yield from self._look(0, 0.0))[0].converged
+
+        return None if absent else look()
+
+    def reported(self, status: Status) -> Evaluated | None:
+        verified = status in ("converged", "fixed-point")
+        return self.latest if verified else self.best or self.latest
+
+    def report(self, evaluated: Evaluated | None) -> MethodReport:
+        safe, layout, notes = self.safe, self.planner.layout, []
+        if safe is None or layout is None:
+            return MethodReport()
+        if layout.lazy:
+            notes.append(
+                "W has a negative eigenvalue, so the weights are (I + W)/2, as Lemma 2 needs."
+            )
+        step, bounds = float(safe.steps[0]), None
+        # Losses are not negative, so f at any point bounds f* − Σ inf f_i.
+        plain = evaluated and evaluated.problem.space and not evaluated.problem.penalty()
+        if evaluated and plain and self.method.name in ("dgd", "atc"):
+            with contextlib.suppress(InputError):  # the step is outside the lemma's range
+                bounds = theory.gap_bounds(
+                    "dgd" if self.method.name == "dgd" else "atc",
+                    safe.network.weights,
+                    safe.network.smoothness,
+                    step,
+                    evaluated.objective,
+                )
+        known = Theory(
+            spectral_gap=layout.spectral_gap,
+            step_limit=self.rule.step_limit(safe.network),
+            rate=safe.rate if safe.rate < 1 else None,
+            fixed_point_gap=bounds.gap if bounds else None,
+            fixed_point_disagreement=bounds.disagreement if bounds else None,
+        )
+        return MethodReport(step, safe.metric.kind, 0, known, tuple(notes), self._recording)
+
+    # What the other families change
+
+    @property
+    def _audited(self) -> bool:
+        """Whether a look also tests for a fixed point that is not the optimum."""
+        return not self.rule.exact
+
+    def _default_metric(self, problem: Problem) -> MetricKind:
+        return "identity"
+
+    def _begin(self, safe: Geometry, start: Vector | None) -> Dialogue[None]:
+        yield from self._plan(safe, start)
+
+    def _first_stage(self, metric_seconds: float) -> Stage:
+        return Stage(self.planner.tol)
+
+    def _next_stage(self, stage: Stage, look: Look, safe: Geometry) -> Dialogue[Stage]:
+        yield from ()
+        return stage
+
+    # The steps of the dialogue
+
+    def _measure(self, x: Vector | None, theta: float) -> Dialogue[Geometry]:
+        planner, settings = self.planner, self.settings
+        assert planner.layout is not None
+        request = wire.AskCurvature(self._kind, x, theta, serial=next(planner.serials))
+        terms = yield from planner.ask(lambda *_: request, wire.Entries)
+        planner.check_sizes([term.entries for term in terms], len(terms[0].entries))
+        entries = sum((term.entries for term in terms[1:]), terms[0].entries)
+        del terms
+        measure = wire.Measure(self._kind, entries, serial=next(planner.serials))
+        bounds = yield from planner.ask(lambda *_: measure, wire.Bounds)
+        network = Network(
+            planner.layout.weights,
+            np.array([bound.smoothness for bound in bounds]),
+            np.array([bound.convexity for bound in bounds]),
+            1.0 if self._kind == "dense" else None,
+        )
+        step = settings.step
+        safe_step = not step or step < self.rule.step_limit(network)
+        if planner.deadline == math.inf:
+            check_step(settings, self.rule, network)
+        elif not (safe_step or settings.force_step):
+            planner.log.say(
+                f"The step {step:g} is unsafe on the new graph. Using the default step."
+            )
+            step, safe_step = None, True
+        steps = self.rule.local_steps(network, step)
+        rate = self.rule.rate(network, steps) if safe_step else 1.0
+        return Geometry(make_metric(self._kind, entries), network, steps, rate)
+
+    def _plan(
+        self, geometry: Geometry, start: Vector | None, relaxations: Vector | None = None
+    ) -> Dialogue[None]:
+        safe, self._current, self._planned_at = self.safe, geometry, self.planner.seconds()
+        assert safe is not None
+
+        def own_fields(at: int, _: str) -> dict[str, Any]:
+            return {
+                "start": start,
+                "step": float(geometry.steps[at]),
+                "relaxation": 1.0 if relaxations is None else float(relaxations[at]),
+                "safe_step": None if geometry is safe else float(safe.steps[at]),
+            }
+
+        yield from self.planner.send_plan(wire.RulePlan, own_fields)
+
+    def _look(self, updates: int, within: float) -> Dialogue[tuple[Look, int]]:
+        """Evaluate the average iterate. Also returns the passes made under this plan."""
+        planner, test = self.planner, self._test
+        snapshots = yield from self._poll(updates, within, self._audited)
+        points, began = [snapshot.x for snapshot in snapshots], planner.seconds()
+        inboxes: dict[str, dict[str, Vector]] = {name: {} for name in planner.names}
+        for sender, snapshot in zip(planner.names, snapshots, strict=True):
+            for recipient, vector in snapshot.messages.items():
+                inboxes[recipient][sender] = vector
+        query = test.query(test.average(points))
+        sums, residual = yield from self._probe(query, inboxes if self._audited else None)
+        # Capped, or one frozen agent would slow every later look.
+        self.look_seconds = min(planner.seconds() - began, self.settings.lost_after)
+        total = sum(snapshot.counters.updates for snapshot in snapshots)
+        point = test.take(query.x, sums, self._current)
+        if solver := test.prover(point):
+            while not solver.verdict:
+                solver.tell((yield from self._probe(solver.query, None))[0])
+        look = test.judge(point, points, residual if self._audited else None, total)
+        self.latest = look
+        if self.best is None or look.objective <= self.best.objective:
+            self.best = look
+        planner.log.note(TracePoint(began, total, look.objective, look.gap, look.disagreement))
+        return look, min(snapshot.plan_updates for snapshot in snapshots)
+
+    def _probe(
+        self, query: Query, inboxes: dict[str, dict[str, Vector]] | None
+    ) -> Dialogue[tuple[Sums, float]]:
+        """All agents' sums, and their largest residual."""
+        planner, serial = self.planner, next(self.planner.serials)
+        assert planner.problem is not None
+        evaluations = yield from planner.ask(
+            lambda _, name: wire.Probe(query, inboxes[name] if inboxes else None, serial=serial),
+            wire.Evaluation,
+        )
+        for name, evaluation in zip(planner.names, evaluations, strict=True):
+            if not evaluation.sums.answers(query, planner.problem.outputs):
+                raise RunError(f"{name} sent sums of the wrong shape.")
+        sums = functools.reduce(operator.add, (evaluation.sums for evaluation in evaluations))
+        return sums, max(evaluation.residual for evaluation in evaluations)
+
+    def _record(self) -> Dialogue[None]:
+        while True:
+            spacing = (self.planner.seconds() - self._planned_at) / 8
+            snapshots = yield from self._poll(2**62, min(max(0.01, spacing), _LOOK_SECONDS))
+            x = self._test.average([snapshot.x for snapshot in snapshots])
+            updates = sum(snapshot.counters.updates for snapshot in snapshots)
+            seconds = self.planner.seconds() - self._planned_at
+            self._recording.append(RecordedAverage(seconds, updates, x))
+
+    def _poll(
+        self, updates: int, within: float, with_messages: bool = False
+    ) -> Dialogue[list[wire.Snapshot]]:
+        planner = self.planner
+        assert planner.problem is not None
+        poll = wire.Poll(updates, within, with_messages, serial=next(planner.serials))
+        snapshots = yield from planner.ask(lambda *_: poll, wire.Snapshot)
+        planner.check_sizes([snapshot.x for snapshot in snapshots], planner.problem.dimension)
+        return snapshots
+
+    def _explain_divergence(self, safe: Geometry) -> str:
+        """Names the agent for which the step is longest, compared with its curvature."""
+        name = self.planner.names[int((safe.steps * safe.network.smoothness).argmax())]
+        forced = self.settings.force_step
+        remedy = "Leave out --force-step." if forced else "Check each cost's smoothness."
+        return f"The objective grew without bound at {name} and its neighbours. {remedy}"

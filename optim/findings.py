@@ -1,0 +1,61 @@
+"""What a stopping test finds out about a problem beside its answer, and the test for separation."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from anylag.common.arrays import Vector
+from anylag.optim.objective import Objective, Point
+from anylag.optim.sums import RAY_TOLERANCE
+
+FindingKind = Literal["separated", "dependent", "nearly-dependent"]
+_MOST_COLUMNS = 10_000
+
+
+@dataclass(frozen=True)
+class Finding:
+    kind: FindingKind
+    columns: tuple[int, ...]
+    """Positions among the features, the most important first. The intercept is left out."""
+
+    @classmethod
+    def of(cls, kind: FindingKind, objective: Objective, sizes: Vector) -> "Finding":
+        sizes = objective.table(sizes)[:, : objective.width].max(axis=0)
+        order = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), _MOST_COLUMNS)]
+        return cls(kind, tuple(order.tolist()))
+
+
+def may_separate(objective: Objective) -> bool:
+    """Whether nothing but bounds keeps a classifier's coefficients finite."""
+    loss, penalty = objective.loss, objective.penalty
+    return bool(
+        loss and loss.classifies and not objective.l2 and not (penalty and penalty.l1.any())
+    )
+
+
+def separating_ray(objective: Objective, direction: Vector, scales: Vector) -> Vector | None:
+    """The direction without its negligible parts, and without those that a bound stops.
+
+    `scales` says how far each coefficient moves the margins.
+    """
+    sizes = np.abs(direction) * scales * _unbounded(objective, direction)
+    if not sizes.any():
+        return None
+    return np.where(sizes > RAY_TOLERANCE * sizes.max(), direction / sizes.max(), 0.0)
+
+
+def perfect_separation(objective: Objective, point: Point, scales: Vector) -> Finding | None:
+    # With a summed loss below log 2, each row's own class is its likeliest.
+    if not (may_separate(objective) and point.loss * objective.rows < math.log(2)):
+        return None
+    if not (_unbounded(objective, point.x) | (point.x == 0)).all():
+        return None
+    return Finding.of("separated", objective, np.abs(point.x) * scales)
+
+
+def _unbounded(objective: Objective, direction: Vector) -> np.ndarray:
+    if (penalty := objective.penalty) is None:
+        return np.ones(len(direction), dtype=bool)
+    return np.asarray(np.isinf(np.where(direction > 0, penalty.upper, penalty.lower)))

@@ -1,0 +1,1 @@
+"""Loops over the rows, compiled by numba. Importing any module in here is slow."""

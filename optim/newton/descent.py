@@ -1,0 +1,112 @@
+"""The descent method: a step from the best point, and Armijo's rule for the points along it."""
+
+import dataclasses
+
+import numpy as np
+
+from anylag.common.arrays import Vector
+from anylag.optim.newton.lbfgs import Lbfgs
+from anylag.optim.newton.standin import StandIn
+from anylag.optim.objective import Objective, Point
+from anylag.optim.sums import CurvatureRequest, Sums
+
+_ARMIJO = 1e-4
+_SHORTEST_CUT, _LONGEST_CUT = 0.01, 0.5
+_LONGEST_PROMISE = 4.0  # of the objective, which cannot fall below zero
+_INEXACT_ATTEMPTS = 30
+
+
+class Descent:
+    best: Point
+    model: Lbfgs
+    step: Vector
+    decrement: float
+    """−(∇fᵀ·step + the change in r): twice the fall that a smooth model predicts."""
+
+    def __init__(self, objective: Objective, smoothness: float | None = None) -> None:
+        """`smoothness` sizes the first step, if no curvature is given."""
+        self.objective, self._smoothness = objective, smoothness
+        self.started = False
+        self.length = 1.0
+        """How far along the step the next trial lies."""
+        self.exact = False
+        """Whether the step is Newton's own, from the Hessian at the best point."""
+
+    def trial(self) -> Vector:
+        step = self.step if self.length == 1 else self.length * self.step
+        if penalty := self.objective.penalty:
+            return penalty.moved(self.best.x, step)
+        return self.best.x + step
+
+    def accepts(self, point: Point) -> bool:
+        """Any point may be offered. It must gain a fraction of what the trial promises."""
+        if not self.started:
+            return True
+        best, wanted = self.best, _ARMIJO * self.length * self.decrement
+        if point.value <= best.value - wanted + best.rounding + point.rounding:
+            return True
+        # By convexity a slope can prove the fall, where noise in a user's values hides it.
+        return bool(np.isfinite(point.value)) and self._slope(point) <= -wanted
+
+    def backtrack(self, rejected: Point) -> None:
+        """To the least of a parabola, or to where the two tangents meet if that is nearer."""
+        promised, cut = self.length * self.decrement, 0.1
+        if np.isfinite(rise := rejected.value - self.best.value):
+            slope = self._slope(rejected)
+            cut = promised / (2 * (rise + promised))
+            if slope > rise:
+                cut = min(cut, (slope - rise) / (slope + promised))
+        self.length *= min(max(cut, _SHORTEST_CUT), _LONGEST_CUT)
+
+    def move_to(self, point: Point, request: CurvatureRequest | None, sums: Sums) -> None:
+        """Make an accepted point the best, and choose the step from it."""
+        objective = self.objective
+        if not self.started:
+            steepness = self._smoothness or float(np.linalg.norm(point.gradient)) or 1.0
+            self.model = Lbfgs(StandIn(np.broadcast_to(steepness + objective.l2, point.x.shape)))
+        else:
+            del self.step
+            point = dataclasses.replace(point, value=min(point.value, self.best.value))
+            self.exact &= bool(objective.loss and objective.loss.quadratic)
+        if request:
+            self.model.renew(StandIn.of(objective, request, sums, point))
+            self.exact = request.exact and self.model.standin.covers_the_free
+        if self.started and not self.exact and not (request and self.model.standin.covers_the_free):
+            self.model.learn(point.x - self.best.x, point.gradient - self.best.gradient)
+        self.best, self.started = point, True
+        self._plan()
+
+    def _plan(self) -> None:
+        best, objective, penalty = self.best, self.objective, self.objective.penalty
+        if penalty is None:
+            step = self.model.solve(best.gradient)
+            np.negative(step, out=step)
+            if objective.outputs > 1:  # with l2 alone, the optimum sums to zero over the classes
+                table = objective.table(step)
+                table -= table.mean(axis=0)
+            change = 0.0
+        else:
+            if (held := self.model.standin.held) is not None:
+                pinned = (np.where(held, best.x, end) for end in (penalty.lower, penalty.upper))
+                penalty = type(penalty)(penalty.l1, *pinned)
+            attempts = None if self.exact else _INEXACT_ATTEMPTS
+            step, reached = penalty.best_step(best.x, best.gradient, self.model.matrix(), attempts)
+            self.exact &= reached
+            change = penalty.change(best.x, step)
+        self.step, self.decrement = step, -(float(best.gradient @ step) + change)
+        if not 0 <= self.decrement < np.inf and (self.model.pairs or self.model.stretch != 1):
+            self.forget()
+        elif not 0 <= self.decrement < np.inf:
+            self.step, self.decrement = np.zeros(len(step)), 0.0
+        most = _LONGEST_PROMISE * (best.value + best.rounding) if objective.loss else np.inf
+        self.length = most / self.decrement if self.decrement > most else 1.0
+
+    def forget(self) -> None:
+        """Start again from the stand-in alone."""
+        self.model.forget()
+        self._plan()
+
+    def _slope(self, point: Point) -> float:
+        """At the point, along the move from the best one. It bounds the change in f."""
+        move, penalty = point.x - self.best.x, self.objective.penalty
+        return float(point.gradient @ move) + (penalty.change(self.best.x, move) if penalty else 0)

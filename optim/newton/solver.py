@@ -1,0 +1,262 @@
+"""newton's checkpoints: what to ask all agents next, and when their sums prove the answer."""
+
+import dataclasses
+import math
+from typing import Literal
+
+import numpy as np
+
+from anylag.common.arrays import EPSILON, Single, Vector
+from anylag.common.errors import RunError
+from anylag.optim.duality import attainable, has_tangent_gap, minorant_gap, tangent_gap
+from anylag.optim.findings import (
+    Finding,
+    FindingKind,
+    may_separate,
+    perfect_separation,
+    separating_ray,
+)
+from anylag.optim.newton.descent import Descent
+from anylag.optim.newton.schedule import Schedule, Workload
+from anylag.optim.objective import Objective, Point
+from anylag.optim.sums import CurvatureRequest, Move, Query, Sums
+
+Verdict = Literal["proven", "estimated", "stuck"]
+
+_CAUTION = 100.0
+_NEARLY_DEPENDENT = 1e-14
+_HUGE = 1e300
+_PATIENCE = 30
+_COUPLING_ROUNDS = 4
+_NEAR = 100.0  # in tolerances
+_CHEAP_FACTOR_ROUNDS = 20.0
+_SINGULAR_ROUNDS = 8
+
+
+class Newton:
+    """Give `tell` all agents' sums for `query`, until there is a `verdict`."""
+
+    def __init__(self, objective: Objective, workload: Workload, tol: float, start: Vector) -> None:
+        self.objective, self.workload, self._tol = objective, workload, tol
+        self.descent = Descent(objective, workload.smoothness)
+        self._schedule = Schedule(objective, workload)
+        self._tangent = has_tangent_gap(objective)
+        if objective.penalty:
+            start = objective.penalty.clip(start)
+        elif objective.outputs > 1:
+            start = (objective.table(start) - objective.table(start).mean(axis=0)).ravel()
+        self.query = Query(start, self._schedule.first(), self._tangent and objective.intercept)
+        self.verdict: Verdict | None = None
+        self.finding: Finding | None = None
+        self.rounds = self.renewals = 0
+        self.lower = 0.0 if objective.loss else -math.inf
+        """A proven lower bound on f*."""
+        self.estimate = math.inf
+        self.tol = tol
+        """Raised where rounding cannot show the one that was asked for."""
+        self.whole_curvature: Vector | Single | None = None
+        """The summed triangle at the best point, if it is cheap to take again."""
+        self._claim = -math.inf
+        """A lower bound on f* that holds if the step takes no row too far."""
+        self._proposed: Query | None = None
+        self._scales = np.ones(1)
+        self._doubted = False
+        self._settled_at: int | None = None
+        self._progress = (0, math.inf, math.inf)
+        self._singular_rounds = 0
+
+    @property
+    def gap(self) -> float:
+        """Proven, and infinite if nothing is."""
+        best = self.descent.best
+        return max(best.value - self.lower, 0.0) + best.rounding
+
+    @property
+    def reported_gap(self) -> tuple[float, bool]:
+        """The gap, and whether it is proven."""
+        if self.verdict == "estimated":
+            return min(self.estimate + self.descent.best.rounding, self.tol), False
+        if math.isfinite(self.gap):
+            return self.gap, True
+        return min(self.estimate, _HUGE), False
+
+    @property
+    def gains_from_guesses(self) -> bool:
+        """Not if the solver's own next point is exact, or is all that the proof lacks."""
+        descent, loss = self.descent, self.objective.loss
+        exact = bool(loss and loss.quadratic and descent.exact)
+        return not exact and (descent.decrement > self.tol or not descent.step.any())
+
+    def propose(self, x: Vector) -> None:
+        """Evaluate x next. If it gains too little, the solver's own point follows."""
+        self._proposed, self.query = self.query, dataclasses.replace(self.query, x=x)
+
+    def tell(self, sums: Sums) -> bool:
+        """True if the query's point is accepted as the best so far."""
+        query, descent = self.query, self.descent
+        own, self._proposed = self._proposed, None
+        self.rounds += 1
+        point = self.objective.point(query.x, sums)
+        if sums.undefined and not descent.started:
+            raise RunError("the objective is not finite at the starting point")
+        confirmed = query.move is not None and not (sums.undefined or sums.too_far)
+        if confirmed:
+            self.lower = max(self.lower, self._claim)
+        self._doubted |= query.move is not None and not confirmed
+        if query.ray is not None and sums.favoured and not sums.against:
+            self.finding = Finding.of("separated", self.objective, np.abs(query.ray) * self._scales)
+        if accepted := descent.accepts(point):
+            self._move_to(point, query, sums)
+        elif own is None:
+            descent.backtrack(point)
+        self._judge(confirmed)
+        if self.verdict is None:
+            self.query = self._next_query()
+        return accepted
+
+    def _move_to(self, point: Point, query: Query, sums: Sums) -> None:
+        descent, objective = self.descent, self.objective
+        if self._tangent:
+            gap = tangent_gap(objective, point, sums.coupling)
+            self.lower = max(self.lower, point.value - point.rounding - gap)
+        whole = descent.length == 1
+        descent.move_to(point, query.curvature, sums)
+        self._schedule.accepted(descent, query.curvature, whole)
+        self.renewals += query.curvature is not None
+        self.whole_curvature = None
+        if query.curvature and self._schedule.is_cheap_and_whole(query.curvature):
+            self.whole_curvature = (
+                sums.rough_triangles if query.curvature.single else sums.triangles
+            )
+        self.tol = max(attainable(self._tol, point), 8 * self._noise())
+        if self.rounds == 1 and may_separate(objective):
+            self._scales = np.sqrt(descent.model.standin.diagonal)
+        self._claim = -math.inf
+        if descent.exact and objective.loss:
+            self._claim = point.value - point.rounding - self._newton_gap(sums)
+            if objective.loss.quadratic or not descent.step.any():  # no row can move too far
+                self.lower = max(self.lower, self._claim)
+
+    def _noise(self) -> float:
+        """The decrement that rounding in the gradient alone can cause."""
+        return 2 * EPSILON**2 * abs(self.descent.best.loss) / self._least()
+
+    def _least(self) -> float:
+        return min((block.least for _, block in self.descent.model.standin.blocks), default=1.0)
+
+    def _newton_gap(self, sums: Sums) -> float:
+        """Holds if the step takes no row too far."""
+        descent, objective = self.descent, self.objective
+        standin, step = descent.model.standin, descent.step
+        if standin.floored or not standin.request:
+            return math.inf
+        places, block = standin.blocks[0]
+        if standin.request.columns is None and not standin.singular:
+            return 1.01 * (math.sqrt(descent.decrement) + math.sqrt(self._noise())) ** 2
+        if np.count_nonzero(step) > np.count_nonzero(step[places]):
+            return math.inf
+        bend = standin.times(step) - objective.ridge(step)
+        bend[places] -= block.added * step[places]
+        sag, doubt = max(float(step @ bend), 0.0), None
+        if standin.request.columns is not None:
+            doubt = np.sqrt(sag * standin.diagonal)
+            doubt[places] = 0.0
+        return minorant_gap(objective, descent.best, sums.gradient + bend, sag, doubt)
+
+    def _judge(self, confirmed: bool) -> None:
+        descent, loss = self.descent, self.objective.loss
+        settled = descent.decrement <= self.tol
+        since = self._settled_at = (self._settled_at or self.rounds) if settled else None
+        self.estimate = math.inf if descent.model.standin.floored else _CAUTION * descent.decrement
+        # A Newton step doubles the correct digits, and least squares gets the last for one round.
+        unrefined = bool(loss and loss.quadratic and descent.exact and descent.step.any())
+        unrefined &= since is None or since == self.rounds
+        if self.gap <= self.tol and not unrefined:
+            self.verdict = "proven"
+            self._note_what_the_proof_hides()
+        elif settled and since is not None:
+            self.verdict = self._without_proof(since)
+        if self.verdict is None and self._is_stuck():
+            self.verdict = "estimated" if self.estimate <= self.tol else "stuck"
+
+    def _note_what_the_proof_hides(self) -> None:
+        best = self.descent.best
+        self.finding = perfect_separation(self.objective, best, self._scales)
+        if self.finding is None and self.tol > self._tol and self._least() < _NEARLY_DEPENDENT:
+            self._note_weakest("nearly-dependent")
+
+    def _without_proof(self, since: int) -> Verdict | None:
+        """The model promises no more. Ask for what a proof lacks, or else settle for less."""
+        descent, schedule, waited = self.descent, self._schedule, self.rounds - since
+        request = descent.model.standin.request
+        if self.finding and self.finding.kind == "separated":
+            return "estimated"
+        if descent.exact and request and request.columns is None and self.objective.loss:
+            if not descent.model.standin.singular or self._claim >= descent.best.value - self.tol:
+                return None
+            if request.form != "factor":
+                schedule.demand_factor()
+            elif waited >= 2 and not self._doubted:
+                self._note_weakest("dependent")
+                return "estimated"
+            return None
+        if self._tangent and waited < max(2.0, schedule.rounds(CurvatureRequest())):
+            return None
+        if schedule.demand_exact() or self._tangent:
+            return None
+        # A flat direction can hide behind steep ones, until those have settled.
+        confirmed = waited >= max(3, since / 2) or not descent.step.any()
+        return "estimated" if confirmed and self.estimate <= self.tol else None
+
+    def _is_stuck(self) -> bool:
+        """Whether neither the objective nor the decrement has fallen for many rounds."""
+        descent, (at, value, decrement) = self.descent, self._progress
+        best = descent.best
+        if best.value < value - 4 * best.rounding or descent.decrement < decrement / 2:
+            self._progress = self.rounds, best.value, descent.decrement
+        elif self.rounds - at == _PATIENCE:
+            self._schedule.demand_exact()
+            descent.forget()
+        return self.rounds - self._progress[0] >= 2 * _PATIENCE
+
+    def _next_query(self) -> Query:
+        descent, schedule, objective = self.descent, self._schedule, self.objective
+        self._mind_conditioning()
+        near = descent.decrement <= _NEAR * self.tol
+        decisive = self._claim >= descent.best.value - self.tol
+        useful = self._claim > self.lower and (near or not self._tangent)
+        suspect = descent.exact and descent.decrement <= self.tol and objective.loss is not None
+        move = Move(descent.best.x, descent.step) if useful or suspect else None
+        if objective.loss and objective.loss.quadratic:
+            move = None
+        ray = None
+        if (
+            may_separate(objective)
+            and descent.decrement <= self.tol
+            and (self._doubted or not move)
+        ):
+            ray = separating_ray(objective, descent.step, self._scales)
+        request = None if decisive and not self._doubted else schedule.next(descent, self.tol)
+        coupling = near or self.rounds % _COUPLING_ROUNDS == 0
+        if move:
+            self._doubted = False
+        return Query(
+            descent.trial(), request, coupling and self._tangent and objective.intercept, move, ray
+        )
+
+    def _mind_conditioning(self) -> None:
+        """A singular Gram matrix may hide a direction that its square root would show."""
+        descent, schedule = self.descent, self._schedule
+        request = descent.model.standin.request
+        if descent.model.standin.singular and request and request.columns is None:
+            self._singular_rounds += 1
+            cheap = schedule.rounds(CurvatureRequest("factor")) <= _CHEAP_FACTOR_ROUNDS
+            slow = self._singular_rounds > _SINGULAR_ROUNDS
+            if not request.damping and ((cheap and not self.objective.penalty) or slow):
+                _ = schedule.demand_factor() if descent.exact else schedule.demand_exact()
+
+    def _note_weakest(self, kind: FindingKind) -> None:
+        involved = np.zeros(self.objective.dimension)
+        for places, block in self.descent.model.standin.blocks:
+            involved[places] = block.weakest()
+        self.finding = Finding.of(kind, self.objective, involved)

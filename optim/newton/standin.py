@@ -1,0 +1,130 @@
+"""The matrix that shapes a step: the Hessian, or dense blocks of it and a diagonal elsewhere."""
+
+from typing import Any
+
+import numpy as np
+
+from anylag.common.arrays import Indices, Vector
+from anylag.optim.gram import stack_factor
+from anylag.optim.newton.triangle import LEAST_IN_DOUBLE, LEAST_IN_SINGLE, Triangle
+from anylag.optim.objective import Objective, Point
+from anylag.optim.sums import CurvatureRequest, Sums, unpack_upper
+
+_MOST_TEMPERED = 1e3  # beyond this, a large entry is more likely a matter of units
+_UNDERFLOW = 1e-305
+_LONGEST_FALL = 1e6  # of the loss: the most that a step along one flat coefficient may promise
+
+
+class StandIn:
+    def __init__(self, diagonal: Vector) -> None:
+        self.diagonal = diagonal
+        self.blocks: list[tuple[Indices, Triangle]] = []
+        self.request: CurvatureRequest | None = None
+        self.held: np.ndarray | None = None
+        """The coefficients outside the blocks, if all are at kinks of r. Steps leave them there."""
+        self.floored = False
+        """Whether a coefficient with a slope but no curvature was given some."""
+
+    @classmethod
+    def of(
+        cls, objective: Objective, request: CurvatureRequest, sums: Sums, point: Point
+    ) -> "StandIn":
+        standin = cls(np.empty(objective.dimension))
+        standin.request = request
+        if sums.diagonal is not None:
+            standin._take_diagonal(objective, sums.diagonal, point)
+        count, size = request.blocks(objective.size, objective.outputs)
+        if size:
+            starts = objective.size * np.arange(objective.outputs)
+            places = (starts[:, None] + request.positions(objective.size)).reshape(count, size)
+            parts = (sums.factor, sums.triangles, sums.rough_triangles)
+            packed: Any = next(part for part in parts if part is not None)
+            for own, entries in zip(places, packed.reshape(count, -1), strict=True):
+                standin._take_block(objective, own, unpack_upper(entries), point)
+        if request.columns is not None and objective.penalty:
+            outside = np.ones(objective.dimension, dtype=bool)
+            objective.table(outside)[:, request.positions(objective.size)] = False
+            free = objective.table(outside & objective.penalty.is_free(point.x))
+            standin.held = None if free[:, : objective.width].any() else outside
+        return standin
+
+    @property
+    def covers_the_free(self) -> bool:
+        """Whether every coefficient that a step may move is in a block."""
+        return self.request is not None and (self.request.columns is None or self.held is not None)
+
+    @property
+    def singular(self) -> bool:
+        return any(block.added.any() for _, block in self.blocks)
+
+    def times(self, v: Vector) -> Vector:
+        product = v * self.diagonal
+        for places, block in self.blocks:
+            product[places] = block.times(v[places])
+        return product
+
+    def solve(self, v: Vector) -> Vector:
+        solved = v / self.diagonal
+        for places, block in self.blocks:
+            solved[places] = block.solve(v[places])
+        return solved
+
+    def solve_part(self, free: np.ndarray, v: Vector) -> Vector:
+        solved: Vector = (v.T / self.diagonal[free]).T
+        ranks = np.cumsum(free) - 1
+        for places, block in self.blocks:
+            if (own := free[places]).any():
+                rows = ranks[places[own]]
+                solved[rows] = block.solve_part(own, v[rows])
+        return solved
+
+    def _take_diagonal(self, objective: Objective, bare: Vector, point: Point) -> None:
+        diagonal = self.diagonal
+        diagonal[:] = bare
+        weights = objective.table(diagonal)[:, : objective.width]
+        weights += objective.l2
+        diagonal += self._floor(objective, diagonal, objective.subgradient(point), point)
+        if self.request and not self.request.columns and objective.l2 and not objective.penalty:
+            # Columns overlap, so the flattest directions have far less curvature than the
+            # diagonal says. Its geometric mean with l2 took a third fewer rounds on text.
+            weights /= np.sqrt(np.minimum(weights / objective.l2, _MOST_TEMPERED))
+
+    def _take_block(
+        self, objective: Objective, places: Indices, upper: Vector, point: Point
+    ) -> None:
+        assert self.request is not None
+        factor, outputs = self.request.form == "factor", objective.outputs
+        intercepts = places % objective.size == objective.width
+        bare = np.einsum("ij,ij->j", upper, upper) if factor else upper.diagonal()
+        extra = np.where(intercepts, 0.0, objective.l2)
+        extra += self._floor(objective, bare + extra, objective.subgradient(point)[places], point)
+        self.diagonal[places] = bare + extra
+        level = np.zeros((0, len(places)))
+        if outputs > 1 and self.request.form != "by-class":
+            # The loss is flat where all classes move alike. Unless r wants it, no step goes there.
+            means = (bare + extra).reshape(outputs, -1).mean(axis=0) / outputs
+            chosen = intercepts[: len(means)] | (objective.penalty is None)
+            level = np.tile(np.diag(np.sqrt(means))[chosen], outputs)
+        if factor:
+            rows = np.vstack([np.diag(np.sqrt(extra)), level])
+            block = Triangle.of_factor(stack_factor(upper, rows), intercepts)
+        else:
+            upper[np.diag_indices_from(upper)] += extra
+            if len(level):
+                upper += np.triu(level.T @ level)
+            least = LEAST_IN_SINGLE if self.request.single else LEAST_IN_DOUBLE
+            block = Triangle.of_matrix(upper, intercepts, least, keep=bool(objective.penalty))
+        self.blocks.append((places, block))
+
+    def _floor(
+        self, objective: Objective, diagonal: Vector, slopes: Vector, point: Point
+    ) -> Vector:
+        """What to add to a diagonal so that each entry is positive, and no step is endless."""
+        needed = np.square(slopes)
+        needed /= _LONGEST_FALL * (abs(point.loss) + point.rounding or 1.0)
+        if objective.loss is None:  # the value of a user's cost says nothing of how far it can fall
+            needed[diagonal > 0] = 0.0
+        np.maximum(needed - diagonal, 0.0, out=needed)
+        self.floored |= bool(needed.any() or slopes[diagonal < _UNDERFLOW].any())
+        needed[(diagonal <= 0) & (needed == 0)] = 1.0
+        return needed

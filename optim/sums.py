@@ -1,0 +1,157 @@
+"""What can be asked of a cost at a point, and the answers, which add up over agents.
+
+Sums leave the l2 term out. Whoever receives the total adds it once.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from scipy.linalg import lapack
+
+from anylag.common.arrays import Indices, Single, Vector
+from anylag.optim.gram import stack_factor
+
+MAX_BLOCK_SIZE = 2048
+MAX_BLOCK_ENTRIES = 1 << 22
+"""Limits on one dense block of curvature, and on the triangles of all blocks together."""
+
+RAY_TOLERANCE = 1e-6
+"""The relative error that a direction may have, and still count as separating the classes."""
+
+
+@dataclass(frozen=True)
+class CurvatureRequest:
+    form: Literal["matrix", "by-class", "factor"] = "matrix"
+    """One block for all outputs, a block for each, or the first as a triangular square root."""
+    columns: tuple[int, ...] | None = None
+    """The blocks' columns; None is all. Otherwise the exact diagonal is asked for too."""
+    share: float = 1.0
+    """Of the rows."""
+    single: bool = False
+    """Whether float32 will do."""
+    damping: float = 0.0
+    """The weight of a bound on the curvature, where the loss itself has none."""
+
+    def positions(self, size: int) -> Indices:
+        return np.arange(size) if self.columns is None else np.array(self.columns, np.intp)
+
+    def blocks(self, size: int, outputs: int) -> tuple[int, int]:
+        """How many blocks there are, and their size."""
+        width = size if self.columns is None else len(self.columns)
+        return (outputs, width) if self.form == "by-class" else (1, outputs * width)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the answer is the Hessian itself, on its columns."""
+        rough = self.form == "by-class" or self.share < 1 or self.single or self.damping
+        return not rough and self.columns != ()
+
+
+@dataclass(frozen=True)
+class Move:
+    base: Vector
+    step: Vector
+
+
+@dataclass(frozen=True)
+class Query:
+    x: Vector
+    curvature: CurvatureRequest | None = None
+    coupling: bool = False
+    """Asks for what moving the intercept does to the gradient."""
+    move: Move | None = None
+    """Asks how many rows this takes too far for a proof."""
+    ray: Vector | None = None
+    """Asks whether this direction separates the classes."""
+
+    def fits(self, size: int, outputs: int) -> bool:
+        moved = [self.move.base, self.move.step] if self.move else []
+        vectors = [self.x, *moved, *([] if self.ray is None else [self.ray])]
+        if any(len(vector) != size * outputs for vector in vectors):
+            return False
+        if (request := self.curvature) is None:
+            return True
+        count, width = request.blocks(size, outputs)
+        rising = (np.diff([-1, *(request.columns or ()), size]) > 0).all()
+        small = width <= MAX_BLOCK_SIZE and count * triangle_size(width) <= MAX_BLOCK_ENTRIES
+        return bool(rising and small and request.share > 0)
+
+
+@dataclass(frozen=True)
+class Sums:
+    value: float
+    rounding: float
+    """About how far rounding may have moved `value`."""
+    gradient: Vector
+    undefined: int = 0
+    """How many costs overflowed at this point. Their numbers are zeros."""
+    coupling: Vector | None = None
+    """With one output, Aᵀ·leeway. With several, the Hessian's diagonal, then its intercepts'."""
+    diagonal: Vector | None = None
+    triangles: Vector | None = None
+    rough_triangles: Single | None = None
+    factor: Vector | None = None
+    too_far: int = 0
+    against: int = 0
+    favoured: int = 0
+    """The rows whose loss the ray raises, and those whose loss it lowers."""
+
+    def __add__(self, other: "Sums") -> "Sums":
+        if self.undefined or other.undefined:
+            return undefined_sums(len(self.gradient), self.undefined + other.undefined)
+        added: dict[str, Any] = {
+            name: own + getattr(other, name)
+            for name, own in vars(self).items()
+            if own is not None and name != "factor"
+        }
+        if self.factor is not None and other.factor is not None:
+            stacked = stack_factor(unpack_upper(self.factor), unpack_upper(other.factor))
+            added["factor"] = pack_upper(stacked)
+        return Sums(**added)
+
+    def scaled(self, factor: float) -> "Sums":
+        scaled: dict[str, Any] = {
+            name: own * (math.sqrt(factor) if name == "factor" else factor)
+            for name, own in vars(self).items()
+            if isinstance(own, float | np.ndarray)
+        }
+        return dataclasses.replace(self, **scaled)
+
+    def answers(self, query: Query, outputs: int) -> bool:
+        """Whether every part has the size that the query asks for."""
+        dimension, request = len(query.x), query.curvature
+        sizes = {"gradient": dimension}
+        if query.coupling and not self.undefined:
+            sizes["coupling"] = dimension + outputs**2 * (outputs > 1)
+        if request and not self.undefined:
+            count, width = request.blocks(dimension // outputs, outputs)
+            name = "rough_triangles" if request.single else "triangles"
+            sizes["factor" if request.form == "factor" else name] = count * triangle_size(width)
+            if request.columns is not None:
+                sizes["diagonal"] = dimension
+        return sizes == {k: len(v) for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in vars(self).values() if isinstance(part, np.ndarray))
+
+
+def undefined_sums(dimension: int, count: int = 1) -> Sums:
+    return Sums(0.0, 0.0, np.zeros(dimension), undefined=count)
+
+
+def triangle_size(size: int) -> int:
+    return size * (size + 1) // 2
+
+
+def pack_upper(upper: Any) -> Any:
+    return (lapack.strttp if upper.dtype == np.float32 else lapack.dtrttp)(upper)[0]
+
+
+def unpack_upper(packed: Vector | Single) -> Vector:
+    """As float64, with zeros below the diagonal."""
+    upper: Vector = lapack.dtpttr(math.isqrt(2 * len(packed)), packed)[0]
+    return upper

@@ -1,0 +1,38 @@
+"""Runs in the simulator, a step at a time."""
+
+from anylag.agent.source import Rows
+from anylag.launch.simulator import Simulation
+from anylag.launch.task import make_spec, split_task
+from anylag.shards import select, table_from_arrays
+
+HOSTILE = {
+    "message_loss": 0.3,
+    "duplication": 0.2,
+    "jitter": 0.01,
+    "delay_growth": 0.01,
+    "stall_chance": 0.02,
+    "slow": {"agent-1": 0.01},
+}
+
+
+def simulation(X, y, **options):
+    spec = make_spec(options)
+    shard = select(table_from_arrays(X, y), spec.settings.selection)
+    return Simulation(split_task(spec, shard, "contiguous"))
+
+
+def run_until(sim, condition=lambda: False):
+    """Returns the report, if the run ends first."""
+    while not (condition() or sim.coordinator.outcome):
+        sim.step()
+    return sim.coordinator.outcome and sim.coordinator.outcome.report
+
+
+def updating(sim):
+    return lambda: all(agent.counters.updates > 2 for agent in sim.agents.values())
+
+
+def restart(sim, name, X, y):
+    shard = select(table_from_arrays(X, y), sim.coordinator.spec.settings.selection)
+    sim.coordinator.roster.release(sim.coordinator.roster.members[name])
+    sim.start_agent(name, Rows(shard))
