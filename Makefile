@@ -22,6 +22,7 @@ lint: $(VENV)/.installed-dev
 	cd build/tree && $(BIN)/lint-imports --config ../../pyproject.toml --no-cache
 
 bench: bytecode
+	$(BIN)/pip install --quiet --editable '.[bench]'
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # As an installed wheel has it. Tests and benchmarks start hundreds of processes.

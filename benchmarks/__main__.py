@@ -4,14 +4,19 @@ import os
 import platform
 import sys
 
-from benchmarks import footprint, messaging, scaling, speed
+from benchmarks import footprint, kernels, messaging, scaling, speed
 
 BENCHMARKS = {
-    "fit": speed.fit,
+    "logistic": speed.logistic,
+    "softmax": speed.softmax,
+    "lasso": speed.lasso,
+    "wide": speed.wide,
+    "small": speed.small,
     "command": speed.whole_command,
-    "separable": speed.separable,
-    "kernel": speed.kernel,
-    "other-losses": speed.other_losses,
+    "dask": speed.dask_glm,
+    "relay": speed.relay,
+    "passes": kernels.passes,
+    "gram": kernels.gram,
     "messages": messaging.overhead,
     "stalls": messaging.stalls,
     "transports": messaging.transports,

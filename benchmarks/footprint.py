@@ -13,25 +13,28 @@ import psutil
 import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
 
-from benchmarks.harness import ANYLAG, COVERTYPE, MNIST, covertype, data_file, mnist, report
-
-ENDLESS = "--tol", "1e-300"
+from benchmarks.cases import COVERTYPE, MNIST, covertype, data_file, mnist
+from benchmarks.harness import ANYLAG, report
 
 
 @contextlib.contextmanager
 def running(files, *options):
-    """Yields the agents' processes, once the coordinator has evaluated an iterate."""
+    """Yields the coordinator's process and the agents'."""
     with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack:
 
         def start(*words, **keywords):
             process = psutil.Popen([ANYLAG, *map(str, words)], text=True, **keywords)
-            stack.callback(process.wait)
-            stack.callback(process.kill)
+            stack.callback(_end, process)
             return process
 
         place = "--bind", "tcp://127.0.0.1", "--out", name, "--agents", len(files)
         coordinator = start(
-            "coordinator", "start", *place, *ENDLESS, *options, stderr=subprocess.PIPE
+            "coordinator",
+            "start",
+            *place,
+            *options,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
         )
         address = re.search(r"tcp://[\d.]+:\d+", coordinator.stderr.readline())[0]
         join = "agent", "start", "--coordinator", address, "--token-file", f"{name}/join.token"
@@ -44,17 +47,32 @@ def running(files, *options):
                 file,
                 "--state",
                 f"{name}/{at}",
+                stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
             )
             for at, file in enumerate(files)
         ]
-        assert any("objective" in line for line in coordinator.stderr)
-        yield agents
+        yield coordinator, agents
 
 
-def peak_megabytes(process):
-    status = Path(f"/proc/{process.pid}/status").read_text()
-    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024 / 1e6
+def _end(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process.kill()
+    process.wait()
+
+
+def peaks(files, *options):
+    """Each agent's peak in MB, over a whole run: the kernel's own mark, read until it ends."""
+    with running(files, *options) as (coordinator, agents):
+        marks = dict.fromkeys(agents, 0.0)
+        while live := [agent for agent in agents if agent.poll() is None]:
+            for agent in live:
+                with contextlib.suppress(OSError, TypeError):  # it has just ended
+                    status = Path(f"/proc/{agent.pid}/status").read_text()
+                    marks[agent] = int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024 / 1e6
+            time.sleep(0.005)
+        assert coordinator.wait() == 0
+        return list(marks.values())
 
 
 def peak_memory():
@@ -80,19 +98,22 @@ def peak_memory():
             ("500,000 × 100 floats", floats, 500_000 * 100 * 8),
             ("100,000 × 1,000,000, sparse", wide, sparse.nnz * 12),
         ):
-            with running([file, file], "--positive", 2) as agents:
-                time.sleep(4)
-                peak, allowed = max(map(peak_megabytes, agents)), 1.5 * stored / 1e6 + 250
-            report(title, f"{peak:.0f} MB ÷ {allowed:.0f} MB = {peak / allowed:.2f}")
+            # On a path of three, the root has two children, as in most trees.
+            marks = peaks([file] * 3, "--positive", 2, "--topology", "path")
+            allowed = 1.5 * stored / 1e6 + 250
+            figures = f"{marks[0]:.0f} MB, and the root {marks[1]:.0f} MB ÷ {allowed:.0f} MB"
+            report(title, f"{figures} = {max(marks) / allowed:.2f}")
 
 
 def beside_a_frozen_neighbour():
     """an agent's memory and CPU over 60 s, from 15 s after its neighbour is frozen"""
     for method, file, positive in (
-        ("relay", MNIST, "5,6,7,8,9"),
+        ("newton", MNIST, "5,6,7,8,9"),
         ("atc", "libsvm/heart_scale", "1"),
     ):
-        with running([data_file(file)] * 3, "--method", method, "--positive", positive) as agents:
+        options = "--method", method, "--positive", positive, "--delay", 0.3 * (method == "newton")
+        with running([data_file(file)] * 3, *options) as (coordinator, agents):
+            assert any("objective" in line for line in coordinator.stderr)
             agents[2].suspend()
             time.sleep(15)
             watched, samples = agents[0], []

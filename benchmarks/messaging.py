@@ -1,17 +1,18 @@
 """What the network, and not waiting for it, cost and gain."""
 
 import multiprocessing
+import statistics
 import time
 from functools import partial
 
 import msgpack
 import numpy as np
 import zmq
-from sklearn.datasets import load_svmlight_file
 
 import anylag
 from anylag.topologies.families import make_graph
-from benchmarks.harness import Case, compare, covertype, data_file, in_turns, mnist
+from benchmarks.cases import covertype, libsvm, mnist
+from benchmarks.harness import compare, in_turns, report, spread
 
 SECONDS = 3.0
 WIDTH = 10
@@ -73,26 +74,29 @@ def _bare_loop(me, neighbours, keys, ports, gate, counts):
 
 
 def stalls():
-    """solve_seconds with --sync ÷ without"""
-    a9a = load_svmlight_file(data_file("libsvm/a9a"))
-    stalling = {"stall_chance": 0.05, "stall_seconds": 0.2}
-    crowd = Case(
-        "a9a, 64 simulated", *a9a, a9a, {"agents": 64, "topology": "random", "transport": "sim"}
-    )
-    for case in (covertype(), Case("a9a", *a9a, a9a, {}), crowd):
-        for title, trouble in (
-            ("5% stall 200 ms", stalling),
-            ("one is 100 ms slow", {"slow": {"agent-3": 0.1}}),
-            ("links take 25 ms", {"delay": 0.025}),
+    """solve_seconds with guesses ÷ with --sync, as the mean over seeds"""
+    a9a = libsvm("a9a")
+    simulated = {"agents": 64, "topology": "random", "transport": "sim"}
+    for case in (covertype(), a9a, a9a.but("64 simulated", options=simulated)):
+        for title, trouble, seeds in (
+            ("no trouble", {}, 7),
+            ("5% stall 200 ms", {"stall_chance": 0.05, "stall_seconds": 0.2}, 20),
+            ("links take 25 ms", {"delay": 0.025}, 3),
+            ("one is 300 ms slow", {"slow": {"agent-3": 0.3}}, 5),
         ):
-            samples = [
-                [
-                    case.solve(sync=sync, seed=seed, **trouble).solve_seconds
-                    for sync in (True, False)
-                ]
-                for seed in range(5)
-            ]
-            compare(f"{case.name}, {title}", *zip(*samples, strict=True))
+            runs = list(
+                zip(
+                    *(
+                        [case.solve(sync=sync, seed=seed, **trouble) for sync in (False, True)]
+                        for seed in range(seeds)
+                    ),
+                    strict=True,
+                )
+            )
+            ours, theirs = (statistics.mean(r.solve_seconds for r in results) for results in runs)
+            report(f"{case.name}, {title}", f"{ours:.3g} s ÷ {theirs:.3g} s = {ours / theirs:.2f}")
+        jobs = (spread([r.agents[3].updates for r in results], "jobs") for results in runs)
+        report("  the slow agent", " and ".join(jobs))
 
 
 def transports():

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.special import expit
 
 import anylag
-from benchmarks.footprint import peak_megabytes, running
-from benchmarks.harness import Case, compare, covertype, in_turns, most_updates, report, spread
+from benchmarks.cases import Case, covertype
+from benchmarks.footprint import peaks
+from benchmarks.harness import compare, in_turns, most_updates, report, spread
 
 
 def rows():
@@ -26,8 +27,7 @@ def rows():
     def peak(X, y):
         with tempfile.TemporaryDirectory() as name:
             np.savez(file := Path(name, "shard.npz"), X=X[::8].astype(np.int16), y=y[::8])
-            with running([file, file], "--positive", 2) as agents:
-                return max(map(peak_megabytes, agents))
+            return max(peaks([file, file], "--positive", 2))
 
     compare(
         "peak of an agent with an eighth",
@@ -42,13 +42,11 @@ def agent_processes():
     solves = (partial(covertype().solve, agents=count, topology="exponential") for count in counts)
     for count, results in zip(counts, in_turns(*solves), strict=True):
         updates = statistics.median(map(most_updates, results))
-        report(
-            f"{count} agents", f"{spread([r.solve_seconds for r in results])}, {updates} updates"
-        )
+        report(f"{count} agents", f"{spread([r.solve_seconds for r in results])}, {updates} jobs")
 
 
 def simulator():
-    """relay on a random graph of mean degree 4, with 20,000 rows of 10 features"""
+    """newton on a random graph of mean degree 4, with 20,000 rows of 10 features"""
     rng = np.random.default_rng(0)
     X = rng.normal(size=(20_000, 10))
     y = rng.random(len(X)) < expit(X @ rng.normal(size=10) / 2)
@@ -57,11 +55,11 @@ def simulator():
         costs, updates, traffic = [], [], []
         for seed in range(5):
             started = time.process_time()
-            result = anylag.solve(X, y, agents=count, seed=seed, intercept=False, **case.options)
+            result = anylag.solve(X, y, agents=count, seed=seed, **case.options)
             total = sum(agent.updates for agent in result.agents)
             costs.append(1e6 * (time.process_time() - started) / total)
             updates.append(total / count)
             traffic.append(sum(agent.bytes_sent for agent in result.agents) / count / 1e3)
-            assert result.status == "converged" and case.is_accurate(result.coef, 0)
-        each = f"{spread(updates, 'updates')} and {spread(traffic, 'kB')} each"
-        report(f"{count:,} agents", f"{each}; {spread(costs, 'µs')} for each update")
+            assert result.status == "converged" and case.is_accurate(result.coef, result.intercept)
+        each = f"{spread(updates, 'jobs')} and {spread(traffic, 'kB')} each"
+        report(f"{count:,} agents", f"{each}; {spread(costs, 'µs')} for each job")

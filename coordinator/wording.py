@@ -14,6 +14,11 @@ def gap_in_words(evaluated: Evaluated | None) -> str:
             "The classes are separated, so no finite model is the optimum. The objective is "
             f"{'at most' if evaluated.proven else 'about'} {evaluated.gap:.2g} above its limit."
         )
+    if not evaluated.proven and any(finding.kind == "dependent" for finding in evaluated.findings):
+        return (
+            "Some columns are linearly dependent. If they are exactly so, the objective is about "
+            f"{evaluated.gap:.2g} above the optimum."
+        )
     basis = "The" if evaluated.proven else "By a cautious estimate, the"
     return f"{basis} objective is at most {evaluated.gap:.2g} above the optimum."
 

@@ -14,7 +14,8 @@ from anylag.optim.losses import Loss, Softmax
 from anylag.optim.scaling import Scaling
 
 _BLOCK_ENTRIES = 1 << 17  # as float64, a block stays in the second-level cache
-_KERNEL_ENTRIES = 1 << 18  # below this, importing numba costs more than it saves
+# Below these, importing numba costs more than it saves. SciPy is slow at sparse Gram matrices.
+_KERNEL_ENTRIES, _SPARSE_KERNEL_ENTRIES = 1 << 18, 1 << 15
 _TINY_ENTRIES = 1 << 15  # below this, calls cost more than numbers, so features are written out
 _KERNEL_COLUMN_ENTRIES = 8  # in sparser columns, the vectors take the time and not the rows
 _SPECIMENS = 64
@@ -34,8 +35,11 @@ class Pass:
 
 
 def uses_kernels(rows: Matrix) -> bool:
-    wide = not isinstance(rows, np.ndarray) and rows.shape[1] > _KERNEL_ENTRIES
-    return bool(rows.size >= (_KERNEL_COLUMN_ENTRIES * rows.shape[1] if wide else _KERNEL_ENTRIES))
+    if isinstance(rows, np.ndarray):
+        return rows.size >= _KERNEL_ENTRIES
+    wide = rows.shape[1] > _KERNEL_ENTRIES
+    least = _KERNEL_COLUMN_ENTRIES * rows.shape[1] if wide else _SPARSE_KERNEL_ENTRIES
+    return bool(rows.size >= least)
 
 
 class Design:

@@ -20,6 +20,9 @@ _BLOCK_ROWS = 256
 _KERNEL_DENSITY, _SCIPY_DENSITY = 0.15, 0.03
 # Whole numbers below 2²⁴ are exact in float32, so bytes multiply there, at twice the speed.
 _EXACT = 2**24
+_SCALE_ROWS = 1024  # enough to tell the columns' scales; a column unseen in them counts as rare
+_UNSEEN_SQUARE = 1e-60
+_MOST_LEVERAGE = 100.0  # times the mean
 
 
 class Gram:
@@ -107,14 +110,19 @@ class Gram:
     @cached_property
     def _leverage(self) -> Vector:
         """Each row's squared length, with columns at one scale, so that a rare column is drawn."""
-        from anylag.optim.kernels.gram import row_squares
+        from anylag.optim.kernels.gram import column_squares, row_leverage
 
-        design, gain = self._design, self._scaling.gain
-        spread = self.diagonal(None)[: len(gain)] / design.count + self._ridge
-        scales = gain**2 / np.where(spread > 0, spread, 1.0)
+        design, gain, shift = self._design, self._scaling.gain, self._scaling.shift
         if design.dense:
-            return row_squares(design.rows, scales, self._scaling.shift) + 1
-        return np.asarray(self._squared() @ scales + 1)
+            few = np.ascontiguousarray(design.rows[:: design.count // _SCALE_ROWS + 1])
+            squares = column_squares(few, np.full(len(few), 1 / len(few)), shift) * gain * gain
+        else:
+            squares = self.diagonal(None)[: len(gain)] / design.count
+        scales = gain / np.sqrt(squares + self._ridge + _UNSEEN_SQUARE)
+        most = _MOST_LEVERAGE * (1 + float(np.sum(squares * (scales / gain) ** 2)))
+        if design.dense:
+            return row_leverage(design.rows, scales, shift, most)
+        return np.asarray(np.minimum(self._squared() @ scales**2 + 1, most))
 
     @cached_property
     def _blank(self) -> np.ndarray:
@@ -155,11 +163,13 @@ class Gram:
 
                 gather(design.rows, picked[span], roots[span], stored, shift, gain, block)
             else:
-                values = design.rows[picked[span]]
+                values = design.rows[span if len(picked) == design.count else picked[span]]
                 values = values if len(stored) == values.shape[1] else values[:, stored]
+                features = block[:, : len(stored)]
                 values = values if design.dense else values.toarray()
-                block[:, : len(stored)] = (values - shift) * gain * roots[span, None]
-                block[:, len(stored) :] = roots[span, None]
+                np.multiply(values - shift if shift.any() else values, gain, out=features)
+                block[:, len(stored) :] = 1.0
+                block *= roots[span, None]
             yield span, block
 
     def _of_bytes(self, columns: Indices) -> Vector:
@@ -190,7 +200,7 @@ class Gram:
             places[stored] = np.arange(size)
             sparse_gram(design.stored, picked, weights, places, lower)
         else:
-            rows = design.rows[picked][:, stored]
+            rows = design.rows[:, stored][picked]
             lower[:size, :size] = np.tril((rows.T @ rows.multiply(weights[:, None])).toarray())
             lower[size] = np.append(rows.T @ weights, weights.sum())
         if (shift := np.append(self._scaling.shift[stored], 0.0)).any():

@@ -94,9 +94,16 @@ def sigmoid(values: Vector) -> Vector:
 
 
 def softmax(margins: Vector) -> Vector:
-    powers: Vector = np.exp(margins - margins.max(axis=1, keepdims=True))
+    powers: Vector = margins - margins.max(axis=1, keepdims=True)
+    np.exp(powers, out=powers)
     powers /= powers.sum(axis=1, keepdims=True)
     return powers
+
+
+def _complements(chances: Vector) -> Vector:
+    """1 − p. For a likely class it is summed from the others, since it would cancel to nothing."""
+    likely = chances > 0.75
+    return np.where(likely, (chances * ~likely).sum(axis=1, keepdims=True), 1 - chances)
 
 
 def _shares_and_entropy(labels: Sequence[LabelSummary]) -> tuple[Vector, float]:
@@ -123,8 +130,10 @@ class Logistic(Loss):
         return against * sigmoid(against * margins)
 
     def curvatures(self, margins: Vector, targets: Vector) -> Vector:
-        unlikely = sigmoid(-np.abs(margins[:, 0]))
-        return unlikely * (1.0 - unlikely)
+        odds = np.abs(margins[:, 0])
+        np.exp(np.negative(odds, out=odds), out=odds)
+        whole = odds + 1.0
+        return np.asarray(np.divide(odds, np.square(whole, out=whole), out=odds))
 
     def own_curvatures(self, margins: Vector, targets: Vector, damping: float = 0.0) -> Vector:
         weights = self.curvatures(margins, targets)[:, None]
@@ -259,14 +268,17 @@ class Softmax(Loss):
 
     def own_curvatures(self, margins: Vector, targets: Vector, damping: float = 0.0) -> Vector:
         chances = softmax(margins)
-        return chances * (1 - chances)
+        return chances * _complements(chances)
 
     def curvature_roots(self, margins: Vector, targets: Vector) -> Vector:
         chances = softmax(margins)
-        return np.sqrt(chances)[:, :, None] * (np.eye(self.classes) - chances[:, None, :])
+        own = np.eye(self.classes, dtype=bool)
+        vectors = np.where(own, _complements(chances)[:, None, :], -chances[:, None, :])
+        return np.asarray(np.sqrt(chances)[:, :, None] * vectors)
 
     def too_far(self, margins: Vector, moves: Vector, targets: Vector) -> int:
         chances = softmax(margins)
+        moves = moves - np.take_along_axis(moves, chances.argmax(axis=1)[:, None], axis=1)
         fall = (chances * moves).sum(axis=1, keepdims=True) - moves
         return int((~(fall <= _LARGEST_FALL) & (chances > 0)).any(axis=1).sum())
 

@@ -7,6 +7,8 @@ import numpy as np
 from anylag.common.arrays import Indices, Vector
 from anylag.optim.kernels.compiling import compiled
 
+_LANES = 8
+
 
 @compiled
 def draw_rows(weights: Vector, leverage: Vector, share: float) -> tuple[Indices, Vector]:
@@ -91,13 +93,18 @@ def column_squares(rows: Any, weights: Vector, shift: Vector) -> Vector:
 
 
 @compiled
-def row_squares(rows: Any, scales: Vector, shift: Vector) -> Vector:
-    """Σ scale·(row − shift)², for each row."""
-    squares = np.empty(len(rows))
-    for k in range(len(rows)):
-        row, total = rows[k], 0.0
-        for j in range(len(shift)):
-            centred = row[j] - shift[j]
-            total += scales[j] * centred * centred
-        squares[k] = total
-    return squares
+def row_leverage(rows: Any, scales: Vector, shift: Vector, most: float) -> Vector:
+    """1 + Σ (scale·(row − shift))² for each row, and at most `most`."""
+    (count, width), flat = rows.shape, rows.ravel()
+    # As in passes.py, reading on into the next row spares each row a slow scalar tail.
+    padded = width + -width % _LANES if width > _LANES else width
+    factors, offsets, leverage = np.zeros(padded), np.zeros(padded), np.empty(count)
+    for j in range(width):
+        factors[j], offsets[j] = scales[j], scales[j] * shift[j]
+    for k in range(count):
+        start, total = np.uint64(k * width), 1.0
+        for j in range(np.uint64(padded if k + 1 < count else width)):
+            scaled = flat[start + j] * factors[j] - offsets[j]
+            total += scaled * scaled
+        leverage[k] = total if total < most else most
+    return leverage

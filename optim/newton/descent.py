@@ -22,6 +22,8 @@ class Descent:
     step: Vector
     decrement: float
     """−(∇fᵀ·step + the change in r): twice the fall that a smooth model predicts."""
+    promise: float
+    """The decrement, and about what the coefficients outside a working set would add to it."""
 
     def __init__(self, objective: Objective, smoothness: float | None = None) -> None:
         """`smoothness` sizes the first step, if no curvature is given."""
@@ -94,10 +96,15 @@ class Descent:
             self.exact &= reached
             change = penalty.change(best.x, step)
         self.step, self.decrement = step, -(float(best.gradient @ step) + change)
-        if not 0 <= self.decrement < np.inf and (self.model.pairs or self.model.stretch != 1):
-            self.forget()
-        elif not 0 <= self.decrement < np.inf:
+        self.promise = abs(self.decrement) if np.isfinite(self.decrement) else np.inf
+        if not 0 <= self.decrement < np.inf:
+            if self.model.pairs or self.model.stretch != 1:
+                self.forget()
+                return
             self.step, self.decrement = np.zeros(len(step)), 0.0
+        if (held := self.model.standin.held) is not None:
+            pulls = objective.subgradient(best)[held]
+            self.promise += float(pulls @ (pulls / self.model.standin.diagonal[held]))
         most = _LONGEST_PROMISE * (best.value + best.rounding) if objective.loss else np.inf
         self.length = most / self.decrement if self.decrement > most else 1.0
 

@@ -57,7 +57,7 @@ class _PresentOnly(Guesser):
         solver = self._solver
         solver.tell(sums.scaled(1 / share))
         self.query, self.rounds = solver.query, solver.rounds
-        close = self.descent.decrement <= solver.tol and self.descent.step.any()
+        close = self.descent.promise <= solver.tol
         self.settled = bool(solver.verdict or close) or self.rounds >= _MOST_ROUNDS
 
 

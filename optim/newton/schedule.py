@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from anylag.common.arrays import Indices
+from anylag.common.arrays import Indices, Vector
 from anylag.optim.newton.descent import Descent
 from anylag.optim.objective import Objective
 from anylag.optim.sums import MAX_BLOCK_ENTRIES, MAX_BLOCK_SIZE, CurvatureRequest, triangle_size
@@ -51,12 +51,21 @@ class Schedule:
         self._narrow = self._fits(objective.size, coupled=False)
         self._columns: tuple[int, ...] = ()
         self._working_set = False
+        self._heavy: Indices | None = None
 
     def first(self) -> CurvatureRequest | None:
         return self._wanted()
 
-    def accepted(self, descent: Descent, request: CurvatureRequest | None, whole: bool) -> None:
+    def accepted(
+        self,
+        descent: Descent,
+        request: CurvatureRequest | None,
+        diagonal: Vector | None,
+        whole: bool,
+    ) -> None:
         """Note a new best point. `whole` says that the step to it was not cut short."""
+        if diagonal is not None and not self._points:
+            self._heavy = self._heavy_columns(diagonal)
         self._age, self._points = 1 if request else self._age + 1, self._points + 1
         self._decrements = self._decrements[1], descent.decrement
         loss = self._objective.loss
@@ -163,8 +172,8 @@ class Schedule:
         if chosen is None and self._working_set:
             self._columns = ()
         self._working_set = chosen is not None
-        if chosen is None and not self._columns and self._points == _DIAGONAL_POINTS:
-            chosen = self._heavy_columns(descent)
+        if chosen is None and not self._columns and self._points >= _DIAGONAL_POINTS:
+            chosen = self._heavy
         if chosen is not None:
             objective = self._objective
             self._columns = (*np.sort(chosen).tolist(), *[objective.width] * objective.intercept)
@@ -185,14 +194,14 @@ class Schedule:
         pull[(inward == 0) | (penalty.lower == penalty.upper)] = -np.inf
         return np.argsort(-np.where(free, np.inf, self._by_column(pull)))[:size]
 
-    def _heavy_columns(self, descent: Descent) -> Indices | None:
-        """A block pays if a few columns hold most of the curvature, and there are rows to fill it."""
-        objective, standin = self._objective, descent.model.standin
+    def _heavy_columns(self, diagonal: Vector) -> Indices | None:
+        """A block pays if a few columns hold most of the curvature, and rows can fill it."""
+        objective = self._objective
         size = min(_HEAVY_COLUMNS, self._largest_block())
         if objective.rows < _ROWS_PER_COLUMN * size or not 0 < size < objective.width:
             return None
-        weights = self._by_column(standin.diagonal) - objective.l2
-        chosen = np.argpartition(-weights, size)[:size]
+        weights = self._by_column(diagonal)
+        chosen = np.argpartition(weights, -size)[-size:].copy()
         return chosen if weights[chosen].sum() > _HEAVY_SHARE * weights.sum() else None
 
     def _by_column(self, values: np.ndarray) -> np.ndarray:

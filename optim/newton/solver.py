@@ -85,7 +85,7 @@ class Newton:
         """Not if the solver's own next point is exact, or is all that the proof lacks."""
         descent, loss = self.descent, self.objective.loss
         exact = bool(loss and loss.quadratic and descent.exact)
-        return not exact and (descent.decrement > self.tol or not descent.step.any())
+        return not exact and descent.promise > self.tol
 
     def propose(self, x: Vector) -> None:
         """Evaluate x next. If it gains too little, the solver's own point follows."""
@@ -121,7 +121,7 @@ class Newton:
             self.lower = max(self.lower, point.value - point.rounding - gap)
         whole = descent.length == 1
         descent.move_to(point, query.curvature, sums)
-        self._schedule.accepted(descent, query.curvature, whole)
+        self._schedule.accepted(descent, query.curvature, sums.diagonal, whole)
         self.renewals += query.curvature is not None
         self.whole_curvature = None
         if query.curvature and self._schedule.is_cheap_and_whole(query.curvature):
@@ -142,7 +142,10 @@ class Newton:
         return 2 * EPSILON**2 * abs(self.descent.best.loss) / self._least()
 
     def _least(self) -> float:
-        return min((block.least for _, block in self.descent.model.standin.blocks), default=1.0)
+        standin = self.descent.model.standin
+        if standin.singular and self.objective.penalty:  # it is r that holds the flat directions
+            return 1.0
+        return min((block.least for _, block in standin.blocks), default=1.0)
 
     def _newton_gap(self, sums: Sums) -> float:
         """Holds if the step takes no row too far."""
@@ -165,9 +168,9 @@ class Newton:
 
     def _judge(self, confirmed: bool) -> None:
         descent, loss = self.descent, self.objective.loss
-        settled = descent.decrement <= self.tol
+        settled = descent.promise <= self.tol
         since = self._settled_at = (self._settled_at or self.rounds) if settled else None
-        self.estimate = math.inf if descent.model.standin.floored else _CAUTION * descent.decrement
+        self.estimate = math.inf if descent.model.standin.floored else _CAUTION * descent.promise
         # A Newton step doubles the correct digits, and least squares gets the last for one round.
         unrefined = bool(loss and loss.quadratic and descent.exact and descent.step.any())
         unrefined &= since is None or since == self.rounds
@@ -205,15 +208,15 @@ class Newton:
         if schedule.demand_exact() or self._tangent:
             return None
         # A flat direction can hide behind steep ones, until those have settled.
-        confirmed = waited >= max(3, since / 2) or not descent.step.any()
+        confirmed = waited >= max(3, since / 2) or descent.promise == 0
         return "estimated" if confirmed and self.estimate <= self.tol else None
 
     def _is_stuck(self) -> bool:
         """Whether neither the objective nor the decrement has fallen for many rounds."""
         descent, (at, value, decrement) = self.descent, self._progress
         best = descent.best
-        if best.value < value - 4 * best.rounding or descent.decrement < decrement / 2:
-            self._progress = self.rounds, best.value, descent.decrement
+        if best.value < value - 4 * best.rounding or descent.promise < decrement / 2:
+            self._progress = self.rounds, best.value, descent.promise
         elif self.rounds - at == _PATIENCE:
             self._schedule.demand_exact()
             descent.forget()

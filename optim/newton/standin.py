@@ -10,7 +10,7 @@ from anylag.optim.newton.triangle import LEAST_IN_DOUBLE, LEAST_IN_SINGLE, Trian
 from anylag.optim.objective import Objective, Point
 from anylag.optim.sums import CurvatureRequest, Sums, unpack_upper
 
-_MOST_TEMPERED = 1e3  # beyond this, a large entry is more likely a matter of units
+_LEVELLING = 30.0  # a diagonal's entries move towards their median by up to this factor
 _UNDERFLOW = 1e-305
 _LONGEST_FALL = 1e6  # of the loss: the most that a step along one flat coefficient may promise
 
@@ -84,10 +84,13 @@ class StandIn:
         weights = objective.table(diagonal)[:, : objective.width]
         weights += objective.l2
         diagonal += self._floor(objective, diagonal, objective.subgradient(point), point)
-        if self.request and not self.request.columns and objective.l2 and not objective.penalty:
-            # Columns overlap, so the flattest directions have far less curvature than the
-            # diagonal says. Its geometric mean with l2 took a third fewer rounds on text.
-            weights /= np.sqrt(np.minimum(weights / objective.l2, _MOST_TEMPERED))
+        if self.request and not self.request.columns and objective.l2:
+            # Columns overlap, so the diagonal overstates how much they differ. And equal entries
+            # keep the steps in the span of the rows, outside which there is only l2's curvature.
+            typical = float(np.median(weights[:, :: objective.width // 4096 + 1]))
+            np.maximum(
+                diagonal / _LEVELLING, np.minimum(diagonal * _LEVELLING, typical), out=diagonal
+            )
 
     def _take_block(
         self, objective: Objective, places: Indices, upper: Vector, point: Point
