@@ -5,7 +5,7 @@ from collections.abc import Callable
 from anylag.agent.core import Agent
 from anylag.common.errors import InputError
 from anylag.protocol.addresses import Address
-from anylag.protocol.codec import Malformed, WrongVersion, decode, encode
+from anylag.protocol.codec import Bytes, Malformed, WrongVersion, decode, encode_in_pieces
 from anylag.protocol.keys import KeyPair, Token
 from anylag.protocol.messages import Ack, Neighbour
 from anylag.protocol.node import COORDINATOR
@@ -54,12 +54,12 @@ class Network:
             self._follow(agent)
             self.listener.check_callers([], now)
         for recipient, message in agent.outbox:
-            frame = encode(message)
+            pieces = encode_in_pieces(message)
             if recipient == COORDINATOR:
-                self.line.send(frame)
+                self.line.send(*pieces)
             elif dialer := self._dialers.get(recipient):
-                dialer.send(frame)
-                agent.counters.bytes_sent += len(frame)
+                dialer.send(*pieces)
+                agent.counters.bytes_sent += sum(map(len, pieces))
         agent.outbox.clear()
         if now >= self._check_at:
             self._check_at = now + _REDIAL_CHECK_SECONDS
@@ -67,7 +67,7 @@ class Network:
                 dialer.redial_if_silent(now)
             self._report_silence(agent, now)
 
-    def _from_neighbour(self, agent: Agent, sender: str | None, frame: bytes, now: float) -> None:
+    def _from_neighbour(self, agent: Agent, sender: str | None, frame: Bytes, now: float) -> None:
         try:
             if sender is None:
                 raise Malformed("from a neighbour of an earlier plan")

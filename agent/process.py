@@ -18,12 +18,14 @@ from anylag.agent.saving import StateSaver
 from anylag.agent.source import Rows, Source
 from anylag.agent.worker import Worker
 from anylag.common.errors import InputError, RunError
+from anylag.common.memory import return_large_blocks_promptly
 from anylag.optim.methods import METHODS, Method
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import Token
 from anylag.protocol.messages import Hello
 from anylag.protocol.sockets import Socket, Switchboard
 
+_WIDE = 1 << 18
 _TICK_SECONDS = 0.25
 _LAST_WORDS_MILLISECONDS = 500
 
@@ -90,6 +92,8 @@ async def serve_agent(
         )
         if options.standalone:
             agent.on_cores = limit_threads
+            if isinstance(source, Rows) and source.data.layout.count >= _WIDE:
+                return_large_blocks_promptly()
         saver.resume(agent, bound.port, time.monotonic())
         say(f"{options.name} listens on {address}. Its coordinator is {options.coordinator}.")
         commentary = _Commentary(agent, source, say)

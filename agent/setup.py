@@ -103,7 +103,7 @@ class Setup:
 
 def fingerprint(data: DataSummary) -> bytes:
     """Saved plans hold this, so the bytes that are hashed are part of their format."""
-    packer = msgpack.Packer(autoreset=False)
+    packer = msgpack.Packer(autoreset=False, default=memoryview)
     packer.pack(["Description", {"serial": 0, "holding": to_plain(data, binary=True)}])
     digest = hashlib.sha256(b"\x00\x01")
     digest.update(packer.getbuffer())

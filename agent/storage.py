@@ -96,9 +96,12 @@ class StateFolder(Folder):
         plain = (
             _plain_plan(record) if isinstance(record, SavedPlan) else to_plain(record, binary=True)
         )
-        body = _MAGIC + msgpack.packb([FORMAT, plain])
+        packer = msgpack.Packer(autoreset=False, default=memoryview)
+        packer.pack([FORMAT, plain])
+        digest = hashlib.sha256(_MAGIC)
+        digest.update(body := packer.getbuffer())
         try:
-            write_atomically(path, body + hashlib.sha256(body).digest(), secret=True)
+            write_atomically(path, [_MAGIC, body, digest.digest()], secret=True)
         except OSError as error:
             if not self._failing:
                 self._say(f"Cannot save {path}: {error.strerror}. The last saved state is kept.")

@@ -2,15 +2,18 @@
 
 import os
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 
-def write_atomically(path: Path, content: bytes, *, secret: bool = False) -> None:
+def write_atomically(
+    path: Path, content: bytes | Iterable[bytes | memoryview], *, secret: bool = False
+) -> None:
     """Replace `path` in one step. A secret is never readable by others, even for a moment."""
     descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
     try:
         with os.fdopen(descriptor, "wb") as file:
-            file.write(content)
+            file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
             os.fsync(file.fileno())
         if not secret:

@@ -7,19 +7,20 @@ breaks no reader.
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
+from numpy.typing import NDArray
 
 from anylag.common.arrays import Single, Vector
 
 T = TypeVar("T")
 _Reader = Callable[[Any], Any]
 _WIRE_FLOAT, _WIRE_SINGLE = np.dtype("<f8"), np.dtype("<f4")
-_COPIED_SIZE = 4096
+_COPIED_BYTES = 1 << 16
 _SCALARS = frozenset({bool, int, float, str, bytes, NoneType})
 
 
@@ -46,10 +47,10 @@ def to_plain(value: Any, *, binary: bool) -> Any:
     }
 
 
-def vector_bytes(vector: Vector, stored: np.dtype[Any] = _WIRE_FLOAT) -> bytes | memoryview:
-    """A long vector is not copied."""
+def vector_bytes(vector: Vector, stored: np.dtype[Any] = _WIRE_FLOAT) -> bytes | NDArray[np.uint8]:
+    """A long vector is not copied. msgpack takes it with `default=memoryview`."""
     vector = np.ascontiguousarray(vector, stored)
-    return vector.tobytes() if vector.size < _COPIED_SIZE else vector.data.cast("B")
+    return vector.tobytes() if vector.nbytes < _COPIED_BYTES else vector.view(np.uint8)
 
 
 def from_plain(kind: type[T], plain: Any) -> T:
@@ -69,7 +70,7 @@ def read_float(plain: Any) -> float:
 def read_vector(plain: Any, stored: np.dtype[Any] = _WIRE_FLOAT) -> Vector:
     if type(plain) is list and stored is _WIRE_FLOAT:
         return np.array([read_float(item) for item in plain], dtype=np.float64)
-    _expect(type(plain) is bytes and len(plain) % stored.itemsize == 0, "a vector")
+    _expect(type(plain) in (bytes, memoryview) and len(plain) % stored.itemsize == 0, "a vector")
     vector = np.frombuffer(plain, stored)
     # The product is much the quicker test, and fails only for values near the overflow.
     finite = math.isfinite(np.vdot(vector, vector)) or np.isfinite(vector).all()
@@ -132,3 +133,9 @@ def _record_reader(kind: Any) -> _Reader:
             raise RecordError(str(error)) from None
 
     return read
+
+
+def prepare_readers(kinds: Iterable[type]) -> None:
+    """Do now what the first reading of each kind would do."""
+    for kind in kinds:
+        _reader(cast(Any, kind))

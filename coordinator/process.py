@@ -7,7 +7,7 @@ from types import TracebackType
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.protocol.addresses import Address
-from anylag.protocol.codec import Malformed, WrongVersion, decode, encode
+from anylag.protocol.codec import Bytes, Malformed, WrongVersion, decode, encode_in_pieces
 from anylag.protocol.keys import KeyPair, Token
 from anylag.protocol.messages import Refusal
 from anylag.protocol.sockets import Listener, Socket, Switchboard
@@ -56,7 +56,7 @@ class Server:
                 return coordinator.outcome
             ready = await self._board.wait(min(wake_at, tick_at) - time.monotonic())
 
-    def _deliver(self, coordinator: Coordinator, session: str, frame: bytes) -> None:
+    def _deliver(self, coordinator: Coordinator, session: str, frame: Bytes) -> None:
         try:
             message = decode(frame)
         except WrongVersion as error:
@@ -70,9 +70,10 @@ class Server:
             coordinator.receive(session, message, time.monotonic())
 
     def _flush(self, coordinator: Coordinator) -> None:
-        last, frame = None, b""
+        last: object = None
+        pieces: list[Bytes] = []
         for session, message in coordinator.outbox:
             if message is not last:  # a broadcast is encoded once
-                last, frame = message, encode(message)
-            self._listener.send(bytes.fromhex(session), frame)
+                last, pieces = message, encode_in_pieces(message)
+            self._listener.send(bytes.fromhex(session), *pieces)
         coordinator.outbox.clear()

@@ -13,6 +13,7 @@ from anylag.common.names import check_name, list_names
 from anylag.coordinator.core import Coordinator, RunSpec
 from anylag.optim.cost import check_cost
 from anylag.optim.linear import load_kernels
+from anylag.protocol import codec
 from anylag.protocol.messages import Progress
 from anylag.runs.settings import Settings, choose_method, make_settings
 from anylag.shards import Shard, split
@@ -47,6 +48,7 @@ class Observer:
 
 def warm_up(source: Source, settings: Settings) -> None:
     """Load the kernels before the clock starts, and before any fork."""
+    codec.prepare()
     if isinstance(source, Rows) and isinstance(source.data, Shard):
         binary = settings.positive or settings.loss not in (None, "softmax")
         load_kernels(source.data.numbers, softmax=not binary and _has_many_classes(source.data))

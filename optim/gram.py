@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from anylag.common.arrays import Indices, Vector
+from anylag.common.arrays import Indices, Single, Vector
 from anylag.optim.design import Design
 
 _BLOCK_ENTRIES = 1 << 16
@@ -108,7 +108,7 @@ class Gram:
         return picked, weights[picked]
 
     @cached_property
-    def _leverage(self) -> Vector:
+    def _leverage(self) -> Single:
         """Each row's squared length, with columns at one scale, so that a rare column is drawn."""
         from anylag.optim.kernels.gram import column_squares, row_leverage
 
@@ -122,7 +122,7 @@ class Gram:
         most = _MOST_LEVERAGE * (1 + float(np.sum(squares * (scales / gain) ** 2)))
         if design.dense:
             return row_leverage(design.rows, scales, shift, most)
-        return np.asarray(np.minimum(self._squared() @ scales**2 + 1, most))
+        return np.asarray(np.minimum(self._squared() @ scales**2 + 1, most), np.float32)
 
     @cached_property
     def _blank(self) -> np.ndarray:

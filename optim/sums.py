@@ -5,6 +5,7 @@ Sums leave the l2 term out. Whoever receives the total adds it once.
 
 import dataclasses
 import math
+import operator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -100,10 +101,14 @@ class Sums:
     """The rows whose loss the ray raises, and those whose loss it lowers."""
 
     def __add__(self, other: "Sums") -> "Sums":
+        return self.plus(other, in_place=False)
+
+    def plus(self, other: "Sums", *, in_place: bool) -> "Sums":
+        """`in_place` reuses this one's arrays, so nobody else may hold them."""
         if self.undefined or other.undefined:
             return undefined_sums(len(self.gradient), self.undefined + other.undefined)
         added: dict[str, Any] = {
-            name: own + getattr(other, name)
+            name: (operator.iadd if in_place else operator.add)(own, getattr(other, name))
             for name, own in vars(self).items()
             if own is not None and name != "factor"
         }

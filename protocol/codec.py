@@ -3,22 +3,39 @@
 A frame is the version in two bytes, then msgpack: [name, {field: value}]. A Value, which is most
 of the traffic, is the flat list [its fields in order] instead. A Parcel is such a list too, and
 ends in its content's name and fields.
+
+Long vectors follow the msgpack, which holds only their places, so that neither end copies them.
+Such a frame has, after the version, a marker and the length of the msgpack in five bytes.
 """
 
 import dataclasses
+import struct
 from typing import Any
 
 import msgpack
 
-from anylag.common.records import from_plain, read_float, read_vector, to_plain, vector_bytes
+from anylag.common.records import (
+    from_plain,
+    prepare_readers,
+    read_float,
+    read_vector,
+    to_plain,
+    vector_bytes,
+)
 from anylag.protocol import messages, newton_messages, rule_messages
 from anylag.protocol.messages import Parcel, Value
+
+Bytes = bytes | memoryview
 
 VERSION = 2
 MAX_FRAME_BYTES = 512 * 2**20
 _MAX_ITEMS = 2**20
 _HEADER = VERSION.to_bytes(2, "big")
-_VALUE_TYPES = [int, int, int, int, int, float, bytes]
+_LONG = b"\xc1"  # no msgpack starts with this byte
+_PLACE = struct.Struct(">QQ")
+_PIECE_BYTES = 1 << 19
+_ERRORS = ValueError, TypeError, KeyError, OverflowError, struct.error, msgpack.UnpackException
+_VALUE_TYPES = [int, int, int, int, int, float]
 _PARCEL_TYPES = [int, int, int, int, int, str, dict]
 _KINDS: dict[str, type] = {
     name: kind
@@ -41,6 +58,11 @@ class WrongVersion(Malformed):
         )
 
 
+def prepare() -> None:
+    """Spares each process that is forked after this a few milliseconds."""
+    prepare_readers(_KINDS.values())
+
+
 def to_named(message: object) -> list[Any]:
     return [type(message).__name__, to_plain(message, binary=True)]
 
@@ -50,6 +72,12 @@ def from_named(name: str, fields: object) -> object:
 
 
 def encode(message: object) -> bytes:
+    pieces = encode_in_pieces(message)
+    return pieces[0] if len(pieces) == 1 else b"".join(pieces)  # type: ignore[return-value]
+
+
+def encode_in_pieces(message: object) -> list[Bytes]:
+    """The frame is these, end to end. Those of long vectors are views, and not copies."""
     plain: list[object]
     if type(m := message) is Value:
         plain = [m.run, m.epoch, m.sequence, m.ack, m.complete, m.born, vector_bytes(m.vector)]
@@ -57,27 +85,49 @@ def encode(message: object) -> bytes:
         plain = [m.run, m.epoch, m.sequence, m.ack, m.channel, *to_named(m.content)]
     else:
         plain = to_named(message)
-    packer = msgpack.Packer(autoreset=False, buf_size=512)
-    packer.pack(plain)
-    return _HEADER + packer.getbuffer()  # type: ignore[no-any-return]
+    tail: list[Bytes] = []
+
+    def attach(vector: Any) -> object:
+        place = _PLACE.pack(sum(map(len, tail)), len(vector))
+        tail.extend(
+            vector.data[at : at + _PIECE_BYTES] for at in range(0, len(vector), _PIECE_BYTES)
+        )
+        tail.extend([bytes(padding)] if (padding := -len(vector) % 8) else [])
+        return msgpack.ExtType(0, place)
+
+    body: bytes = msgpack.packb(plain, buf_size=512, default=attach)
+    if not tail:
+        return [_HEADER + body]
+    return [_HEADER + _LONG + len(body).to_bytes(5, "big") + body + bytes(-len(body) % 8), *tail]
 
 
-def decode(frame: bytes | memoryview, *, max_bytes: int = MAX_FRAME_BYTES) -> object:
+def decode(frame: Bytes, *, max_bytes: int = MAX_FRAME_BYTES) -> object:
     """Returns a well-typed message with only finite numbers, or raises Malformed."""
     if not len(_HEADER) < len(frame) <= max_bytes:
         raise Malformed(f"a frame of {len(frame)} bytes")
     if frame[:2] != _HEADER:
         raise WrongVersion(int.from_bytes(frame[:2], "big"))
-    items = min(len(frame), _MAX_ITEMS)
+    view, items = memoryview(frame), min(len(frame), _MAX_ITEMS)
+    body, tail = view[2:], view[:0]
+    if body[:1] == _LONG:
+        length = int.from_bytes(body[1:6], "big")
+        body, tail = view[8 : 8 + length], view[8 + length + -length % 8 :]
+
+    def attached(code: int, place: bytes) -> memoryview:
+        start, size = _PLACE.unpack(place)
+        if code or start % 8 or start + size > len(tail):
+            raise ValueError("a vector lies outside its frame")
+        return tail[start : start + size].toreadonly()
+
     try:
         plain = msgpack.unpackb(
-            memoryview(frame)[2:], max_array_len=items, max_map_len=items, max_ext_len=0
+            body, max_array_len=items, max_map_len=items, max_ext_len=_PLACE.size, ext_hook=attached
         )
-        types = type(plain) is list and list(map(type, plain))
-        if types == _VALUE_TYPES:
+        types = list(map(type, plain)) if type(plain) is list else []
+        if types[:6] == _VALUE_TYPES and len(types) == 7 and types[6] is not list:
             return Value(*plain[:5], read_float(plain[5]), read_vector(plain[6]))  # type: ignore[call-arg]
         if types == _PARCEL_TYPES:
             return Parcel(*plain[:5], from_named(*plain[5:]))  # type: ignore[call-arg]
         return from_named(*plain)
-    except (ValueError, TypeError, KeyError, OverflowError, msgpack.UnpackException) as error:
+    except _ERRORS as error:
         raise Malformed(str(error)) from None

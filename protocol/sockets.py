@@ -5,13 +5,15 @@ import contextlib
 import os
 import socket
 import time
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
 import zmq
 
 from anylag.common.errors import InputError
 from anylag.protocol.addresses import Address
-from anylag.protocol.codec import MAX_FRAME_BYTES
+from anylag.protocol.codec import MAX_FRAME_BYTES, Bytes
 from anylag.protocol.keys import KeyPair, Token
 
 Socket = zmq.Socket[bytes]
@@ -30,6 +32,30 @@ _EVENTS, _POLLIN = zmq.EVENTS, int(zmq.POLLIN)
 
 def _readable(sock: Socket) -> bool:
     return bool(sock.getsockopt(_EVENTS) & _POLLIN)  # type: ignore[operator]
+
+
+def _send_pieces(sock: Socket, pieces: Sequence[Bytes]) -> None:
+    """CURVE copies each part of a message twice, so a long frame goes as several parts."""
+    for piece in pieces[:-1]:
+        sock.send(piece, _MORE, copy=False)
+    sock.send(pieces[-1], _DONTWAIT, copy=len(pieces) == 1)
+
+
+def _whole_frame(sock: Socket, first: zmq.Frame) -> Bytes:
+    """Empty if it is too long."""
+    if not first.more:
+        return first.bytes
+    parts = deque([first])
+    while parts[-1].more:
+        parts.append(sock.recv(_DONTWAIT, copy=False))
+    if (size := sum(map(len, parts))) > MAX_FRAME_BYTES:
+        return b""
+    frame, at = np.empty(size, np.uint8).data, 0
+    while parts:  # each part is freed as soon as it is copied
+        part = parts.popleft().buffer
+        frame[at : at + len(part)] = part
+        at += len(part)
+    return frame
 
 
 class Switchboard:
@@ -153,23 +179,20 @@ class Listener:
                 verdict = [b"400", b"unknown key", b""]
             self._gate.send_multipart([route, b"", version, number, *verdict, b""])
 
-    def receive(self) -> Iterator[tuple[bytes, str, bytes]]:
-        """Yields the routing id, the sender's proven key and the frame; b"" if it has several."""
+    def receive(self) -> Iterator[tuple[bytes, str, Bytes]]:
+        """Yields the routing id, the sender's proven key and the frame."""
         for _ in range(_DRAIN):
             try:
                 route = self.socket.recv(_DONTWAIT)
             except zmq.Again:
                 return
-            part = self.socket.recv(_DONTWAIT, copy=False)
-            key, frame = str(part.get("User-Id")), b"" if part.more else part.bytes
-            while part.more:
-                part = self.socket.recv(_DONTWAIT, copy=False)
-            yield route, key, frame
+            first = self.socket.recv(_DONTWAIT, copy=False)
+            yield route, str(first.get("User-Id")), _whole_frame(self.socket, first)
 
-    def send(self, route: bytes, frame: bytes) -> None:
+    def send(self, route: bytes, *pieces: Bytes) -> None:
         """Drops the frame if the peer is gone or its queue is full."""
         self.socket.send(route, _MORE)
-        self.socket.send(frame, _DONTWAIT, copy=False)
+        _send_pieces(self.socket, pieces)
 
 
 class Dialer:
@@ -193,10 +216,10 @@ class Dialer:
             self._patience *= 1.5
             self._redial_at = now + min(self._patience, 120.0)
 
-    def send(self, frame: bytes) -> None:
+    def send(self, *pieces: Bytes) -> None:
         """Drops the frame if the queue is full."""
         try:  # noqa: SIM105 (suppress is slow in a hot loop)
-            self.socket.send(frame, _DONTWAIT)
+            _send_pieces(self.socket, pieces)
         except zmq.Again:
             pass
 
@@ -248,13 +271,13 @@ class CoordinatorLine(Dialer):
         self._board.discard(self._monitor)
         super().close()
 
-    def receive(self, now: float) -> Iterator[bytes]:
+    def receive(self, now: float) -> Iterator[Bytes]:
         for _ in range(_DRAIN):
             if not _readable(self.socket):
                 return
             self._answered = True
             self.heard(now)
-            yield self.socket.recv(_DONTWAIT)
+            yield _whole_frame(self.socket, self.socket.recv(_DONTWAIT, copy=False))
 
     async def check_token(self) -> None:
         """Raises InputError if a live ZeroMQ server keeps ending the handshake."""

@@ -1,5 +1,6 @@
 """A fitted model in the units of the user's own columns, and its predictions."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,7 +42,8 @@ class Model:
     def at(cls, problem: Problem, x: Vector) -> "Model":
         weights, biases = problem.scaling().unscale(x)
         # Unscaling can round a coefficient past its bound. Adding zero clears −0.0.
-        weights = np.clip(weights, *problem.box()) + 0.0
+        np.clip(weights, *problem.box(), out=weights)
+        weights += 0.0
         return cls(weights, biases, problem.space, problem.loss, problem.positive)
 
     @property
@@ -54,9 +56,12 @@ class Model:
 
     @property
     def features(self) -> list[str]:
+        return list(self._each_feature())
+
+    def _each_feature(self) -> Iterator[str]:
         if self.space is None:
-            return [str(number) for number in range(1, self.weights.shape[1] + 1)]
-        return self.space.feature_names()
+            return map(str, range(1, self.weights.shape[1] + 1))
+        return self.space.each_feature_name()
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -90,11 +95,12 @@ class Model:
         return sigmoid(np.hstack([-margins, margins]))
 
     def to_json(self) -> dict[str, Any]:
+        """The two long lists are left as an array and an iterator."""
         return {
             "loss": self.loss,
-            "coef": self.coef.tolist(),
+            "coef": self.coef,
             "intercept": to_plain(self.intercept, binary=False),
-            "features": self.features,
+            "features": self._each_feature(),
             "classes": [class_value(name) for name in self.classes],
             "positive": list(self.positive),
             "space": to_plain(self.space, binary=False),

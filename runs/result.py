@@ -1,9 +1,13 @@
 """How a run ended, and `result.json`."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Literal
+
+import numpy as np
 
 from anylag.common.errors import InputError
 from anylag.common.records import from_plain, to_plain
@@ -12,6 +16,7 @@ from anylag.runs.settings import Settings
 
 FORMAT = 1
 RESULT_FILE = "result.json"
+_PIECE_ITEMS = 1 << 14
 
 Status = Literal["converged", "fixed-point", "budget", "stopped", "diverged", "failed"]
 EXIT_CODES: dict[Status, int] = {
@@ -100,13 +105,32 @@ class Report:
     """Whether the model is a guess that some agents have not evaluated."""
 
 
-def result_to_json(report: Report, model: Model | None) -> bytes:
+def result_to_json(report: Report, model: Model | None) -> Iterator[bytes]:
+    """One line for each key: readable, and far quicker to write than json's own indenting."""
     stored = {"format": FORMAT, **to_plain(report, binary=False)}
     stored |= model.to_json() if model else dict.fromkeys(("coef", "intercept", "features"))
     stored.setdefault("classes", None)
-    # One line for each key: readable, and far quicker to write than json's own indenting.
-    lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in stored.items())
-    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+    for at, (key, value) in enumerate(stored.items()):
+        yield f'{"," if at else "{"}\n "{key}": '.encode()
+        yield from _in_pieces(value)
+    yield b"\n}\n"
+
+
+def _in_pieces(value: object) -> Iterator[bytes]:
+    """A million coefficients or names take over 100 MB as Python's objects."""
+    if isinstance(value, np.ndarray) and value.ndim > 1:
+        for at, row in enumerate(value):
+            yield b", " if at else b"["
+            yield from _in_pieces(row)
+        yield b"]"
+    elif isinstance(value, np.ndarray | Iterator):
+        items, opening = iter(value.data if isinstance(value, np.ndarray) else value), "["
+        while piece := list(islice(items, _PIECE_ITEMS)):
+            yield (opening + json.dumps(piece, allow_nan=False)[1:-1]).encode()
+            opening = ", "
+        yield b"[]" if opening == "[" else b"]"
+    else:
+        yield json.dumps(value, allow_nan=False).encode()
 
 
 def read_result(folder: Path) -> tuple[Report, Model | None]:

@@ -1,5 +1,6 @@
 """The features that all agents agree on."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,13 +29,14 @@ class FeatureSpace:
         return self.layout.feature_count + sum(len(c) - 1 for c in self.categories.values())
 
     def feature_names(self) -> list[str]:
-        names = []
-        for column in self.layout.feature_columns():
+        return list(self.each_feature_name())
+
+    def each_feature_name(self) -> Iterator[str]:
+        for column in map(self.layout.name, self.layout.feature_numbers().data):
             if column in self.categories:
-                names += [f"{column}={category}" for category in self.categories[column]]
+                yield from (f"{column}={category}" for category in self.categories[column])
             else:
-                names.append(column)
-        return names
+                yield column
 
     def offsets(self) -> tuple[Array, dict[str, int]]:
         """The feature of each numeric column, and the first feature of each categorical one."""

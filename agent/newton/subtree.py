@@ -1,6 +1,5 @@
 """One question at one agent, and the answers of its subtree as they come in."""
 
-import functools
 import heapq
 import operator
 from collections.abc import Collection, Sequence
@@ -51,11 +50,13 @@ class Subtree:
         parts = [self._answers[n] for n in (self._name, *self._children) if n in self._answers]
         parts = [part for part in parts if part.number == self.question.number]
         self.is_open, self._answers = False, {}
-        terms = [part.sums for part in parts if part.sums]
+        total = parts[0].sums
+        for sums in filter(None, (part.sums for part in parts[1:])):
+            total = total.plus(sums, in_place=parts[0].sums is not None) if total else sums
         seconds = (entry for part in parts for entry in part.slowest.items())
         return Answer(
             self.question.number,
-            functools.reduce(operator.add, terms) if terms else None,
+            total,
             sum(part.agents for part in parts),
             sum(part.rows for part in parts),
             sum(part.updates for part in parts),

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from anylag.common.arrays import Indices, Vector
+from anylag.common.arrays import Indices, Single, Vector
 from anylag.optim.kernels.compiling import compiled
+from anylag.optim.kernels.passes import four_rows
 
 _LANES = 8
 
 
 @compiled
-def draw_rows(weights: Vector, leverage: Vector, share: float) -> tuple[Indices, Vector]:
+def draw_rows(weights: Vector, leverage: Single, share: float) -> tuple[Indices, Vector]:
     """About this share of the rows, by weight × leverage, and weights that keep the sum unbiased.
 
     The sample is systematic: evenly spaced along the running sum of the chances.
@@ -42,18 +43,24 @@ def gather(
     block: Any,
 ) -> None:
     """block[k, j] = roots[k] × the feature. A last column beyond `columns` is the intercept."""
-    width = len(columns)
-    stored = np.empty(width, rows.dtype)
+    (_, stored_width), width, length = rows.shape, np.uint64(len(columns)), block.shape[1]
+    flat, out = rows.ravel(), block.ravel()
+    # Copying first lets the waits for scattered rows overlap, and the second loop vectorise.
+    stored = np.empty(len(picked) * len(columns), rows.dtype)
     for k in range(len(picked)):
-        row, out, root = rows[picked[k]], block[k], roots[k]
-        if width < len(row):
+        source, target = np.uint64(picked[k] * stored_width), np.uint64(k) * width
+        if len(columns) == stored_width:
             for j in range(width):
-                stored[j] = row[np.uint64(columns[j])]
-            row = stored
+                stored[target + j] = flat[source + j]
+        else:
+            for j in range(width):
+                stored[target + j] = flat[source + np.uint64(columns[j])]
+    for k in range(len(picked)):
+        source, target, root = np.uint64(k) * width, np.uint64(k * length), roots[k]
         for j in range(width):
-            out[j] = (row[j] - shift[j]) * (gain[j] * root)
-        if len(out) > width:
-            out[width] = root
+            out[target + j] = (stored[source + j] - shift[j]) * (gain[j] * root)
+        if length > len(columns):
+            out[target + width] = root
 
 
 @compiled
@@ -83,28 +90,38 @@ def sparse_gram(
 @compiled
 def column_squares(rows: Any, weights: Vector, shift: Vector) -> Vector:
     """Σ weight·(row − shift)², for each column."""
-    squares = np.zeros(len(shift))
-    for k in range(len(rows)):
-        row, weight = rows[k], weights[k]
-        for j in range(len(shift)):
-            centred = row[j] - shift[j]
-            squares[j] += weight * centred * centred
+    (count, width), flat = rows.shape, rows.ravel()
+    squares = np.zeros(width)
+    for k in range(0, count, 4):
+        a, b, c, d = four_rows(k, count, width)
+        wa, wb = weights[k], weights[k + 1] if k + 1 < count else 0.0
+        wc, wd = weights[k + 2] if k + 2 < count else 0.0, weights[k + 3] if k + 3 < count else 0.0
+        for j in range(np.uint64(width)):
+            va, vb = flat[a + j] - shift[j], flat[b + j] - shift[j]
+            vc, vd = flat[c + j] - shift[j], flat[d + j] - shift[j]
+            squares[j] += wa * va * va + wb * vb * vb + wc * vc * vc + wd * vd * vd
     return squares
 
 
 @compiled
-def row_leverage(rows: Any, scales: Vector, shift: Vector, most: float) -> Vector:
-    """1 + Σ (scale·(row − shift))² for each row, and at most `most`."""
+def row_leverage(rows: Any, scales: Vector, shift: Vector, most: float) -> Single:
+    """1 + Σ (scale·(row − shift))² for each row, roughly, and at most `most`."""
     (count, width), flat = rows.shape, rows.ravel()
     # As in passes.py, reading on into the next row spares each row a slow scalar tail.
     padded = width + -width % _LANES if width > _LANES else width
-    factors, offsets, leverage = np.zeros(padded), np.zeros(padded), np.empty(count)
+    factors, offsets = np.zeros(padded, np.float32), np.zeros(padded, np.float32)
+    leverage = np.empty(count + 3, np.float32)
     for j in range(width):
-        factors[j], offsets[j] = scales[j], scales[j] * shift[j]
+        factors[j], offsets[j] = scales[j], shift[j]
+    for k in range(0, count, 4):
+        a, b, c, d = four_rows(k, count, width)
+        la = lb = lc = ld = np.float32(1.0)
+        for j in range(np.uint64(padded if k + 4 < count else width)):
+            la += ((np.float32(flat[a + j]) - offsets[j]) * factors[j]) ** 2
+            lb += ((np.float32(flat[b + j]) - offsets[j]) * factors[j]) ** 2
+            lc += ((np.float32(flat[c + j]) - offsets[j]) * factors[j]) ** 2
+            ld += ((np.float32(flat[d + j]) - offsets[j]) * factors[j]) ** 2
+        leverage[k], leverage[k + 1], leverage[k + 2], leverage[k + 3] = la, lb, lc, ld
     for k in range(count):
-        start, total = np.uint64(k * width), 1.0
-        for j in range(np.uint64(padded if k + 1 < count else width)):
-            scaled = flat[start + j] * factors[j] - offsets[j]
-            total += scaled * scaled
-        leverage[k] = total if total < most else most
-    return leverage
+        leverage[k] = leverage[k] if leverage[k] < most else most
+    return leverage[:count]

@@ -47,7 +47,7 @@ def _to_slopes(
 
 
 @compiled
-def _four_rows(first: int, count: int, width: int) -> tuple[Any, Any, Any, Any]:
+def four_rows(first: int, count: int, width: int) -> tuple[Any, Any, Any, Any]:
     """Where four rows start. They share each load of the coefficients; the last row repeats."""
     return (
         np.uint64(min(first, count - 1) * width),
@@ -81,7 +81,7 @@ def dense_pass(
     for start in range(0, count, _BLOCK):
         reach = np.uint64(padded if start + _BLOCK < count else width)
         for k in range(0, _BLOCK, 4):
-            a, b, c, d = _four_rows(start + k, count, width)
+            a, b, c, d = four_rows(start + k, count, width)
             za = zb = zc = zd = 0.0
             for j in range(reach):
                 za += flat[a + j] * weights[j]
@@ -94,7 +94,7 @@ def dense_pass(
         part = _to_slopes(z, u, targets[start : start + _BLOCK], loss, delta, with_value)
         total, lost = add_exactly(total, lost, part)
         for k in range(0, _BLOCK, 4):
-            a, b, c, d = _four_rows(start + k, count, width)
+            a, b, c, d = four_rows(start + k, count, width)
             za, zb, zc, zd = z[k], z[k + 1], z[k + 2], z[k + 3]
             slope_sum += za + zb + zc + zd
             if coupled:

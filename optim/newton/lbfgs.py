@@ -11,7 +11,7 @@ from anylag.optim.newton.standin import StandIn
 from anylag.optim.penalty import Quadratic
 
 _MOST_PAIRS, _FEWEST_PAIRS, _PAIRS_WITH_PENALTY = 40, 3, 20
-_MEMORY_BYTES = 32e6
+_MEMORY_BYTES = 34e6
 _STRETCH = 8.0
 
 

@@ -18,6 +18,7 @@ _GATHER, _PRODUCT, _SCATTER, _BYTE = 0.8, 0.07, 1.0, 4.0
 _ROWS_PER_COLUMN = 10
 _COUPLED_SIZE = 1024
 _HEAVY_COLUMNS = 1024
+_HUGE = 1 << 19
 _HEAVY_SHARE = 0.5
 _DIAGONAL_POINTS = 3
 _SPARE_COLUMNS = 100
@@ -89,6 +90,8 @@ class Schedule:
             return None
         if self._exact or self._working_set or standin.held is not None or not loss:
             return wanted
+        if wanted.columns == current.columns == () and self._objective.dimension > _HUGE:
+            return None  # a new diagonal gains few rounds, and doubles the memory of a round
         cost, (before, now) = self.rounds(wanted), self._decrements
         if wanted.exact and cost <= _CHEAP_ROUNDS:
             return wanted

@@ -45,7 +45,7 @@ class Newton:
             start = objective.penalty.clip(start)
         elif objective.outputs > 1:
             start = (objective.table(start) - objective.table(start).mean(axis=0)).ravel()
-        self.query = Query(start, self._schedule.first(), self._tangent and objective.intercept)
+        self.query = Query(start, self._schedule.first())
         self.verdict: Verdict | None = None
         self.finding: Finding | None = None
         self.rounds = self.renewals = 0

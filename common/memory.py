@@ -1,0 +1,18 @@
+"""Keeps a process's resident memory close to what it uses."""
+
+import contextlib
+import ctypes
+
+_M_MMAP_THRESHOLD = -3
+_LARGE_BYTES = 1 << 18
+
+
+def return_large_blocks_promptly() -> None:
+    """glibc learns to keep freed blocks of up to 32 MB, in a separate heap for each thread.
+
+    With vectors of megabytes that doubles the peak. This costs page faults instead.
+    """
+    with contextlib.suppress(OSError, AttributeError):  # another C library
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, _LARGE_BYTES)
+        libc.malloc_trim(0)
