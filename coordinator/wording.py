@@ -33,16 +33,17 @@ def warning_in_words(finding: Finding, problem: Problem) -> str:
             "and their values mean nothing. Give --l2 above 0, or leave such columns out with "
             "--ignore."
         )
-    others = "each other or the intercept" if problem.intercept else "each other"
+    subject = f"The {named} {'is' if len(finding.columns) == 1 else 'are'}"
+    partner = " with the intercept" * (len(finding.columns) == 1)
     if finding.kind == "dependent":
         return (
-            f"The {named} are linearly dependent on {others}, or too nearly so for rounding to "
-            "tell. Their coefficients are one choice of many, and the gap is not proven. Leave "
-            "one out with --ignore, or give a larger --l2."
+            f"{subject} linearly dependent{partner}, or too nearly so for rounding to tell. The "
+            "coefficients are one choice of many, and the gap is not proven. Leave a column out "
+            "with --ignore, or give a larger --l2."
         )
     return (
-        f"The {named} are too nearly dependent on {others} for the usual accuracy, so their "
-        "coefficients have few correct digits. Centre them, leave one out, or give a larger --l2."
+        f"{subject} too nearly dependent{partner} for the usual accuracy, so the coefficients have "
+        "few correct digits. Centre the columns, leave one out, or give a larger --l2."
     )
 
 

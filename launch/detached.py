@@ -6,6 +6,7 @@ imported again. The task goes to the child as pickles in a private temporary fol
 
 import atexit
 import contextlib
+import logging
 import os
 import pickle
 import shutil
@@ -45,6 +46,7 @@ def run_detached(task: Task, observer: Observer, writer: RunWriter, *, over_mpi:
                 f"A cost or rule cannot be copied to its agent's process ({error}). Leave open "
                 "files and locks out of it, or use transport='sim'."
             ) from None
+        (folder / "log").touch()
         with (folder / "output").open("wb") as output:
             child = subprocess.Popen(
                 [*command, "-m", __name__, name],
@@ -67,9 +69,14 @@ def run_detached(task: Task, observer: Observer, writer: RunWriter, *, over_mpi:
 
 
 def _supervise(child: "subprocess.Popen[bytes]", folder: Path, observer: Observer) -> None:
+    told: set[str] = set()
     while child.poll() is None:
         with contextlib.suppress(subprocess.TimeoutExpired):
             child.wait(_POLL_SECONDS)
+        for line in (folder / "log").read_text().splitlines(keepends=True):
+            if line.endswith("\n") and line not in told:  # each rank may say the same
+                told.add(line)
+                logging.getLogger("anylag").warning(line.rstrip())
         if observer.should_stop():
             (folder / "stop").touch()
         if observer.show and (folder / "progress").exists():
@@ -110,6 +117,7 @@ def _get(path: Path) -> Any:
 
 def _serve(folder: Path) -> None:
     spec, over_mpi, caller, shown = _get(folder / "spec")
+    logging.getLogger("anylag").addHandler(logging.FileHandler(folder / "log"))
 
     def should_stop() -> bool:
         try:

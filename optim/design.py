@@ -48,6 +48,8 @@ class Design:
         self.count: int = rows.shape[0]
         self.entries: int = rows.size
         self.dense, self.compiled = isinstance(rows, np.ndarray), compiled or uses_kernels(rows)
+        if not (self.dense or rows.has_sorted_indices):  # the Gram kernel fills one triangle
+            rows = rows.sorted_indices()
         self._stride = max(1, self.count // _SPECIMENS)
         rows, self.scaling = _brought_near_zero(rows, scaling, self._stride)
         self.rows = rows if self.compiled else rows.astype(np.float64, copy=False)

@@ -35,6 +35,8 @@ class CurvatureRequest:
     """Whether float32 will do."""
     damping: float = 0.0
     """The weight of a bound on the curvature, where the loss itself has none."""
+    working_set: bool = False
+    """Whether steps will move only these columns."""
 
     def positions(self, size: int) -> Indices:
         return np.arange(size) if self.columns is None else np.array(self.columns, np.intp)

@@ -6,6 +6,14 @@ import numpy as np
 import pytest
 from oracles import classes_problem, save_csv
 from processes import Cluster
+from threadpoolctl import threadpool_limits
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """The workers share the cores, and idle BLAS threads spin."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")

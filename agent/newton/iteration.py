@@ -83,13 +83,14 @@ class NewtonIteration(Iteration):
             return isinstance(message, Ack)
         if sender in self._heard_at:
             self._heard_at[sender] = now
-        if isinstance(message, Parcel) and not self._expects(sender, message.content):
+        if isinstance(message, Parcel) and not self._expects(sender, message):
             return False
         if not (link.accept(message, now) and isinstance(message, Parcel)):
             return True
         if isinstance(message.content, Answer):
-            return self._subtrees[message.channel].take(sender, message.content)
-        self._ask(message.channel, message.content)
+            self._subtrees[message.channel].take(sender, message.content)
+        else:
+            self._ask(message.channel, message.content)
         return True
 
     def outgoing(self, now: float) -> list[tuple[str, object]]:
@@ -171,9 +172,10 @@ class NewtonIteration(Iteration):
         elif question.query:
             self._due[channel] = question
 
-    def _expects(self, sender: str, content: object) -> bool:
+    def _expects(self, sender: str, parcel: Parcel) -> bool:
+        content, subtree = parcel.content, self._subtrees[parcel.channel]
         if sender != self.plan.parent:
-            return isinstance(content, Answer)
+            return isinstance(content, Answer) and not subtree.is_misshapen(content)
         problem = self._local.problem
         size = problem.width + problem.intercept
         return isinstance(content, Question) and (

@@ -8,7 +8,7 @@ from anylag.protocol.newton_messages import Answer
 _FIRST_ROLL_CALL = 0.03
 _LONG_ABSENCE = 1.0
 _SLOW_ROUNDS = 5.0  # a slow agent's job lasts this many rounds of the others
-_STRIKES = 2
+_FIRST_REST = 3
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class Lateness:
         self._first = True
         self._called: Absent | None = None
         self._was_late: frozenset[str] = frozenset()
-        self._strikes = 0
+        self._rest, self._next_rest = 0, _FIRST_REST
+        """In checkpoints without guesses."""
 
     def opened(self, now: float) -> None:
         """Guesses pay during the first checkpoint. Later, waiting ones only serve a long absence."""
@@ -50,7 +51,7 @@ class Lateness:
         One that stalled once is not among them, since each guess is another chance to stall.
         """
         self._last_seconds = seconds = now - self._opened_at
-        self._first, self.roll_call_at = False, math.inf
+        self._first, self.roll_call_at, self._rest = False, math.inf, max(self._rest - 1, 0)
         ranked = sorted(answer.slowest.items(), key=lambda entry: -entry[1])
         late: frozenset[str] = frozenset()
         for count in range(1, min(len(ranked), self._agents // 2 + 1)):
@@ -58,11 +59,16 @@ class Lateness:
             if ranked[count - 1][1] >= _SLOW_ROUNDS * others:
                 late = frozenset(name for name, _ in ranked[:count])
         steady, self._was_late = late and late <= self._was_late, late
-        return Absent(tuple(sorted(late))) if steady and self._strikes < _STRIKES else None
+        return Absent(tuple(sorted(late))) if steady else None
+
+    @property
+    def is_resting(self) -> bool:
+        return self._rest > 0
 
     @property
     def settling_seconds(self) -> float:
         return self._last_seconds / 2
 
-    def note_rejected_guess(self) -> None:
-        self._strikes += 1
+    def note_poor_guess(self) -> None:
+        """A late agent's model misleads if its rows are unlike the others', so take a rest."""
+        self._rest, self._next_rest = self._next_rest, 2 * self._next_rest

@@ -55,7 +55,7 @@ class Root:
         """The numbers of the checkpoint that is awaited, or 0, and of the best one."""
         self._answers: dict[int, tuple[Answer, float]] = {}
         self._guessing: _Guessing | None = None
-        self._solving = self._proposed = False
+        self._solving = False
 
     def start(self, now: float) -> None:
         self._open_checkpoint(now)
@@ -114,8 +114,8 @@ class Root:
         solver, self._solving = self._solver, False
         if accepted:
             self._best, self.x = number, solver.descent.best.x
-        elif self._proposed:
-            self._lateness.note_rejected_guess()
+        if solver.proposal_fell_short:
+            self._lateness.note_poor_guess()
         self._report(accepted, updates, now)
         self._answers.clear()
         # The answer at the start was taken far from the first guess, and would only mislead it.
@@ -123,12 +123,16 @@ class Root:
             self._guessing = None
         if solver.verdict:
             self._ask(CHECKPOINT, self._question(None, self._best, now))
-        elif slow and accepted and not self._sync and solver.gains_from_guesses:
+        elif slow and accepted and not self._sync and self._should_settle():
             until = now + self._lateness.settling_seconds
             self._guessing = _Guessing(make_guesser(solver), slow, until)
             self._ask_guess(self._guessing, now)
         else:
             self._open_checkpoint(now)
+
+    def _should_settle(self) -> bool:
+        confined = self._solver.descent.model.standin.held is not None
+        return self._solver.gains_from_guesses and not (self._lateness.is_resting or confined)
 
     def _guessed(self, _: JobResult, now: float) -> None:
         guessing, self._solving = self._guessing, False
@@ -149,10 +153,7 @@ class Root:
     def _open_checkpoint(self, now: float) -> None:
         guessing, self._guessing, solver = self._guessing, None, self._solver
         self._answers.clear()
-        self._proposed = bool(
-            guessing and guessing.guesser.rounds > 2 and solver.gains_from_guesses
-        )
-        if guessing and self._proposed:
+        if guessing and guessing.guesser.rounds > 2 and solver.gains_from_guesses:
             solver.propose(guessing.guesser.x)
         question = self._question(solver.query, self._best, now)
         self._open = question.number

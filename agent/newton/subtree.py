@@ -22,16 +22,17 @@ class Subtree:
         # After a restart, a child's answer may come before its question does.
         self._answers = {k: a for k, a in self._answers.items() if self._fits(a, question)}
 
-    def take(self, sender: str, answer: Answer) -> bool:
-        """False if it is an answer to the question, but not of the right shape."""
+    def is_misshapen(self, answer: Answer) -> bool:
         question = self.question
-        if question is None or answer.number > question.number:
+        return bool(
+            question and answer.number == question.number and not self._fits(answer, question)
+        )
+
+    def take(self, sender: str, answer: Answer) -> None:
+        question = self.question
+        awaited = question and self.is_open and answer.number == question.number
+        if question is None or awaited or answer.number > question.number:
             self._answers[sender] = answer
-        elif answer.number == question.number and self.is_open:
-            if not self._fits(answer, question):
-                return False
-            self._answers[sender] = answer
-        return True
 
     def awaited(self) -> list[str]:
         if not (self.is_open and (question := self.question)):

@@ -11,6 +11,8 @@ from anylag.optim.objective import Objective, Point
 from anylag.optim.sums import CurvatureRequest, Sums
 
 _ARMIJO = 1e-4
+_RIVAL = 0.9
+_NOISE = 1e-6  # of a value, as float32 leaves it
 _SHORTEST_CUT, _LONGEST_CUT = 0.01, 0.5
 _LONGEST_PROMISE = 4.0  # of the objective, which cannot fall below zero
 _INEXACT_ATTEMPTS = 30
@@ -48,7 +50,14 @@ class Descent:
         if point.value <= best.value - wanted + best.rounding + point.rounding:
             return True
         # By convexity a slope can prove the fall, where noise in a user's values hides it.
-        return bool(np.isfinite(point.value)) and self._slope(point) <= -wanted
+        level = point.value <= best.value + _NOISE * abs(best.value)
+        return self.objective.loss is None and level and self._slope(point) <= -wanted
+
+    def rivals(self, point: Point) -> bool:
+        """Whether the point gains about as much as the model predicts of its own trial."""
+        if self.length < 1:
+            return self.accepts(point)
+        return point.value <= self.best.value - _RIVAL * self.decrement / 2 + point.rounding
 
     def backtrack(self, rejected: Point) -> None:
         """To the least of a parabola, or to where the two tangents meet if that is nearer."""

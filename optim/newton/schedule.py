@@ -51,7 +51,7 @@ class Schedule:
         self._damping = float(objective.loss is not None and objective.loss.starts_damped)
         self._narrow = self._fits(objective.size, coupled=False)
         self._columns: tuple[int, ...] = ()
-        self._working_set = False
+        self._working_set = objective.penalty is not None and not self._narrow
         self._heavy: Indices | None = None
 
     def first(self) -> CurvatureRequest | None:
@@ -88,7 +88,7 @@ class Schedule:
         assert wanted is not None
         if loss and loss.quadratic and wanted == current and wanted.share == 1:
             return None
-        if self._exact or self._working_set or standin.held is not None or not loss:
+        if self._exact or wanted.working_set or current.working_set or not loss:
             return wanted
         if wanted.columns == current.columns == () and self._objective.dimension > _HUGE:
             return None  # a new diagonal gains few rounds, and doubles the memory of a round
@@ -146,7 +146,10 @@ class Schedule:
         width = objective.size if columns is None else len(columns)
         coupled = objective.outputs == 1 or objective.outputs * width <= _COUPLED_SIZE
         whole = CurvatureRequest(
-            "matrix" if coupled else "by-class", columns, damping=self._damping
+            "matrix" if coupled else "by-class",
+            columns,
+            damping=self._damping,
+            working_set=self._working_set,
         )
         cost = self.rounds(whole)
         once = objective.loss.quadratic and self._narrow
@@ -189,7 +192,7 @@ class Schedule:
         free = self._by_column(penalty.is_free(best.x) | penalty.is_free(descent.trial()))
         count = int(free.sum())
         size = max(count + count // 2, count + _SPARE_COLUMNS)
-        if size > self._largest_block() or (not self._working_set and self._points > 1):
+        if size > self._largest_block() // (1 if self._working_set else 2):
             return None
         inward = np.where(best.x <= penalty.lower, -best.gradient, np.abs(best.gradient))
         inward = np.where(best.x >= penalty.upper, best.gradient, inward)

@@ -58,7 +58,7 @@ class Newton:
         """The summed triangle at the best point, if it is cheap to take again."""
         self._claim = -math.inf
         """A lower bound on f* that holds if the step takes no row too far."""
-        self._proposed: Query | None = None
+        self._proposed = self.proposal_fell_short = False
         self._scales = np.ones(1)
         self._doubted = False
         self._settled_at: int | None = None
@@ -89,12 +89,12 @@ class Newton:
 
     def propose(self, x: Vector) -> None:
         """Evaluate x next. If it gains too little, the solver's own point follows."""
-        self._proposed, self.query = self.query, dataclasses.replace(self.query, x=x)
+        self._proposed, self.query = True, dataclasses.replace(self.query, x=x)
 
     def tell(self, sums: Sums) -> bool:
         """True if the query's point is accepted as the best so far."""
         query, descent = self.query, self.descent
-        own, self._proposed = self._proposed, None
+        proposed, self._proposed = self._proposed, False
         self.rounds += 1
         point = self.objective.point(query.x, sums)
         if sums.undefined and not descent.started:
@@ -105,9 +105,10 @@ class Newton:
         self._doubted |= query.move is not None and not confirmed
         if query.ray is not None and sums.favoured and not sums.against:
             self.finding = Finding.of("separated", self.objective, np.abs(query.ray) * self._scales)
+        self.proposal_fell_short = proposed and not descent.rivals(point)
         if accepted := descent.accepts(point):
             self._move_to(point, query, sums)
-        elif own is None:
+        elif not proposed:
             descent.backtrack(point)
         self._judge(confirmed)
         if self.verdict is None:

@@ -21,7 +21,7 @@ class StandIn:
         self.blocks: list[tuple[Indices, Triangle]] = []
         self.request: CurvatureRequest | None = None
         self.held: np.ndarray | None = None
-        """The coefficients outside the blocks, if all are at kinks of r. Steps leave them there."""
+        """The coefficients outside a working set, which steps leave where they are."""
         self.floored = False
         """Whether a coefficient with a slope but no curvature was given some."""
 
@@ -41,11 +41,10 @@ class StandIn:
             packed: Any = next(part for part in parts if part is not None)
             for own, entries in zip(places, packed.reshape(count, -1), strict=True):
                 standin._take_block(objective, own, unpack_upper(entries), point)
-        if request.columns is not None and objective.penalty:
+        if request.working_set:
             outside = np.ones(objective.dimension, dtype=bool)
             objective.table(outside)[:, request.positions(objective.size)] = False
-            free = objective.table(outside & objective.penalty.is_free(point.x))
-            standin.held = None if free[:, : objective.width].any() else outside
+            standin.held = outside
         return standin
 
     @property
