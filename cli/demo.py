@@ -10,7 +10,7 @@ _BUDGET_SECONDS = 6
 
 
 def demo() -> None:
-    """Run relay, atc and dgd side by side, on scikit-learn's breast cancer data."""
+    """Run newton, relay, atc and dgd side by side, on scikit-learn's breast cancer data."""
     import numpy as np
     from sklearn.datasets import load_breast_cancer
     from sklearn.linear_model import LogisticRegression
@@ -38,7 +38,7 @@ def demo() -> None:
             "method", "status", "objective", "above scikit-learn", "seconds", "updates/agent"
         )
     )
-    for method in ("relay", "atc", "dgd"):
+    for method in ("newton", "relay", "atc", "dgd"):
         options = {"method": method, "agents": _AGENTS, "l2": _L2, "max_seconds": _BUDGET_SECONDS}
         spec = make_spec(options | {"intercept": False})
         shard = select(table_from_arrays(X, y), spec.settings.selection)
@@ -56,6 +56,7 @@ def demo() -> None:
         )
         print(line, flush=True)
     print(
-        "\nrelay aims at the optimum. atc and dgd, the paper's methods, aim at a point near it.\n"
+        "\nnewton, the default, and relay aim at the optimum. atc and dgd, the paper's methods,\n"
+        "aim at a point near it.\n"
         "Next: anylag run YOUR_TABLE.csv"
     )

@@ -11,11 +11,17 @@ from anylag.common.arrays import Vector
 from anylag.optim.objective import Objective, Point
 
 _ROUNDING_MARGIN = 4.0
+_SLACK = 1e-3
 
 
 def attainable(tol: float, point: Point) -> float:
     """The tolerance, or the least that rounding can show at this point."""
     return max(tol, _ROUNDING_MARGIN * point.rounding)
+
+
+def gap_above(lower: float, point: Point) -> float:
+    """From a lower bound on f*, with room for the rounding in both."""
+    return (1 + _SLACK) * max(point.value - lower, 0.0) + point.rounding
 
 
 def has_tangent_gap(objective: Objective) -> bool:

@@ -9,7 +9,7 @@ import anylag
 from anylag.optim.sums import CurvatureRequest, Query, Sums
 from anylag.protocol import messages as wire
 from anylag.protocol.addresses import Address
-from anylag.protocol.codec import Malformed, WrongVersion, decode, encode
+from anylag.protocol.codec import Malformed, WrongVersion, decode, encode, encode_in_pieces
 from anylag.protocol.keys import KeyPair, Token
 from anylag.protocol.newton_messages import Answer, Question
 from anylag.protocol.rule_messages import Probe
@@ -92,6 +92,20 @@ def test_a_declared_length_allocates_nothing(body):
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 1e6
+
+
+def test_long_vectors_travel_as_views_and_a_frame_that_is_cut_short_is_rejected():
+    rng = np.random.default_rng(0)
+    sums = Sums(0.5, 0.0, rng.random(100_000), rough_triangles=rng.random(20_001, np.float32))
+    pieces = encode_in_pieces(wire.Parcel(1, 2, 3, 4, 0, Answer(5, sums)))
+    assert np.shares_memory(np.frombuffer(pieces[1]), sums.gradient)
+    frame = b"".join(pieces)
+    arrived = decode(frame).content.sums
+    np.testing.assert_array_equal(arrived.gradient, sums.gradient)
+    np.testing.assert_array_equal(arrived.rough_triangles, sums.rough_triangles)
+    for length in (5, 40, len(pieces[0]), len(frame) - 8):
+        with pytest.raises(Malformed):
+            decode(frame[:length])
 
 
 def test_another_protocol_version_is_named():

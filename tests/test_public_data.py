@@ -1,6 +1,7 @@
 """Whole runs on public data. Each optimum is scikit-learn's, on the pooled rows."""
 
 import csv
+import gzip
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,9 @@ import pytest
 from oracles import classification_objective, pooled_classifier
 from processes import command, read_result
 from sklearn.datasets import load_svmlight_file
+from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
 from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import PolynomialFeatures
 
 import anylag
 
@@ -17,6 +20,9 @@ OPTIMA = {
     f"{COVERTYPE} --positive 2 --scale maxabs --no-intercept": 0.574851391410,
     f"{COVERTYPE} --positive 2 --no-intercept --partition by-label": 0.539644857587,
     f"{MNIST} --positive 5,6,7,8,9 --no-intercept": 0.359314003176,
+    f"{COVERTYPE} --positive 2 --scale maxabs --no-intercept --method relay": 0.574851391410,
+    f"{MNIST} --positive 5,6,7,8,9 --no-intercept --method relay": 0.359314003176,
+    f"{MNIST} --positive 5,6,7,8,9 --no-intercept --transport mpi": 0.359314003176,
     "libsvm/heart_scale --no-intercept --partition by-label": 0.355646692412,
     "libsvm/a9a --no-intercept --partition by-label": 0.333340752069,
     "libsvm/mushrooms --no-intercept": 0.050301979486,
@@ -33,6 +39,25 @@ def test_eight_agents_reach_the_optimum(data, tmp_path, words):
     assert done.returncode == 0 and result["status"] == "converged"
     assert result["objective"] == pytest.approx(OPTIMA[words], abs=1e-8)
     assert "--l1" not in options or np.count_nonzero(result["coef"]) == 10
+
+
+@pytest.mark.parametrize(
+    ("vectoriser", "optimum", "rounds"),
+    [(TfidfVectorizer, 0.1685068038, 60), (CountVectorizer, 0.0196474375, 150)],
+)
+def test_reuters_takes_dozens_of_rounds(data, vectoriser, optimum, rounds):
+    lines = gzip.decompress((data / "text/r8.tsv.gz").read_bytes()).decode().splitlines()
+    topics, texts = zip(*(line.split("\t", 1) for line in lines), strict=True)
+    X = vectoriser().fit_transform(texts)
+    result = anylag.solve(X, topics, positive="acq", l2=1 / 7674, topology="paper")
+    assert result.objective == pytest.approx(optimum, abs=1e-8) and result.rounds <= rounds
+
+
+def test_a9a_with_all_pairs_of_columns(data):
+    X, y = load_svmlight_file(data / "libsvm/a9a")
+    X = PolynomialFeatures(2, interaction_only=True, include_bias=False).fit_transform(X)
+    result = anylag.solve(X, y, topology="paper", partition="by-label")
+    assert result.objective == pytest.approx(0.3102095103, abs=1e-8) and result.rounds <= 200
 
 
 @pytest.mark.parametrize("missing", ["drop", "fill"])

@@ -130,11 +130,12 @@ def test_agents_do_not_outlive_a_killed_run(cluster, table, transport):
     assert wait_until(lambda: not any(map(is_running, children)), "the agents to end")
 
 
-def test_the_demo_shows_three_methods_and_relay_matches_scikit_learn(tmp_path):
+def test_the_demo_shows_four_methods_and_the_exact_ones_match_scikit_learn(tmp_path):
     done = command("demo", cwd=tmp_path)
-    rows = {line.split()[0]: line.split() for line in done.stdout.splitlines()[4:8]}
-    assert done.returncode == 0 and list(rows) == ["method", "relay", "atc", "dgd"]
-    assert rows["relay"][1] == "converged" and abs(float(rows["relay"][3])) < 1e-8
+    rows = {line.split()[0]: line.split() for line in done.stdout.splitlines()[4:9]}
+    assert done.returncode == 0 and list(rows) == ["method", "newton", "relay", "atc", "dgd"]
+    for method in ("newton", "relay"):
+        assert rows[method][1] == "converged" and abs(float(rows[method][3])) < 1e-8
     assert not list(tmp_path.iterdir())
 
 

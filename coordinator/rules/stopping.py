@@ -11,7 +11,7 @@ from anylag.common.arrays import EPSILON, Vector
 from anylag.common.errors import Diverged
 from anylag.coordinator.method import Evaluated
 from anylag.coordinator.planner import Planner
-from anylag.optim.duality import attainable, has_tangent_gap, tangent_gap
+from anylag.optim.duality import attainable, gap_above, has_tangent_gap, tangent_gap
 from anylag.optim.findings import perfect_separation
 from anylag.optim.metric import Dense, Diagonal, Metric
 from anylag.optim.newton.solver import Newton
@@ -105,8 +105,8 @@ class StoppingTest:
         tol, current = attainable(self._planner.tol, point), self._current
         if self._solver or not isinstance(self._safe.metric, Dense):
             return None
-        gap, subgradient = point.value - self._lower, self._objective.subgradient(point)
-        if gap + point.rounding <= tol:
+        gap, subgradient = gap_above(self._lower, point), self._objective.subgradient(point)
+        if gap <= tol:
             return None
         flat = float(subgradient @ current.metric.solve(subgradient)) <= tol
         cautious = self._estimate(subgradient, with_l2=False) <= tol
@@ -156,7 +156,7 @@ class StoppingTest:
     def _gap(self, point: Point, tol: float) -> tuple[float, bool]:
         solver = self._solver
         lower = max(self._lower, solver.lower if solver else -math.inf)
-        bound = max(point.value - lower, 0.0) + point.rounding
+        bound = gap_above(lower, point)
         if solver and solver.verdict == "estimated" and bound > tol:
             return max(point.value - solver.descent.best.value, 0.0) + point.rounding, False
         if solver or self._bounded or bound <= tol:

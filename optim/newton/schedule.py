@@ -16,6 +16,7 @@ _ROUND, _ROW, _DENSE_ENTRY, _SPARSE_ENTRY = 1.5e6, 5.0, 0.35, 2.0
 _GATHER, _PRODUCT, _SCATTER, _BYTE = 0.8, 0.07, 1.0, 4.0
 
 _ROWS_PER_COLUMN = 10
+_USUAL_SAMPLES = 10
 _COUPLED_SIZE = 1024
 _HEAVY_COLUMNS = 1024
 _HUGE = 1 << 19
@@ -45,7 +46,7 @@ class Workload:
 class Schedule:
     def __init__(self, objective: Objective, workload: Workload) -> None:
         self._objective, self._workload = objective, workload
-        self._age = self._points = 0
+        self._age = self._points = self._samples = 0
         self._decrements = (math.inf, math.inf)
         self._exact = self._factor = False
         self._damping = float(objective.loss is not None and objective.loss.starts_damped)
@@ -69,6 +70,7 @@ class Schedule:
             self._heavy = self._heavy_columns(diagonal)
         self._age, self._points = 1 if request else self._age + 1, self._points + 1
         self._decrements = self._decrements[1], descent.decrement
+        self._samples += bool(request and request.share < 1)
         loss = self._objective.loss
         if whole or not loss or not loss.can_be_damped:
             self._damping = self._damping / 4 if self._damping > _LEAST_DAMPING else 0.0
@@ -159,9 +161,11 @@ class Schedule:
         fixed = self.rounds(dataclasses.replace(rough, share=0.0))
         affordable = max(_SAMPLE_ROUNDS, fixed) / (self.rounds(rough) - fixed)
         share = max(_ROWS_PER_COLUMN * width / objective.rows, affordable)
+        # A run that needs sample after sample is held back by them, so they grow.
+        share *= 2.0 ** max(self._samples - _USUAL_SAMPLES, 0)
         if share < 0.5:
             return dataclasses.replace(rough, share=share)
-        return whole if self._working_set else rough
+        return whole if self._working_set or self._samples > _USUAL_SAMPLES else rough
 
     def _fits(self, width: int, *, coupled: bool) -> bool:
         outputs = self._objective.outputs

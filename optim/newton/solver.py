@@ -8,7 +8,7 @@ import numpy as np
 
 from anylag.common.arrays import EPSILON, Single, Vector
 from anylag.common.errors import RunError
-from anylag.optim.duality import attainable, has_tangent_gap, minorant_gap, tangent_gap
+from anylag.optim.duality import attainable, gap_above, has_tangent_gap, minorant_gap, tangent_gap
 from anylag.optim.findings import (
     Finding,
     FindingKind,
@@ -68,8 +68,7 @@ class Newton:
     @property
     def gap(self) -> float:
         """Proven, and infinite if nothing is."""
-        best = self.descent.best
-        return max(best.value - self.lower, 0.0) + best.rounding
+        return gap_above(self.lower, self.descent.best)
 
     @property
     def reported_gap(self) -> tuple[float, bool]:
