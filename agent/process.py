@@ -187,7 +187,7 @@ class _Commentary:
             peers = ", ".join(iteration.links) or "no neighbours"
             lines.append(f"Optimising by {saved.describe.method}, with {peers}.")
             if silence > iteration.plan.lost_after:
-                lines.append("The coordinator is silent. Going on without it, with safe steps.")
+                lines.append("The coordinator is silent. Going on without it.")
         for line in lines:
             if line not in self._lines:
                 self._say(line)

@@ -56,7 +56,7 @@ def loosest_tolerance(fit, give_up_seconds):
             return tol, seconds
         if seconds > give_up_seconds:
             break
-        # The error falls about tenfold for each half-decade, so this skips no tolerance that passes.
+        # The error falls about tenfold for each half-decade, so this skips none that passes.
         halves += max(1, int(math.log10(error / ACCURACY) / 2))
     return None, math.inf
 

@@ -49,8 +49,8 @@ SETTINGS = (
         "The method",
         method=(
             str,
-            "auto (the default), newton, relay, atc, dgd, pg-extra, or module:Class. auto is newton, "
-            "or relay if you give --step, --metric or a refresh flag.",
+            "auto (the default), newton, relay, atc, dgd, pg-extra, or module:Class. "
+            "auto is newton, or relay if you give --step, --metric or a refresh flag.",
         ),
         sync=(bool, "Run the synchronous counterpart."),
         agents=(int, "Default: 4, or the graph's size."),

@@ -11,7 +11,7 @@ from anylag.common.arrays import Vector
 from anylag.optim.objective import Objective, Point
 
 _ROUNDING_MARGIN = 4.0
-_SLACK = 1e-3
+_SLACK = 1e-6
 
 
 def attainable(tol: float, point: Point) -> float:

@@ -1,4 +1,4 @@
-"""One table of faults, on real processes. Agents a to d form a path, and b is the root of its tree."""
+"""One table of faults, on real processes. Agents a to d form a path, whose root is b."""
 
 import resource
 import shutil

@@ -29,7 +29,7 @@ class Lateness:
         """In checkpoints without guesses."""
 
     def opened(self, now: float) -> None:
-        """Guesses pay during the first checkpoint. Later, waiting ones only serve a long absence."""
+        """After the first checkpoint, guesses while it is open only serve a long absence."""
         self._opened_at, self._called = now, None
         patience = max(_LONG_ABSENCE, 3 * self._last_seconds)
         self.roll_call_at = now + (_FIRST_ROLL_CALL if self._first else patience)

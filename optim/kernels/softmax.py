@@ -55,7 +55,7 @@ def _keep(z: Vector, margins: Vector, start: int) -> None:
 
 @compiled
 def dense_pass(rows: Any, targets: Vector, w: Vector, margins: Vector) -> tuple[float, Vector]:
-    """`w` has the biases in its last column. BLAS multiplies each block while it is in the cache."""
+    """The biases are the last column of `w`. BLAS multiplies each block while it is cached."""
     (count, width), classes = rows.shape, len(w)
     length = max(16, min(_MOST_ROWS, _BLOCK_ENTRIES // width))
     block, z = np.ones((length, width + 1)), np.zeros((classes, length))

@@ -13,7 +13,7 @@ from anylag.optim.sums import CurvatureRequest, Sums
 _ARMIJO = 1e-4
 _RIVAL = 0.9
 _NOISE = 1e-6  # of a value, as float32 leaves it
-_SHORTEST_CUT, _LONGEST_CUT = 0.01, 0.5
+_FIRST_CUT, _SHORTEST_CUT, _LONGEST_CUT = 0.25, 0.01, 0.5
 _LONGEST_PROMISE = 4.0  # of the objective, which cannot fall below zero
 _INEXACT_ATTEMPTS = 30
 
@@ -33,6 +33,7 @@ class Descent:
         self.started = False
         self.length = 1.0
         """How far along the step the next trial lies."""
+        self._shortest_cut = _FIRST_CUT
         self.exact = False
         """Whether the step is Newton's own, from the Hessian at the best point."""
 
@@ -67,7 +68,9 @@ class Descent:
             cut = promised / (2 * (rise + promised))
             if slope > rise:
                 cut = min(cut, (slope - rise) / (slope + promised))
-        self.length *= min(max(cut, _SHORTEST_CUT), _LONGEST_CUT)
+        # A steep wall near the end of the step looks like a far overshoot, so cut gently at first.
+        self.length *= min(max(cut, self._shortest_cut), _LONGEST_CUT)
+        self._shortest_cut = max(self._shortest_cut * _FIRST_CUT, _SHORTEST_CUT)
 
     def move_to(self, point: Point, request: CurvatureRequest | None, sums: Sums) -> None:
         """Make an accepted point the best, and choose the step from it."""
@@ -114,6 +117,7 @@ class Descent:
         if (held := self.model.standin.held) is not None:
             pulls = objective.subgradient(best)[held]
             self.promise += float(pulls @ (pulls / self.model.standin.diagonal[held]))
+        self._shortest_cut = _FIRST_CUT
         most = _LONGEST_PROMISE * (best.value + best.rounding) if objective.loss else np.inf
         self.length = most / self.decrement if self.decrement > most else 1.0
 
