@@ -96,5 +96,5 @@ class NewtonSide(CoordinatorSide):
 
 def _describe(guess: Guess) -> str:
     names = list_names(list(guess.absent))
-    basis = f"with an old answer standing in for {names}" if guess.modelled else f"without {names}"
-    return f"a guess {basis}, whose objective may be about {guess.objective:.6g}"
+    basis = f"with a model standing in for {names}" if guess.modelled else f"without {names}"
+    return f"a guess {basis} (objective about {guess.objective:.6g})"

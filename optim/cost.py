@@ -1,5 +1,6 @@
 """What an agent minimises: the protocol that users implement, and the one that agents use."""
 
+import inspect
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -105,12 +106,11 @@ class UserCost(LocalCost):
     def __init__(self, cost: Cost, ridge: float = 0.0) -> None:
         self._cost: Any = cost
         self._ridge = ridge
-        self._has_been_finite = False
 
     def profile(self) -> CostProfile:
         smoothness = getattr(self._cost, "smoothness", None)
         return CostProfile(
-            has_hessian=callable(getattr(self._cost, "hessian", None)),
+            has_hessian=_takes_a_point(getattr(self._cost, "hessian", None)),
             smoothness=None if smoothness is None else float(smoothness),
             convexity=float(getattr(self._cost, "strong_convexity", 0.0)),
         )
@@ -122,11 +122,9 @@ class UserCost(LocalCost):
         return self._value(x) + self._ridge / 2 * float(x @ x), self.gradient(x)
 
     def answer(self, query: Query) -> Sums:
-        """A trial point may lie where the cost overflows. The first point may not."""
         x = query.x
-        if not math.isfinite(value := self._value(x, may_overflow=self._has_been_finite)):
+        if not math.isfinite(value := self._value(x, may_overflow=query.is_trial)):
             return undefined_sums(len(x))
-        self._has_been_finite = True
         gradient, triangles = _checked("gradient", self._cost.gradient(x.copy()), x.shape, x), None
         if query.curvature:
             hessian = self._cost.hessian(x.copy())
@@ -152,6 +150,17 @@ class UserCost(LocalCost):
         if value.size != 1 or not (may_overflow or np.isfinite(value).all()):
             raise RunError("its cost's value is not one finite number")
         return float(value.item())
+
+
+def _takes_a_point(method: Any) -> bool:
+    """A cost may have a `hessian` for a purpose of its own."""
+    try:
+        inspect.signature(method).bind(None)
+    except TypeError:
+        return False
+    except ValueError:  # compiled code may have no signature
+        pass
+    return True
 
 
 def _checked(what: str, answer: object, shape: tuple[int, ...], x: Vector) -> Vector:

@@ -11,6 +11,7 @@ from anylag.optim.objective import Objective, Point
 from anylag.optim.sums import RAY_TOLERANCE
 
 FindingKind = Literal["separated", "dependent", "nearly-dependent"]
+_COARSE = 1e-2
 _MOST_COLUMNS = 10_000
 
 
@@ -35,15 +36,20 @@ def may_separate(objective: Objective) -> bool:
     )
 
 
-def separating_ray(objective: Objective, direction: Vector, scales: Vector) -> Vector | None:
+def separating_ray(
+    objective: Objective, direction: Vector, scales: Vector, *, coarse: bool
+) -> Vector | None:
     """The direction without its negligible parts, and without those that a bound stops.
 
-    `scales` says how far each coefficient moves the margins.
+    `scales` says how far each coefficient moves the margins. `coarse` drops more, for a rough
+    direction; the agents check whatever is left.
     """
     sizes = np.abs(direction) * scales * _unbounded(objective, direction)
     if not sizes.any():
         return None
-    return np.where(sizes > RAY_TOLERANCE * sizes.max(), direction / sizes.max(), 0.0)
+    return np.where(
+        sizes > (_COARSE if coarse else RAY_TOLERANCE) * sizes.max(), direction / sizes.max(), 0.0
+    )
 
 
 def perfect_separation(objective: Objective, point: Point, scales: Vector) -> Finding | None:

@@ -21,6 +21,7 @@ from anylag.optim.sums import RAY_TOLERANCE, CurvatureRequest, Query, Sums, unde
 
 _COUPLED_SIZE = 1024  # up to here, a refreshed softmax metric couples the classes
 _TYPICAL_CURVATURE = 0.1
+_CLEAR_LEAD = 1e-3  # along nearly dependent columns, no row moves this far
 
 
 class LinearCost(LocalCost):
@@ -135,7 +136,7 @@ class LinearCost(LocalCost):
         sizes = self._design.stored_times(weights, bias, absolute=True).max(axis=1)
         leads = self._loss.leads(self._design.stored_times(weights, bias), self._targets)
         slack = RAY_TOLERANCE * np.minimum(sizes, 1.0)
-        return int((leads.min(axis=1) < -slack).sum()), int((leads.max(axis=1) > slack).sum())
+        return int((leads.min(axis=1) < -slack).sum()), int((leads.max(axis=1) > _CLEAR_LEAD).sum())
 
     def _weighted(self, kind: MetricKind, weights: Vector | None) -> Curvature:
         gram, ridge = self._gram, self._ridge[: self._design.scaling.size]

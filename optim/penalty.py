@@ -1,5 +1,6 @@
 """The non-smooth term r(x) = Σ l1_j·|x_j| within a box, and the minimum of a quadratic plus r."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -29,6 +30,10 @@ class Penalty:
     l1: Vector
     lower: Vector
     upper: Vector
+
+    @property
+    def has_bounds(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     def value(self, x: Vector) -> float:
         return float(self.l1 @ np.abs(x))
@@ -82,15 +87,19 @@ class Penalty:
         """
         step, pull, root = np.zeros(len(x)), gradient, np.sqrt(matrix.diagonal)
         floor, ceiling = self.lower - x, self.upper - x
-        free, solved = np.zeros(len(x), dtype=bool), True
+        free, solved, was_settled = np.zeros(len(x), dtype=bool), True, False
+        change = np.zeros(len(x))
         for attempt in range(attempts or 20 * len(x) + 20):
             if solved:
                 at = self.moved(x, step)
                 descent, inside = -self.least_subgradient(at, pull), self.is_free(at)
-                noise = _ROUNDING * (np.abs(gradient) + root * (root @ np.abs(step)))
+                length = root @ np.abs(change) + math.sqrt(abs(step @ (pull - gradient)))
+                noise = _ROUNDING * (np.abs(gradient) + root * length)
                 released = ~inside & (np.abs(descent) > noise)
-                if attempt and not released.any():
+                # A long move blurs the pulls, so it is refined before they are believed.
+                if attempt and not released.any() and was_settled:
                     return step, True
+                was_settled = bool(attempt and not released.any())
                 free = inside | released
                 side = np.where(at != 0, np.sign(at), np.sign(descent)) * (self.l1 > 0)
                 low = np.where(side > 0, np.maximum(floor, -x), floor)
@@ -98,8 +107,9 @@ class Penalty:
             slope, move = pull + side * self.l1, np.zeros(len(x))
             if free.any():
                 move[free] = -matrix.solve_part(free, slope[free])
-            step, blocked = _advance(step, move, low, high, slope, matrix)
-            pull = gradient + matrix.times(step)
+            advanced, blocked = _advance(step, move, low, high, slope, matrix)
+            step, change = advanced, np.where(blocked.any(), advanced - step, move)
+            pull = pull + matrix.times(change)
             free &= ~blocked
             solved = not blocked.any()
         return step, False

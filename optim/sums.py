@@ -69,6 +69,8 @@ class Query:
     """Asks how many rows this takes too far for a proof."""
     ray: Vector | None = None
     """Asks whether this direction separates the classes."""
+    is_trial: bool = False
+    """Whether a cost may overflow here. That only shortens the step."""
 
     def fits(self, size: int, outputs: int) -> bool:
         moved = [self.move.base, self.move.step] if self.move else []
@@ -109,8 +111,9 @@ class Sums:
         """`in_place` reuses this one's arrays, so nobody else may hold them."""
         if self.undefined or other.undefined:
             return undefined_sums(len(self.gradient), self.undefined + other.undefined)
+        add: Any = operator.iadd if in_place else operator.add
         added: dict[str, Any] = {
-            name: (operator.iadd if in_place else operator.add)(own, getattr(other, name))
+            name: add(own, getattr(other, name))
             for name, own in vars(self).items()
             if own is not None and name != "factor"
         }

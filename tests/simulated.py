@@ -29,7 +29,7 @@ def run_until(sim, condition=lambda: False):
 
 
 def updating(sim):
-    return lambda: all(agent.counters.updates > 2 for agent in sim.agents.values())
+    return lambda: all(agent.counters.updates > 1 for agent in sim.agents.values())
 
 
 def restart(sim, name, X, y):

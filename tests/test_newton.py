@@ -1,6 +1,7 @@
 """What newton does in few rounds, with users' costs, and while agents are late."""
 
 import json
+import math
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from user_code import bowl
 
 import anylag
 from anylag.cli.dashboard import render
+from anylag.optim.cost import UserCost
 from anylag.optim.sums import CurvatureRequest, Query, Sums
 from anylag.protocol.codec import encode
 from anylag.protocol.messages import Parcel, Value
@@ -307,3 +309,25 @@ def test_a_bad_hessian_stops_the_run_with_the_agents_name(hessian, cause):
     cost.hessian = lambda x: hessian
     with pytest.raises(anylag.RunError, match=f"agent-0 failed: .*{cause}"):
         anylag.solve([cost], transport="sim")
+
+
+def test_a_hessian_that_takes_no_point_is_left_alone():
+    cost = bowl("a")
+    cost.hessian = lambda: np.diag(cost.curvature)
+    np.testing.assert_allclose(solve([cost]).coef, cost.centre, atol=1e-6)
+
+
+def test_an_overflow_shortens_a_trial_step_even_in_a_fresh_process_but_fails_the_start():
+    cost = bowl("a")
+    cost.value = lambda x: math.exp(1e3 + x[0])
+    assert UserCost(cost).answer(Query(np.zeros(3), is_trial=True)).undefined
+    with pytest.raises(anylag.RunError, match="agent-0 failed: its cost's value is not one finite"):
+        anylag.solve([cost], transport="sim")
+
+
+def test_a_root_that_wakes_after_its_deadline_does_not_spin():
+    sim = simulation(*classes_problem(), topology="star", slow={"agent-1": 9.0}, max_seconds=0.5)
+    run_until(sim, lambda: sim.now > 0.1)
+    root = sim.agents["agent-0"]
+    root.advance(0.6)
+    assert root.advance(0.61) > 0.61

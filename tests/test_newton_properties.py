@@ -57,7 +57,8 @@ def test_newton_ends_at_the_optimum_never_rises_and_reports_no_bound_below_the_g
     assert report.tol <= max(1e-8, 1e-10 * own)
     assert abs(report.objective - own) <= 1e-10 * own + 1e-3 * report.tol
     if report.gap_bound is None:
-        assert any("separated" in note or "dependent" in note for note in report.notes)
+        assert not (problem.options["l2"] or problem.options["l1"])
+        assert any("separated" in n or "dependent" in n for n in report.notes)
     else:
         assert own - least <= report.gap_bound <= report.tol
     assert all(point.objective - least <= point.gap for point in trace[:-1])

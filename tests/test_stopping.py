@@ -9,11 +9,12 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.sparse
 from oracles import classes_problem, pooled_classifier, regression_problem, squared_objective
 from scipy.special import expit
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
-from user_code import Bowl, Diffusion, bowl
+from user_code import Bowl, Diffusion, bowl, lowest_point
 
 import anylag
 
@@ -248,3 +249,64 @@ def test_nists_regressions_get_nearly_the_digits_of_a_qr_solver(data, name, agen
 
     ours = np.r_[[result.intercept] * intercept, result.coef]
     assert digits(ours) >= digits(scipy.linalg.solve_triangular(r, q.T @ y)) - 2
+
+
+def padded(X):
+    """Too wide for an exact Hessian."""
+    return scipy.sparse.hstack([X, scipy.sparse.csr_array((len(X), 2100))]).tocsr()
+
+
+@pytest.mark.parametrize("apart", [1e-4, 1e-6, 1e-7])
+@pytest.mark.parametrize("loss", ["logistic", "squared", "huber"])
+def test_without_a_hessian_nearly_equal_columns_hide_no_gap(loss, apart):
+    X, y = classes_problem()
+    twins = np.column_stack([X[:, 0], X[:, 0] + apart * X[:, 1], X[:, 2:]])
+    optimum = promptly(X, y, loss=loss, l2=0).objective
+    assert promptly(padded(twins), y, loss=loss, l2=0).objective <= optimum + 1e-8
+
+
+@pytest.mark.parametrize("options", [{}, {"lower": -10}], ids=str)
+def test_without_a_hessian_a_huge_cell_is_not_an_optimum(options):
+    X, y = classes_problem()
+    model, optimum = pooled_classifier(X[1:], y[1:], 0)
+    X[0, 0], y[0] = 1e12, np.sign(model.coef_[0, 0])
+    assert promptly(padded(X), y, l2=0, **options).objective <= optimum * 239 / 240 + 1e-8
+
+
+def test_without_a_hessian_separation_is_found():
+    X, y, _ = separated("flag")
+    with pytest.warns(anylag.FitWarning, match="separated by the column 3,"):
+        promptly(padded(X.to_numpy()), y, l2=0)
+
+
+@both_exact_methods
+def test_independent_columns_are_not_blamed_for_a_singular_hessian(method):
+    X, y = load_diabetes(return_X_y=True)
+    assert promptly(X, y, loss="huber", l2=0, lower=0, method=method).gap_bound <= 1e-8
+    X, y = classes_problem()
+    assert not promptly(
+        X, y + (X[:, 0] * X[:, 1] > 0) * (y > 0), l2=0, lower=0, method=method
+    ).notes
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_huber_does_not_crawl_along_correlated_columns_where_it_is_linear(seed):
+    X, y = regression_problem(seed, width=6)
+    twins = np.column_stack([X[:, 0], X[:, 0] + 1e-4 * X[:, 1], X[:, 2:]])
+    result, plain = (promptly(rows, 1e3 * y, loss="huber", l2=0) for rows in (twins, X))
+    assert result.objective == pytest.approx(plain.objective, abs=1e-7) and result.rounds < 200
+
+
+class Noisy(Bowl):
+    strong_convexity = 1.0
+
+    def value(self, x):
+        return np.float32(1e3 + super().value(x))
+
+
+@both_exact_methods
+def test_noise_in_a_costs_values_does_not_enter_its_bound(method):
+    rng = np.random.default_rng(0)
+    costs = [Noisy(10 ** rng.uniform(0, 1.5, 12), rng.normal(size=12)) for _ in range(3)]
+    result, curvature = promptly(costs, method=method), sum(cost.curvature for cost in costs)
+    assert curvature @ (result.coef - lowest_point(costs)) ** 2 / 2 <= result.gap_bound <= 1e-8

@@ -42,6 +42,7 @@ class NewtonSide(AgentSide):
 class NewtonIteration(Iteration):
     plan: NewtonPlan
     forwards = True
+    _out_of_time = False
 
     def __init__(
         self, agent: AgentContext, local: LocalProblem, plan: NewtonPlan, x: Vector
@@ -94,7 +95,8 @@ class NewtonIteration(Iteration):
         return True
 
     def outgoing(self, now: float) -> list[tuple[str, object]]:
-        if self.root and now < self.deadline:
+        self._out_of_time = now >= self.deadline
+        if self.root and not self._out_of_time:
             self.root.advance(now)
         for channel, subtree in enumerate(self._subtrees):
             if not subtree.is_open:
@@ -122,7 +124,7 @@ class NewtonIteration(Iteration):
         times += [max(self._heard_at[name] for name in awaited) + self._patience] if awaited else []
         if self.root:
             times += [self.root.reporter.wake_at]
-            times += [self.root.wake_at] * (self.root.wake_at < self.deadline)
+            times += [] if self._out_of_time else [self.root.wake_at]
         return min(times, default=math.inf)
 
     def job_at(self, lane: Lane, now: float) -> float:

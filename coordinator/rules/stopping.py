@@ -94,7 +94,9 @@ class StoppingTest:
             self._convexity_gap(self._objective.subgradient(point)),
         )
         self._bounded |= math.isfinite(gap) and (self._tangent or gap < point.value)
-        self._lower = max(self._lower, point.value - point.rounding - gap)
+        # A user's values may be noisy, so each of their points stands on its own gradient.
+        lower = point.value - point.rounding - gap
+        self._lower = max(self._lower, lower) if self._problem.space else lower
         return point
 
     def prover(self, point: Point) -> Newton | None:

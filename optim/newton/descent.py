@@ -12,9 +12,12 @@ from anylag.optim.sums import CurvatureRequest, Sums
 
 _ARMIJO = 1e-4
 _RIVAL = 0.9
-_NOISE = 1e-6  # of a value, as float32 leaves it
+_NOISE = 1e-6  # of the largest value so far, as float32 leaves it
 _FIRST_CUT, _SHORTEST_CUT, _LONGEST_CUT = 0.25, 0.01, 0.5
 _LONGEST_PROMISE = 4.0  # of the objective, which cannot fall below zero
+# The curvature that is lent to directions that have none, as a share of the diagonal.
+_MOST_ALIASED, _LEAST_ALIASED, _ALIASED_FACTOR = 1e-8, 1e-20, 100.0
+_SLOPE_NOISE = 1e-11
 _INEXACT_ATTEMPTS = 30
 
 
@@ -34,14 +37,29 @@ class Descent:
         self.length = 1.0
         """How far along the step the next trial lies."""
         self._shortest_cut = _FIRST_CUT
+        self._aliased_curvature = _MOST_ALIASED
+        self._largest_value = 0.0
         self.exact = False
         """Whether the step is Newton's own, from the Hessian at the best point."""
 
+    @property
+    def drifts(self) -> bool:
+        """Whether only lent curvature keeps the step short, along a slope that is not rounding."""
+        noise = _SLOPE_NOISE * np.sqrt(abs(self.best.loss) + self.best.rounding)
+        blocks = self.model.standin.blocks
+        return any((abs(b.added * self.step[own]) > noise * b.scale).any() for own, b in blocks)
+
     def trial(self) -> Vector:
         step = self.step if self.length == 1 else self.length * self.step
-        if penalty := self.objective.penalty:
-            return penalty.moved(self.best.x, step)
-        return self.best.x + step
+        objective, penalty = self.objective, self.objective.penalty
+        if penalty is None:
+            return self.best.x + step
+        x = penalty.moved(self.best.x, step)
+        if objective.outputs > 1 and not (objective.l2 or penalty.has_bounds):
+            # Moving all classes alike changes only l1's term, which is least at their median.
+            weights = objective.table(x)[:, : objective.width]
+            weights -= np.sort(weights, axis=0)[objective.outputs // 2]
+        return x
 
     def accepts(self, point: Point) -> bool:
         """Any point may be offered. It must gain a fraction of what the trial promises."""
@@ -51,7 +69,7 @@ class Descent:
         if point.value <= best.value - wanted + best.rounding + point.rounding:
             return True
         # By convexity a slope can prove the fall, where noise in a user's values hides it.
-        level = point.value <= best.value + _NOISE * abs(best.value)
+        level = point.value <= best.value + _NOISE * self._largest_value
         return self.objective.loss is None and level and self._slope(point) <= -wanted
 
     def rivals(self, point: Point) -> bool:
@@ -79,15 +97,18 @@ class Descent:
             steepness = self._smoothness or float(np.linalg.norm(point.gradient)) or 1.0
             self.model = Lbfgs(StandIn(np.broadcast_to(steepness + objective.l2, point.x.shape)))
         else:
+            if request and request.form == "factor" and self.drifts:
+                self._lend(1 / _ALIASED_FACTOR if self.length == 1 else _ALIASED_FACTOR)
             del self.step
             point = dataclasses.replace(point, value=min(point.value, self.best.value))
             self.exact &= bool(objective.loss and objective.loss.quadratic)
         if request:
-            self.model.renew(StandIn.of(objective, request, sums, point))
+            self.model.renew(StandIn.of(objective, request, sums, point, self._aliased_curvature))
             self.exact = request.exact and self.model.standin.covers_the_free
         if self.started and not self.exact and not (request and self.model.standin.covers_the_free):
             self.model.learn(point.x - self.best.x, point.gradient - self.best.gradient)
         self.best, self.started = point, True
+        self._largest_value = max(self._largest_value, abs(point.value))
         self._plan()
 
     def _plan(self) -> None:
@@ -113,6 +134,7 @@ class Descent:
             if self.model.pairs or self.model.stretch != 1:
                 self.forget()
                 return
+            self.exact &= self.promise <= best.rounding
             self.step, self.decrement = np.zeros(len(step)), 0.0
         if (held := self.model.standin.held) is not None:
             pulls = objective.subgradient(best)[held]
@@ -125,6 +147,11 @@ class Descent:
         """Start again from the stand-in alone."""
         self.model.forget()
         self._plan()
+
+    def _lend(self, factor: float) -> None:
+        """Less lent curvature makes longer steps along a slope that has none of its own."""
+        lent = self._aliased_curvature * factor
+        self._aliased_curvature = min(max(lent, _LEAST_ALIASED), _MOST_ALIASED)
 
     def _slope(self, point: Point) -> float:
         """At the point, along the move from the best one. It bounds the change in f."""

@@ -91,7 +91,7 @@ class _WithLateModel(Guesser):
                 descent.move_to(point, self._request, sums)
             else:
                 descent.backtrack(point)
-        self.query = Query(descent.trial(), self._request)
+        self.query = Query(descent.trial(), self._request, is_trial=True)
         enough = max(self._enough, self._tol / 100, descent.best.rounding)
         self.settled = descent.decrement <= enough or self.rounds >= _MOST_ROUNDS
 

@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from anylag.common.arrays import EPSILON, Single, Vector
-from anylag.common.errors import RunError
-from anylag.optim.duality import attainable, gap_above, has_tangent_gap, minorant_gap, tangent_gap
+from anylag.common.arrays import Single, Vector
+from anylag.common.errors import TooLarge
+from anylag.optim.duality import attainable, gap_above, has_tangent_gap, tangent_gap
 from anylag.optim.findings import (
     Finding,
     FindingKind,
@@ -17,6 +17,7 @@ from anylag.optim.findings import (
     separating_ray,
 )
 from anylag.optim.newton.descent import Descent
+from anylag.optim.newton.proof import decrement_noise, least_curvature, newton_gap
 from anylag.optim.newton.schedule import Schedule, Workload
 from anylag.optim.objective import Objective, Point
 from anylag.optim.sums import CurvatureRequest, Move, Query, Sums
@@ -24,6 +25,7 @@ from anylag.optim.sums import CurvatureRequest, Move, Query, Sums
 Verdict = Literal["proven", "estimated", "stuck"]
 
 _CAUTION = 100.0
+_DEEP = 1e-12  # in tolerances
 _NEARLY_DEPENDENT = 1e-14
 _HUGE = 1e300
 _PATIENCE = 30
@@ -59,7 +61,7 @@ class Newton:
         self._claim = -math.inf
         """A lower bound on f* that holds if the step takes no row too far."""
         self._proposed = self.proposal_fell_short = False
-        self._scales = np.ones(1)
+        self._scales, self._least, self._may_be_dependent = np.ones(1), 1.0, False
         self._doubted = False
         self._settled_at: int | None = None
         self._progress = (0, math.inf, math.inf)
@@ -97,7 +99,7 @@ class Newton:
         self.rounds += 1
         point = self.objective.point(query.x, sums)
         if sums.undefined and not descent.started:
-            raise RunError("the objective is not finite at the starting point")
+            raise TooLarge
         confirmed = query.move is not None and not (sums.undefined or sums.too_far)
         if confirmed:
             self.lower = max(self.lower, self._claim)
@@ -109,16 +111,13 @@ class Newton:
             self._move_to(point, query, sums)
         elif not proposed:
             descent.backtrack(point)
-        self._judge(confirmed)
+        self._judge()
         if self.verdict is None:
             self.query = self._next_query()
         return accepted
 
     def _move_to(self, point: Point, query: Query, sums: Sums) -> None:
         descent, objective = self.descent, self.objective
-        if self._tangent:
-            gap = tangent_gap(objective, point, sums.coupling)
-            self.lower = max(self.lower, point.value - point.rounding - gap)
         whole = descent.length == 1
         descent.move_to(point, query.curvature, sums)
         self._schedule.accepted(descent, query.curvature, sums.diagonal, whole)
@@ -128,49 +127,38 @@ class Newton:
             self.whole_curvature = (
                 sums.rough_triangles if query.curvature.single else sums.triangles
             )
-        self.tol = max(attainable(self._tol, point), 8 * self._noise())
-        if self.rounds == 1 and may_separate(objective):
-            self._scales = np.sqrt(descent.model.standin.diagonal)
+        if self.rounds == 1:
+            self._note_the_columns()
+        best, self._least = descent.best, least_curvature(descent)
+        self.tol = max(attainable(self._tol, best), 8 * decrement_noise(descent, self._least))
+        if self._tangent:
+            gap = tangent_gap(objective, point, sums.coupling)
+            # A user's values may be noisy, so each of their points stands on its own gradient.
+            own = point.value - point.rounding - gap
+            self.lower = max(self.lower, own) if objective.loss else best.value - gap
         self._claim = -math.inf
         if descent.exact and objective.loss:
-            self._claim = point.value - point.rounding - self._newton_gap(sums)
+            gap = newton_gap(descent, sums.gradient, self._least)
+            self._claim = point.value - point.rounding - gap
             if objective.loss.quadratic or not descent.step.any():  # no row can move too far
                 self.lower = max(self.lower, self._claim)
 
-    def _noise(self) -> float:
-        """The decrement that rounding in the gradient alone can cause."""
-        return 2 * EPSILON**2 * abs(self.descent.best.loss) / self._least()
+    def _note_the_columns(self) -> None:
+        """At the start all rows have curvature, so it shows the columns' scales and dependence."""
+        objective, standin = self.objective, self.descent.model.standin
+        if may_separate(objective):
+            self._scales = np.sqrt(standin.diagonal)
+        self._may_be_dependent = standin.singular or not standin.blocks
 
-    def _least(self) -> float:
-        standin = self.descent.model.standin
-        if standin.singular and self.objective.penalty:  # it is r that holds the flat directions
-            return 1.0
-        return min((block.least for _, block in standin.blocks), default=1.0)
-
-    def _newton_gap(self, sums: Sums) -> float:
-        """Holds if the step takes no row too far."""
-        descent, objective = self.descent, self.objective
-        standin, step = descent.model.standin, descent.step
-        if standin.floored or not standin.request:
-            return math.inf
-        places, block = standin.blocks[0]
-        if standin.request.columns is None and not standin.singular:
-            return 1.01 * (math.sqrt(descent.decrement) + math.sqrt(self._noise())) ** 2
-        if np.count_nonzero(step) > np.count_nonzero(step[places]):
-            return math.inf
-        bend = standin.times(step) - objective.ridge(step)
-        bend[places] -= block.added * step[places]
-        sag, doubt = max(float(step @ bend), 0.0), None
-        if standin.request.columns is not None:
-            doubt = np.sqrt(sag * standin.diagonal)
-            doubt[places] = 0.0
-        return minorant_gap(objective, descent.best, sums.gradient + bend, sag, doubt)
-
-    def _judge(self, confirmed: bool) -> None:
+    def _judge(self) -> None:
         descent, loss = self.descent, self.objective.loss
         settled = descent.promise <= self.tol
         since = self._settled_at = (self._settled_at or self.rounds) if settled else None
-        self.estimate = math.inf if descent.model.standin.floored else _CAUTION * descent.promise
+        self.estimate = (
+            math.inf
+            if descent.model.standin.floored or (descent.exact and descent.drifts)
+            else _CAUTION * descent.promise
+        )
         # A Newton step doubles the correct digits, and least squares gets the last for one round.
         unrefined = bool(loss and loss.quadratic and descent.exact and descent.step.any())
         unrefined &= since is None or since == self.rounds
@@ -185,7 +173,7 @@ class Newton:
     def _note_what_the_proof_hides(self) -> None:
         best = self.descent.best
         self.finding = perfect_separation(self.objective, best, self._scales)
-        if self.finding is None and self.tol > self._tol and self._least() < _NEARLY_DEPENDENT:
+        if self.finding is None and self.tol > self._tol and self._least < _NEARLY_DEPENDENT:
             self._note_weakest("nearly-dependent")
 
     def _without_proof(self, since: int) -> Verdict | None:
@@ -199,17 +187,19 @@ class Newton:
                 return None
             if request.form != "factor":
                 schedule.demand_factor()
-            elif waited >= 2 and not self._doubted:
-                self._note_weakest("dependent")
+            elif waited >= 2 and not (self._doubted or descent.drifts):
+                if self._may_be_dependent:
+                    self._note_weakest("dependent")
                 return "estimated"
             return None
         if self._tangent and waited < max(2.0, schedule.rounds(CurvatureRequest())):
             return None
         if schedule.demand_exact() or self._tangent:
             return None
-        # A flat direction can hide behind steep ones, until those have settled.
-        confirmed = waited >= max(3, since / 2) or descent.promise == 0
-        return "estimated" if confirmed and self.estimate <= self.tol else None
+        # A flat direction can hide behind steep ones, until those are as good as solved.
+        deep = descent.promise <= _DEEP * self.tol and (waited >= 3 or descent.promise == 0)
+        slow = waited >= max(_PATIENCE, since) and self.rounds - self._progress[0] > _PATIENCE / 3
+        return "estimated" if (deep or slow) and self.estimate <= self.tol else None
 
     def _is_stuck(self) -> bool:
         """Whether neither the objective nor the decrement has fallen for many rounds."""
@@ -238,14 +228,14 @@ class Newton:
             and descent.decrement <= self.tol
             and (self._doubted or not move)
         ):
-            ray = separating_ray(objective, descent.step, self._scales)
+            ray = separating_ray(objective, descent.step, self._scales, coarse=self.rounds % 2 == 0)
         request = None if decisive and not self._doubted else schedule.next(descent, self.tol)
-        coupling = near or self.rounds % _COUPLING_ROUNDS == 0
+        slight = request is not None and request.exact  # beside a whole Hessian
+        coupling = near or slight or self.rounds % _COUPLING_ROUNDS == 0
         if move:
             self._doubted = False
-        return Query(
-            descent.trial(), request, coupling and self._tangent and objective.intercept, move, ray
-        )
+        coupling &= self._tangent and objective.intercept
+        return Query(descent.trial(), request, coupling, move, ray, is_trial=True)
 
     def _mind_conditioning(self) -> None:
         """A singular Gram matrix may hide a direction that its square root would show."""
@@ -255,8 +245,12 @@ class Newton:
             self._singular_rounds += 1
             cheap = schedule.rounds(CurvatureRequest("factor")) <= _CHEAP_FACTOR_ROUNDS
             slow = self._singular_rounds > _SINGULAR_ROUNDS
-            if not request.damping and ((cheap and not self.objective.penalty) or slow):
-                _ = schedule.demand_factor() if descent.exact else schedule.demand_exact()
+            if request.damping or not ((cheap and not self.objective.penalty) or slow):
+                return
+            if descent.exact:
+                schedule.demand_factor()
+            else:
+                schedule.demand_exact()
 
     def _note_weakest(self, kind: FindingKind) -> None:
         involved = np.zeros(self.objective.dimension)

@@ -11,6 +11,8 @@ from anylag.optim.objective import Objective, Point
 from anylag.optim.sums import CurvatureRequest, Sums, unpack_upper
 
 _LEVELLING = 30.0  # a diagonal's entries move towards their median by up to this factor
+_AT_A_KINK = 1e-3
+_PIN_IN_DOUBLE, _PIN_IN_SINGLE = 1e-6, 1e-2  # of the diagonal
 _UNDERFLOW = 1e-305
 _LONGEST_FALL = 1e6  # of the loss: the most that a step along one flat coefficient may promise
 
@@ -22,12 +24,19 @@ class StandIn:
         self.request: CurvatureRequest | None = None
         self.held: np.ndarray | None = None
         """The coefficients outside a working set, which steps leave where they are."""
+        self.singular = False
+        """Whether a block was, as far as rounding shows, beyond what is known of softmax."""
         self.floored = False
         """Whether a coefficient with a slope but no curvature was given some."""
 
     @classmethod
     def of(
-        cls, objective: Objective, request: CurvatureRequest, sums: Sums, point: Point
+        cls,
+        objective: Objective,
+        request: CurvatureRequest,
+        sums: Sums,
+        point: Point,
+        aliased_curvature: float,
     ) -> "StandIn":
         standin = cls(np.empty(objective.dimension))
         standin.request = request
@@ -40,7 +49,7 @@ class StandIn:
             parts = (sums.factor, sums.triangles, sums.rough_triangles)
             packed: Any = next(part for part in parts if part is not None)
             for own, entries in zip(places, packed.reshape(count, -1), strict=True):
-                standin._take_block(objective, own, unpack_upper(entries), point)
+                standin._take_block(objective, own, unpack_upper(entries), point, aliased_curvature)
         if request.working_set:
             outside = np.ones(objective.dimension, dtype=bool)
             objective.table(outside)[:, request.positions(objective.size)] = False
@@ -51,10 +60,6 @@ class StandIn:
     def covers_the_free(self) -> bool:
         """Whether every coefficient that a step may move is in a block."""
         return self.request is not None and (self.request.columns is None or self.held is not None)
-
-    @property
-    def singular(self) -> bool:
-        return any(block.added.any() for _, block in self.blocks)
 
     def times(self, v: Vector) -> Vector:
         product = v * self.diagonal
@@ -92,30 +97,49 @@ class StandIn:
             )
 
     def _take_block(
-        self, objective: Objective, places: Indices, upper: Vector, point: Point
+        self,
+        objective: Objective,
+        places: Indices,
+        upper: Vector,
+        point: Point,
+        aliased_curvature: float,
     ) -> None:
         assert self.request is not None
-        factor, outputs = self.request.form == "factor", objective.outputs
+        factor, single, outputs = (
+            self.request.form == "factor",
+            self.request.single,
+            objective.outputs,
+        )
         intercepts = places % objective.size == objective.width
         bare = np.einsum("ij,ij->j", upper, upper) if factor else upper.diagonal()
         extra = np.where(intercepts, 0.0, objective.l2)
         extra += self._floor(objective, bare + extra, objective.subgradient(point)[places], point)
         self.diagonal[places] = bare + extra
-        level = np.zeros((0, len(places)))
+        free = objective.penalty.is_free(point.x)[places] if objective.penalty else None
+        level, pins = np.zeros((0, len(places))), np.zeros(len(places))
         if outputs > 1 and self.request.form != "by-class":
             # The loss is flat where all classes move alike. Unless r wants it, no step goes there.
             means = (bare + extra).reshape(outputs, -1).mean(axis=0) / outputs
-            chosen = intercepts[: len(means)] | (objective.penalty is None)
+            chosen = intercepts[: len(means)] | (free is None)
             level = np.tile(np.diag(np.sqrt(means))[chosen], outputs)
+            if free is not None and not objective.l2:
+                # With r, one class is lent curvature instead. At a kink, that does no harm.
+                pinned = free.reshape(outputs, -1).argmin(axis=0) == np.arange(outputs)[:, None]
+                lent = aliased_curvature if factor else _PIN_IN_SINGLE if single else _PIN_IN_DOUBLE
+                pins = (pinned & ~chosen).ravel() * lent * (bare + extra)
         if factor:
-            rows = np.vstack([np.diag(np.sqrt(extra)), level])
-            block = Triangle.of_factor(stack_factor(upper, rows), intercepts)
+            rows = np.vstack([np.diag(np.sqrt(extra + pins)), level])
+            # Proofs need the intercepts exact, and are not hindered by a coefficient at a kink.
+            precedence = np.where(True if free is None else free, 1.0, _AT_A_KINK) + intercepts
+            block = Triangle.of_factor(stack_factor(upper, rows), precedence, aliased_curvature)
         else:
-            upper[np.diag_indices_from(upper)] += extra
+            upper[np.diag_indices_from(upper)] += extra + pins
             if len(level):
                 upper += np.triu(level.T @ level)
-            least = LEAST_IN_SINGLE if self.request.single else LEAST_IN_DOUBLE
-            block = Triangle.of_matrix(upper, intercepts, least, keep=bool(objective.penalty))
+            least = LEAST_IN_SINGLE if single else LEAST_IN_DOUBLE
+            block = Triangle.of_matrix(upper, intercepts, least, keep=free is not None)
+        self.singular |= bool(block.added.any())
+        block.added += pins
         self.blocks.append((places, block))
 
     def _floor(

@@ -12,7 +12,6 @@ from anylag.optim.gram import stack_factor
 LEAST_IN_DOUBLE, LEAST_IN_SINGLE = 1e-10, 1e-5
 """Below these, the rounding in a Gram matrix could matter."""
 _LEAST_IN_FACTOR = 1e-26
-_ALIASED_CURVATURE = 1e-8
 
 
 @dataclass
@@ -46,13 +45,14 @@ class Triangle:
         raise ValueError("the curvature is not positive semidefinite, so the cost is not convex")
 
     @classmethod
-    def of_factor(cls, root: Vector, intercepts: np.ndarray) -> "Triangle":
+    def of_factor(cls, root: Vector, precedence: Vector, aliased_curvature: float) -> "Triangle":
+        """Among dependent columns, those of the lowest `precedence` count as the aliased ones."""
         scale = np.linalg.norm(root, axis=0)
         root = np.asfortranarray(root / scale)
-        # Pivoting takes the longest column first, so the intercepts are never the aliased ones.
-        pivoted, order = qr(root * (1 + intercepts), mode="r", pivoting=True)
+        pivoted, order = qr(root * precedence, mode="r", pivoting=True)
         added = np.zeros(len(root))
-        added[order[pivoted.diagonal() ** 2 < _LEAST_IN_FACTOR]] = _ALIASED_CURVATURE
+        aliased = (pivoted.diagonal() / precedence[order]) ** 2 < _LEAST_IN_FACTOR
+        added[order[aliased]] = aliased_curvature
         if added.any():
             root = stack_factor(root, np.diag(np.sqrt(added))[added > 0])
         return cls(root, scale, added * scale**2, _least(root))
@@ -66,21 +66,28 @@ class Triangle:
         return np.asarray(blas.dtrsv(self.root, half) / self.scale)
 
     def solve_part(self, free: np.ndarray, v: Vector) -> Vector:
-        """`v` may have several columns. The free set seldom changes between calls."""
-        if self._part is None or not np.array_equal(self._part[0], free):
-            if self.upper is None:
-                root = qr(self.root[:, free], mode="r")[0][: free.sum()]
-            else:
-                root = lapack.dpotrf(self.upper.T[free][:, free].T, overwrite_a=True)[0]
-            self._part = free.copy(), root
+        """`v` may have several columns."""
         scale = self.scale[free].reshape(-1, *[1] * (v.ndim - 1))
-        return np.asarray(lapack.dpotrs(self._part[1], v / scale)[0] / scale)
+        return np.asarray(lapack.dpotrs(self._root_of(free), v / scale)[0] / scale)
+
+    def least_among(self, free: np.ndarray) -> float:
+        return _least(self._root_of(free)) if free.any() else 1.0
 
     def weakest(self) -> np.ndarray:
         """Which coefficients take part in the flattest directions."""
         start = np.random.default_rng(0).uniform(1, 2, len(self.scale))
         direction = np.abs(self.solve(start * self.scale) * self.scale)
         return np.asarray((direction > 1e-3 * direction.max()) | (self.added > 0))
+
+    def _root_of(self, free: np.ndarray) -> Vector:
+        """The free set seldom changes between calls."""
+        if self._part is None or not np.array_equal(self._part[0], free):
+            if self.upper is None:
+                root = qr(self.root[:, free], mode="r")[0][: free.sum()]
+            else:
+                root = lapack.dpotrf(self.upper.T[free][:, free].T, overwrite_a=True)[0]
+            self._part = free.copy(), root
+        return self._part[1]
 
 
 def _least(root: Vector) -> float:
