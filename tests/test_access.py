@@ -74,7 +74,7 @@ async def test_a_caller_of_another_protocol_version_is_answered_and_named(cluste
 
 
 async def test_bad_frames_are_counted_and_strangers_vectors_never_arrive(cluster, sites):
-    coordinator = cluster.coordinator("--agents", 2, "--delay", 0.02, "--no-refresh", "--l2", 0.1)
+    coordinator = cluster.coordinator("--agents", 2, "--slow", "a=0.1", "--no-refresh", "--l2", 0.1)
     cluster.agent("a")
     neighbour = cluster.agent("d")
     cluster.saved("d")
