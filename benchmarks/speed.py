@@ -5,6 +5,7 @@ import math
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -47,9 +48,9 @@ def layouts_of(case):
     return {"dense": case.X if isinstance(case.X, np.ndarray) else case.X.toarray(), "CSR": sparse}
 
 
-def loosest_tolerance(fit, give_up_seconds):
+def loosest_tolerance(fit, give_up_seconds, first=0.01):
     """The first half-decade at which `fit`, which returns seconds and error, is accurate."""
-    halves = 4
+    halves = round(-2 * math.log10(first))
     while halves < 26:
         seconds, error = fit(tol := 10 ** (-halves / 2))
         if error <= ACCURACY:
@@ -154,11 +155,11 @@ def whole_command():
 def dask_glm():
     """the whole call ÷ dask-glm's, on one cluster of 2 workers that hold the rows already"""
     import dask.array as da
-    from dask_glm import algorithms
+    from dask_glm.algorithms import lbfgs
     from distributed import Client, LocalCluster, wait
 
     # dask-glm would penalise an intercept.
-    case = covertype().but("no intercept", intercept=False, options={}, divisor=1.0)
+    case = covertype().but("no intercept", intercept=False)
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
         parts = [np.array_split(array, 2) for array in (case.X, case.y * 1.0)]
@@ -172,22 +173,15 @@ def dask_glm():
             for halves in parts
         )
         wait([X, y])
-        case.data, coefs = (X, y), []
 
-        def theirs(solver, tol):
-            strength = {"regularizer": "l2", "lamduh": case.l2 * len(case.y), "max_iter": 200}
-            accuracy = {"abstol": tol, "reltol": tol} if solver == "admm" else {"tol": tol}
-            run = partial(
-                getattr(algorithms, solver), X, y, normalize=False, **strength, **accuracy
-            )
-            return timed(lambda: coefs.append(run())), case.error(np.asarray(coefs[-1]), 0.0)
+        # Its newton takes no penalty, and its admm had not ended after seven minutes.
+        def theirs(tol):
+            started = time.perf_counter()
+            coef = lbfgs(X, y, "l2", case.l2 * len(case.y), 500, tol, normalize=False)
+            return time.perf_counter() - started, case.error(np.asarray(coef), 0.0)
 
-        best = (math.inf,)
-        for solver in ("lbfgs", "admm"):
-            tol, seconds = loosest_tolerance(partial(theirs, solver), min(1.2 * best[0], 120.0))
-            best = min(best, (seconds, solver, tol), key=lambda entry: entry[0])
-        _, solver, tol = best
-        report(f"{case.name}: the peer", f"{solver}, tol {tol:.0e}")
+        tol, _ = loosest_tolerance(theirs, math.inf, first=100.0)
+        report(f"{case.name}: the peer", f"lbfgs, tol {tol:.0e}")
         ours = partial(anylag.solve, X, y, client=client, intercept=False)
         assert case.is_accurate(ours().coef, 0.0)
-        compare(case.name, *in_turns(partial(timed, ours), lambda: theirs(solver, tol)[0]))
+        compare(case.name, *in_turns(partial(timed, ours), lambda: theirs(tol)[0], repeats=3))

@@ -14,7 +14,7 @@ import anylag
 
 # The delay stretches the run to several seconds, so that a fault lands well before its end.
 OPTIONS = "--agents", 4, "--topology", "path", "--lost-after", 2
-METHODS = {"newton": ("--delay", 0.15), "relay": ("--method", "relay", "--delay", 0.01)}
+METHODS = {"newton": ("--delay", 0.15), "relay": ("--method", "relay", "--delay", 0.06)}
 both_exact_methods = pytest.mark.parametrize("method", METHODS)
 
 

@@ -53,7 +53,7 @@ def hosts():
             ip(f"netns delete {PREFIX}-{name}")
 
 
-@pytest.mark.parametrize(("method", "delay"), [("newton", 0.15), ("relay", 0.01)])
+@pytest.mark.parametrize(("method", "delay"), [("newton", 0.15), ("relay", 0.06)])
 def test_a_network_that_is_cut_in_two_and_heals_gives_the_pooled_answer(
     hosts, cluster, sites, method, delay
 ):
