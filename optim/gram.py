@@ -4,7 +4,7 @@
 Weights are not negative.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -56,15 +56,15 @@ class Gram:
             upper = syrk(1.0, block.T, beta=1.0, c=upper, overwrite_c=True)
         return _spread(upper, used)
 
-    def factor(self, roots: Vector, columns: Indices) -> Vector:
-        """A triangle R with RᵀR = Σ (root·rootᵀ) ⊗ (row·rowᵀ), over each row's vectors in `roots`.
+    def factor(self, roots: Callable[[slice], Vector], outputs: int, columns: Indices) -> Vector:
+        """A triangle R with RᵀR = Σ (root·rootᵀ) ⊗ (row·rowᵀ), over the `roots` of each row.
 
         It comes from the rows by QR, which keeps the digits that squaring them loses.
         """
-        count, size = self._design.count, roots.shape[2] * len(columns)
+        count, size = self._design.count, outputs * len(columns)
         triangle = np.zeros((size, size), order="F")
         for span, block in self._blocks(np.arange(count), np.ones(count), columns, np.float64):
-            for vectors in roots[span].transpose(1, 0, 2):
+            for vectors in roots(span).transpose(1, 0, 2):
                 rows = (vectors[:, :, None] * block[:, None, :]).reshape(len(block), size)
                 triangle = stack_factor(triangle, rows)
         return triangle

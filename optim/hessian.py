@@ -22,8 +22,10 @@ def curvature_sums(
         parts["diagonal"] = np.concatenate([gram.diagonal(own) for own in weights])
         parts["diagonal"] /= rows
     if request.form == "factor":
-        roots = loss.curvature_roots(margins, targets) / np.sqrt(rows)
-        return parts | {"factor": pack_upper(gram.factor(roots, columns))}
+        root = gram.factor(
+            lambda span: loss.curvature_roots(margins[span], targets[span]), loss.outputs, columns
+        )
+        return parts | {"factor": pack_upper(root) / np.sqrt(rows)}
     packed: Any
     if not len(columns):
         packed = np.zeros(0, dtype)

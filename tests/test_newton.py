@@ -331,3 +331,12 @@ def test_a_root_that_wakes_after_its_deadline_does_not_spin():
     root = sim.agents["agent-0"]
     root.advance(0.6)
     assert root.advance(0.61) > 0.61
+
+
+def test_a_hundred_classes_match_scikit_learn():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 4))
+    y = (X @ rng.normal(size=(4, 100)) + rng.gumbel(size=(2000, 100))).argmax(axis=1)
+    result = solve(X, y, agents=2)
+    assert -1e-13 <= result.objective - pooled_classifier(X, y)[1] <= result.gap_bound
+    assert result.rounds <= 40

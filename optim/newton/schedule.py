@@ -17,7 +17,7 @@ _GATHER, _PRODUCT, _SCATTER, _BYTE = 0.8, 0.07, 1.0, 4.0
 
 _ROWS_PER_COLUMN = 10
 _USUAL_SAMPLES = 10
-_COUPLED_SIZE = 1024
+_COUPLED_SIZE, _COUPLED_CLASSES = 1024, 32  # each pair of classes takes a Gram matrix
 _HEAVY_COLUMNS = 1024
 _HUGE = 1 << 19
 _HEAVY_SHARE = 0.5
@@ -47,6 +47,7 @@ class Schedule:
     def __init__(self, objective: Objective, workload: Workload) -> None:
         self._objective, self._workload = objective, workload
         self._age = self._points = self._samples = 0
+        """Best points since the last curvature, best points in all, and sampled Hessians."""
         self._decrements = (math.inf, math.inf)
         self._exact = self._factor = False
         self._damping = float(objective.loss is not None and objective.loss.starts_damped)
@@ -146,7 +147,8 @@ class Schedule:
             return CurvatureRequest("factor" if self._factor else "matrix", damping=self._damping)
         columns = None if self._narrow else self._columns
         width = objective.size if columns is None else len(columns)
-        coupled = objective.outputs == 1 or objective.outputs * width <= _COUPLED_SIZE
+        outputs = objective.outputs
+        coupled = outputs == 1 or (outputs <= _COUPLED_CLASSES and outputs * width <= _COUPLED_SIZE)
         whole = CurvatureRequest(
             "matrix" if coupled else "by-class",
             columns,
