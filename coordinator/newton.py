@@ -1,10 +1,7 @@
 """The coordinator's side of newton: it plans the tree, and then only listens to the root."""
 
 import dataclasses
-import math
 from collections.abc import Collection
-
-import networkx as nx
 
 from anylag.common.arrays import Vector
 from anylag.common.names import list_names
@@ -34,12 +31,12 @@ class NewtonSide(CoordinatorSide):
         self._earlier, self._standing = self._counts(), None
         graph, names = planner.layout.graph, planner.names
         self._root = names[graph.centre]
-        parents = {j: names[i] for i, j in nx.bfs_edges(graph.tree.networkx, graph.centre)}
+        parents = {child: names[parent] for child, parent in graph.parents.items()}
         shared = {
             "intercepts": planner.intercepts,
             "tol": planner.tol,
             "workload": planner.workload(),
-            "convexity": math.fsum(profile.convexity for profile in planner.profiles),
+            "convexity": planner.convexity,
         }
         yield from planner.send_plan(
             NewtonPlan,

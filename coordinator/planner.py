@@ -65,6 +65,11 @@ class Planner:
     def first_update_at(self) -> float:
         return self.deadline - self.settings.max_seconds
 
+    @property
+    def convexity(self) -> float:
+        """The strong convexity that users' own costs declare, summed."""
+        return math.fsum(profile.convexity for profile in self.profiles)
+
     def define(
         self, layout: Layout, summaries: Mapping[str, DataSummary], *, centre: bool
     ) -> Dialogue[Problem]:

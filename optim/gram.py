@@ -13,6 +13,7 @@ from scipy.linalg import blas, lapack
 
 from anylag.common.arrays import Indices, Single, Vector
 from anylag.optim.design import Design
+from anylag.optim.metric import mirrored
 
 _BLOCK_ENTRIES = 1 << 16
 _BLOCK_ROWS = 256
@@ -33,10 +34,7 @@ class Gram:
 
     def matrix(self, weights: Vector | None) -> Vector:
         """Whole and symmetric. None weighs every row 1."""
-        upper = self.upper(weights, np.array(self.all_columns))
-        whole: Vector = np.add(upper, upper.T, order="C")
-        np.fill_diagonal(whole, upper.diagonal())
-        return whole
+        return mirrored(self.upper(weights, np.array(self.all_columns)))
 
     def upper(
         self, weights: Vector | None, columns: Indices, share: float = 1.0, dtype: type = np.float64

@@ -8,6 +8,7 @@ import numpy as np
 from anylag.common.arrays import Indices, Vector
 from anylag.optim.gram import Gram
 from anylag.optim.losses import Loss, Softmax, softmax
+from anylag.optim.metric import mirrored
 from anylag.optim.sums import CurvatureRequest, pack_upper
 
 
@@ -51,9 +52,7 @@ def coupled_classes(
     classes, size = chances.shape[1], len(columns)
     blocks: Any = np.zeros((classes, size, classes, size), dtype)
     for c, e in combinations(range(classes), 2):
-        upper = gram.upper(chances[:, c] * chances[:, e], columns, share, dtype)
-        pair = upper + upper.T
-        np.fill_diagonal(pair, upper.diagonal())
+        pair = mirrored(gram.upper(chances[:, c] * chances[:, e], columns, share, dtype))
         blocks[c, :, e] = blocks[e, :, c] = -pair
         blocks[c, :, c] += pair
         blocks[e, :, e] += pair

@@ -121,7 +121,11 @@ def unpack(packed: Vector) -> Vector:
     size = math.isqrt(2 * len(packed))
     if size * (size + 1) != 2 * len(packed):
         raise ValueError("not the triangle of a square matrix")
-    triangle = lapack.dtpttr(size, packed)[0]
+    return mirrored(lapack.dtpttr(size, packed)[0])
+
+
+def mirrored(triangle: Vector) -> Vector:
+    """The symmetric matrix that has this triangle. The other one must hold zeros."""
     matrix: Vector = np.add(triangle, triangle.T, order="C")
     np.fill_diagonal(matrix, triangle.diagonal())
     return matrix

@@ -102,6 +102,10 @@ class Graph:
         return int(max(central, key=self.networkx.degree))
 
     @cached_property
+    def parents(self) -> dict[int, int]:
+        """In a shallow spanning tree: breadth first from the centre, which has none."""
+        return dict(nx.bfs_predecessors(self.networkx, self.centre))
+
+    @cached_property
     def tree(self) -> "Graph":
-        """A shallow spanning tree: breadth first from the centre."""
-        return Graph.of(self.names, nx.bfs_edges(self.networkx, self.centre))
+        return Graph.of(self.names, self.parents.items())

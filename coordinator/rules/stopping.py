@@ -62,7 +62,7 @@ class StoppingTest:
 
     def __init__(self, planner: Planner, problem: Problem, safe: Geometry) -> None:
         self._planner, self._problem, self._safe = planner, problem, safe
-        self._objective = problem.objective(math.fsum(own.convexity for own in planner.profiles))
+        self._objective = problem.objective(planner.convexity)
         self._tangent = has_tangent_gap(self._objective)
         columns = planner.columns
         self._flattest = _flattest_column(problem, columns, safe.metric) if columns else math.inf
