@@ -2,29 +2,21 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 
-from anylag.agent.contact import Contact
+from anylag.agent.contact import Contact, LastWord
+from anylag.agent.ending import Ending, failed, finished
 from anylag.agent.impairment import Impairment
 from anylag.agent.method import AgentContext, Iteration
 from anylag.agent.neighbourhood import Neighbourhood
-from anylag.agent.setup import SavedPlan, Setup
+from anylag.agent.setup import Begun, SavedPlan, Setup
 from anylag.agent.source import Source
 from anylag.common.arrays import Vector
-from anylag.common.errors import Diverged, InputError, RunError, TooLarge, as_failure
+from anylag.common.errors import Diverged, as_failure
 from anylag.optim.methods import Method
 from anylag.protocol import messages as wire
 from anylag.protocol.node import COORDINATOR, LANES, Job, JobResult, Lane
-from anylag.runs.result import Status
 
-
-@dataclass(frozen=True)
-class Ending:
-    status: Status
-    message: str
-    bad_input: bool = False
-    finish: wire.Finish | None = None
-    """Set if the coordinator ended the run."""
+_LAST_WORD_SILENCE = 2.0
 
 
 class Agent:
@@ -52,8 +44,11 @@ class Agent:
         self.contact = Contact(now)
         self.neighbourhood = Neighbourhood(run)
         self.iteration: Iteration | None = None
-        self.saved_plan: SavedPlan | None = None
+        self._begun: Begun | None = None
+        self._regrouping = 0
+        """The highest epoch that it is in, or is about to enter."""
         self.ending: Ending | None = None
+        self._last_word: LastWord | None = None
         self.first_x: Vector | None = None
         """Where to start if the first plan does not say."""
         self.on_cores: Callable[[float], None] = lambda _: None
@@ -69,7 +64,11 @@ class Agent:
 
     @property
     def finished(self) -> bool:
-        return self.ending is not None
+        return self.ending is not None and self._last_word is None
+
+    @property
+    def saved_plan(self) -> SavedPlan | None:
+        return self._begun.saved if self._begun else None
 
     def resume(self, saved: SavedPlan, x: Vector, seconds_left: float, now: float) -> None:
         """Take a saved plan up again, without waiting for a coordinator."""
@@ -77,7 +76,7 @@ class Agent:
         self._setup_jobs["resume"] = Job(lambda: self._setup.resume(saved, x), math.inf, then)
 
     def stop(self, message: str) -> None:
-        self.ending = self.ending or Ending("stopped", message)
+        self._end(Ending("stopped", message), wire.Leaving(self.counters.copy()))
 
     def receive(self, sender: str, message: object, now: float) -> None:
         if sender == COORDINATOR:
@@ -94,13 +93,15 @@ class Agent:
         wake = min(self.contact.beat_at, self._delayed[0] if self._delayed else math.inf)
         if self._setup_jobs and Lane.COST not in self._running:
             wake = now
-        if self.ending or not (iteration := self.iteration):
+        if self.ending:
+            return self._take_leave(now)
+        if not (iteration := self.iteration):
             return wake
         try:
             sent, reply = iteration.outgoing(now), iteration.reply(now)
         except BaseException as raised:  # a user's rule may raise anything
             self._fail(as_failure(raised))
-            return wake
+            return self._take_leave(now)
         sent += self.neighbourhood.pings(iteration, now, self.contact.beat_interval)
         self.outbox += self._impairment.carry(sent, now, self.contact.clock(now))
         if reply:
@@ -132,33 +133,38 @@ class Agent:
     def _finish_job(self, lane: Lane, result: JobResult, now: float) -> None:
         job, iteration = self._running.pop(lane), self.iteration
         if result.error is None:
-            epoch = iteration and iteration.epoch
             job.then(result, now)
-            if self.iteration and (
-                self.iteration is not iteration or self.iteration.epoch != epoch
-            ):
-                self.counters.rejected += self.neighbourhood.follow(self.iteration, now)
-        elif not (isinstance(result.error, Diverged) and iteration and iteration.fall_back()):
+        elif isinstance(result.error, Diverged) and iteration and iteration.unguaranteed:
+            self.neighbourhood.regroup(iteration)
+            self._regroup(self.neighbourhood.next_epoch(alone=False))
+        else:
             self._fail(result.error)
 
     def _from_coordinator(self, message: object, now: float) -> None:
         contact = self.contact
         contact.heard_at = now
         match message:
+            case wire.Noted():
+                self._last_word = None
+            case _ if self.ending:
+                pass
             case wire.Beat():
                 contact.note_beat(message, now)
+            case wire.Finish():
+                goodbye = wire.Goodbye(self.counters.copy(), serial=message.serial)
+                self._end(finished(message, self.saved_plan), goodbye)
             case wire.Request() if message.serial > contact.asked:
                 contact.note_request(message, now)
                 self._take_request(message, now)
             case wire.Request() if contact.last_reply and message.serial == contact.asked:
                 self.outbox.append((COORDINATOR, contact.last_reply))
+            case wire.RequestCheck():
+                state = wire.RequestState(message.number, contact.working_on)
+                self.outbox.append((COORDINATOR, state))
             case wire.Rejoin():
                 contact.admitted, contact.beat_at = False, now
             case wire.Refusal():
                 self.ending = Ending("failed", message.reason, bad_input=True)
-            case wire.Finish():
-                self.outbox.append((COORDINATOR, wire.Goodbye(self.counters.copy())))
-                self.ending = Ending(message.status, message.message, finish=message)
 
     def _take_request(self, request: wire.Request, now: float) -> None:
         setup = self._setup
@@ -170,7 +176,8 @@ class Agent:
             self.on_cores(request.cores)
         if isinstance(request, wire.Plan):
             then = self._activation(now + request.seconds_left)
-            job = Job(lambda: setup.begin(request, self._start(request)), setup.work(request), then)
+            work, epoch = setup.work(request), request.epoch
+            job = Job(lambda: setup.begin(request, self._start(request), epoch), work, then)
         else:
             job = Job(lambda: setup.answer(request), setup.work(request), self._answered)
         self._setup_jobs["request"] = job
@@ -184,10 +191,12 @@ class Agent:
         def activate(result: JobResult, now: float) -> None:
             if result.value is None:
                 return
-            self.saved_plan, iteration = result.value
+            self._begun, iteration = result.value, result.value.iteration
             self.iteration, self.first_x, iteration.deadline = iteration, None, deadline
+            self._regrouping = iteration.epoch
             self._impairment.follow(iteration.plan)
             iteration.start(now, result.cpu_seconds)
+            self.counters.rejected += self.neighbourhood.follow(iteration, now)
             self._reply(wire.Ready(serial=iteration.plan.serial))
 
         return activate
@@ -196,7 +205,7 @@ class Agent:
         self._reply(result.value)
 
     def _reply(self, reply: wire.Reply) -> None:
-        if reply.serial == self.contact.asked:
+        if reply.serial == self.contact.working_on:
             self.contact.last_reply = reply
             self.outbox.append((COORDINATOR, reply))
 
@@ -207,34 +216,52 @@ class Agent:
             self.outbox.append((COORDINATOR, message))
         if iteration is None:
             if silence > self._wait:
-                self.ending = Ending("failed", f"No coordinator answered for {self._wait:g} s.")
+                words = f"No coordinator answered for {self._wait:g} s{self.contact.cause}."
+                self.ending = Ending("failed", words)
             return
         alone = silence > iteration.plan.lost_after
-        if alone or self.neighbourhood.newest_epoch == iteration.plan.epoch + 1:
-            iteration.fall_back()
+        if alone and iteration.unguaranteed:
+            self.neighbourhood.regroup(iteration)
+        if (epoch := self.neighbourhood.next_epoch(alone=alone)) > self._regrouping:
+            self._regroup(epoch)
         if alone and now >= iteration.deadline:
             words = "Out of time, and no coordinator was there to check this agent's model."
             self.ending = Ending("budget", words)
 
+    def _regroup(self, epoch: int) -> None:
+        begun, self._regrouping = self._begun, epoch
+        assert begun is not None
+        then = self._activation(begun.iteration.deadline)
+
+        def regroup() -> Begun | None:
+            """Not if the coordinator has sent a new plan meanwhile."""
+            current = self._begun
+            return current.regrouped(epoch) if current and current.saved is begun.saved else None
+
+        self._setup_jobs["regroup"] = Job(regroup, begun.side.work(begun.saved.plan), then)
+
     def _heartbeat(self, now: float) -> wire.Heartbeat:
-        it, contact = self.iteration, self.contact
-        abandoned = it.plan.serial if it and it.epoch != it.plan.epoch else 0
-        silent = self.neighbourhood.silent(now, it.plan.lost_after) if it else ()
-        answered = contact.asked if contact.last_reply else 0
-        return wire.Heartbeat(contact.asked, answered, abandoned, silent, self.counters.copy())
+        it, near = self.iteration, self.neighbourhood
+        abandoned = it.epoch // wire.REGROUPINGS if it and it.epoch != it.plan.epoch else 0
+        silent = near.silent(now, it.plan.lost_after) if it else ()
+        contact, counters = self.contact, self.counters.copy()
+        return wire.Heartbeat(
+            contact.working_on, abandoned, silent, counters, near.forwarded, contact.echo
+        )
 
     def _fail(self, error: Exception) -> None:
-        if isinstance(error, InputError):
-            error = TooLarge(self.hello.name) if isinstance(error, TooLarge) else error
-            # The message may quote a cell, which must not leave this agent.
-            vague = "it refused its input; its own output says why"
-            failure = wire.Failure("input", vague if self._discreet else str(error))
-            self.ending = Ending("failed", str(error), bad_input=True)
-        else:
-            status: Status = "diverged" if isinstance(error, Diverged) else "failed"
-            kind = "" if isinstance(error, RunError) else f"{type(error).__name__}: "
-            failure = wire.Failure(
-                "diverged" if status == "diverged" else "failed", f"{kind}{error}"
-            )
-            self.ending = Ending(status, f"{self.hello.name} {status}: {failure.reason}.")
-        self.outbox.append((COORDINATOR, failure))
+        self._end(*failed(error, self.hello.name, discreet=self._discreet))
+
+    def _end(self, ending: Ending, last_word: object) -> None:
+        if not self.ending:
+            self.ending, self._last_word = ending, LastWord(last_word)
+
+    def _take_leave(self, now: float) -> float:
+        contact, word = self.contact, self._last_word
+        if word and word.is_due(now):
+            self.outbox.append((COORDINATOR, word.message))
+        unheard = not contact.admitted or now - contact.heard_at > _LAST_WORD_SILENCE
+        if word is None or unheard or word.is_spent(now):
+            self._last_word = None
+            return math.inf
+        return word.due_at

@@ -1,20 +1,21 @@
 """Flow control towards one neighbour: the newest value wins, and nothing queues without bound.
 
 A socket's own limit drops the newest message, and the kernel hides more old ones. So a link
-holds one slot for the newest value, keeps a small window of unconfirmed sends, and resends on a
-timer.
+holds one slot for the newest value, and keeps a small window of unconfirmed sends. When a
+confirmation is overdue, it asks whether the value is lost, since on a slow link it seldom is.
 """
 
 import math
 from collections import deque
 
 from anylag.common.arrays import Vector
-from anylag.protocol.messages import Ack, LinkMessage, Parcel, Value
+from anylag.protocol.messages import Ack, LinkCheck, LinkMessage, Parcel, Value
 
 WINDOW = 4
+_LARGE_WINDOW, _LARGE_BYTES = 2, 1 << 15  # or old values would hold the newest up
+_TINY_BYTES = 256  # as cheap to resend as to ask about
 _ACK_DELAY = 0.04  # longer than a usual round, so that the next value can carry the confirmation
-_RESEND_AFTER = 0.08
-_BYTES_PER_SECOND = 2e7  # a cautious guess, so that large values are not resent while on their way
+_OVERDUE_AFTER = 0.08
 _MAX_BACKOFF = 16
 
 
@@ -32,10 +33,12 @@ class Link:
         self._in_flight: dict[int, float] = {}
         self._round_trip = 0.0
         self._backoff = 1
-        self._resend_at = math.inf
-        self._resent = False
-        self._received = self._unconfirmed = 0
+        self._overdue_at = math.inf
+        self._checks = self._checks_before_send = 0
+        self._received = self._unconfirmed = self._lacking = 0
         self._ack_at = math.inf
+        self.out_of_step = False
+        """Set if an ordered link's neighbour has got further with an earlier self of this agent."""
 
     def offer(self, vector: Vector, born: float, *, complete: bool = True) -> None:
         self._sequence += 1
@@ -50,65 +53,83 @@ class Link:
 
     def accept(self, message: LinkMessage, now: float) -> bool:
         """Take in a message of this epoch. True if it is a value that is news."""
+        if isinstance(message, LinkCheck):
+            self._lacking = message.number if message.sent > self._received else 0
+            self._ack_at = now
+            return False
         # A restarted neighbour has nothing, or only an old copy that was still on its way.
         behind = message.ack < self._confirmed and (not message.ack or isinstance(message, Ack))
         if behind and not self._ordered:
-            self._confirmed, self._resend_at = max(message.ack, 0), now
+            self._confirmed, self._overdue_at = max(message.ack, 0), now
         self._confirm(message.ack, now)
         if isinstance(message, Ack):
+            forgotten = message.ack > self._sequence or message.confirmed > self._received
+            self.out_of_step |= self._ordered and forgotten
+            if message.lacking > self._checks_before_send:
+                self._rewind()
             return False
         self._unconfirmed += 1
-        self._ack_at = (
-            now if self._unconfirmed >= WINDOW - 1 else min(self._ack_at, now + _ACK_DELAY)
-        )
+        full = self._unconfirmed >= _window(message) - 1
+        self._ack_at = now if full else min(self._ack_at, now + _ACK_DELAY)
         ahead = message.sequence - self._received
         if ahead == 1 or (ahead > 1 and not self._ordered):
             self._received = message.sequence
             return True
         return False
 
-    def ack(self, *, hears: bool = True) -> Ack:
-        self._unconfirmed, self._ack_at = 0, math.inf
-        return Ack(self._run, self._epoch, self._received, hears, self._channel)
+    def ack(self) -> Ack:
+        lacking, self._lacking, self._unconfirmed, self._ack_at = self._lacking, 0, 0, math.inf
+        return Ack(self._run, self._epoch, self._received, self._channel, lacking, self._confirmed)
 
     def due(self, now: float) -> list[LinkMessage]:
         """The messages to send now."""
-        if self._sent == self._sequence and now < self._resend_at and now < self._ack_at:
+        if self._sent == self._sequence and now < self._overdue_at and now < self._ack_at:
             return []
-        if now >= self._resend_at:
-            self._in_flight.clear()
-            self._resent = self._sent == self._sequence
-            self._sent, self._resend_at = self._confirmed, math.inf
-            self._backoff = min(2 * self._backoff, _MAX_BACKOFF)
         messages: list[LinkMessage] = []
+        if now >= self._overdue_at:
+            self._backoff = min(2 * self._backoff, _MAX_BACKOFF)
+            if self._slot[-1].nbytes <= _TINY_BYTES:
+                self._rewind()
+            else:
+                self._checks, self._overdue_at = self._checks + 1, now + self._timeout()
+                where = self._run, self._epoch, self._channel
+                messages.append(LinkCheck(*where, self._sent, self._checks))
         for v in self._slot:
-            if v.sequence > self._sent and len(self._in_flight) < WINDOW:
+            if v.sequence > self._sent and len(self._in_flight) < _window(v):
                 self._sent, self._in_flight[v.sequence] = v.sequence, now
-                self._unconfirmed, self._ack_at = 0, math.inf
+                self._unconfirmed, self._checks_before_send = 0, self._checks
+                self._ack_at = now if self._lacking else math.inf
                 messages.append(v.confirming(self._received))
-                if self._resend_at == math.inf:
-                    self._resend_at = now + self._timeout()
+                if self._overdue_at == math.inf:
+                    self._overdue_at = now + self._timeout()
         if now >= self._ack_at:
             messages.append(self.ack())
         return messages
 
     @property
     def wake_at(self) -> float:
-        return min(self._resend_at, self._ack_at)
+        return min(self._overdue_at, self._ack_at)
 
     def _timeout(self) -> float:
-        transfer = self._slot[-1].nbytes / _BYTES_PER_SECOND
-        return self._backoff * (_RESEND_AFTER + transfer) + 2 * self._round_trip
+        return self._backoff * _OVERDUE_AFTER + 2 * self._round_trip
+
+    def _rewind(self) -> None:
+        self._in_flight.clear()
+        self._sent, self._overdue_at = self._confirmed, math.inf
 
     def _confirm(self, ack: int, now: float) -> None:
         if not self._confirmed < ack <= self._sequence:
             return
-        # A confirmation of a resent value could be for either copy, so it times nothing.
-        if ack in self._in_flight and not self._resent:
+        # Timed from a value's last copy. That errs low, which only costs a check or a tiny value.
+        if ack in self._in_flight:
             self._round_trip += (min(now - self._in_flight[ack], 1.0) - self._round_trip) / 4
-        self._confirmed, self._backoff, self._resent = ack, 1, False
+        self._confirmed, self._backoff = ack, 1
         self._sent = max(self._sent, ack)
         self._in_flight = {number: at for number, at in self._in_flight.items() if number > ack}
-        self._resend_at = now + self._timeout() if self._in_flight else math.inf
+        self._overdue_at = now + self._timeout() if self._sent > ack else math.inf
         while self._ordered and self._slot and self._slot[0].sequence <= ack:
             self._slot.popleft()
+
+
+def _window(value: Value | Parcel) -> int:
+    return WINDOW if value.nbytes <= _LARGE_BYTES else _LARGE_WINDOW

@@ -41,13 +41,15 @@ class Iteration(ABC):
 
     plan: Plan
     epoch: int
-    """Marks its messages. It differs from the plan's once the plan has been left for a fallback."""
+    """Marks its messages. It is above the plan's once the agents have regrouped."""
     links: Mapping[str, Link]
     """One for each neighbour that it exchanges values with. Pings go over these."""
     largest_message: int
     """In bytes."""
     forwards = False
     """Whether others wait for what it passes on, so that sending comes before its own job."""
+    unguaranteed = False
+    """Whether it is safe only while a coordinator watches."""
     deadline = math.inf
     """No update starts after this."""
 
@@ -87,9 +89,12 @@ class Iteration(ABC):
     def take_job(self, lane: Lane, now: float) -> Job:
         """Only when one is due."""
 
-    def fall_back(self) -> bool:
-        """Leave a plan that is safe only while a coordinator watches. False if this is none."""
-        return False
+    def is_out_of_step(self, neighbour: str) -> bool:
+        """Whether a restart has lost what only a fresh start of all agents can make up for."""
+        return neighbour in self.links and self.links[neighbour].out_of_step
+
+    def heard(self, sender: str, now: float) -> None:  # noqa: B027 (optional)
+        """A piece of a long message has come."""
 
 
 class AgentSide(ABC):
@@ -113,5 +118,9 @@ class AgentSide(ABC):
         pass
 
     @abstractmethod
-    def begin(self, plan: Plan, x: Vector | None, *, resumed: bool) -> Iteration:
-        """A `resumed` plan comes from the disk, and no coordinator may be watching it."""
+    def begin(self, plan: Plan, x: Vector | None, epoch: int) -> Iteration:
+        """In an epoch above the plan's own, it must be safe without a coordinator."""
+
+    def resumed_epoch(self, plan: Plan) -> int:
+        """For a plan from the disk, which no coordinator may be watching."""
+        return plan.epoch

@@ -1,9 +1,21 @@
-"""Who an agent's neighbours are, whether they are heard, and which plan their messages are of."""
+"""Who an agent's neighbours are, whether they are heard, and which plan their messages are of.
+
+Agents *regroup* when they cannot go on as the coordinator planned: one moves to a higher epoch,
+and the others follow. Each starts afresh from its own iterate, on the safe form of its plan.
+"""
 
 import math
 
 from anylag.agent.method import Iteration
-from anylag.protocol.messages import Ack, LinkMessage, Neighbour, Parcel
+from anylag.protocol.messages import (
+    REGROUPINGS,
+    SIGN_OF_LIFE,
+    Ack,
+    LinkMessage,
+    Neighbour,
+    Parcel,
+    Value,
+)
 
 _MAX_EARLY = 4096
 
@@ -12,23 +24,27 @@ class Neighbourhood:
     def __init__(self, run: int) -> None:
         self._run = run
         self.planned: dict[str, Neighbour] = {}
+        self.forwarded: tuple[str, ...] = ()
+        """Those that the transport reaches through the coordinator."""
         self.ping_at = math.inf
         self._heard_at: dict[str, float] = {}
-        self.newest_epoch = 0
-        self._early: dict[tuple[str, int], LinkMessage] = {}
+        self._early: dict[tuple[str, int], Value | Parcel] = {}
+        self._regrouped = self._later_plan = 0
+        """The highest epochs seen: of this plan, and of a later one with the same basis."""
+        self.estranged: set[str] = set()
+        """Those on a later plan that this agent's cannot be mixed with."""
 
     def follow(self, iteration: Iteration, now: float) -> int:
         """Switch to a new plan. Returns how many of the values that came early it rejects."""
         planned = {peer.name: peer for peer in iteration.plan.neighbours}
         heard_at = dict.fromkeys(planned, now)
         for name, peer in planned.items():
-            if (old := self.planned.get(name)) and (old.address, old.key) == (
-                peer.address,
-                peer.key,
-            ):
+            old = self.planned.get(name)
+            if old and (old.address, old.key) == (peer.address, peer.key):
                 heard_at[name] = self._heard_at[name]
         self.planned, self._heard_at = planned, heard_at
         self.ping_at = min(self.ping_at, now)
+        self._regrouped, self._later_plan, self.estranged = 0, 0, set()
         early, self._early = self._early, {}
         return sum(
             not self.receive(name, kept, iteration, now) for (name, _), kept in early.items()
@@ -38,19 +54,35 @@ class Neighbourhood:
         self, sender: str, message: object, iteration: Iteration | None, now: float
     ) -> bool:
         """False if the message is rejected. One from an older plan is only ignored."""
-        if not isinstance(message, LinkMessage) or message.run != self._run:
+        is_piece = message is SIGN_OF_LIFE
+        if not (is_piece or (isinstance(message, LinkMessage) and message.run == self._run)):
             return False
         if sender in self._heard_at:
             self._heard_at[sender] = now
+        if not isinstance(message, LinkMessage):
+            if iteration:
+                iteration.heard(sender, now)
+            return True
         if iteration is None or message.epoch > iteration.epoch:
-            self.newest_epoch = max(self.newest_epoch, message.epoch)
-            # The sender got its plan first. Keeping the value spares it a resend.
-            if not isinstance(message, Ack) and len(self._early) < _MAX_EARLY:
-                self._early[sender, message.channel if isinstance(message, Parcel) else 0] = message
+            self._note_later(sender, message, iteration)
             return True
         if message.epoch < iteration.epoch:
             return True
-        return sender in self.planned and iteration.receive(sender, message, now)
+        accepted = sender in self.planned and iteration.receive(sender, message, now)
+        if isinstance(message, Ack) and iteration.is_out_of_step(sender):
+            self.regroup(iteration)
+        return accepted
+
+    def regroup(self, iteration: Iteration) -> None:
+        if (iteration.epoch + 1) % REGROUPINGS:
+            self._regrouped = max(self._regrouped, iteration.epoch + 1)
+
+    def next_epoch(self, *, alone: bool) -> int:
+        """The epoch to regroup in, or 0. With a coordinator, a later plan is on its way."""
+        if alone and self._later_plan:
+            # Not that plan's own epoch, in which its steps may be other than the safe ones.
+            return self._later_plan + (self._later_plan % REGROUPINGS == 0)
+        return self._regrouped
 
     def silent(self, now: float, seconds: float) -> tuple[str, ...]:
         return tuple(name for name, at in self._heard_at.items() if now - at > seconds)
@@ -60,8 +92,23 @@ class Neighbourhood:
             return []
         self.ping_at = now + interval
         pings: list[tuple[str, object]] = []
-        for name, heard_at in self._heard_at.items():
-            hears, link = now - heard_at < 4 * interval, iteration.links.get(name)
-            ack = link.ack(hears=hears) if link else Ack(self._run, iteration.epoch, 0, hears)
+        for name in self._heard_at:
+            link = iteration.links.get(name)
+            ack = link.ack() if link else Ack(self._run, iteration.epoch, 0)
+            ack.basis = iteration.plan.basis
             pings.append((name, ack))
         return pings
+
+    def _note_later(self, sender: str, message: LinkMessage, iteration: Iteration | None) -> None:
+        # The sender got there first. Keeping the value spares it a resend.
+        if isinstance(message, Value | Parcel) and len(self._early) < _MAX_EARLY:
+            self._early[sender, message.channel if isinstance(message, Parcel) else 0] = message
+        if iteration is None or sender not in self.planned:
+            return
+        if message.epoch // REGROUPINGS == iteration.epoch // REGROUPINGS:
+            self._regrouped = max(self._regrouped, message.epoch)
+        elif isinstance(message, Ack) and message.basis:
+            if message.basis == iteration.plan.basis:
+                self._later_plan = max(self._later_plan, message.epoch)
+            else:
+                self.estranged.add(sender)

@@ -1,104 +1,137 @@
-"""An agent's sockets: a ROUTER for receiving, a DEALER for each neighbour and the coordinator."""
+"""Carries an agent's messages over ZeroMQ: to the coordinator, and to each planned neighbour."""
 
+import math
 from collections.abc import Callable
 
 from anylag.agent.core import Agent
+from anylag.agent.peer import Endpoint, Peer
 from anylag.common.errors import InputError
 from anylag.protocol.addresses import Address
-from anylag.protocol.codec import Bytes, Malformed, WrongVersion, decode, encode_in_pieces
+from anylag.protocol.codec import Malformed, WrongVersion
+from anylag.protocol.dialing import CoordinatorLine
+from anylag.protocol.frames import FORWARD, split_forwarded
 from anylag.protocol.keys import KeyPair, Token
-from anylag.protocol.messages import Ack, Neighbour
+from anylag.protocol.messages import Counters, Neighbour
 from anylag.protocol.node import COORDINATOR
-from anylag.protocol.sockets import CoordinatorLine, Dialer, Listener, Socket, Switchboard
+from anylag.protocol.sockets import FRAME_OVERHEAD, Listener, Socket, Switchboard
+from anylag.protocol.stream import Stream
 
 _ENVELOPE_BYTES = 256
-_REDIAL_CHECK_SECONDS = 0.25
+_TEND_SECONDS = 0.125
+_PATIENT_BEATS = 4
+_OWN_FILES, _FILES_PER_NEIGHBOUR = 64, 5  # two connections, a socket's signal, and a look-up
 
 
 class Network:
+    _counters: Counters
+
     def __init__(
         self,
         board: Switchboard,
-        bind: Address,
+        bind: Address | None,
         keys: KeyPair,
         coordinator: Address,
         token: Token,
-        say: Callable[[str], None],
     ) -> None:
-        self._board, self._keys, self._say = board, keys, say
+        """With nothing to `bind`, it opens no port."""
+        self.peers: dict[str, Peer] = {}
         self._planned: dict[str, Neighbour] = {}
-        self._names: dict[str, str] = {}
-        self._dialers: dict[str, Dialer] = {}
-        self._silent: set[str] = set()
-        self._max_frame = _ENVELOPE_BYTES
-        self._check_at = 0.0
-        self.listener = Listener(board, bind, keys, lambda key: key in self._names)
+        self._by_key: dict[str, Peer] = {}
+        self.wake_at = -math.inf
+        self.listener = Listener(board, bind, keys, self._admits) if bind else None
         self.line = CoordinatorLine(board, coordinator, token)
+        self._stream = Stream(self._to_coordinator)
+        self._end = Endpoint(board, keys, self.listener, self._to_coordinator, self._count_sent)
 
     def deliver(self, agent: Agent, ready: list[Socket], now: float) -> None:
-        self.listener.check_callers(ready, now)
+        self._counters = agent.counters
+        if listener := self.listener:
+            listener.check_callers(ready, now)
+        if not ready:
+            return
         if self.line.socket in ready:
             for frame in self.line.receive(now):
-                try:
-                    agent.receive(COORDINATOR, decode(frame), now)
-                except WrongVersion as error:
-                    raise InputError(f"The coordinator at {self.line.address} {error}") from None
-                except Malformed:
-                    agent.counters.rejected += 1
-        if self.listener.socket in ready:
-            for _, key, frame in self.listener.receive():
-                self._from_neighbour(agent, self._names.get(key), frame, now)
+                self._from_coordinator(agent, frame, now)
+        if listener and listener.socket in ready:
+            for route, key, frame in listener.receive():
+                agent.counters.bytes_received += len(frame) + FRAME_OVERHEAD
+                if peer := self._by_key.get(key):
+                    _pass_on(agent, peer, peer.from_listener, (route, frame), now)
+        for peer in self.peers.values():
+            if peer.dialer and peer.dialer.socket in ready:
+                for frame in peer.dialer.receive(now):
+                    agent.counters.bytes_received += len(frame) + FRAME_OVERHEAD
+                    _pass_on(agent, peer, peer.from_dialer, (frame,), now)
 
     def flush(self, agent: Agent, now: float) -> None:
         if agent.iteration and agent.neighbourhood.planned is not self._planned:
-            self._follow(agent)
-            self.listener.check_callers([], now)
+            self._follow(agent, now)
+        if now >= self.wake_at or self.line.socket is None:
+            self._tend(agent, now)
         for recipient, message in agent.outbox:
-            pieces = encode_in_pieces(message)
             if recipient == COORDINATOR:
-                self.line.send(*pieces)
-            elif dialer := self._dialers.get(recipient):
-                dialer.send(*pieces)
-                agent.counters.bytes_sent += sum(map(len, pieces))
+                self._stream.send(message, now)
+            elif peer := self.peers.get(recipient):
+                peer.stream.send(message, now)
         agent.outbox.clear()
-        if now >= self._check_at:
-            self._check_at = now + _REDIAL_CHECK_SECONDS
-            for dialer in (self.line, *self._dialers.values()):
-                dialer.redial_if_silent(now)
-            self._report_silence(agent, now)
 
-    def _from_neighbour(self, agent: Agent, sender: str | None, frame: Bytes, now: float) -> None:
+    def _admits(self, key: str) -> bool:
+        return key in self._by_key
+
+    def _tend(self, agent: Agent, now: float) -> None:
+        self.wake_at = now + _TEND_SECONDS
+        self.line.tend(now)
+        self._stream.advance(now)
+        for peer in self.peers.values():
+            peer.tend(now)
+        agent.contact.trouble = self.line.trouble
+        agent.neighbourhood.forwarded = tuple(n for n, p in self.peers.items() if p.is_forwarded)
+
+    def _from_coordinator(self, agent: Agent, frame: bytes, now: float) -> None:
+        agent.counters.bytes_received += len(frame) + FRAME_OVERHEAD
+        if frame[:3] == FORWARD:
+            name, sealed = split_forwarded(frame)
+            if peer := self.peers.get(name):
+                _pass_on(agent, peer, peer.from_coordinator, (sealed,), now)
+            return
         try:
-            if sender is None:
-                raise Malformed("from a neighbour of an earlier plan")
-            message = decode(frame, max_bytes=self._max_frame)
+            agent.receive(COORDINATOR, self._stream.receive(frame, now), now)
+        except WrongVersion as error:
+            raise InputError(f"The coordinator at {self.line.address} {error}") from None
         except Malformed:
             agent.counters.rejected += 1
-            return
-        agent.counters.bytes_received += len(frame)
-        if isinstance(message, Ack) and message.hears:
-            self._dialers[sender].heard(now)
-        agent.receive(sender, message, now)
 
-    def _follow(self, agent: Agent) -> None:
+    def _to_coordinator(self, frame: bytes) -> None:
+        self.line.send(frame)
+        self._count_sent(len(frame) + FRAME_OVERHEAD)
+
+    def _count_sent(self, size: int) -> None:
+        self._counters.bytes_sent += size
+
+    def _follow(self, agent: Agent, now: float) -> None:
         assert agent.iteration is not None
-        planned = agent.neighbourhood.planned
-        for name, old in self._planned.items():
-            new = planned.get(name)
+        self._planned = planned = agent.neighbourhood.planned
+        for name, peer in list(self.peers.items()):
+            old, new = peer.neighbour, planned.get(name)
             if new is None or (new.address, new.key) != (old.address, old.key):
-                self._dialers.pop(name).close()
-        for name, peer in planned.items():
-            if name not in self._dialers:
-                address, server = Address.parse(peer.address), bytes.fromhex(peer.key)
-                self._dialers[name] = Dialer(self._board, address, server, self._keys)
-        self._planned = planned
-        self._names = {peer.key: name for name, peer in planned.items()}
-        self._max_frame = _ENVELOPE_BYTES + agent.iteration.largest_message
+                self.peers.pop(name).close()
+        patience = _PATIENT_BEATS * agent.contact.beat_interval
+        for name, neighbour in planned.items():
+            if name not in self.peers:
+                self.peers[name] = Peer(self._end, neighbour, patience, now)
+            self.peers[name].stream.max_bytes = _ENVELOPE_BYTES + agent.iteration.largest_message
+        self._by_key = {peer.neighbour.key: peer for peer in self.peers.values()}
+        if self.listener:
+            self.listener.check_callers([], now)
 
-    def _report_silence(self, agent: Agent, now: float) -> None:
-        if agent.iteration is None:
-            return
-        silent = set(agent.neighbourhood.silent(now, agent.iteration.plan.lost_after))
-        for name in sorted(silent - self._silent):
-            self._say(f"{agent.hello.name} cannot reach {name} at {self._planned[name].address}.")
-        self._silent = silent
+
+def _pass_on(
+    agent: Agent, peer: Peer, read: Callable[..., object], came: tuple[bytes, ...], now: float
+) -> None:
+    try:
+        message = read(*came, now)
+    except Malformed:
+        agent.counters.rejected += 1
+        return
+    if message is not None:
+        agent.receive(peer.neighbour.name, message, now)

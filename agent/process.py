@@ -12,7 +12,9 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from anylag.agent.core import Agent, Ending
+from anylag.agent.commentary import Commentary
+from anylag.agent.core import Agent
+from anylag.agent.ending import Ending
 from anylag.agent.network import Network
 from anylag.agent.saving import StateSaver
 from anylag.agent.source import Rows, Source
@@ -22,6 +24,7 @@ from anylag.common.memory import return_large_blocks_promptly
 from anylag.optim.methods import METHODS, Method
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import Token
+from anylag.protocol.locating import LOOKUP_SECONDS, SILENT_NAME_SERVER, explain, in_background
 from anylag.protocol.messages import Hello
 from anylag.protocol.sockets import Socket, Switchboard
 
@@ -42,6 +45,8 @@ class AgentOptions:
     methods: Mapping[str, Method] = field(default_factory=lambda: METHODS)
     standalone: bool = False
     """Started as a command of its own. It limits its own BLAS threads, and is discreet."""
+    outbound_only: bool = False
+    """Opens no port."""
 
 
 def usable_cores() -> int:
@@ -69,17 +74,14 @@ async def serve_agent(
         stack.callback(saver.close)
         board = Switchboard()
         stack.callback(board.close)
-        own_host = await _own_host(options, say, should_stop)
+        own_host = "" if options.outbound_only else await _own_host(options, say, should_stop)
         if own_host is None:
             return Ending("stopped", f"{options.name} was stopped.")
-        bind = options.bind or Address(own_host, 0)
-        if not bind.port and _is_free(last := Address(bind.host, saver.last_port)):
-            bind = last  # where its neighbours know it, even if no coordinator can tell them
-        network = Network(board, bind, saver.keys, options.coordinator, options.token, say)
-        bound = network.listener.address
-        public = options.advertise or (Address(own_host, 0) if bound.is_wildcard else bound)
-        address = Address(public.host, public.port or bound.port)
-        hello = introduce(options.name, saver.keys.public.hex(), str(address))
+        bind = None if options.outbound_only else _choose_bind(options, own_host, saver.last_port)
+        network = Network(board, bind, saver.keys, options.coordinator, options.token)
+        bound = network.listener.address if network.listener else None
+        address = str(_public_address(options, own_host, bound)) if bound else ""
+        hello = introduce(options.name, saver.keys.public.hex(), address)
         agent = Agent(
             hello,
             source,
@@ -94,12 +96,26 @@ async def serve_agent(
             agent.on_cores = limit_threads
             if isinstance(source, Rows) and source.data.layout.count >= _WIDE:
                 return_large_blocks_promptly()
-        saver.resume(agent, bound.port, time.monotonic())
-        say(f"{options.name} listens on {address}. Its coordinator is {options.coordinator}.")
-        commentary = _Commentary(agent, source, say)
+        saver.resume(agent, bound.port if bound else 0, time.monotonic())
+        place = f"listens on {address}" if address else "opens no port"
+        say(f"{options.name} {place}. Its coordinator is {options.coordinator}.")
+        commentary = Commentary(agent, network, source, say)
         await _drive(agent, board, network, [saver.tick, commentary.tick], should_stop)
-        network.line.socket.linger = _LAST_WORDS_MILLISECONDS
+        if network.line.socket and network.line.answered:
+            network.line.socket.linger = _LAST_WORDS_MILLISECONDS
         return saver.conclude(agent, time.monotonic())
+
+
+def _choose_bind(options: AgentOptions, own_host: str, last_port: int) -> Address:
+    bind = options.bind or Address(own_host, 0)
+    # Where its neighbours know it, even if no coordinator can tell them.
+    last = Address(bind.host, last_port)
+    return last if not bind.port and _is_free(last) else bind
+
+
+def _public_address(options: AgentOptions, own_host: str, bound: Address) -> Address:
+    public = options.advertise or (Address(own_host, 0) if bound.is_wildcard else bound)
+    return Address(public.host, public.port or bound.port)
 
 
 async def _drive(
@@ -109,19 +125,19 @@ async def _drive(
     ticks: list[Callable[[float], None]],
     should_stop: Callable[[], bool],
 ) -> None:
-    loop = asyncio.get_running_loop()
-
-    def wake() -> None:
-        with contextlib.suppress(RuntimeError):  # the loop has closed
-            loop.call_soon_threadsafe(board.wake)
-
     ready: list[Socket] = []
     tick_at = 0.0
-    with contextlib.closing(Worker(agent, wake)) as worker:
+    with contextlib.closing(Worker(agent, board.wake_from_thread)) as worker:
         while True:
             now = time.monotonic()
             network.deliver(agent, ready, now)
             worker.collect(now)
+            if now >= tick_at:
+                tick_at = now + _TICK_SECONDS
+                for tick in ticks:
+                    tick(now)
+                if should_stop():
+                    agent.stop(f"{agent.hello.name} was stopped.")
             forwards = agent.iteration is not None and agent.iteration.forwards
             if not forwards and worker.start(now):
                 now = time.monotonic()
@@ -131,33 +147,35 @@ async def _drive(
                 now = time.monotonic()
                 wake_at = agent.advance(now)
                 network.flush(agent, now)
-            if now >= tick_at:
-                tick_at = now + _TICK_SECONDS
-                await network.line.check_token()
-                for tick in ticks:
-                    tick(now)
-                if should_stop():
-                    agent.stop(f"{agent.hello.name} was stopped.")
             if agent.finished:
                 return
-            ready = await board.wait(min(wake_at, tick_at) - now)
+            ready = await board.wait(min(wake_at, tick_at, network.wake_at) - now)
 
 
 async def _own_host(
     options: AgentOptions, say: Callable[[str], None], should_stop: Callable[[], bool]
 ) -> str | None:
     """This host's address towards the coordinator, whose name may not be in the DNS yet."""
-    give_up_at, told = time.monotonic() + options.wait, False
+    coordinator, give_up_at, told = options.coordinator, time.monotonic() + options.wait, ""
+    if coordinator.is_numeric:
+        with contextlib.suppress(OSError):
+            return coordinator.local_host()
+    lookup = None
     while not should_stop():
-        try:
-            return await asyncio.to_thread(options.coordinator.local_host)
-        except OSError as error:
-            trouble = f"There is no route to {options.coordinator} ({error.strerror})."
+        lookup = lookup or asyncio.wrap_future(in_background(coordinator.local_host))
+        await asyncio.wait([lookup], timeout=LOOKUP_SECONDS)
+        trouble = SILENT_NAME_SERVER
+        if lookup.done():
+            try:
+                return lookup.result()
+            except OSError as error:
+                trouble, lookup = explain(error, coordinator.host), None
+        words = f"Cannot call the coordinator at {coordinator}: {trouble}."
         if time.monotonic() > give_up_at:
-            raise RunError(f"{trouble} Check --coordinator.")
-        if not told:
-            say(f"{trouble} Trying for {options.wait:g} s.")
-            told = True
+            raise RunError(f"{words} Check --coordinator.")
+        if trouble != told:
+            say(f"{words} Trying for {options.wait:g} s.")
+        told = trouble
         await asyncio.sleep(0.5)
     return None
 
@@ -169,26 +187,3 @@ def _is_free(address: Address) -> bool:
         with socket.create_server((local.host, local.port), family=family):
             return bool(address.port)
     return False
-
-
-class _Commentary:
-    """Tells the agent's own user what it is doing, so that no wait goes unexplained."""
-
-    def __init__(self, agent: Agent, source: Source, say: Callable[[str], None]) -> None:
-        self._agent, self._source, self._say = agent, source, say
-        self._lines: list[str] = []
-
-    def tick(self, now: float) -> None:
-        iteration, silence = self._agent.iteration, now - self._agent.contact.heard_at
-        lines = list(self._source.notes) if isinstance(self._source, Rows) else []
-        if iteration is None or (saved := self._agent.saved_plan) is None:
-            lines += ["No coordinator has answered yet. Still calling."] * (silence > 3)
-        else:
-            peers = ", ".join(iteration.links) or "no neighbours"
-            lines.append(f"Optimising by {saved.describe.method}, with {peers}.")
-            if silence > iteration.plan.lost_after:
-                lines.append("The coordinator is silent. Going on without it.")
-        for line in lines:
-            if line not in self._lines:
-                self._say(line)
-        self._lines = lines

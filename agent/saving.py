@@ -5,15 +5,18 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from anylag.agent.core import Agent, Ending
+from anylag.agent.core import Agent
+from anylag.agent.ending import Ending
 from anylag.agent.method import Iteration
 from anylag.agent.setup import SavedPlan
 from anylag.agent.storage import Identity, SavedIterate, StateFolder
+from anylag.common.arrays import Vector
 from anylag.protocol.keys import KeyPair
+from anylag.runs.folder import rescue_result
 from anylag.runs.model import Model
 from anylag.runs.result import RESULT_FILE, AgentReport, Report
 
-_SAVE_SECONDS = 1.0
+SAVE_SECONDS = 1.0
 
 
 class StateSaver:
@@ -32,6 +35,7 @@ class StateSaver:
         self._writing: Future[None] | None = None
         self._save_at = 0.0
         self._saved_plan: SavedPlan | None = None
+        self._tried_plan: SavedPlan | None = None
         self._saved_state: tuple[object, int] = None, 0
         self._identified = False
 
@@ -51,12 +55,14 @@ class StateSaver:
     def tick(self, now: float) -> None:
         iteration = self._agent.iteration
         idle = self._writing is None or self._writing.done()
-        if not (self._folder and iteration and idle and now >= self._save_at):
+        new_plan = self._agent.saved_plan is not self._tried_plan
+        if not (self._folder and iteration and idle and (new_plan or now >= self._save_at)):
             return
+        self._tried_plan = self._agent.saved_plan
         state = iteration.x, self._agent.counters.updates
         same = state[0] is self._saved_state[0] and state[1] == self._saved_state[1]
         if not same or self._agent.saved_plan is not self._saved_plan:
-            self._save_at, self._saved_state = now + _SAVE_SECONDS, state
+            self._save_at, self._saved_state = now + SAVE_SECONDS, state
             self._writing = self._writer.submit(self._save, *self._records(iteration, now))
 
     def conclude(self, agent: Agent, now: float) -> Ending:
@@ -67,11 +73,13 @@ class StateSaver:
         if self._folder is None or iteration is None or ending.bad_input:
             return ending
         plan, iterate = self._records(iteration, now)
-        finish, x, objective, provisional = ending.finish, iterate.x, None, False
-        if finish and finish.x is not None and finish.definition == plan.define.serial:
+        x: Vector | None = iterate.x
+        finish, objective, provisional = ending.finish, None, False
+        if finish and finish.x is not None and ending.has_run_model:
             x, objective, provisional = finish.x, finish.objective, finish.provisional
-        elif finish and ending.status in ("converged", "fixed-point"):
-            ending = Ending("stopped", "The run ended without this agent's rows.")
+        elif not (iterate.updates and iterate.x.any()):
+            x, words = None, f"{ending.message} This agent made no update, so it has no model."
+            ending = dataclasses.replace(ending, message=words)
         own = AgentReport(self._name, plan.rows, iterate.updates)
         report = Report(
             ending.status,
@@ -81,12 +89,14 @@ class StateSaver:
             agents=(own,),
             provisional=provisional,
         )
-        self._save(plan, iterate if provisional else dataclasses.replace(iterate, x=x))
+        self._save(plan, iterate if provisional or x is None else dataclasses.replace(iterate, x=x))
+        model = None if x is None else Model.at(plan.define.problem, x)
         try:
             self._folder.keep_aside(RESULT_FILE)
-            self._folder.write_result(report, Model.at(plan.define.problem, x))
+            self._folder.write_result(report, model)
         except OSError as error:
             trouble = f"Cannot save the model in {self._folder.path}: {error.strerror}."
+            trouble += rescue_result(report, model)
             return dataclasses.replace(ending, status="failed", message=trouble)
         if finish:
             self._folder.forget(SavedPlan)  # or a restarted agent would take up a run that is over

@@ -42,6 +42,19 @@ class SavedPlan:
     plan: Plan
 
 
+@dataclass(frozen=True)
+class Begun:
+    """A plan at work, with all that it takes to begin it again."""
+
+    saved: SavedPlan
+    side: AgentSide
+    iteration: Iteration
+
+    def regrouped(self, epoch: int) -> "Begun":
+        iteration = self.side.begin(self.saved.plan, self.iteration.x, epoch)
+        return Begun(self.saved, self.side, iteration)
+
+
 class Setup:
     _describe: Describe
     _fingerprint: bytes
@@ -59,30 +72,30 @@ class Setup:
 
     def answer(self, request: Request) -> Reply:
         if isinstance(request, Describe):
-            return Description(self._summarise(request), serial=request.serial)
+            summary = self._summarise(request)
+            checksum = self._source.checksum() if request.checksum else None
+            return Description(summary, checksum, serial=request.serial)
         if isinstance(request, Define):
             return Defined(self._take_up(request).local.cost.profile(), serial=request.serial)
         assert self._side is not None
         return self._side.answer(request)
 
-    def begin(
-        self, plan: Plan, x: Vector | None, *, resumed: bool = False
-    ) -> tuple[SavedPlan, Iteration]:
+    def begin(self, plan: Plan, x: Vector | None, epoch: int) -> Begun:
         assert self._side is not None
         preparations = tuple(self._side.lasting_requests())
         saved = SavedPlan(
             self._fingerprint, self._rows, self._describe, self._define, preparations, plan
         )
         fits = x is not None and len(x) == self._define.problem.dimension
-        return saved, self._side.begin(plan, x if fits else None, resumed=resumed)
+        return Begun(saved, self._side, self._side.begin(plan, x if fits else None, epoch))
 
-    def resume(self, saved: SavedPlan, x: Vector) -> tuple[SavedPlan, Iteration] | None:
+    def resume(self, saved: SavedPlan, x: Vector) -> Begun | None:
         """None if the agent's rows are not those that the plan was made for."""
         self._summarise(saved.describe)
         if self._fingerprint != saved.fingerprint:
             return None
-        self._take_up(saved.define).restore(saved.preparations)
-        return self.begin(saved.plan, x, resumed=True)
+        (side := self._take_up(saved.define)).restore(saved.preparations)
+        return self.begin(saved.plan, x, side.resumed_epoch(saved.plan))
 
     def _summarise(self, request: Describe) -> DataSummary:
         if request.method not in self._methods:

@@ -14,6 +14,8 @@ from anylag.shards import Selection, Shard, Table, encode, select, summarise
 class Source(Protocol):
     def describe(self, selection: Selection, moments: bool) -> DataSummary: ...
 
+    def checksum(self) -> int | None: ...
+
     def cost(self, problem: Problem) -> LocalCost: ...
 
 
@@ -34,6 +36,10 @@ class Rows:
             self.notes = self.data.notes
         return DataSummary(summarise(self.data, moments))
 
+    def checksum(self) -> int | None:
+        assert isinstance(self.data, Shard)
+        return self.data.checksum()
+
     def cost(self, problem: Problem) -> LocalCost:
         assert isinstance(self.data, Shard) and problem.space is not None
         encoded = encode(self.data, problem.space)
@@ -48,6 +54,9 @@ class OwnCost:
 
     def describe(self, selection: Selection, moments: bool) -> DataSummary:
         return DataSummary(dimension=int(self.user_cost.dimension))
+
+    def checksum(self) -> int | None:
+        return None
 
     def cost(self, problem: Problem) -> LocalCost:
         return UserCost(self.user_cost, problem.l2 / problem.agents)

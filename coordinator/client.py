@@ -1,15 +1,19 @@
 """Watches or stops a running coordinator from anywhere."""
 
+import asyncio
 import contextlib
 import time
 from collections.abc import AsyncGenerator
 
 from anylag.common.errors import InputError, RunError
 from anylag.protocol.addresses import Address
-from anylag.protocol.codec import Malformed, WrongVersion, decode, encode
+from anylag.protocol.codec import Malformed, WrongVersion
+from anylag.protocol.dialing import CoordinatorLine
 from anylag.protocol.keys import Token
+from anylag.protocol.locating import LOOKUP_SECONDS, SILENT_NAME_SERVER, in_background, locate
 from anylag.protocol.messages import Progress, Stop, Watch
-from anylag.protocol.sockets import CoordinatorLine, Switchboard
+from anylag.protocol.sockets import Switchboard
+from anylag.protocol.stream import Stream
 
 _ASK_SECONDS = 0.5
 
@@ -20,12 +24,14 @@ async def watch(
     """Yields the run's progress twice a second, until it has ended."""
     with contextlib.closing(Switchboard()) as board:
         line = CoordinatorLine(board, address, token)
+        stream = Stream(line.send)
         heard_at = ask_at = time.monotonic()
         while True:
             now = time.monotonic()
             for frame in line.receive(now):
+                heard_at = now
                 try:
-                    progress = decode(frame)
+                    progress = stream.receive(frame, now)
                 except WrongVersion as error:
                     raise InputError(f"The coordinator at {address} {error}") from None
                 except Malformed:
@@ -35,14 +41,21 @@ async def watch(
                     if progress.ended:
                         return
                     heard_at = now = time.monotonic()
-            await line.check_token()
+            line.tend(now)
             if now - heard_at > timeout:
+                cause = line.trouble or await _find_cause(address)
                 raise RunError(
-                    f"No coordinator answered at {address} for {timeout:g} s. If its run has "
-                    "ended, the result is in its folder."
+                    f"No coordinator answered at {address} for {timeout:g} s{': ' * bool(cause)}"
+                    f"{cause}. If its run has ended, the result is in its folder."
                 )
-            if now >= ask_at:
+            if now >= ask_at and line.socket:
                 ask_at = now + _ASK_SECONDS
-                line.redial_if_silent(now)
-                line.send(encode(Stop() if stop else Watch()))
-            await board.wait(ask_at - now)
+                stream.send(Stop() if stop else Watch(), now)
+            await board.wait(ask_at - now if line.socket else _ASK_SECONDS)
+
+
+async def _find_cause(address: Address) -> str:
+    """For a timeout that was over before the line had found it."""
+    search = asyncio.wrap_future(in_background(lambda: locate(address)))
+    await asyncio.wait([search], timeout=LOOKUP_SECONDS)
+    return search.result().trouble if search.done() else SILENT_NAME_SERVER

@@ -1,5 +1,6 @@
 """The coordinator's logic. It knows no method, socket or clock, and no update waits for it."""
 
+import dataclasses
 import math
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -7,10 +8,12 @@ from dataclasses import dataclass, field
 from itertools import count
 
 from anylag.common.errors import Diverged, InputError, RunError
+from anylag.common.names import list_names
 from anylag.coordinator.log import RunLog
 from anylag.coordinator.method import CoordinatorSide
 from anylag.coordinator.newton import NewtonSide
 from anylag.coordinator.outcome import Outcome, Verdict, conclude, finish_message, verdict_message
+from anylag.coordinator.parting import Parting
 from anylag.coordinator.planner import Dialogue, Planner
 from anylag.coordinator.progress import describe_progress
 from anylag.coordinator.requests import PendingRequests
@@ -24,10 +27,10 @@ from anylag.protocol import messages as wire
 from anylag.runs.result import Status, TracePoint
 from anylag.runs.settings import Settings
 from anylag.topologies.families import FAMILIES
-from anylag.topologies.graph import Graph
+from anylag.topologies.graph import Graph, natural_order
 
 _LAST_LOOK_SECONDS = 2.0
-_GOODBYE_SECONDS = 1.0
+_SET_UP_PATIENCE = 3  # times --lost-after, so that a short budget still gets a run
 _SIDES: dict[Family, type[CoordinatorSide]] = {
     "newton": NewtonSide,
     "gossip": RuleSide,
@@ -65,15 +68,6 @@ class _Closing:
     until: float
 
 
-@dataclass(frozen=True)
-class _Parting:
-    """The verdict is out, and the agents are saying goodbye."""
-
-    verdict: Verdict
-    awaited: set[str]
-    until: float
-
-
 class Coordinator:
     """It solves until it is `_closing`, then is `_parting`, and at last has an `outcome`."""
 
@@ -95,16 +89,23 @@ class Coordinator:
         self._all_joined_at: float | None = None
         self._beat_at = now
         self._closing: _Closing | None = None
-        self._parting: _Parting | None = None
+        self._parting: Parting | None = None
         self._watchers: deque[str] = deque(maxlen=32)
 
     @property
     def finished(self) -> bool:
         return self.outcome is not None
 
+    @property
+    def verdict(self) -> Verdict | None:
+        """Known a little before the outcome, while the agents are being told."""
+        return self._parting.verdict if self._parting else None
+
     def receive(self, sender: str, message: object, now: float) -> None:
         self._keep_time(now)
         member = self.roster.sessions.get(sender)
+        if isinstance(message, wire.Goodbye | wire.Failure | wire.Leaving):
+            self.outbox.append((sender, wire.Noted()))
         if isinstance(message, wire.Watch | wire.Stop):
             if isinstance(message, wire.Stop):
                 self.stop()
@@ -118,6 +119,10 @@ class Coordinator:
             self.outbox.append((sender, wire.Refusal("Another agent has taken this name over.")))
         elif isinstance(message, wire.Hello) and not self._parting:
             self._admit(sender, message)
+        elif isinstance(message, wire.Hello) and self._parting:
+            if sender not in self._parting.told and message.name in self.roster.members:
+                self._parting.told.add(sender)
+                self.outbox.append((sender, self._parting.finish))
         elif isinstance(message, wire.Heartbeat):
             self.outbox.append((sender, wire.Rejoin()))
 
@@ -133,11 +138,13 @@ class Coordinator:
             elif self.roster.needs_plan:
                 self._start_dialogue()
         parting = self._parting
-        if parting and not self.outcome and (not parting.awaited or now >= parting.until):
+        if parting and not self.outcome and parting.is_over(now):
+            if parting.note:
+                self.log.say(parting.note)
             self.outcome = conclude(self._side, self.roster, parting.verdict)
             self.outbox += [(watcher, self.progress()) for watcher in self._watchers]
-        if ending := parting or self._closing:
-            return min(self._beat_at, ending.until)
+        if parting or self._closing:
+            return min(self._beat_at, self._closing.until if self._closing else math.inf)
         return min(self._beat_at, now + max(self._planner.deadline - self._seconds(), 1e-6))
 
     def stop(self) -> None:
@@ -147,7 +154,7 @@ class Coordinator:
         """The launcher knows that this agent is gone for good."""
         member = self.roster.members.get(name)
         if self._parting:
-            self._parting.awaited.discard(name)
+            self._parting.give_up(name)
         elif not (member and self.roster.closed and self.spec.settings.on_loss == "drop"):
             self._end("failed", f"{name} failed: {reason}.")
         elif not member.dropped:
@@ -169,8 +176,16 @@ class Coordinator:
         elif awaited or self._routing.cut:
             status, detail = "waiting", self._routing.cut or f"Waiting for {awaited}."
         else:
-            status, detail = "running", "" if self._planner.plan_serial else "Setting up."
+            status, detail = "running", "" if self._planner.plan_serial else self._set_up()
         return describe_progress(status, detail, seconds, self._side, self.roster, self._now)
+
+    def _set_up(self) -> str:
+        names = list_names(natural_order(self._requests.awaited))
+        return f"Setting up, and waiting for {names}." if names else "Setting up."
+
+    def _stuck(self) -> str | None:
+        names = list_names(natural_order(self._requests.awaited))
+        return f"The run was still setting up, and waiting for {names}." if names else None
 
     def _clock(self) -> float:
         return self._now - self._born
@@ -180,11 +195,13 @@ class Coordinator:
         return self.spec.earlier_seconds + self._now - joined_at
 
     def _has_waited_too_long(self) -> bool:
-        """The budget counts from the first update, which an absent agent can put off for ever."""
+        """The budget counts from the first update, so the set-up has a deadline of its own."""
+        if self._planner.deadline < math.inf or not self.roster.full:
+            return False
         waited = self._now - (self._born if self._all_joined_at is None else self._all_joined_at)
-        unstarted = self.roster.closed and self._planner.deadline == math.inf
-        overdue = unstarted and waited > self.spec.settings.max_seconds
-        return overdue and any(member.lost for member in self.roster.active)
+        settings, absent = self.spec.settings, any(member.lost for member in self.roster.active)
+        least = 0.0 if absent else _SET_UP_PATIENCE * settings.lost_after
+        return waited > max(settings.max_seconds, least)
 
     def _keep_time(self, now: float) -> None:
         if now - self._now > 3 * self.roster.beat_interval:
@@ -205,25 +222,40 @@ class Coordinator:
             self._all_joined_at = self._now
         settings, clock, serial = self.spec.settings, self._clock(), next(self._serials)
         moments = settings.scale == "standard"
-        describe = wire.Describe(settings.selection, moments, settings.method, clock, serial=serial)
+        describe = wire.Describe(
+            settings.selection,
+            moments,
+            settings.method,
+            clock,
+            self.spec.restartable,
+            serial=serial,
+        )
         self._requests.send(member, describe, self._now)
         self.outbox.append((session, wire.Beat(clock, self.roster.beat_interval)))
 
     def _from_member(self, member: Member, message: object) -> None:
         match message:
-            case wire.Goodbye():
-                member.counters = message.counters
-                if self._parting:
-                    self._parting.awaited.discard(member.name)
-            case _ if self._parting:
-                pass
             case wire.Heartbeat():
                 member.beat(message, self._now)
-                self._requests.resend_if_lost(member, message, self._now)
+                member.echo = message.echo
+                self._requests.check(member, message.working_on, self._now)
+                self._routing.note_forwarded(member, message.forwarded)
                 if message.abandoned and message.abandoned == self._planner.plan_serial:
                     self.roster.needs_plan = True
             case wire.Hello():
-                self._requests.resend_if_lost(member, None, self._now)
+                self._requests.check(member, 0, self._now)
+            case wire.RequestState():
+                self._requests.resend_if_lost(member, message, self._now)
+            case wire.Goodbye() if self._parting:
+                member.counters = message.counters
+                self._parting.confirm(member.name)
+            case wire.Leaving() | wire.Failure() if self._parting:
+                self._parting.give_up(member.name)
+            case _ if self._parting:
+                pass
+            case wire.Leaving():
+                member.counters = message.counters
+                self.roster.leave(member)
             case wire.Failure(kind="input") if self.spec.restartable:
                 self.roster.lose(member, message.reason)
                 if self.roster.closed:
@@ -232,12 +264,13 @@ class Coordinator:
                 status: Status = "diverged" if message.kind == "diverged" else "failed"
                 text = f"{member.name} {status}: {message.reason.rstrip('.')}."
                 self._end(status, text, bad_input=message.kind == "input")
+                self.abandon(member.name, text)
             case wire.Reply() if self._requests.take(member, message):
                 self._take_reply(member, message)
 
     def _take_reply(self, member: Member, reply: wire.Reply) -> None:
         if isinstance(reply, wire.Description):
-            member.summary, member.rows = reply.data, reply.data.rows
+            self.roster.described(member, reply)
         if isinstance(reply, wire.Ready) and not member.planned:
             member.planned, member.live_since = True, self._now
         if replies := self._requests.all_replies():
@@ -306,14 +339,14 @@ class Coordinator:
         self._open_dialogue(last_look())
 
     def _end(self, status: Status, message: str = "", *, bad_input: bool = False) -> None:
-        message = message or verdict_message(status, self._side, self.roster, self._routing.cut)
+        if not message:
+            held_up = self._routing.cut or (None if self._planner.plan_serial else self._stuck())
+            message = verdict_message(status, self._side, self.roster, held_up)
         verdict = Verdict(status, message, bad_input, self._seconds())
         self._drop_dialogue()
         finish = finish_message(self._side, verdict)
-        self.outbox += [(session, finish) for session in self.roster.sessions]
-        present = {m.name for m in self.roster.active if m.session is not None and not m.lost}
-        awaited = set() if status in ("failed", "diverged") else present
-        self._closing, self._parting = (
-            None,
-            _Parting(verdict, awaited, self._now + _GOODBYE_SECONDS),
-        )
+        finish = dataclasses.replace(finish, serial=next(self._serials))
+        for member in self.roster.sessions.values():
+            self._requests.send(member, finish, self._now)
+        lost_after, self._closing = self.spec.settings.lost_after, None
+        self._parting = Parting(verdict, finish, self.roster.active, lost_after, self._now)

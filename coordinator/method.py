@@ -9,7 +9,7 @@ from anylag.coordinator.layout import Layout, lay_out
 from anylag.coordinator.planner import Dialogue, Planner
 from anylag.optim.findings import Finding
 from anylag.optim.methods import Method
-from anylag.protocol.codec import encode
+from anylag.protocol.codec import digest
 from anylag.protocol.messages import Hello
 from anylag.runs.problem import DataSummary, Problem
 from anylag.runs.result import Status, Theory
@@ -86,7 +86,7 @@ class CoordinatorSide(ABC):
         # An agent may be back with other rows, so an earlier point is only a place to start.
         self.latest, self.provisional = self.reported("stopped"), None
         problem = yield from self.planner.define(layout, summaries, centre=self.centres)
-        same = self.latest and encode(self.latest.problem) == encode(problem)
+        same = self.latest and digest(self.latest.problem) == digest(problem)
         return (yield from self.solve(problem, self.latest.x if self.latest and same else None))
 
     @abstractmethod

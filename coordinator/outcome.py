@@ -38,7 +38,9 @@ class Outcome:
         return 2 if self.bad_input else EXIT_CODES[self.report.status]
 
 
-def verdict_message(status: Status, side: CoordinatorSide, roster: Roster, cut: str | None) -> str:
+def verdict_message(
+    status: Status, side: CoordinatorSide, roster: Roster, held_up: str | None
+) -> str:
     if status == "diverged":
         return side.explanation
     settings, evaluated = side.planner.settings, side.reported(status)
@@ -57,7 +59,9 @@ def verdict_message(status: Status, side: CoordinatorSide, roster: Roster, cut: 
         words += f" The {f'{rows:,} rows' if rows else 'costs'} of {list_names(names)} are missing."
     if status in ("budget", "stopped"):
         awaited = roster.awaited()
-        words += f" The run was waiting for {awaited}." if awaited else f" {cut}" if cut else ""
+        words += (
+            f" The run was waiting for {awaited}." if awaited else f" {held_up}" if held_up else ""
+        )
     return words
 
 

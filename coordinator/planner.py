@@ -4,6 +4,7 @@ In a dialogue, each `yield` hands requests to the caller by agent, and gets back
 replies. The caller starts it afresh whenever the agents or their links change.
 """
 
+import hashlib
 import math
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
@@ -17,6 +18,7 @@ from anylag.coordinator.log import RunLog
 from anylag.optim.cost import CostProfile
 from anylag.optim.newton.schedule import Workload
 from anylag.protocol import messages as wire
+from anylag.protocol.codec import digest
 from anylag.runs.problem import DataSummary, Problem, define_problem
 from anylag.runs.settings import DEFAULT_TOL, Settings
 from anylag.shards import ColumnStatistics
@@ -51,6 +53,7 @@ class Planner:
         self.tol = settings.tol or DEFAULT_TOL
         self.definition = 0
         """The serial of the request that defined `problem`."""
+        self._basis = 0
         self.plan_serial = 0
         """0 until the agents have a plan for `problem`."""
         self.running = False
@@ -87,6 +90,7 @@ class Planner:
             self.intercepts, scale = problem.loss_function().null_model(labels, np.array(rows))
             self.tol = self.settings.tol or DEFAULT_TOL * min(1.0, scale or 1.0)
         self.intercepts = self.intercepts if problem.intercept else np.zeros(problem.outputs)
+        self._basis = self._name_basis(layout, problem)
         return problem
 
     def workload(self) -> Workload:
@@ -122,6 +126,7 @@ class Planner:
                 impairments=impairments,
                 seed=settings.seed,
                 serial=self.plan_serial,
+                basis=self._basis,
                 **own_fields(at, name),
             ),
             wire.Ready,
@@ -145,6 +150,13 @@ class Planner:
         for name, vector in zip(names or self.names, vectors, strict=False):
             if len(vector) != size:
                 raise RunError(f"{name} sent a vector of length {len(vector)}, not {size}.")
+
+    def _name_basis(self, layout: Layout, problem: Problem) -> int:
+        """A hash of all that the safe form of a plan depends on."""
+        links = [(a, b.name, b.weight) for a, near in layout.neighbours.items() for b in near]
+        hashed = hashlib.sha256(digest(problem, *self.profiles))
+        hashed.update(repr((links, self.settings.step, self.settings.force_step)).encode())
+        return int.from_bytes(hashed.digest()[:7], "big") + 1
 
     def _question_many_classes(self, problem: Problem) -> None:
         classes = problem.space.classes if problem.space and problem.loss == "softmax" else ()

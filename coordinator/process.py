@@ -2,19 +2,23 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from types import TracebackType
 
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.protocol.addresses import Address
-from anylag.protocol.codec import Bytes, Malformed, WrongVersion, decode, encode_in_pieces
+from anylag.protocol.codec import Malformed, WrongVersion, encode_in_parts
+from anylag.protocol.frames import FORWARD, Bytes, forwarded, split_forwarded
 from anylag.protocol.keys import KeyPair, Token
-from anylag.protocol.messages import Refusal
+from anylag.protocol.messages import SIGN_OF_LIFE, Progress, Refusal
 from anylag.protocol.sockets import Listener, Socket, Switchboard
+from anylag.protocol.stream import Stream
 
 Tick = Callable[[Coordinator], None]
 
 _TICK_SECONDS = 0.1
+_SWEEP_SECONDS = 30.0  # for the streams of watchers and agents that have gone
 _LAST_WORDS_MILLISECONDS = 500
 
 
@@ -31,6 +35,9 @@ class Server:
             self._board.close()
             raise
         self.address = self._listener.address
+        self._streams: dict[str, Stream] = {}
+        self._heard: set[str] = set()
+        self._sweep_at = 0.0
 
     def __enter__(self) -> "Server":
         return self
@@ -46,19 +53,38 @@ class Server:
         while True:
             self._listener.check_callers(ready, time.monotonic())
             for route, _, frame in self._listener.receive():
-                self._deliver(coordinator, route.hex(), frame)
-            if time.monotonic() >= tick_at:
+                self._deliver(coordinator, route.hex(), frame, time.monotonic())
+            if (now := time.monotonic()) >= tick_at:
+                self._tend(coordinator, now)
                 tick(coordinator)
                 tick_at = time.monotonic() + _TICK_SECONDS
             wake_at = coordinator.advance(time.monotonic())
-            self._flush(coordinator)
+            self._flush(coordinator, time.monotonic())
             if coordinator.outcome:
                 return coordinator.outcome
             ready = await self._board.wait(min(wake_at, tick_at) - time.monotonic())
 
-    def _deliver(self, coordinator: Coordinator, session: str, frame: Bytes) -> None:
+    def _stream(self, session: str) -> Stream:
+        if session not in self._streams:
+            self._streams[session] = Stream(partial(self._listener.send, bytes.fromhex(session)))
+        return self._streams[session]
+
+    def _tend(self, coordinator: Coordinator, now: float) -> None:
+        for stream in self._streams.values():
+            stream.advance(now)
+        if now >= self._sweep_at:
+            kept = self._heard | coordinator.roster.sessions.keys()
+            self._streams = {name: s for name, s in self._streams.items() if name in kept}
+            self._heard, self._sweep_at = set(), now + _SWEEP_SECONDS
+
+    def _deliver(self, coordinator: Coordinator, session: str, frame: bytes, now: float) -> None:
+        self._heard.add(session)
+        if frame[:3] == FORWARD:
+            self._forward(coordinator, session, frame)
+            coordinator.receive(session, SIGN_OF_LIFE, now)
+            return
         try:
-            message = decode(frame)
+            message = self._stream(session).receive(frame, now)
         except WrongVersion as error:
             refusal = f"A caller {error}"
             if refusal not in coordinator.log.notices:
@@ -67,13 +93,24 @@ class Server:
         except Malformed as error:
             coordinator.cannot_read(session, str(error))
         else:
-            coordinator.receive(session, message, time.monotonic())
+            coordinator.receive(session, message, now)
 
-    def _flush(self, coordinator: Coordinator) -> None:
+    def _forward(self, coordinator: Coordinator, session: str, frame: bytes) -> None:
+        """It keeps nothing: the two agents confirm and pace what they send each other."""
+        name, sealed = split_forwarded(frame)
+        roster = coordinator.roster
+        sender, recipient = roster.sessions.get(session), roster.members.get(name)
+        if sender and recipient and recipient.session:
+            self._listener.send(bytes.fromhex(recipient.session), forwarded(sender.name, sealed))
+
+    def _flush(self, coordinator: Coordinator, now: float) -> None:
         last: object = None
-        pieces: list[Bytes] = []
+        parts: list[Bytes] = []
         for session, message in coordinator.outbox:
+            stream = self._stream(session)
+            if isinstance(message, Progress) and stream.busy and not message.ended:
+                continue  # a watcher on a slow link gets fewer, not older ones
             if message is not last:  # a broadcast is encoded once
-                last, pieces = message, encode_in_pieces(message)
-            self._listener.send(bytes.fromhex(session), *pieces)
+                last, parts = message, encode_in_parts(message)
+            stream.send(message, now, parts)
         coordinator.outbox.clear()

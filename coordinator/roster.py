@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from anylag.common.errors import InputError
 from anylag.common.names import check_name, list_names
 from anylag.protocol.addresses import Address
-from anylag.protocol.messages import Counters, Heartbeat, Hello
+from anylag.protocol.messages import Counters, Description, Heartbeat, Hello
 from anylag.runs.problem import DataSummary
 from anylag.runs.settings import Settings
 from anylag.topologies.graph import Edge, Graph, natural_order
@@ -25,12 +25,14 @@ class Member:
     hello: Hello | None = None
     summary: DataSummary | None = None
     rows: int = 0
+    checksum: int | None = None
     planned: bool = False
     """Whether it has had a plan. Until then it calls no neighbour, so its silence means nothing."""
     lost: bool = False
     dropped: bool = False
     counters: Counters = field(default_factory=Counters)
     silent: tuple[str, ...] = ()
+    echo: float = 0.0
     rate: float = 0.0
     _counted: tuple[float, int] | None = None
 
@@ -53,7 +55,7 @@ class Roster:
         say: Callable[[str], None],
         now: float,
     ) -> None:
-        self._settings, self._graph, self._say = settings, graph, say
+        self._settings, self._graph, self._say, self._born = settings, graph, say, now
         self.beat_interval = min(0.5, settings.lost_after / 5)
         self.members = {name: Member(name, now, now, rows=rows) for name, rows in known.items()}
         self.sessions: dict[str, Member] = {}
@@ -87,12 +89,25 @@ class Roster:
                 return None
             self._replaced.add(known.session)
             del self.sessions[known.session]
-        member = Member(name, now, now, session, hello, rows=known.rows if known else 0)
+        member = Member(name, now, now, session, hello)
+        if known:
+            member.rows, member.checksum = known.rows, known.checksum
         self.members[name] = self.sessions[session] = member
         self.needs_plan = True
         if known:
             self._say(f"{name} is back.")
         return member
+
+    def described(self, member: Member, description: Description) -> None:
+        rows, checksum, member.summary = member.rows, member.checksum, description.data
+        member.rows, member.checksum = description.data.rows, description.checksum
+        if self.closed and rows not in (0, member.rows):
+            change = f"{member.rows:,} rows, and had {rows:,}"
+        elif self.closed and checksum not in (None, member.checksum):
+            change = "other rows, as many as before"
+        else:
+            return
+        self._say(f"{member.name} came back with {change}. The run goes on with the new ones.")
 
     def was_replaced(self, session: str) -> bool:
         return session in self._replaced
@@ -112,6 +127,11 @@ class Roster:
         member.planned = False
         if not self.closed:
             del self.members[member.name]
+
+    def leave(self, member: Member) -> None:
+        if self.closed:
+            self.release(member)
+        self.lose(member, "it was stopped on its own host")
 
     def lose(self, member: Member, reason: str) -> None:
         member.lost = True
@@ -190,7 +210,8 @@ class Roster:
         """A killed agent and a live one look alike at first, so a newcomer waits to see."""
         if self._challenges.get(holder.name, ("", 0.0))[0] != session:
             self._challenges[holder.name] = session, now
-        if holder.heard_at > self._challenges[holder.name][1] + self.beat_interval / 2:
+        # Not by `heard_at`, since what a killed agent has sent may still be on its way.
+        if self._born + holder.echo > self._challenges[holder.name][1]:
             raise InputError(
                 f"A live agent already has the name {holder.name}. Choose another --name, or stop "
                 "that agent first."

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from anylag.coordinator.roster import Roster
+from anylag.coordinator.roster import Member, Roster
 from anylag.topologies.graph import Edge, Graph
 
 
@@ -14,6 +14,7 @@ class Routing:
         self.cut: str | None = None
         """How the graph has fallen apart, if it has."""
         self._dead: frozenset[Edge] = frozenset()
+        self._forwarded: set[Edge] = set()
 
     def usable_graph(self) -> Graph | None:
         """None while it is not connected."""
@@ -43,6 +44,16 @@ class Routing:
             self._say(f"The link between {a} and {b} is no longer reported dead.")
         self._dead = dead
         return self.usable_graph() is not None and dead != self.avoided
+
+    def note_forwarded(self, member: Member, names: tuple[str, ...]) -> None:
+        for name in filter(self._roster.members.__contains__, names):
+            a, b = link = min(member.name, name), max(member.name, name)
+            if link not in self._forwarded:
+                self._forwarded.add(link)
+                self._say(
+                    f"{self._with_address(a)} and {self._with_address(b)} cannot call each other, "
+                    "so the coordinator forwards their link, sealed."
+                )
 
     def adopt(self) -> frozenset[Edge]:
         """Note that a plan is made for the usable graph. Returns the links that it avoids."""

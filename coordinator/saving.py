@@ -1,12 +1,9 @@
 """Writes a run's trace and result, so that a full disk stops no run and loses no model."""
 
-import contextlib
 import dataclasses
-import tempfile
-from pathlib import Path
 
 from anylag.coordinator.outcome import Outcome
-from anylag.runs.folder import RunFolder
+from anylag.runs.folder import RunFolder, rescue_result
 from anylag.runs.result import TracePoint
 
 
@@ -34,11 +31,7 @@ class RunWriter:
             self._folder.write_verified(outcome.verified)
         except OSError as error:
             trouble = f"Cannot save the result in {self._folder.path}: {error.strerror}."
-            with contextlib.suppress(OSError):
-                spare = Path(tempfile.mkdtemp(prefix="anylag-"))
-                with contextlib.closing(RunFolder(spare)) as folder:
-                    folder.write_result(report, outcome.model)
-                trouble += f" It is in {spare} instead."
+            trouble += rescue_result(report, outcome.model)
             message = f"{trouble} The run had ended as {report.status}."
             report = dataclasses.replace(report, status="failed", message=message)
         return dataclasses.replace(outcome, report=report)

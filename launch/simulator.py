@@ -1,111 +1,235 @@
 """All agents and the coordinator in one process, in virtual time. A seed fixes the whole run."""
 
+import dataclasses
 import heapq
 import math
 import random
 import time
-from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from anylag.agent.core import Agent
+from anylag.agent.saving import SAVE_SECONDS
+from anylag.agent.setup import SavedPlan
 from anylag.agent.source import Source
+from anylag.agent.storage import SavedIterate
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
+from anylag.launch.simulated_links import Links, Queues
 from anylag.launch.task import Observer, Task
-from anylag.protocol.messages import Hello, Parcel, Value
-from anylag.protocol.node import COORDINATOR, LANES, Job, Lane, Node
+from anylag.protocol.codec import encode_in_parts
+from anylag.protocol.messages import Hello, Parcel, Reply, Request, Value
+from anylag.protocol.node import COORDINATOR, LANES, Job, Lane
+from anylag.protocol.stream import Stream
 
-_LATENCY = 1e-4
 _JOB_SECONDS = 1e-3
 _SECONDS_PER_NUMBER = 5e-10
 _TICK_SECONDS = 0.1
 
 
+@dataclass(eq=False)
+class _Process:
+    name: str
+    session: str
+    node: Agent | Coordinator
+    key: str = ""
+    incarnation: int = 0
+    alive: bool = True
+    frozen_until: float = 0.0
+    alarm: float = math.inf
+    streams: dict[str, Stream] = field(default_factory=dict)
+    saved: tuple[SavedPlan, SavedIterate] | None = None
+    save_at: float = 0.0
+    """What is on an agent's disk, and when that is next renewed."""
+
+
 class Simulation:
     """Each agent has a core of its own. A job takes about a millisecond, more on large shards."""
 
-    def __init__(self, task: Task, writer: RunWriter | None = None) -> None:
-        self.now = 0.0
+    coordinator: Coordinator
+
+    def __init__(
+        self,
+        task: Task,
+        writer: RunWriter | None = None,
+        links: Links | None = None,
+        wait: float = math.inf,
+    ) -> None:
+        """`wait` is the agents' --wait."""
+        self.now, self._wait = 0.0, wait
         self.reaches: Callable[[str, str], bool] = lambda sender, recipient: True
         """Replace this to cut links."""
+        self._spec, self._writer, self._links = (
+            task.spec,
+            writer or RunWriter(None),
+            links or Links(),
+        )
+        self._queues = Queues(self._links)
         self._random = random.Random(task.spec.settings.seed)
         self._order = count()
-        self._events: list[tuple[float, int, str, str | None, Any]] = []
-        self._alarms: dict[str, float] = {}
-        self.coordinator = Coordinator(task.spec, 0.0, (writer or RunWriter(None)).trace)
+        self._events: list[tuple[float, int, _Process | None, Callable[[], object]]] = []
         self.agents: dict[str, Agent] = {}
-        self._starts: Counter[str] = Counter()
-        self._methods = task.spec.methods
-        self._nodes: dict[str, Node] = {COORDINATOR: self.coordinator}
-        self._attend(COORDINATOR)
+        self._processes: dict[str, _Process] = {}
+        self._sessions: dict[str, _Process] = {}
+        self.start_coordinator()
         for name, source in task.sources.items():
             self.start_agent(name, source)
 
-    def start_agent(self, name: str, source: Source, *, with_state: bool = False) -> None:
-        """An agent that has this name already is killed, with all that is on its way.
+    @property
+    def idle(self) -> bool:
+        """Whether nothing more will happen."""
+        return not self._events
 
-        `with_state` has the new one resume what the old one would have saved.
-        """
-        old, self._starts[name] = self.agents.get(name), self._starts[name] + 1
-        if name in self.agents:
-            self._events = sorted(event for event in self._events if name not in event[2:4])
-            self._alarms.pop(name, None)
-        hello = Hello(name, "", "", host=name, cores=1)
-        agent = Agent(hello, source, self._methods, self.now, incarnation=self._starts[name] - 1)
-        if with_state and old and old.iteration and old.saved_plan:
-            agent.first_x = x = old.iteration.x
-            agent.resume(old.saved_plan, x, old.iteration.deadline - self.now, self.now)
-        self._nodes[name] = self.agents[name] = agent
-        self._attend(name)
+    def at(self, moment: float, action: Callable[[], object]) -> None:
+        self._schedule(moment, None, action)
+
+    def is_running(self, name: str) -> bool:
+        return self._processes[name].alive and not self._processes[name].node.finished
+
+    def kill(self, name: str) -> None:
+        """What it has sent is still on its way."""
+        self._processes[name].alive = False
+
+    def freeze(self, name: str, seconds: float) -> None:
+        self._processes[name].frozen_until = self.now + seconds
+
+    def start_coordinator(self) -> None:
+        """One that is running is killed. The new one knows what that had on its disk."""
+        if COORDINATOR in self._processes:
+            old, spec = self.coordinator, self._spec
+            members = {name: m.rows for name, m in old.roster.members.items() if old.roster.closed}
+            seconds = max([spec.earlier_seconds, *(point.seconds for point in old.log.curve)])
+            self._spec = dataclasses.replace(
+                spec, launch=spec.launch + 1, members=members, earlier_seconds=seconds
+            )
+        self.coordinator = Coordinator(self._spec, self.now, self._writer.trace)
+        self._launch(_Process(COORDINATOR, COORDINATOR, self.coordinator))
+
+    def start_agent(self, name: str, source: Source, *, with_state: bool = False) -> None:
+        """One that has this name is killed. `with_state` resumes what that had on its disk."""
+        session = f"{name}/{len(self._sessions)}"
+        old = self._processes.get(name) if with_state else None
+        key, incarnation = (old.key, old.incarnation + 1) if old else (session, 0)
+        hello, methods = Hello(name, key, "", host=name, cores=1), self._spec.methods
+        agent = Agent(hello, source, methods, self.now, incarnation=incarnation, wait=self._wait)
+        process = _Process(name, session, agent, key, incarnation, saved=old.saved if old else None)
+        if process.saved:
+            plan, iterate = process.saved
+            agent.first_x, agent.counters.updates = iterate.x, iterate.updates
+            agent.resume(plan, iterate.x, iterate.seconds_left, self.now)
+        self.agents[name], self._sessions[session] = agent, process
+        self._launch(process)
 
     def step(self) -> None:
-        """Handle the next event: a message, a finished job or an alarm."""
-        self.now, _, name, sender, content = heapq.heappop(self._events)
-        if self._nodes[name].finished:
-            return
-        if sender is not None:
-            self._nodes[name].receive(sender, content, self.now)
-        elif content is not None:
-            lane, result = content
-            self.agents[name].complete(lane, result, self.now)
-        elif self._alarms.get(name) == self.now:
-            del self._alarms[name]
-        else:
-            return
-        self._attend(name)
+        """Handle the next event: a message, a finished job, an alarm or a fault."""
+        self.now, _, process, action = heapq.heappop(self._events)
+        if process is None:
+            action()
+        elif self.now < process.frozen_until:
+            self._schedule(process.frozen_until, process, action)
+        elif process.alive and not process.node.finished and action() is not False:
+            self._attend(process)
 
-    def _attend(self, name: str) -> None:
-        node, agent = self._nodes[name], self.agents.get(name)
+    def _launch(self, process: _Process) -> None:
+        if process.name in self._processes:
+            self.kill(process.name)
+        self._processes[process.name] = process
+        self._attend(process)
+
+    def _attend(self, process: _Process) -> None:
+        node = process.node
         wake_at = node.advance(self.now)
-        for recipient, message in node.outbox:
-            if self.reaches(name, recipient):
-                self._schedule(self.now + _LATENCY, recipient, name, message)
-                if agent and isinstance(message, Value | Parcel):
-                    agent.counters.bytes_sent += message.nbytes
-                    self.agents[recipient].counters.bytes_received += message.nbytes
-        node.outbox.clear()
-        for lane in LANES:
-            if agent and (job := agent.take_job(lane, self.now)):
-                self._start(name, lane, job)
-                wake_at = node.advance(self.now)
-        if (wake_at := max(wake_at, self.now)) < self._alarms.get(name, math.inf):
-            self._alarms[name] = wake_at
-            self._schedule(wake_at, name, None, None)
+        self._flush(process)
+        if isinstance(node, Agent):
+            for lane in LANES:
+                if job := node.take_job(lane, self.now):
+                    self._start(process, node, lane, job)
+                    wake_at = node.advance(self.now)
+                    self._flush(process)
+            self._save(process, node)
+        for stream in process.streams.values():
+            stream.advance(self.now)
+            wake_at = min(wake_at, stream.wake_at)
+        if (wake_at := max(wake_at, self.now)) < process.alarm:
+            process.alarm = wake_at
+            self._schedule(wake_at, process, partial(_ring, process, wake_at))
 
-    def _start(self, name: str, lane: Lane, job: Job) -> None:
+    def _flush(self, process: _Process) -> None:
+        for address, message in process.node.outbox:
+            if self._links.bandwidth:
+                self._stream(process, address).send(message, self.now)
+            else:
+                self._carry(process, address, message)
+        process.node.outbox.clear()
+
+    def _stream(self, process: _Process, address: str) -> Stream:
+        if address not in process.streams:
+            emit = partial(self._carry, process, address)
+            process.streams[address] = Stream(emit, self._links.sizes)
+        return process.streams[address]
+
+    def _carry(self, sender: _Process, address: str, content: object) -> None:
+        """`content` is a frame, or without any bandwidth the message itself."""
+        node, size = sender.node, _size(content)
+        recipient = (self._processes if isinstance(node, Agent) else self._sessions)[address]
+        if isinstance(node, Agent):
+            node.counters.bytes_sent += size
+            neighbour = node.neighbourhood.planned.get(address)
+            if neighbour and neighbour.key != recipient.key:
+                return  # it has lost its state, and with that the key that this plan knows
+        if self.reaches(sender.name, recipient.name):
+            origin = sender.session if recipient.name == COORDINATOR else sender.name
+            arrival = self._queues.arrival(sender.name, recipient.name, size, self.now)
+            self._schedule(
+                arrival, recipient, partial(self._take, recipient, origin, content, size)
+            )
+
+    def _take(self, process: _Process, origin: str, content: object, size: int) -> None:
+        if isinstance(content, bytes):
+            content = self._stream(process, origin).receive(content, self.now)
+        if isinstance(process.node, Agent):
+            process.node.counters.bytes_received += size
+        process.node.receive(origin, content, self.now)
+
+    def _start(self, process: _Process, agent: Agent, lane: Lane, job: Job) -> None:
         work = job.work if math.isfinite(job.work) else 0.0
         result = job.run()
         nominal = _JOB_SECONDS + _SECONDS_PER_NUMBER * work
         result.cpu_seconds = nominal * self._random.uniform(0.8, 1.2)
-        self._schedule(self.now + result.cpu_seconds, name, None, (lane, result))
+        done_at = self.now + result.cpu_seconds
+        self._schedule(done_at, process, lambda: agent.complete(lane, result, self.now))
 
-    def _schedule(self, at: float, name: str, sender: str | None, content: object) -> None:
-        heapq.heappush(self._events, (at, next(self._order), name, sender, content))
+    def _save(self, process: _Process, agent: Agent) -> None:
+        if self.now >= process.save_at and (iteration := agent.iteration) and agent.saved_plan:
+            left = iteration.deadline - self.now
+            process.saved = (
+                agent.saved_plan,
+                SavedIterate(iteration.x, agent.counters.updates, left),
+            )
+            process.save_at = self.now + SAVE_SECONDS
+
+    def _schedule(self, at: float, process: _Process | None, action: Callable[[], object]) -> None:
+        heapq.heappush(self._events, (at, next(self._order), process, action))
+
+
+def _ring(process: _Process, moment: float) -> bool:
+    """False for an alarm that an earlier one has replaced."""
+    if due := process.alarm == moment:
+        process.alarm = math.inf
+    return due
+
+
+def _size(content: object) -> int:
+    if isinstance(content, Value | Parcel):
+        return content.nbytes
+    if isinstance(content, Request | Reply):
+        return sum(map(len, encode_in_parts(content)))
+    return len(content) if isinstance(content, bytes) else 0
 
 
 def run_simulation(task: Task, observer: Observer, writer: RunWriter) -> Outcome:

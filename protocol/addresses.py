@@ -1,5 +1,6 @@
 """tcp://HOST:PORT, with host names and IPv6."""
 
+import ipaddress
 import socket
 from dataclasses import dataclass
 from urllib.parse import urlsplit
@@ -35,6 +36,13 @@ class Address:
     @property
     def is_ipv6(self) -> bool:
         return ":" in self.host
+
+    @property
+    def is_numeric(self) -> bool:
+        try:
+            return bool(ipaddress.ip_address(self.host))
+        except ValueError:
+            return False
 
     @property
     def is_wildcard(self) -> bool:

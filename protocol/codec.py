@@ -1,14 +1,15 @@
 """Messages to bytes and back.
 
-A frame is the version in two bytes, then msgpack: [name, {field: value}]. A Value, which is most
+A message is the version in two bytes, then msgpack: [name, {field: value}]. A Value, which is most
 of the traffic, is the flat list [its fields in order] instead. A Parcel is such a list too, and
 ends in its content's name and fields.
 
 Long vectors follow the msgpack, which holds only their places, so that neither end copies them.
-Such a frame has, after the version, a marker and the length of the msgpack in five bytes.
+Such a message has, after the version, a marker and the length of the msgpack in five bytes.
 """
 
 import dataclasses
+import hashlib
 import struct
 from typing import Any
 
@@ -23,17 +24,13 @@ from anylag.common.records import (
     vector_bytes,
 )
 from anylag.protocol import messages, newton_messages, rule_messages
+from anylag.protocol.frames import HEADER, VERSION, Bytes
 from anylag.protocol.messages import Parcel, Value
 
-Bytes = bytes | memoryview
-
-VERSION = 2
-MAX_FRAME_BYTES = 512 * 2**20
+MAX_MESSAGE_BYTES = 512 * 2**20
 _MAX_ITEMS = 2**20
-_HEADER = VERSION.to_bytes(2, "big")
 _LONG = b"\xc1"  # no msgpack starts with this byte
 _PLACE = struct.Struct(">QQ")
-_PIECE_BYTES = 1 << 19
 _ERRORS = ValueError, TypeError, KeyError, OverflowError, struct.error, msgpack.UnpackException
 _VALUE_TYPES = [int, int, int, int, int, float]
 _PARCEL_TYPES = [int, int, int, int, int, str, dict]
@@ -72,12 +69,12 @@ def from_named(name: str, fields: object) -> object:
 
 
 def encode(message: object) -> bytes:
-    pieces = encode_in_pieces(message)
-    return pieces[0] if len(pieces) == 1 else b"".join(pieces)  # type: ignore[return-value]
+    parts = encode_in_parts(message)
+    return parts[0] if len(parts) == 1 else b"".join(parts)  # type: ignore[return-value]
 
 
-def encode_in_pieces(message: object) -> list[Bytes]:
-    """The frame is these, end to end. Those of long vectors are views, and not copies."""
+def encode_in_parts(message: object) -> list[Bytes]:
+    """The message is these, end to end. Those of long vectors are views, and not copies."""
     plain: list[object]
     if type(m := message) is Value:
         plain = [m.run, m.epoch, m.sequence, m.ack, m.complete, m.born, vector_bytes(m.vector)]
@@ -89,23 +86,30 @@ def encode_in_pieces(message: object) -> list[Bytes]:
 
     def attach(vector: Any) -> object:
         place = _PLACE.pack(sum(map(len, tail)), len(vector))
-        tail.extend(
-            vector.data[at : at + _PIECE_BYTES] for at in range(0, len(vector), _PIECE_BYTES)
-        )
+        tail.append(vector.data)
         tail.extend([bytes(padding)] if (padding := -len(vector) % 8) else [])
         return msgpack.ExtType(0, place)
 
     body: bytes = msgpack.packb(plain, buf_size=512, default=attach)
     if not tail:
-        return [_HEADER + body]
-    return [_HEADER + _LONG + len(body).to_bytes(5, "big") + body + bytes(-len(body) % 8), *tail]
+        return [HEADER + body]
+    return [HEADER + _LONG + len(body).to_bytes(5, "big") + body + bytes(-len(body) % 8), *tail]
 
 
-def decode(frame: Bytes, *, max_bytes: int = MAX_FRAME_BYTES) -> object:
+def digest(*records: object) -> bytes:
+    """Equal for equal records."""
+    hashed = hashlib.sha256()
+    for record in records:
+        for part in encode_in_parts(record):
+            hashed.update(part)
+    return hashed.digest()
+
+
+def decode(frame: Bytes, *, max_bytes: int = MAX_MESSAGE_BYTES) -> object:
     """Returns a well-typed message with only finite numbers, or raises Malformed."""
-    if not len(_HEADER) < len(frame) <= max_bytes:
+    if not len(HEADER) < len(frame) <= max_bytes:
         raise Malformed(f"a frame of {len(frame)} bytes")
-    if frame[:2] != _HEADER:
+    if frame[:2] != HEADER:
         raise WrongVersion(int.from_bytes(frame[:2], "big"))
     view, items = memoryview(frame), min(len(frame), _MAX_ITEMS)
     body, tail = view[2:], view[:0]

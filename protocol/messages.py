@@ -65,12 +65,33 @@ class Ack:
     run: int
     epoch: int
     ack: int
-    hears: bool
-    """Whether anything came from the recipient lately."""
     channel: int = 0
+    lacking: int = 0
+    """The number of a LinkCheck that came without the values before it, or 0."""
+    confirmed: int = 0
+    """What the recipient has confirmed. If that is news to it, it has restarted."""
+    basis: int = 0
+    """That of the sender's plan. Only on the timer."""
 
 
-LinkMessage = Value | Parcel | Ack
+@dataclass(slots=True)
+class LinkCheck:
+    """Follows the values up to `sent`, to learn whether they are lost or only slow."""
+
+    run: int
+    epoch: int
+    channel: int
+    sent: int
+    number: int
+
+
+LinkMessage = Value | Parcel | Ack | LinkCheck
+
+SIGN_OF_LIFE = object()
+"""What a transport delivers for a frame that completes no message."""
+
+REGROUPINGS = 1 << 16
+"""An epoch is a plan's serial times this, plus how often its agents have started afresh."""
 
 # From the coordinator to an agent
 
@@ -93,6 +114,7 @@ class Describe(Request):
     moments: bool
     method: str
     clock: float
+    checksum: bool = False
 
 
 @dataclass(frozen=True)
@@ -123,11 +145,13 @@ class Plan(Request):
     lost_after: float
     impairments: Impairments
     seed: int
+    basis: int = field(default=0, kw_only=True)
+    """Equal for plans of one problem and graph, whose safe forms can be mixed. 0 is unknown."""
 
     @property
     def epoch(self) -> int:
-        """Marks this plan's values. A fallback uses the odd number after it."""
-        return 2 * self.serial
+        """Marks this plan's values, until its agents regroup."""
+        return REGROUPINGS * self.serial
 
 
 @dataclass(frozen=True)
@@ -147,7 +171,19 @@ class Refusal:
 
 
 @dataclass(frozen=True)
-class Finish:
+class RequestCheck:
+    """Follows a request, and asks for a RequestState."""
+
+    number: int
+
+
+@dataclass(frozen=True)
+class Noted:
+    """Confirms an agent's last message: a Goodbye, a Failure or a Leaving."""
+
+
+@dataclass(frozen=True)
+class Finish(Request):
     status: Status
     message: str
     x: Vector | None
@@ -200,13 +236,24 @@ class Counters:
 
 @dataclass(frozen=True)
 class Heartbeat:
-    asked: int
-    answered: int
-    """The last serials received and replied to, so that a lost request is sent again."""
+    working_on: int
+    """The serial of the request that has yet to be answered, or 0."""
     abandoned: int
-    """The serial of a plan that this agent has left for its fallback, or 0."""
+    """The serial of a plan that this agent has regrouped from, or 0."""
     silent: tuple[str, ...]
     counters: Counters
+    forwarded: tuple[str, ...] = ()
+    """The neighbours that it reaches through the coordinator."""
+    echo: float = 0.0
+    """The clock of the last Beat. It proves that the agent was alive after that."""
+
+
+@dataclass(frozen=True)
+class RequestState:
+    """Follows any reply. So if the last request is neither answered nor at work, one is lost."""
+
+    number: int
+    working_on: int
 
 
 @dataclass(frozen=True)
@@ -217,6 +264,8 @@ class Reply:
 @dataclass(frozen=True)
 class Description(Reply):
     data: DataSummary
+    checksum: int | None = None
+    """Of its rows, if that was asked for. It shows when an agent comes back with others."""
 
 
 @dataclass(frozen=True)
@@ -236,7 +285,14 @@ class Failure:
 
 
 @dataclass(frozen=True)
-class Goodbye:
+class Goodbye(Reply):
+    counters: Counters
+
+
+@dataclass(frozen=True)
+class Leaving:
+    """The agent's own user has stopped it."""
+
     counters: Counters
 
 

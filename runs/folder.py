@@ -6,6 +6,8 @@ import dataclasses
 import fcntl
 import json
 import os
+import shutil
+import tempfile
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -128,6 +130,20 @@ class RunFolder(Folder):
         for file in self._outdated or ():
             file.unlink(missing_ok=True)
         self._outdated = None
+
+
+def rescue_result(report: Report, model: Model | None) -> str:
+    """Save a result whose own folder cannot take it. Returns a sentence on where, or none."""
+    for parent in (None, Path("/var/tmp"), Path("/dev/shm")):  # the first may share the full disk
+        with contextlib.suppress(OSError, InputError):
+            spare = Path(tempfile.mkdtemp(prefix="anylag-", dir=parent))
+            try:
+                with contextlib.closing(RunFolder(spare)) as folder:
+                    folder.write_result(report, model)
+                return f" It is in {spare} instead."
+            except OSError:
+                shutil.rmtree(spare)
+    return ""
 
 
 def read_trace(folder: Path) -> list[TracePoint]:

@@ -1,5 +1,6 @@
 """One agent's rows, with the label chosen and the cells checked."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -31,6 +32,17 @@ class Shard:
     @property
     def rows(self) -> int:
         return len(self.labels)
+
+    def checksum(self) -> int:
+        """CRC-32 of the cells as they are stored."""
+        numbers, crc = self.numbers, 0
+        dense = isinstance(numbers, np.ndarray)
+        columns = [numbers] if dense else [numbers.data, numbers.indices, numbers.indptr]
+        for column in (*columns, *self.texts.values(), self.labels):
+            if isinstance(column, TextColumn):
+                crc, column = zlib.crc32(repr(column.words).encode(), crc), column.codes
+            crc = zlib.crc32(column.ravel("K").data, crc)
+        return crc
 
 
 def split(

@@ -49,6 +49,13 @@ def ring_weights(n):
     return (np.eye(n) + np.roll(np.eye(n), 1, axis=1) + np.roll(np.eye(n), -1, axis=1)) / 3
 
 
+def metropolis_weights(n, edges):
+    degrees, weights = np.bincount(np.ravel(edges).astype(int), minlength=n), np.zeros((n, n))
+    for i, j in edges:
+        weights[i, j] = weights[j, i] = 1 / (1 + max(degrees[i], degrees[j]))
+    return weights + np.diag(1 - weights.sum(axis=1))
+
+
 def synchronous_fixed_point(method, weights, step, X, y, l2):
     """Equations (2) and (9) of the paper, on a contiguous split, run until nothing moves."""
     parts = np.array_split(np.arange(len(y)), len(weights))

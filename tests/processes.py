@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+from itertools import cycle, islice
 from pathlib import Path
 
 import psutil
@@ -20,6 +21,7 @@ from anylag.protocol.keys import read_token
 ANYLAG = str(Path(sys.executable).with_name("anylag"))
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(__file__).parent)}
 PATIENCE = 90
+PORTS = cycle(range(first := 10_000 + os.getpid() % 40 * 500, first + 500))
 
 
 def command(*arguments, **keywords):
@@ -38,9 +40,12 @@ def wait_until(condition, what):
 
 
 def free_port(host="127.0.0.1"):
+    """Below the ports that the system hands out, or any connection could take it before its use."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    with socket.create_server((host, 0), family=family) as holder:
-        return holder.getsockname()[1]
+    for port in islice(PORTS, 1000):
+        with contextlib.suppress(OSError), socket.create_server((host, port), family=family):
+            return port
+    raise AssertionError("no port is free")
 
 
 def read_result(folder):

@@ -15,8 +15,9 @@ from anylag.agent.storage import Identity, StateFolder
 from anylag.protocol import messages as wire
 from anylag.protocol.addresses import Address
 from anylag.protocol.codec import decode, encode
+from anylag.protocol.dialing import CoordinatorLine, Dialer
 from anylag.protocol.keys import KeyPair, Token, read_token
-from anylag.protocol.sockets import CoordinatorLine, Dialer, Listener, Switchboard
+from anylag.protocol.sockets import Listener, Switchboard
 
 LOOPBACK = Address("127.0.0.1", 0)
 

@@ -9,7 +9,7 @@ import anylag
 from anylag.optim.sums import CurvatureRequest, Query, Sums
 from anylag.protocol import messages as wire
 from anylag.protocol.addresses import Address
-from anylag.protocol.codec import Malformed, WrongVersion, decode, encode, encode_in_pieces
+from anylag.protocol.codec import Malformed, WrongVersion, decode, encode, encode_in_parts
 from anylag.protocol.keys import KeyPair, Token
 from anylag.protocol.newton_messages import Answer, Question
 from anylag.protocol.rule_messages import Probe
@@ -20,9 +20,10 @@ VALUE = wire.Value(1, 2, 3, 4, 3, 0.5, np.arange(5.0))
 SUMS = Sums(0.5, 1e-16, np.ones(2), rough_triangles=np.ones(3, np.float32))
 SAMPLES = [
     VALUE,
-    wire.Ack(1, 2, 3, True),
+    wire.Ack(1, 2, 3, 1),
+    wire.LinkCheck(1, 2, 0, 3, 4),
     wire.Hello("ørsted", "ab", "tcp://[::1]:1", "host", 2),
-    wire.Heartbeat(1, 1, 0, ("a",), wire.Counters(delay_counts=[1, 2])),
+    wire.Heartbeat(1, 0, ("a",), wire.Counters(delay_counts=[1, 2])),
     wire.Describe(Selection("y", ("id",)), True, "relay", 0.0, serial=1),
     wire.Define(Problem(2, 3, 0.1, 0.0, (None, 1.0, 2.0), ()), 0.5, serial=2),
     Probe(Query(np.ones(2)), {"b": np.zeros(2)}, serial=3),
@@ -97,7 +98,7 @@ def test_a_declared_length_allocates_nothing(body):
 def test_long_vectors_travel_as_views_and_a_frame_that_is_cut_short_is_rejected():
     rng = np.random.default_rng(0)
     sums = Sums(0.5, 0.0, rng.random(100_000), rough_triangles=rng.random(20_001, np.float32))
-    pieces = encode_in_pieces(wire.Parcel(1, 2, 3, 4, 0, Answer(5, sums)))
+    pieces = encode_in_parts(wire.Parcel(1, 2, 3, 4, 0, Answer(5, sums)))
     assert np.shares_memory(np.frombuffer(pieces[1]), sums.gradient)
     frame = b"".join(pieces)
     arrived = decode(frame).content.sums
@@ -109,7 +110,7 @@ def test_long_vectors_travel_as_views_and_a_frame_that_is_cut_short_is_rejected(
 
 
 def test_another_protocol_version_is_named():
-    with pytest.raises(WrongVersion, match=r"version 1, and this anylag speaks version 2"):
+    with pytest.raises(WrongVersion, match=r"version 1, and this anylag speaks version 3"):
         decode(b"\x00\x01" + encode(VALUE)[2:])
 
 

@@ -1,7 +1,6 @@
 """A coordinator and its agents, each started as a command of its own."""
 
 import json
-import socket
 
 import numpy as np
 import pytest
@@ -96,15 +95,23 @@ def test_host_names_ipv6_and_a_fixed_advertised_port(cluster, sites, host):
     assert coordinator.exit_code() == 0 and f"listens on tcp://{host}:{port}" in fixed.output
 
 
-def test_an_unreachable_neighbour_is_reported_with_both_names_and_the_address(cluster, sites):
-    with socket.socket() as deaf:
-        deaf.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
-        coordinator = cluster.coordinator("--agents", 2, "--lost-after", 2)
-        cluster.agent("a", "--advertise", address)
-        cluster.agent("d")
-        coordinator.says(f"a at {address} and d at tcp://.* cannot reach each other")
-        assert cluster.progress().status == "waiting"
+@pytest.mark.parametrize("unreachable", ["a", "d", "ad"])
+def test_a_link_needs_only_one_end_that_can_be_called_and_else_is_forwarded(
+    cluster, sites, unreachable
+):
+    coordinator = cluster.coordinator("--agents", 2, "--slow", "a=0.2")
+    addresses = {name: f"tcp://127.0.0.1:{free_port()}" for name in unreachable}
+    agents = [
+        cluster.agent(name, *(["--advertise", addresses[name]] if name in addresses else []))
+        for name in "ad"
+    ]
+    assert [program.exit_code() for program in (coordinator, *agents)] == [0] * 3
+    notes = " ".join(read_result(cluster.out)["notes"])
+    if unreachable == "ad":
+        assert f"a at {addresses['a']} and d at {addresses['d']} cannot call each other" in notes
+        assert "its port is closed" in agents[0].output
+    else:
+        assert not notes
 
 
 def test_status_dashboard_and_stop_serve_people_and_scripts(cluster, sites):

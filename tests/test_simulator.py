@@ -254,7 +254,7 @@ def test_values_of_other_plans_runs_shapes_and_senders_never_reach_the_iterate()
         ("agent-1", Value(0, epoch, last, 0, last, 0.0, poison[:5])),
         ("agent-1", Value(0, epoch, last, 0, last, 0.0, poison * 1e300)),
         ("agent-3", Value(0, epoch, last, 0, last, 0.0, poison)),
-        ("agent-1", Ack(0, epoch, last, True)),
+        ("agent-1", Ack(0, epoch, last)),
     ]:
         agent.receive(sender, message, sim.now)
     report = run_until(sim)

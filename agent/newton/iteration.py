@@ -30,13 +30,13 @@ class NewtonSide(AgentSide):
     def work(self, request: object) -> float:
         return 10.0 * self.local.problem.dimension
 
-    def begin(self, plan: Plan, x: Vector | None, *, resumed: bool) -> Iteration:
+    def begin(self, plan: Plan, x: Vector | None, epoch: int) -> Iteration:
         assert isinstance(plan, NewtonPlan)
         problem = self.local.problem
         if x is None:
             x = np.zeros(problem.dimension)
             x.reshape(problem.outputs, -1)[:, problem.width :] = plan.intercepts[:, None]
-        return NewtonIteration(self.agent, self.local, plan, x)
+        return NewtonIteration(self.agent, self.local, plan, x, epoch)
 
 
 class NewtonIteration(Iteration):
@@ -45,9 +45,9 @@ class NewtonIteration(Iteration):
     _out_of_time = False
 
     def __init__(
-        self, agent: AgentContext, local: LocalProblem, plan: NewtonPlan, x: Vector
+        self, agent: AgentContext, local: LocalProblem, plan: NewtonPlan, x: Vector, epoch: int
     ) -> None:
-        self._agent, self._local, self.plan, self.epoch, self._x = agent, local, plan, plan.epoch, x
+        self._agent, self._local, self.plan, self.epoch, self._x = agent, local, plan, epoch, x
         problem, names = local.problem, [peer.name for peer in plan.neighbours if peer.weight]
         self._children = [name for name in names if name != plan.parent]
         self._links = {
@@ -64,7 +64,8 @@ class NewtonIteration(Iteration):
         self._heard_at = dict.fromkeys(self._children, 0.0)
         self._patience = min(_SILENT_SECONDS, 0.6 * plan.lost_after)
         self._evaluated = 0
-        """The number of its last checkpoint."""
+        self._best = 0
+        """The numbers of its last checkpoint, and of the one that `x` is."""
         self.root = None if plan.parent else Root(agent, local, plan, x, self._ask)
         curvature = min(triangle_size(problem.dimension), MAX_BLOCK_ENTRIES) + problem.outputs**2
         self.largest_message = 8 * (4 * problem.dimension + curvature + 2048)
@@ -82,8 +83,7 @@ class NewtonIteration(Iteration):
     def receive(self, sender: str, message: LinkMessage, now: float) -> bool:
         if isinstance(message, Value) or not (link := self._links.get((sender, message.channel))):
             return isinstance(message, Ack)
-        if sender in self._heard_at:
-            self._heard_at[sender] = now
+        self.heard(sender, now)
         if isinstance(message, Parcel) and not self._expects(sender, message):
             return False
         if not (link.accept(message, now) and isinstance(message, Parcel)):
@@ -93,6 +93,17 @@ class NewtonIteration(Iteration):
         else:
             self._ask(message.channel, message.content)
         return True
+
+    def is_out_of_step(self, neighbour: str) -> bool:
+        """The last question names the best point, which a restarted agent may not have."""
+        question = self._subtrees[CHECKPOINT].question
+        if self.root or question is None:
+            return False
+        return question.query is None and question.checkpoint != self._best
+
+    def heard(self, sender: str, now: float) -> None:
+        if sender in self._heard_at:
+            self._heard_at[sender] = now
 
     def outgoing(self, now: float) -> list[tuple[str, object]]:
         self._out_of_time = now >= self.deadline
@@ -159,7 +170,7 @@ class NewtonIteration(Iteration):
         if channel == CHECKPOINT:
             self._due.pop(GUESS, None)
             if last and last.query and last.number == question.checkpoint:
-                self._x = last.query.x
+                self._x, self._best = last.query.x, last.number
         subtree.ask(question)
         self._due.pop(channel, None)
         for child in self._children:

@@ -11,7 +11,7 @@ from anylag.agent.rules.pacing import Lockstep, OnNews, Pacing, Sweeps
 from anylag.common.arrays import Vector
 from anylag.common.errors import Diverged, RunError
 from anylag.optim.rule import Rule, State
-from anylag.protocol.messages import Ack, Inquiry, LinkMessage, Reply, Value
+from anylag.protocol.messages import Ack, Inquiry, LinkCheck, LinkMessage, Reply, Value
 from anylag.protocol.node import Job, JobResult, Lane
 from anylag.protocol.rule_messages import Evaluation, Poll, Probe, RulePlan, Snapshot
 
@@ -21,9 +21,17 @@ _HUGE_SQUARED = 1e250
 class RuleIteration(Iteration):
     links: dict[str, Link]
 
-    def __init__(self, agent: AgentContext, plan: RulePlan, rule: Rule, x: Vector) -> None:
-        self._agent, self.plan = agent, plan
-        self._enter(rule, _checked(rule.start(x), x), plan.epoch)
+    def __init__(
+        self, agent: AgentContext, plan: RulePlan, rule: Rule, x: Vector, epoch: int
+    ) -> None:
+        self._agent, self.plan, self.rule, self.epoch = agent, plan, rule, epoch
+        self.state, self.updates, names = _checked(rule.start(x), x), 0, list(rule.weights)
+        self.links = {
+            name: Link(agent.run, epoch, agent.incarnation, ordered=plan.sync) for name in names
+        }
+        self._sizes = {name: rule.message_size(self.state, name) for name in names}
+        self.largest_message = 8 * max(self._sizes.values(), default=0)
+        self._work, self._pacing = _update_work(rule, x), self._make_pacing(names)
         self._poll: tuple[Poll, int, float] | None = None
         """With the count of updates and the time at which it is due."""
         self._probe: Probe | None = None
@@ -41,7 +49,7 @@ class RuleIteration(Iteration):
     def receive(self, sender: str, message: LinkMessage, now: float) -> bool:
         if sender not in self.links:
             return isinstance(message, Ack)
-        if isinstance(message, Ack):
+        if isinstance(message, Ack | LinkCheck):
             self.links[sender].accept(message, now)
         elif not isinstance(message, Value) or len(message.vector) != self._sizes[sender]:
             return False
@@ -100,17 +108,6 @@ class RuleIteration(Iteration):
             lambda: _checked(rule.update(state, inputs), state.x), self._work, self._updated, True
         )
 
-    def _enter(self, rule: Rule, state: State, epoch: int) -> None:
-        agent, names = self._agent, list(rule.weights)
-        self.rule, self.state, self.epoch, self.updates = rule, state, epoch, 0
-        self.links = {
-            name: Link(agent.run, epoch, agent.incarnation, ordered=self.plan.sync)
-            for name in names
-        }
-        self._sizes = {name: rule.message_size(state, name) for name in names}
-        self.largest_message = 8 * max(self._sizes.values(), default=0)
-        self._work, self._pacing = _update_work(rule, state.x), self._make_pacing(names)
-
     def _make_pacing(self, names: Sequence[str]) -> Pacing:
         return Lockstep(names, relays=False) if self.plan.sync else OnNews(names)
 
@@ -140,54 +137,21 @@ class RuleIteration(Iteration):
 
 
 class RelayIteration(RuleIteration):
-    """Passes sums on along the tree. In a stage with no guarantee, it has a safe rule ready."""
+    """Passes sums on along the tree."""
 
     forwards = True
 
     def __init__(
-        self,
-        agent: AgentContext,
-        plan: RulePlan,
-        rule: Rule,
-        x: Vector,
-        safe_rule: Rule | None,
-        cores: float,
-        *,
-        resumed: bool,
+        self, agent: AgentContext, plan: RulePlan, rule: Rule, x: Vector, epoch: int, cores: float
     ) -> None:
-        self._cores, self._first_x, self._leaving = cores, x, False
-        self._safe_rule = None if resumed else safe_rule
-        super().__init__(agent, plan, (resumed and safe_rule) or rule, x)
-        if resumed and safe_rule:
-            self._enter(safe_rule, self.state, plan.epoch + 1)
-
-    @property
-    def unguaranteed(self) -> bool:
-        return self._safe_rule is not None
+        self._cores, self._first_x = cores, x
+        self.unguaranteed = plan.safe_step is not None and epoch == plan.epoch
+        super().__init__(agent, plan, rule, x, epoch)
 
     @property
     def x(self) -> Vector:
         """A stage with no guarantee may have gone astray, so its start is what is kept."""
         return self._first_x if self.unguaranteed else self.state.x
-
-    def fall_back(self) -> bool:
-        self._leaving = self.unguaranteed
-        return self._leaving
-
-    def job_at(self, lane: Lane, now: float) -> float:
-        return -math.inf if self._leaving and lane is Lane.COST else super().job_at(lane, now)
-
-    def take_job(self, lane: Lane, now: float) -> Job:
-        if not (self._leaving and (rule := self._safe_rule)):
-            return super().take_job(lane, now)
-        self._leaving, self._safe_rule, x = False, None, self._first_x
-
-        def entered(result: JobResult, now: float) -> None:
-            self._enter(rule, result.value, self.plan.epoch + 1)
-            self.start(now, result.cpu_seconds)
-
-        self.state = State(x, self.state.shared)
-        return Job(lambda: _checked(rule.start(x), x), self._work, entered)
 
     def _make_pacing(self, names: Sequence[str]) -> Pacing:
         return Lockstep(names, relays=True) if self.plan.sync else Sweeps(names, self._cores)

@@ -47,9 +47,9 @@ class RuleSide(AgentSide):
         assert isinstance(measure, Measure)
         self._measure(measure)
 
-    def begin(self, plan: Plan, x: Vector | None, *, resumed: bool) -> Iteration:
+    def begin(self, plan: Plan, x: Vector | None, epoch: int) -> Iteration:
         assert isinstance(plan, RulePlan)
-        return RuleIteration(self.agent, plan, self._rule(plan), self._start(x))
+        return RuleIteration(self.agent, plan, self._rule(plan), self._start(x), epoch)
 
     def _start(self, x: Vector | None) -> Vector:
         return np.zeros(self.local.problem.dimension) if x is None else x
@@ -74,11 +74,13 @@ class RuleSide(AgentSide):
 
 
 class RelaySide(RuleSide):
-    def begin(self, plan: Plan, x: Vector | None, *, resumed: bool) -> Iteration:
+    def begin(self, plan: Plan, x: Vector | None, epoch: int) -> Iteration:
         assert isinstance(plan, RulePlan) and self._safe is not None
-        rule, safe_rule = self._rule(plan), None
-        if plan.safe_step is not None:
-            safe_rule = dataclasses.replace(rule, step=plan.safe_step, metric=self._safe[1])
-        return RelayIteration(
-            self.agent, plan, rule, self._start(x), safe_rule, self.local.cores, resumed=resumed
-        )
+        rule = self._rule(plan)
+        if plan.safe_step is not None and epoch != plan.epoch:
+            rule = dataclasses.replace(rule, step=plan.safe_step, metric=self._safe[1])
+        return RelayIteration(self.agent, plan, rule, self._start(x), epoch, self.local.cores)
+
+    def resumed_epoch(self, plan: Plan) -> int:
+        assert isinstance(plan, RulePlan)
+        return plan.epoch + (plan.safe_step is not None)

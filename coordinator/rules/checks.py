@@ -7,7 +7,7 @@ from anylag.coordinator.layout import Layout
 from anylag.optim.cost import CostProfile
 from anylag.optim.metric import MetricKind
 from anylag.optim.rule import Network, Rule
-from anylag.protocol.codec import MAX_FRAME_BYTES
+from anylag.protocol.codec import MAX_MESSAGE_BYTES
 from anylag.runs.problem import Problem
 from anylag.runs.settings import Settings
 
@@ -42,7 +42,7 @@ def choose_metric(settings: Settings, problem: Problem, default: MetricKind) -> 
 def check_snapshot_size(layout: Layout, problem: Problem) -> None:
     """The test for a fixed point sends an agent's iterate and all its messages in one frame."""
     degree = max(map(len, layout.neighbours.values()))
-    if 8 * (degree + 1) * problem.dimension > 0.99 * MAX_FRAME_BYTES:
+    if 8 * (degree + 1) * problem.dimension > 0.99 * MAX_MESSAGE_BYTES:
         raise InputError(
             f"With this method, {problem.dimension:,} coefficients are too many for an agent with "
             f"{degree} neighbours. Use --method newton, or a sparser --topology."

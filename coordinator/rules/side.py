@@ -213,9 +213,11 @@ class RuleSide(CoordinatorSide):
             while not solver.verdict:
                 solver.tell((yield from self._probe(solver.query, None))[0])
         look = test.judge(point, points, residual if self._audited else None, total)
-        self.latest = look
-        if self.best is None or look.objective <= self.best.objective:
-            self.best = look
+        # Before any update, the average is only the start, and no model.
+        if total or look.converged or look.settled:
+            self.latest = look
+            if self.best is None or look.objective <= self.best.objective:
+                self.best = look
         planner.log.note(TracePoint(began, total, look.objective, look.gap, look.disagreement))
         return look, min(snapshot.plan_updates for snapshot in snapshots)
 

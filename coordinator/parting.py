@@ -1,0 +1,50 @@
+"""The end of a run: the verdict is out, and each agent is to confirm that it has it."""
+
+from collections.abc import Iterable
+
+from anylag.common.names import list_names
+from anylag.coordinator.outcome import Verdict
+from anylag.coordinator.roster import Member
+from anylag.protocol.messages import Finish
+from anylag.topologies.graph import natural_order
+
+_HURRIED_SECONDS = 2.0
+_SLOWEST_BYTES_PER_SECOND = 1e4
+
+
+class Parting:
+    def __init__(
+        self,
+        verdict: Verdict,
+        finish: Finish,
+        members: Iterable[Member],
+        lost_after: float,
+        now: float,
+    ) -> None:
+        self.verdict, self.finish = verdict, finish
+        self._unconfirmed = {member.name: member for member in members}
+        self._awaited = {n: m for n, m in self._unconfirmed.items() if m.session and not m.lost}
+        hurried = verdict.status in ("stopped", "failed", "diverged")
+        self._silence = min(lost_after, _HURRIED_SECONDS) if hurried else lost_after
+        transfer = 0 if finish.x is None else finish.x.nbytes / _SLOWEST_BYTES_PER_SECOND
+        self._until = now + 3 * self._silence + transfer
+        self.told: set[str] = set()
+        """The sessions that called too late, and were only told the verdict."""
+
+    def confirm(self, name: str) -> None:
+        self._unconfirmed.pop(name, None)
+        self.give_up(name)
+
+    def give_up(self, name: str) -> None:
+        self._awaited.pop(name, None)
+
+    def is_over(self, now: float) -> bool:
+        """An agent is awaited while it is heard, since the model may be on its way to it."""
+        heard = (now - member.heard_at <= self._silence for member in self._awaited.values())
+        return now >= self._until or not any(heard)
+
+    @property
+    def note(self) -> str | None:
+        if self.finish.x is None or not self._unconfirmed:
+            return None
+        return f"The model may not have reached {list_names(natural_order(self._unconfirmed))}."
