@@ -13,7 +13,8 @@ from anylag.protocol.messages import Ack, LinkCheck, LinkMessage, Parcel, Value
 
 WINDOW = 4
 _LARGE_WINDOW, _LARGE_BYTES = 2, 1 << 15  # or old values would hold the newest up
-_TINY_BYTES = 256  # as cheap to resend as to ask about
+# On a link that has lately lost something, a tiny value is resent unasked. That saves a round trip.
+_TINY_BYTES, _UNASKED_RESENDS = 256, 8
 _ACK_DELAY = 0.04  # longer than a usual round, so that the next value can carry the confirmation
 _OVERDUE_AFTER = 0.08
 _MAX_BACKOFF = 16
@@ -34,7 +35,7 @@ class Link:
         self._round_trip = 0.0
         self._backoff = 1
         self._overdue_at = math.inf
-        self._checks = self._checks_before_send = 0
+        self._checks = self._checks_before_send = self._unasked = 0
         self._received = self._unconfirmed = self._lacking = 0
         self._ack_at = math.inf
         self.out_of_step = False
@@ -66,6 +67,7 @@ class Link:
             forgotten = message.ack > self._sequence or message.confirmed > self._received
             self.out_of_step |= self._ordered and forgotten
             if message.lacking > self._checks_before_send:
+                self._unasked = _UNASKED_RESENDS
                 self._rewind()
             return False
         self._unconfirmed += 1
@@ -88,7 +90,8 @@ class Link:
         messages: list[LinkMessage] = []
         if now >= self._overdue_at:
             self._backoff = min(2 * self._backoff, _MAX_BACKOFF)
-            if self._slot[-1].nbytes <= _TINY_BYTES:
+            if self._unasked and self._slot[-1].nbytes <= _TINY_BYTES:
+                self._unasked -= 1
                 self._rewind()
             else:
                 self._checks, self._overdue_at = self._checks + 1, now + self._timeout()

@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import footprint, kernels, messaging, scaling, speed
+from benchmarks import footprint, kernels, messaging, networks, scaling, speed
 
 BENCHMARKS = {
     "logistic": speed.logistic,
@@ -20,6 +20,7 @@ BENCHMARKS = {
     "messages": messaging.overhead,
     "stalls": messaging.stalls,
     "transports": messaging.transports,
+    "networks": networks.slow_lines,
     "memory": footprint.peak_memory,
     "frozen": footprint.beside_a_frozen_neighbour,
     "rows": scaling.rows,

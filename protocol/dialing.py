@@ -24,6 +24,7 @@ from anylag.protocol.sockets import Socket, Switchboard, read_frames, send_frame
 _FIRST_PATIENCE, _MOST_PATIENCE = 3.0, 10.0
 _LOOK_AFTER = 1.0
 _REFUSALS = 3
+_UNANSWERED = "what answers there is another program, or does not admit this one"
 
 
 class Dialer:
@@ -50,7 +51,8 @@ class Dialer:
         """Call this a few times a second, and whenever the board wakes while `socket` is None."""
         if self._search and self._search[0].done():
             located, self._search = self._search[0].result(), None
-            self.trouble, self.found = located.trouble, located.address is not None
+            if not (self.found and located.address):
+                self.trouble, self.found = located.trouble, located.address is not None
             self._look_at = now + (self._patience if self._target else _LOOK_AFTER / 2)
             if located.address and located.address != self._target:
                 self._target = located.address
@@ -60,6 +62,7 @@ class Dialer:
         if now >= self._redial_at:
             # Longer, so that a handshake or a piece on a very slow link gets through in the end.
             self._patience = min(1.5 * self._patience, _MOST_PATIENCE)
+            self.trouble = _UNANSWERED if self.found else self.trouble
             self._dial(now)
         if now >= self._look_at and not self._search:
             self._look(now)
@@ -72,7 +75,7 @@ class Dialer:
     def receive(self, now: float) -> Iterator[bytes]:
         for frame in read_frames(self.socket) if self.socket else ():
             self._redial_at, self._look_at = now + self._patience, now + _FIRST_PATIENCE
-            self.trouble, self._search = "", None
+            self.trouble, self.found, self._search = "", False, None
             yield frame
 
     def close(self) -> None:

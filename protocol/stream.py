@@ -180,7 +180,7 @@ class _Sender:
         self._patience = min(_FIRST_PROBE + delay, _LAST_PROBE)
         if delay > self._quickest + _QUEUEING_SECONDS:
             self._window = max(self._window - arrived // 2, sizes.least_window)
-        elif self._sent < self._end:
+        elif delay < self._quickest + _QUEUEING_SECONDS / 2 and self._sent < self._end:
             self._window = min(self._window + arrived, sizes.most_window)
 
     def _fill_window(self, now: float) -> None:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from internet import Internet, Unavailable
 from oracles import classes_problem, save_csv
 from processes import Cluster
 from threadpoolctl import threadpool_limits
@@ -29,6 +30,23 @@ def data():
 def cluster(tmp_path):
     with contextlib.closing(Cluster(tmp_path)) as cluster:
         yield cluster
+
+
+@pytest.fixture
+def internet():
+    with Internet() as internet:
+        yield internet
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup():
+    try:
+        return (yield)
+    except Unavailable as error:
+        pytest.skip(str(error))
+
+
+pytest_runtest_call = pytest_runtest_setup
 
 
 @pytest.fixture

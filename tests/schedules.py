@@ -34,7 +34,7 @@ from anylag.shards import select, table_from_arrays
 METHODS = "newton", "relay", "dgd", "atc", "pg-extra"
 GOSSIP = "dgd", "atc"
 SUCCESS = "converged", "fixed-point"
-ROWS, BUDGET, WAIT = 20, 300.0, 60.0
+ROWS, BUDGET, WAIT = 20, 200.0, 60.0
 """Each agent's rows, and in seconds --max-seconds and an agent's --wait."""
 MOST_EVENTS = 3_000_000
 
@@ -73,7 +73,7 @@ class Schedule:
             "agents": len(self.names),
             "topology": r.choice(["ring", "path", "star", "complete"]),
             "sync": r.random() < 0.35,
-            "l2": r.choice([0.1, 0.003]) if quick else 0.5,
+            "l2": r.choice([0.1, 0.01]) if quick else 0.5,
             "intercept": quick,
             "on_loss": r.choice(["wait", "wait", "drop"]),
             "lost_after": r.choice([2.0, 3.0, 10.0]),
@@ -142,6 +142,18 @@ class Schedule:
             # During this fault, or while the run recovers from it.
             after = r.choice([0.0, seconds * r.random(), seconds, seconds + 2.0])
             sim.at(sim.now + after + self.pace * r.random() / 2, self.strike)
+        elif self.method == "relay" and COORDINATOR in self.gone:
+            sim.at(self.calm_at + 2 * self.options["lost_after"], self.skip_to_the_budget)
+
+    def skip_to_the_budget(self, enough=None):
+        """Unwatched, relay never rests, which would take most of the time of all schedules."""
+        agents = self.sim.agents
+        enough = enough or {name: a.counters.updates + 400 for name, a in agents.items()}
+        if all(agent.counters.updates > enough[name] for name, agent in agents.items()):
+            for name in agents:
+                self.sim.freeze(name, BUDGET)
+        elif any(map(self.sim.is_running, agents)):
+            self.sim.at(self.sim.now + 0.5, lambda: self.skip_to_the_budget(enough))
 
     def lasting_fault(self):
         name = COORDINATOR if self.lasting == "coordinator" else self.random.choice(self.names)

@@ -1,0 +1,30 @@
+"""A few hundred of the seeded schedules of faults. `make schedules` runs 10,000."""
+
+import pytest
+from schedules import Schedule
+
+from anylag.agent.neighbourhood import Neighbourhood
+
+BATCH = 25
+
+
+@pytest.mark.parametrize("first", range(0, 300, BATCH))
+def test_each_schedule_ends_by_itself_with_a_true_status(first):
+    for seed in range(first, first + BATCH):
+        print(f"python tests/schedules.py --seed {seed}")
+        Schedule(seed).run().check()
+
+
+def test_a_seed_replays_to_the_last_digit():
+    stories = [], []
+    for story in stories:
+        Schedule(16, story.append).run().check()
+    assert stories[0] == stories[1] and len(stories[0]) > 5
+
+
+def test_the_schedules_catch_agents_that_do_not_regroup(monkeypatch):
+    monkeypatch.setattr(Neighbourhood, "next_epoch", lambda self, alone: 0)
+    schedules = (Schedule(seed) for seed in range(300))
+    with pytest.raises(AssertionError):
+        for schedule in (s for s in schedules if s.lasting == "coordinator"):
+            schedule.run().check()
