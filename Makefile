@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 FOLDERS := agent cli common coordinator launch optim protocol runs shards topologies
 
-.PHONY: demo test lint bench bytecode clean
+.PHONY: demo test lint bench schedules bytecode clean
 
 demo: $(VENV)/.installed
 	$(BIN)/anylag demo
@@ -20,6 +20,9 @@ lint: $(VENV)/.installed-dev
 	cp -R api build/tree/anylag && cp -R $(FOLDERS) build/tree/anylag
 	cd build/tree && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy -p anylag
 	cd build/tree && $(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+
+schedules: bytecode
+	$(BIN)/python tests/schedules.py $(if $(SEED),--seed $(SEED),10000)
 
 bench: bytecode
 	$(BIN)/pip install --quiet --editable '.[bench]'

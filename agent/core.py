@@ -100,7 +100,7 @@ class Agent:
         try:
             sent, reply = iteration.outgoing(now), iteration.reply(now)
         except BaseException as raised:  # a user's rule may raise anything
-            self._fail(as_failure(raised))
+            self.fail(as_failure(raised))
             return self._take_leave(now)
         sent += self.neighbourhood.pings(iteration, now, self.contact.beat_interval)
         self.outbox += self._impairment.carry(sent, now, self.contact.clock(now))
@@ -138,7 +138,7 @@ class Agent:
             self.neighbourhood.regroup(iteration)
             self._regroup(self.neighbourhood.next_epoch(alone=False))
         else:
-            self._fail(result.error)
+            self.fail(result.error)
 
     def _from_coordinator(self, message: object, now: float) -> None:
         contact = self.contact
@@ -249,7 +249,7 @@ class Agent:
             contact.working_on, abandoned, silent, counters, near.forwarded, contact.echo
         )
 
-    def _fail(self, error: Exception) -> None:
+    def fail(self, error: Exception) -> None:
         self._end(*failed(error, self.hello.name, discreet=self._discreet))
 
     def _end(self, ending: Ending, last_word: object) -> None:

@@ -20,7 +20,7 @@ class Ending:
 
 
 def finished(finish: Finish, plan: SavedPlan | None) -> Ending:
-    if finish.x is not None and plan and finish.definition == plan.define.serial:
+    if finish.x is not None and plan and finish.basis == plan.plan.basis:
         return Ending(finish.status, finish.message, finish=finish, has_run_model=True)
     if EXIT_CODES[finish.status] == 0:
         words = "The run ended while this agent was away. The model is in the coordinator's folder."

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from anylag.agent.core import Agent
 from anylag.agent.peer import Endpoint, Peer
 from anylag.common.errors import InputError
+from anylag.common.resources import ensure_open_files
 from anylag.protocol.addresses import Address
 from anylag.protocol.codec import Malformed, WrongVersion
 from anylag.protocol.dialing import CoordinatorLine
@@ -19,7 +20,7 @@ from anylag.protocol.stream import Stream
 _ENVELOPE_BYTES = 256
 _TEND_SECONDS = 0.125
 _PATIENT_BEATS = 4
-_OWN_FILES, _FILES_PER_NEIGHBOUR = 64, 5  # two connections, a socket's signal, and a look-up
+_FILES_PER_NEIGHBOUR = 3  # two connections, and a socket's signal
 
 
 class Network:
@@ -111,6 +112,12 @@ class Network:
     def _follow(self, agent: Agent, now: float) -> None:
         assert agent.iteration is not None
         self._planned = planned = agent.neighbourhood.planned
+        try:
+            subject = f"An agent with {len(planned):,} neighbours"
+            ensure_open_files(_FILES_PER_NEIGHBOUR * len(planned), subject)
+        except InputError as error:
+            agent.fail(error)
+            return
         for name, peer in list(self.peers.items()):
             old, new = peer.neighbour, planned.get(name)
             if new is None or (new.address, new.key) != (old.address, old.key):

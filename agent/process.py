@@ -2,8 +2,6 @@
 
 import asyncio
 import contextlib
-import hashlib
-import os
 import socket
 import time
 from collections.abc import Callable, Mapping
@@ -21,6 +19,7 @@ from anylag.agent.source import Rows, Source
 from anylag.agent.worker import Worker
 from anylag.common.errors import InputError, RunError
 from anylag.common.memory import return_large_blocks_promptly
+from anylag.common.resources import core_pool, usable_cores
 from anylag.optim.methods import METHODS, Method
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import Token
@@ -49,18 +48,12 @@ class AgentOptions:
     """Opens no port."""
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def limit_threads(cores: float) -> None:
     threadpool_limits(max(1, int(cores)))
 
 
 def introduce(name: str, key: str = "", address: str = "") -> Hello:
-    # The coordinator needs to know only which agents share their cores.
-    host = hashlib.sha256(socket.gethostname().encode()).hexdigest()[:16]
-    return Hello(name, key, address, host, usable_cores())
+    return Hello(name, key, address, core_pool(), usable_cores())
 
 
 async def serve_agent(

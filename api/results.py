@@ -1,5 +1,6 @@
 """What `solve` returns, and `load` reads back."""
 
+import warnings
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -8,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.common.errors import InputError
+from anylag.common.errors import FitWarning, InputError
 from anylag.runs.folder import read_trace
 from anylag.runs.model import Model, class_value
-from anylag.runs.result import Report, TracePoint, read_result
+from anylag.runs.result import Report, TracePoint, read_result, untrained_warning
 from anylag.shards import encode_for_prediction, table_from_arrays
 
 
@@ -73,6 +74,8 @@ class Result(Report):
         space = self._fitted.space
         if space is None:
             raise InputError("This run minimised costs of your own, so it has nothing to predict.")
+        if warning := untrained_warning(self, self._fitted):
+            warnings.warn(warning, FitWarning, stacklevel=3)
         missing: Any = "error" if space.fill_values is None else "fill"
         rows = encode_for_prediction(table_from_arrays(X), space, missing)
         return self._fitted.margins(rows.matrix, rows.unit)

@@ -45,7 +45,8 @@ def solve(
 
     `data` is one table to split among the agents: an array, a sparse matrix, a data frame or a
     path. Or it is a list with an entry for each agent: an (X, y) tuple, a frame, a path or a
-    `Cost`. With a Dask `client`, it is a Dask array or frame.
+    `Cost`. With a Dask `client`, it is a Dask array or frame, and the options `bind` and
+    `advertise` place the coordinator.
 
     `options` are those of the command line, with underscores: see docs/options.md. `out` saves
     the run's folder. Raises InputError for bad input, and RunError if the run fails or diverges.

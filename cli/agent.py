@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from anylag.cli.log import Log, LogFormatOption, LogOption, keep_log
 from anylag.cli.options import (
     FILE_FORMAT,
     CoordinatorOption,
@@ -16,7 +17,7 @@ from anylag.cli.options import (
     take_file_format,
     with_options,
 )
-from anylag.cli.terminal import plain, say, stop_requests
+from anylag.cli.terminal import plain, stop_requests
 from anylag.common.errors import InputError, RunError, as_failure
 
 if TYPE_CHECKING:
@@ -50,6 +51,11 @@ def start(
     wait: Annotated[
         float, typer.Option(help="Seconds to wait for the token file and the coordinator.", min=0)
     ] = 600,
+    outbound_only: Annotated[
+        bool, typer.Option("--outbound-only", help="Open no port. Only make calls.")
+    ] = False,
+    log: LogOption = None,
+    log_format: LogFormatOption = None,
     **options: Any,
 ) -> None:
     """Join a run, and optimise with the neighbours that the coordinator names."""
@@ -60,25 +66,31 @@ def start(
     from anylag.protocol.keys import read_token
     from anylag.runs.result import EXIT_CODES
 
-    check_name(name)
-    address = Address.parse(coordinator, "--coordinator")
-    local = Address.parse(bind, "--bind", needs_port=False) if bind else None
-    public = Address.parse(advertise, "--advertise", needs_port=False) if advertise else None
-    if public and public.is_wildcard:
-        raise InputError(f"--advertise needs an address that others can call, not {public.host}.")
-    methods = METHODS | {own.name: own for own in map(find_method, [rule] if rule else [])}
-    source = _source(name, data, cost, options)
-    _await_file(token_file, wait)
-    token = read_token(token_file)
-    chosen = AgentOptions(
-        name, address, token, local, public, state, wait, methods, standalone=True
-    )
-    with stop_requests() as should_stop:
-        ending = asyncio.run(serve_agent(chosen, source, say, should_stop))
-    if ending.status in ("failed", "diverged"):
-        elsewhere = re.search("--(missing|label|ignore|categorical|loss)", ending.message)
-        hint = " That option goes on `anylag coordinator start`." * bool(elsewhere)
-        raise (InputError if ending.bad_input else RunError)(ending.message + hint)
+    with keep_log(log, log_format, name) as kept:
+        check_name(name)
+        address = Address.parse(coordinator, "--coordinator")
+        if outbound_only and (bind or advertise):
+            raise InputError("--outbound-only opens no port, so leave out --bind and --advertise.")
+        local = Address.parse(bind, "--bind", needs_port=False) if bind else None
+        public = Address.parse(advertise, "--advertise", needs_port=False) if advertise else None
+        if public and public.is_wildcard:
+            raise InputError(
+                f"--advertise needs an address that others can call, not {public.host}."
+            )
+        methods = METHODS | {own.name: own for own in map(find_method, [rule] if rule else [])}
+        source = _source(name, data, cost, options)
+        _await_file(token_file, wait, kept)
+        token = read_token(token_file)
+        chosen = AgentOptions(
+            name, address, token, local, public, state, wait, methods, True, outbound_only
+        )
+        with stop_requests() as should_stop:
+            ending = asyncio.run(serve_agent(chosen, source, kept.say, should_stop))
+        if ending.status in ("failed", "diverged"):
+            elsewhere = re.search("--(missing|label|ignore|categorical|loss)", ending.message)
+            hint = " That option goes on `anylag coordinator start`." * bool(elsewhere)
+            raise (InputError if ending.bad_input else RunError)(ending.message + hint)
+        kept.record(ending.message, "ending", status=ending.status)
     print(plain(f"{ending.status}: {ending.message}"))
     raise typer.Exit(EXIT_CODES[ending.status])
 
@@ -113,11 +125,11 @@ def _call_factory(factory: Any, name: str) -> object:
     return factory()
 
 
-def _await_file(path: Path | None, seconds: float) -> None:
+def _await_file(path: Path | None, seconds: float, log: Log) -> None:
     """Commands may start in any order, so the coordinator may not have written the token yet."""
     if path is None or path.exists():
         return
-    say(f"Waiting up to {seconds:g} s for the token file {path} (--wait).")
+    log.say(f"Waiting up to {seconds:g} s for the token file {path} (--wait).")
     give_up_at = time.monotonic() + seconds
     while not path.exists() and time.monotonic() < give_up_at:
         time.sleep(0.1)

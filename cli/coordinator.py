@@ -3,23 +3,38 @@
 import asyncio
 import contextlib
 import json
+import signal
 import sys
-from collections.abc import Callable
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from anylag.cli.options import SETTINGS, CoordinatorOption, TokenFileOption, given, with_options
-from anylag.cli.terminal import plain, say, stop_requests
+from anylag.cli.log import Log, LogFormatOption, LogOption, keep_log
+from anylag.cli.options import (
+    SETTINGS,
+    CoordinatorOption,
+    Options,
+    TokenFileOption,
+    given,
+    with_options,
+)
+from anylag.cli.terminal import caught_signals, plain
 from anylag.common.errors import InputError
 
 if TYPE_CHECKING:
+    from anylag.cli.live import Show
+    from anylag.coordinator.core import Coordinator
+    from anylag.coordinator.outcome import Outcome
+    from anylag.protocol.addresses import Address
     from anylag.protocol.messages import Progress
 
 app = typer.Typer(no_args_is_help=True, help="Start, watch or stop a run across hosts.")
 
 STATUS_FORMAT = 1
+LEFT = 75  # EX_TEMPFAIL, which asks a supervisor to try again
+_STALE_SECONDS = 2.0
 TimeoutOption = Annotated[float, typer.Option(help="Seconds to wait for an answer.", min=0)]
 
 
@@ -30,24 +45,54 @@ def start(
     out: Annotated[
         Path | None, typer.Option(help="The run's folder. The same one resumes.")
     ] = None,
+    on_sigterm: Annotated[
+        str | None,
+        typer.Option(
+            help="stop (the default) the run, or leave it to be resumed, exiting with 75."
+        ),
+    ] = None,
+    log: LogOption = None,
+    log_format: LogFormatOption = None,
     **options: Any,
 ) -> None:
     """Admit agents, hand out the plan, and watch until the run ends."""
-    from anylag.cli.live import Lines
     from anylag.cli.report import finish
-    from anylag.coordinator.standalone import start_coordinator
-    from anylag.launch.task import Observer
     from anylag.protocol.addresses import Address
 
-    options = given(options | {"bind": bind, "out": out})
-    if missing := [name for name in ("bind", "out") if name not in options]:
-        raise InputError(f"--{missing[0]} is needed, on the command line or in --config.")
-    address = Address.parse(str(options.pop("bind")), "--bind", needs_port=False)
-    out = Path(options.pop("out"))
-    with stop_requests() as should_stop:
-        tick = Observer(Lines(sys.stderr), should_stop).tick
-        outcome = asyncio.run(start_coordinator(address, out, options, say, tick))
-    finish(outcome, out)
+    own = {"bind": bind, "out": out, "on_sigterm": on_sigterm, "log": log, "log_format": log_format}
+    options = given(options | own)
+    with keep_log(options.pop("log", None), options.pop("log_format", None), "coordinator") as kept:
+        if missing := [name for name in ("bind", "out") if name not in options]:
+            raise InputError(f"--{missing[0]} is needed, on the command line or in --config.")
+        if (on_sigterm := options.pop("on_sigterm", "stop")) not in ("stop", "leave"):
+            raise InputError(f"--on-sigterm is stop or leave, not {on_sigterm!r}.")
+        address = Address.parse(str(options.pop("bind")), "--bind", needs_port=False)
+        out = Path(options.pop("out"))
+        outcome = _serve(address, out, options, kept, may_leave=on_sigterm == "leave")
+        report = outcome.report
+        kept.record(report.message, "ending", status=report.status, objective=report.objective)
+        finish(outcome, out, kept.say)
+
+
+def _serve(
+    address: "Address", out: Path, options: Options, log: Log, *, may_leave: bool
+) -> "Outcome":
+    from anylag.cli.live import logging_progress
+    from anylag.coordinator.standalone import start_coordinator
+
+    show = logging_progress(log)
+
+    def tick(coordinator: "Coordinator") -> None:
+        if signal.SIGINT in caught or (caught and not may_leave):
+            coordinator.stop()
+        elif caught and not coordinator.verdict:  # with one, it only has the result left to save
+            words = f"Leaving. The agents go on, and the same command resumes the run in {out}."
+            log.say(words, "ending", status="left")
+            raise typer.Exit(LEFT)
+        show(coordinator.progress())
+
+    with caught_signals() as caught:
+        return asyncio.run(start_coordinator(address, out, options, log.say, tick))
 
 
 @app.command()
@@ -81,7 +126,7 @@ def status(
         del fields["notice_count"]
         print(json.dumps({"format": STATUS_FORMAT, **fields}))
     else:
-        print(render(progress, 100, len(progress.agents) + 16).plain)
+        print(render(progress, 100, len(progress.agents) + 24).plain)
 
 
 @app.command()
@@ -89,7 +134,7 @@ def stop(
     coordinator: CoordinatorOption, token_file: TokenFileOption = None, timeout: TimeoutOption = 10
 ) -> None:
     """End a run. The model so far is saved."""
-    progress = _follow(coordinator, token_file, timeout, lambda _: None, stop=True)
+    progress = _follow(coordinator, token_file, timeout, lambda *_, **__: None, stop=True)
     print(plain(f"{progress.status}: {progress.detail}"))
 
 
@@ -97,7 +142,7 @@ def _follow(
     coordinator: str,
     token_file: Path | None,
     timeout: float,
-    show: Callable[["Progress"], None] | None,
+    show: "Show | None",
     *,
     stop: bool = False,
 ) -> "Progress":
@@ -110,10 +155,25 @@ def _follow(
 
     async def follow() -> "Progress":
         async with contextlib.aclosing(watch(address, token, timeout, stop=stop)) as updates:
+            if show is None:
+                return await anext(updates)
             async for progress in updates:
-                if show is None:
-                    break
                 show(progress)
+                latest[:] = [(progress, time.monotonic())]
         return progress
 
-    return asyncio.run(follow())
+    async def mind_the_age() -> None:
+        while show:
+            await asyncio.sleep(_STALE_SECONDS / 4)
+            if latest and (age := time.monotonic() - latest[0][1]) > _STALE_SECONDS:
+                show(latest[0][0], age)
+
+    async def both() -> "Progress":
+        minding = asyncio.create_task(mind_the_age())
+        try:
+            return await follow()
+        finally:
+            minding.cancel()
+
+    latest: list[tuple[Progress, float]] = []
+    return asyncio.run(both())

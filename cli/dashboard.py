@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from rich.cells import cell_len
+from rich.console import Console
 from rich.text import Text
 
-from anylag.cli.terminal import duration, number, plain, size
+from anylag.cli.terminal import duration, number, plain, size, stale_line
 from anylag.protocol.messages import AgentProgress, AgentState, Progress
 from anylag.runs.result import TracePoint
 
@@ -27,7 +28,7 @@ _BRAILLE = ((0x01, 0x02, 0x04, 0x40), (0x08, 0x10, 0x20, 0x80))
 _FIGURES = " {:<9} {:>11} {:>7} {:>9} {:>8} {:>8}"
 
 
-def render(progress: Progress, width: int, height: int) -> Text:
+def render(progress: Progress, width: int, height: int, stale_seconds: float = 0.0) -> Text:
     title = Text.assemble(
         ("anylag ", "bold"),
         plain(f"{progress.method}  "),
@@ -46,16 +47,26 @@ def render(progress: Progress, width: int, height: int) -> Text:
     else:
         figures += f"rounds {progress.rounds:,}"
     top = [title, Text(figures)]
-    top += [Text(plain(progress.detail), "yellow")] if progress.detail else []
+    top += _wrapped(progress.detail, "yellow", width)[: height // 4]
     if progress.provisional and not progress.ended:
         top.append(Text("A stop now saves a provisional, unverified model:", "yellow"))
-        top.append(Text(plain(f"  {progress.provisional}"), "yellow"))
+        top += _wrapped(progress.provisional, "yellow", width)[: height // 4]
     top += _chart(progress.curve, progress.tol, width) if height >= 18 else []
-    notices = [Text(plain(notice), "dim") for notice in progress.notices[-2:]]
+    notices: list[Text] = []
+    for notice in reversed(progress.notices[-2:]):
+        wrapped = _wrapped(notice, "dim", width)
+        if not notices or len(notices) + len(wrapped) <= height // 5:
+            notices = wrapped[: height // 4] + notices
+    if stale_seconds:
+        top.insert(0, Text(stale_line(stale_seconds), "bold white on red"))
     lines = [*top, *_agents(progress.agents, width, height - len(top) - len(notices)), *notices]
     for line in lines:
         line.truncate(width, overflow="ellipsis")
     return Text("\n", no_wrap=True).join(lines[:height])
+
+
+def _wrapped(words: str, style: str, width: int) -> list[Text]:
+    return list(Text(plain(words), style).wrap(Console(), width)) if words else []
 
 
 def _chart(curve: Sequence[TracePoint], tol: float, width: int) -> list[Text]:

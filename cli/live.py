@@ -4,37 +4,67 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import TextIO
+from typing import Protocol, TextIO
 
-from anylag.cli.terminal import number, plain
+from anylag.cli.log import Log
+from anylag.cli.terminal import number, plain, stale_line
 from anylag.protocol.messages import Progress
 
 _FRAME_SECONDS = 0.25
 _LINE_SECONDS = 2.0
 _REMINDER_SECONDS = 30.0
+_LOGGED = "status", "seconds", "objective", "gap", "gap_is_proven", "rounds"
 
 
-class Lines:
-    """Prints each notice once, and the state when it changes and every few seconds."""
+class News:
+    """Each notice once, and the state when it changes and every few seconds."""
 
-    def __init__(self, file: TextIO, *, quiet_seconds: float = 0.0) -> None:
-        self._file = file
+    def __init__(self, quiet_seconds: float = 0.0) -> None:
         self._quiet_until = time.monotonic() + quiet_seconds
         self._notices = 0
         self._due = 0.0
-        self._state = ("", "")
+        self._state: tuple[object, ...] = ()
 
-    def __call__(self, progress: Progress) -> None:
+    def notices(self, progress: Progress) -> list[str]:
         unseen, self._notices = progress.notice_count - self._notices, progress.notice_count
-        lines = list(progress.notices[-unseen:]) if unseen > 0 else []
-        now, state = time.monotonic(), (progress.status, progress.detail)
-        if now >= self._quiet_until and (state != self._state or now >= self._due):
+        return list(progress.notices[-unseen:]) if unseen > 0 else []
+
+    def state_is_due(self, progress: Progress, *, stale: bool = False) -> bool:
+        now, state = time.monotonic(), (progress.status, progress.detail, stale)
+        if due := now >= self._quiet_until and (state != self._state or now >= self._due):
             pause = _REMINDER_SECONDS if progress.status == "waiting" else _LINE_SECONDS
             self._state, self._due = state, now + pause
-            lines.append(status_line(progress))
+        return due
+
+
+class Show(Protocol):
+    def __call__(self, progress: Progress, stale_seconds: float = 0.0) -> None: ...
+
+
+class Lines:
+    def __init__(self, file: TextIO, *, quiet_seconds: float = 0.0) -> None:
+        self._file, self._news = file, News(quiet_seconds)
+
+    def __call__(self, progress: Progress, stale_seconds: float = 0.0) -> None:
+        lines = self._news.notices(progress)
+        if self._news.state_is_due(progress, stale=bool(stale_seconds)):
+            lines.append(stale_line(stale_seconds) if stale_seconds else status_line(progress))
         with contextlib.suppress(OSError):  # a full disk or a closed pipe must not end a run
             for line in lines:
                 print(plain(line), file=self._file, flush=True)
+
+
+def logging_progress(log: Log) -> Callable[[Progress], None]:
+    news = News()
+
+    def show(progress: Progress) -> None:
+        for notice in news.notices(progress):
+            log.say(notice)
+        if news.state_is_due(progress):
+            fields = {name: getattr(progress, name) for name in _LOGGED}
+            log.say(status_line(progress), "progress", **fields)
+
+    return show
 
 
 def status_line(progress: Progress) -> str:
@@ -57,9 +87,7 @@ def status_line(progress: Progress) -> str:
 
 
 @contextlib.contextmanager
-def live_progress(
-    file: TextIO | None = None, *, full_screen: bool = False
-) -> Iterator[Callable[[Progress], None]]:
+def live_progress(file: TextIO | None = None, *, full_screen: bool = False) -> Iterator[Show]:
     """Without `full_screen`, a run that ends within a second shows nothing."""
     file = file or sys.stderr
     quiet_seconds = 0.0 if full_screen else 1.0
@@ -76,12 +104,13 @@ def live_progress(
     # No refresh thread, since agents are forked while this is open.
     live = Live(console=console, auto_refresh=False, transient=True, screen=full_screen)
 
-    def show(progress: Progress) -> None:
+    def show(progress: Progress, stale_seconds: float = 0.0) -> None:
         nonlocal due
         if time.monotonic() >= due:
             due = time.monotonic() + _FRAME_SECONDS
             live.start()
-            live.update(render(progress, console.width, console.height - 1), refresh=True)
+            screen = render(progress, console.width, console.height - 1, stale_seconds)
+            live.update(screen, refresh=True)
 
     try:
         yield show

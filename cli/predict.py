@@ -30,7 +30,7 @@ def predict(
 ) -> None:
     """Apply a model to rows, and score it if they have labels."""
     from anylag.common.files import write_atomically
-    from anylag.runs.result import read_result
+    from anylag.runs.result import read_result, untrained_warning
     from anylag.runs.settings import make_settings
     from anylag.shards import encode_for_prediction, read_table
 
@@ -41,6 +41,8 @@ def predict(
         raise InputError(f"The run in {run_dir} fitted no model to rows. {report.message}")
     if report.status != "converged" or report.missing_agents:
         say(f"note: The run ended as {report.status}. {report.message}")
+    if warning := untrained_warning(report, model):
+        say(f"warning: {warning}")
     trained = report.settings.missing if report.settings else None
     policy = "fill" if model.space.fill_values is not None else trained
     policy = make_settings({"missing": missing or policy}).missing

@@ -1,5 +1,6 @@
 """The short report at the end of a run."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
@@ -14,7 +15,7 @@ from anylag.runs.result import RESULT_FILE, Report
 _AGENTS_LISTED = 16
 
 
-def finish(outcome: Outcome, folder: Path) -> NoReturn:
+def finish(outcome: Outcome, folder: Path, say: Callable[[str], None] = say) -> NoReturn:
     if outcome.report.status in ("failed", "diverged"):
         say(f"error: {outcome.report.message}")
         if outcome.model and (folder / RESULT_FILE).exists():

@@ -102,7 +102,12 @@ def _run_as_rank(data: Path, out: Path | None, overwrite: bool, options: Options
     source: Source
     with mailbox.aborting_on_error(), contextlib.ExitStack() as stack:
         try:
+            beyond = Path(str(data).replace(_RANK, str(mailbox.size)))
+            unread = _RANK in str(data) and os.path.exists(beyond)  # noqa: PTH110 (never raises)
+            mpi.check_world(mailbox.size, more_shards=unread)
             if mailbox.rank == 0:
+                if unread:
+                    say(f"note: There are {mailbox.size} ranks, so none of them reads {beyond}.")
                 folder = stack.enter_context(contextlib.closing(_open_folder(out, overwrite)))
             if _RANK in str(data):
                 own, file_format = (

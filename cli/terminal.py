@@ -29,20 +29,31 @@ def size(count: float) -> str:
     return f"{count:.1f} TB"
 
 
+def stale_line(seconds: float) -> str:
+    return f"Stale: the coordinator has not answered for {seconds:.0f} s."
+
+
 def duration(seconds: float) -> str:
     return f"{seconds:.1f} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
 
 
 @contextlib.contextmanager
-def stop_requests() -> Iterator[Callable[[], bool]]:
-    """Turns Ctrl-C and SIGTERM into a flag, so that the model so far can be saved."""
-    caught: list[int] = []
+def caught_signals() -> Iterator[set[int]]:
+    """Collects Ctrl-C and SIGTERM, so that the program can end in its own time."""
+    caught: set[int] = set()
     earlier = {
-        kind: signal.signal(kind, lambda kind, _: caught.append(kind))
+        kind: signal.signal(kind, lambda kind, _: caught.add(kind))
         for kind in (signal.SIGINT, signal.SIGTERM)
     }
     try:
-        yield lambda: bool(caught)
+        yield caught
     finally:
         for kind, handler in earlier.items():
             signal.signal(kind, handler)
+
+
+@contextlib.contextmanager
+def stop_requests() -> Iterator[Callable[[], bool]]:
+    """Turns Ctrl-C and SIGTERM into a flag, so that the model so far can be saved."""
+    with caught_signals() as caught:
+        yield lambda: bool(caught)

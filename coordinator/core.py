@@ -237,7 +237,6 @@ class Coordinator:
         match message:
             case wire.Heartbeat():
                 member.beat(message, self._now)
-                member.echo = message.echo
                 self._requests.check(member, message.working_on, self._now)
                 self._routing.note_forwarded(member, message.forwarded)
                 if message.abandoned and message.abandoned == self._planner.plan_serial:
@@ -282,6 +281,7 @@ class Coordinator:
         self.outbox += [(session, beat) for session in self.roster.sessions]
         if not self._parting:
             self.roster.check_pulses(self._now)
+            self.roster.compare_paces(self._now)
             if self.roster.closed and self._routing.needs_new_plan(self._now):
                 self.roster.needs_plan = True
 

@@ -69,10 +69,10 @@ def finish_message(side: CoordinatorSide, verdict: Verdict) -> Finish:
     planner, evaluated = side.planner, side.reported(verdict.status)
     ending = verdict.status, verdict.message
     if provisional := _provisional(side, verdict.status):
-        return Finish(*ending, provisional.x, planner.definition, None, provisional=True)
+        return Finish(*ending, provisional.x, planner.basis, None, provisional=True)
     if evaluated and evaluated.problem is planner.problem:
-        return Finish(*ending, evaluated.x, planner.definition, evaluated.objective)
-    return Finish(*ending, None, planner.definition, None)
+        return Finish(*ending, evaluated.x, planner.basis, evaluated.objective)
+    return Finish(*ending, None, planner.basis, None)
 
 
 def conclude(side: CoordinatorSide, roster: Roster, verdict: Verdict) -> Outcome:

@@ -51,9 +51,8 @@ class Planner:
         self.problem: Problem | None = None
         self.layout: Layout | None = None
         self.tol = settings.tol or DEFAULT_TOL
-        self.definition = 0
-        """The serial of the request that defined `problem`."""
-        self._basis = 0
+        self.basis = 0
+        """Of the plans for `problem`."""
         self.plan_serial = 0
         """0 until the agents have a plan for `problem`."""
         self.running = False
@@ -80,7 +79,7 @@ class Planner:
         if self.problem is None and self.settings.loss is None:
             self._question_many_classes(problem)
         self.problem, self.layout, self.plan_serial, self.running = problem, layout, 0, False
-        self.definition = serial = next(self.serials)
+        serial = next(self.serials)
         replies = yield from self.ask(
             lambda _, name: wire.Define(problem, layout.cores[name], serial=serial), wire.Defined
         )
@@ -90,7 +89,7 @@ class Planner:
             self.intercepts, scale = problem.loss_function().null_model(labels, np.array(rows))
             self.tol = self.settings.tol or DEFAULT_TOL * min(1.0, scale or 1.0)
         self.intercepts = self.intercepts if problem.intercept else np.zeros(problem.outputs)
-        self._basis = self._name_basis(layout, problem)
+        self.basis = self._name_basis(layout, problem)
         return problem
 
     def workload(self) -> Workload:
@@ -126,7 +125,7 @@ class Planner:
                 impairments=impairments,
                 seed=settings.seed,
                 serial=self.plan_serial,
-                basis=self._basis,
+                basis=self.basis,
                 **own_fields(at, name),
             ),
             wire.Ready,

@@ -1,14 +1,9 @@
 """What the coordinator tells those who watch."""
 
-import statistics
-
 from anylag.coordinator.method import CoordinatorSide
 from anylag.coordinator.roster import Member, Roster
 from anylag.protocol.messages import AgentProgress, AgentState, Progress
 from anylag.topologies.graph import natural_order
-
-_STRAGGLER_RATE = 1 / 3
-_LATE_BEATS = 4
 
 
 def describe_progress(
@@ -20,15 +15,13 @@ def describe_progress(
     now: float,
 ) -> Progress:
     planner, log = side.planner, side.planner.log
-    typical = statistics.median([m.rate for m in roster.active if not m.lost] or [0.0])
 
     def state(member: Member) -> AgentState:
         if member.lost:
             return "dropped" if member.dropped else "lost"
         if not (member.summary and planner.problem):
             return "joining"
-        late = now - member.heard_at > _LATE_BEATS * roster.beat_interval
-        return "straggler" if late or member.rate < _STRAGGLER_RATE * typical else "running"
+        return "straggler" if member.pace.lags else "running"
 
     members = (roster.members[name] for name in natural_order(roster.members))
     latest = side.latest
@@ -48,7 +41,7 @@ def describe_progress(
                 state(m),
                 m.rows,
                 m.counters.updates,
-                0.0 if m.lost else m.rate,
+                0.0 if m.lost else m.pace.rate,
                 max(m.counters.staleness, now - m.heard_at if m.lost else 0.0),
                 m.counters.bytes_sent,
                 m.counters.bytes_received,

@@ -1,11 +1,13 @@
 """Who is in the run: admission, names, and who has gone silent."""
 
 import math
+import statistics
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from anylag.common.errors import InputError
 from anylag.common.names import check_name, list_names
+from anylag.coordinator.pace import Pace
 from anylag.protocol.addresses import Address
 from anylag.protocol.messages import Counters, Description, Heartbeat, Hello
 from anylag.runs.problem import DataSummary
@@ -33,17 +35,11 @@ class Member:
     counters: Counters = field(default_factory=Counters)
     silent: tuple[str, ...] = ()
     echo: float = 0.0
-    rate: float = 0.0
-    _counted: tuple[float, int] | None = None
+    pace: Pace = field(default_factory=Pace)
 
     def beat(self, heartbeat: Heartbeat, now: float) -> None:
-        self.counters, self.silent = heartbeat.counters, heartbeat.silent
-        if self._counted and now - self._counted[0] < 0.1:
-            return  # heartbeats that queued up say nothing about the rate
-        if self._counted:
-            rate = max(0, self.counters.updates - self._counted[1]) / (now - self._counted[0])
-            self.rate = (self.rate + rate) / 2 if self.rate else rate
-        self._counted = now, self.counters.updates
+        self.counters, self.silent, self.echo = heartbeat.counters, heartbeat.silent, heartbeat.echo
+        self.pace.count(self.counters.updates, now)
 
 
 class Roster:
@@ -158,6 +154,13 @@ class Roster:
                 member.dropped = True
                 self.needs_plan = True
                 self._say(f"Going on without {member.name} and its {member.rows:,} rows.")
+
+    def compare_paces(self, now: float) -> None:
+        present = [member for member in self.active if not member.lost]
+        typical = statistics.median([member.pace.rate for member in present] or [0.0])
+        for member in present:
+            silent = now - member.heard_at > _CHALLENGE_BEATS * self.beat_interval
+            member.pace.compare(typical, now, silent=silent)
 
     def excuse(self, seconds: float) -> None:
         """The coordinator itself did not listen for this long."""

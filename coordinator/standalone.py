@@ -9,6 +9,7 @@ from typing import Any
 
 from anylag.common.errors import InputError
 from anylag.common.files import write_atomically
+from anylag.common.resources import ensure_open_files
 from anylag.coordinator.core import Coordinator, RunSpec
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.process import Server, Tick
@@ -37,6 +38,7 @@ async def start_coordinator(
         _check_resumable(out, earlier, settings)
         graph = make_graph(settings.topology, settings.agents, settings.seed)
         settings = dataclasses.replace(settings, agents=len(graph.names))
+        ensure_open_files(len(graph.names), f"A coordinator of {len(graph.names):,} agents")
         keys = _read_keys(out / KEY_FILE) if earlier else KeyPair.generate()
         state = (
             CoordinatorState(settings, earlier.launch + 1, earlier.members)
@@ -67,8 +69,8 @@ async def start_coordinator(
 
             def remember_members(coordinator: Coordinator) -> None:
                 nonlocal state
-                if coordinator.roster.closed and not state.members:
-                    rows = {name: m.rows for name, m in coordinator.roster.members.items()}
+                rows = {name: m.rows for name, m in coordinator.roster.members.items()}
+                if coordinator.roster.closed and rows != state.members:
                     with contextlib.suppress(OSError):  # tried again at the next tick
                         folder.write_state(known := dataclasses.replace(state, members=rows))
                         state = known

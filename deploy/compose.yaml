@@ -12,7 +12,9 @@ x-anylag: &anylag
 services:
   coordinator:
     <<: *anylag
-    command: coordinator start --bind tcp://0.0.0.0:7000 --agents 3 --out /var/lib/anylag/run
+    command: >-
+      coordinator start --bind tcp://0.0.0.0:7000 --agents 3 --out /var/lib/anylag/run
+      --on-sigterm leave
     volumes:
       - coordinator:/var/lib/anylag
 

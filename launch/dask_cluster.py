@@ -6,22 +6,26 @@ import dataclasses
 import time
 from collections.abc import Mapping
 from typing import Any
+from urllib.parse import urlsplit
 
 import dask
 import distributed
 import numpy as np
 
-from anylag.agent.core import Ending
+from anylag.agent.ending import Ending
 from anylag.agent.process import AgentOptions, serve_agent
 from anylag.agent.source import Rows
 from anylag.common.errors import InputError
+from anylag.common.resources import ensure_open_files
 from anylag.coordinator.core import Coordinator, RunSpec
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.process import Server
 from anylag.coordinator.saving import RunWriter
+from anylag.launch.dask_threads import Threads, waits_for_a_thread
 from anylag.launch.task import Observer, make_spec
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import KeyPair, Token
+from anylag.protocol.locating import explain
 from anylag.shards import select, table_from_arrays
 
 _ROLL_CALL_SECONDS = 1.0
@@ -30,10 +34,50 @@ _ROLL_CALL_SECONDS = 1.0
 def run_on_dask(
     client: Any, X: Any, y: Any, options: Mapping[str, Any], observer: Observer, writer: RunWriter
 ) -> Outcome:
-    make_spec({**options, "topology": None, "slow": None})  # before any partition is computed
-    holders = _holders(client, _partitions(X, y))
+    options = dict(options)
+    bind, public = coordinator_addresses(
+        client.scheduler.address, options.pop("bind", None), options.pop("advertise", None)
+    )
+    early = make_spec({**options, "topology": None, "slow": None})  # before any partition is read
+    threads = Threads(client, _patience(early), observer)
+    holders = _holders(client, _partitions(X, y), threads)
     spec = make_spec(options, len(holders))
-    return writer.save(asyncio.run(_coordinate(client, holders, spec, observer, writer)))
+    ensure_open_files(len(holders), f"A coordinator of {len(holders):,} agents")
+    running = _coordinate(client, holders, spec, bind, public, observer, writer)
+    return writer.save(asyncio.run(running))
+
+
+def coordinator_addresses(
+    scheduler: str, bind: str | None, advertise: str | None
+) -> tuple[Address, Address]:
+    """Where it listens, and where workers call it. A port of 0 there is the one that it gets."""
+    local = Address.parse(bind, "bind", needs_port=False) if bind else None
+    public = Address.parse(advertise, "advertise", needs_port=False) if advertise else None
+    if public and public.is_wildcard:
+        raise InputError(f"advertise needs an address that workers can call, not {public.host}.")
+    local = local or Address(_host_towards(scheduler), 0)
+    return local, public or Address(
+        _host_towards(scheduler) if local.is_wildcard else local.host, 0
+    )
+
+
+def _host_towards(scheduler: str) -> str:
+    """Its address may have any scheme and a path, as behind a gateway."""
+    parts = urlsplit(scheduler)
+    if parts.scheme == "inproc" or not parts.hostname:
+        return "127.0.0.1"
+    try:
+        return Address(parts.hostname, parts.port or 443).local_host()
+    except OSError as error:
+        raise InputError(
+            f"This host's address towards {scheduler} is unknown: "
+            f"{explain(error, parts.hostname)}. Give it as bind='tcp://HOST'."
+        ) from None
+
+
+def _patience(spec: RunSpec) -> float:
+    """For a worker's thread."""
+    return max(spec.settings.max_seconds, spec.settings.lost_after)
 
 
 def _partitions(X: Any, y: Any) -> list[Any]:
@@ -59,10 +103,11 @@ def _pair(rows: Any, labels: Any) -> tuple[Any, Any]:
     return rows, labels
 
 
-def _holders(client: Any, partitions: list[Any]) -> dict[str, list[Any]]:
+def _holders(client: Any, partitions: list[Any], threads: Threads) -> dict[str, list[Any]]:
     """The futures of the partitions that are not empty, by the worker that holds them."""
     futures = client.compute(partitions)
-    lengths = client.gather(client.map(lambda pair: pair[0].shape[0], futures))
+    threads.wait_for(counts := client.map(lambda pair: pair[0].shape[0], futures))
+    lengths = client.gather(counts)
     places = client.who_has(futures)
     holders: dict[str, list[Any]] = {}
     for future, length in zip(futures, lengths, strict=True):
@@ -75,14 +120,18 @@ def _holders(client: Any, partitions: list[Any]) -> dict[str, list[Any]]:
 
 
 async def _coordinate(
-    client: Any, holders: dict[str, list[Any]], spec: RunSpec, observer: Observer, writer: RunWriter
+    client: Any,
+    holders: dict[str, list[Any]],
+    spec: RunSpec,
+    bind: Address,
+    public: Address,
+    observer: Observer,
+    writer: RunWriter,
 ) -> Outcome:
-    scheme, _, location = client.scheduler.address.partition("://")
-    host = "127.0.0.1" if scheme == "inproc" else Address.parse(location).local_host()
     keys = KeyPair.generate()
     over = distributed.Event(client=client)
     workers = dict(zip(spec.graph.names, holders, strict=True))
-    roll_call_at = 0.0
+    roll_call_at, overdue_at = 0.0, time.monotonic() + _patience(spec)
 
     def tick(coordinator: Coordinator) -> None:
         nonlocal roll_call_at
@@ -95,13 +144,21 @@ async def _coordinate(
                 coordinator.abandon(name, f"its Dask worker {workers[name]} is gone")
             elif future.done():
                 coordinator.abandon(name, future.result().message.rstrip("."))
+            elif (
+                roll_call_at > overdue_at
+                and name not in coordinator.roster.members
+                and waits_for_a_thread(client, workers[name], future.key)
+            ):
+                coordinator.abandon(name, f"its Dask worker {workers[name]} has no free thread")
+                future.cancel()
             else:
                 continue
             del agents[name]
 
-    with Server(Address(host, 0), keys) as server, contextlib.ExitStack() as stack:
+    with Server(bind, keys) as server, contextlib.ExitStack() as stack:
         stack.callback(over.set)
-        base = AgentOptions("", server.address, Token.issue(keys), wait=60.0, methods=spec.methods)
+        address = Address(public.host, public.port or server.address.port)
+        base = AgentOptions("", address, Token.issue(keys), wait=60.0, methods=spec.methods)
         agents = {
             name: client.submit(
                 _run_agent,

@@ -9,6 +9,7 @@ import contextlib
 import logging
 import os
 import pickle
+import re
 import shutil
 import signal
 import subprocess
@@ -23,11 +24,12 @@ from anylag.common.errors import InputError, RunError
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
 from anylag.launch import mpi
-from anylag.launch.local import run_local
+from anylag.launch.local import reserve_files, run_local
 from anylag.launch.task import Observer, Task
 
 _POLL_SECONDS = 0.02
 _END_SECONDS = 3.0
+_BOX_CHARACTERS = 400
 
 
 def run_detached(task: Task, observer: Observer, writer: RunWriter, *, over_mpi: bool) -> Outcome:
@@ -35,6 +37,8 @@ def run_detached(task: Task, observer: Observer, writer: RunWriter, *, over_mpi:
     # The child must find the modules that users' costs and rules come from.
     search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
     environment = {**extra, **os.environ, "PYTHONPATH": search_path}
+    if not over_mpi:
+        reserve_files(len(task.sources))  # here, where a refusal reaches the caller as it is
     with tempfile.TemporaryDirectory(prefix="anylag-") as name:
         folder = Path(name)
         try:
@@ -69,6 +73,7 @@ def run_detached(task: Task, observer: Observer, writer: RunWriter, *, over_mpi:
 
 
 def _supervise(child: "subprocess.Popen[bytes]", folder: Path, observer: Observer) -> None:
+    """It has no deadline of its own, since the child's coordinator keeps the run's."""
     told: set[str] = set()
     while child.poll() is None:
         with contextlib.suppress(subprocess.TimeoutExpired):
@@ -98,7 +103,12 @@ def _last_words(folder: Path, task: Task, code: int) -> str:
     names = list(task.sources)
     # MPICH names the process that died first.
     culprits = [names[pids[word]] for line in lines for word in line.split() if word in pids]
-    causes = [line for line in lines if "Error" in line or "signal" in line] or lines or ["none"]
+    # Open MPI puts each message between two lines of dashes.
+    boxed = re.findall(r"^-{20,}\n(.+?)\n-{20,}$", "\n".join(lines), re.MULTILINE | re.DOTALL)
+    errors = [line for line in lines if "Error" in line]
+    signals = [line for line in lines if "signal" in line]
+    boxes = [" ".join(box.split())[:_BOX_CHARACTERS] for box in boxed[:1]]
+    causes = errors or signals or boxes or [line for line in lines if line.strip("-= ")] or ["none"]
     who = culprits[0] if culprits else "An agent or the coordinator"
     return f"{who} failed, and ended the job with code {code}. Its last words: {causes[-1].strip()}"
 

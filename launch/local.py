@@ -15,7 +15,8 @@ from typing import Any
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
-from anylag.agent.process import AgentOptions, serve_agent, usable_cores
+from anylag.agent.process import AgentOptions, serve_agent
+from anylag.common.resources import ensure_open_files, usable_cores
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.process import Server
@@ -26,10 +27,16 @@ from anylag.protocol.keys import KeyPair, Token
 
 _FORKS = sys.platform == "linux"  # system libraries elsewhere do not survive a fork
 _EXIT_SECONDS = 0.5
+_FILES_PER_AGENT = 3  # its connection, and two pipes to its process
+
+
+def reserve_files(agents: int) -> None:
+    ensure_open_files(_FILES_PER_AGENT * agents, f"A run of {agents:,} agents on one host")
 
 
 def run_local(task: Task, observer: Observer, writer: RunWriter) -> Outcome:
     """Forks, so call this only in a process that runs no other Python threads."""
+    reserve_files(len(task.sources))
     keys = KeyPair.generate()
     processes: dict[str, BaseProcess] = {}
     # A plain socket holds the port, since ZeroMQ's would not survive the forks.

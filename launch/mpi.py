@@ -30,12 +30,25 @@ _FROM_NEIGHBOUR, _FROM_COORDINATOR, _TO_COORDINATOR = range(3)
 _TICK_SECONDS = 0.1
 _SHORTEST_NAP, _LONGEST_NAP = 5e-5, 0.01
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")  # innermost first
 
 
 def under_launcher() -> bool:
     """Whether a user's own mpiexec or srun started this process."""
     several_tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1"
     return several_tasks or any(name in os.environ for name in _RANK_VARIABLES)
+
+
+def check_world(size: int, *, more_shards: bool) -> None:
+    """Under a launcher that its MPI cannot talk to, each task is rank 0 of a world of one."""
+    stated = next((os.environ[name] for name in _SIZE_VARIABLES if name in os.environ), None)
+    later = any(os.environ.get(name, "0") != "0" for name in _RANK_VARIABLES)
+    if size == 1 and stated != "1" and (stated or later or more_shards):
+        raise InputError(
+            f"{stated or 'Several'} tasks were to run, but MPI has each in a world of its own. Use "
+            "the mpiexec of mpi4py's own MPI, or srun with --mpi=pmix for Open MPI or --mpi=pmi2 "
+            "for MPICH."
+        )
 
 
 def require_mpi4py() -> None:
@@ -80,19 +93,18 @@ def run_rank(
                 busy_at = now
                 if tag == _TO_COORDINATOR and coordinator:
                     coordinator.receive(names[rank], decode(frame), time.monotonic())
-                elif tag == _FROM_NEIGHBOUR:
-                    agent.counters.bytes_received += len(frame)
-                    agent.receive(names[rank], decode(frame), now)
                 else:
-                    agent.receive(COORDINATOR, decode(frame), now)
+                    sender = names[rank] if tag == _FROM_NEIGHBOUR else COORDINATOR
+                    agent.counters.bytes_received += len(frame)
+                    agent.receive(sender, decode(frame), now)
             worker.collect(now)
             wake_at = math.inf if agent.finished else agent.advance(now)
             for recipient, message in agent.outbox:
                 frame, busy_at = encode(message), now
+                agent.counters.bytes_sent += len(frame)
                 if recipient == COORDINATOR:
                     mailbox.send(0, _TO_COORDINATOR, frame)
                 else:
-                    agent.counters.bytes_sent += len(frame)
                     mailbox.send(ranks[recipient], _FROM_NEIGHBOUR, frame)
             agent.outbox.clear()
             if coordinator:

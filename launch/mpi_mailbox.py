@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 _QUEUE = 16
 _DRAIN = 64
+_SAVE_SECONDS = 600.0
 
 
 class Mailbox:
@@ -54,13 +55,17 @@ class Mailbox:
 
     def close(self, patience: float) -> None:
         """Sends cannot be cancelled, so every rank receives until all have sent their last."""
-        barrier, give_up_at = None, time.monotonic() + patience
-        while not (barrier and barrier.Test() and not self._arriving):
+        # Rank 0 comes here only when it has saved the result, and then it judges the others.
+        barrier, give_up_at = None, time.monotonic() + patience + _SAVE_SECONDS * bool(self.rank)
+        # A request is falsy once it has finished, so it is compared with None.
+        while barrier is None or not barrier.Test() or self._arriving:
             deque(self.receive(), maxlen=0)
             self.push()
             if barrier is None and not self._sending:
                 barrier = self._world.Ibarrier()
             if time.monotonic() > give_up_at:
+                words = f"error: rank {self.rank} gave up waiting for the others to end."
+                print(words, file=sys.stderr, flush=True)
                 self._world.Abort(1)
             time.sleep(0.001)
 
@@ -74,7 +79,10 @@ class Mailbox:
             self._world.Abort(1)
 
     def first_complaint(self, complaint: str | None) -> str | None:
-        """All ranks call this, and all learn whether any of them cannot start."""
+        """All ranks call this, and all learn whether any of them cannot start.
+
+        It has no deadline: a file may take any time to read, and a rank that dies ends the job.
+        """
         barrier = self._world.Ibarrier()
         while not barrier.Test():  # a blocking call would spin on a core that others need
             time.sleep(0.002)

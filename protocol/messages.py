@@ -187,8 +187,8 @@ class Finish(Request):
     status: Status
     message: str
     x: Vector | None
-    definition: int
-    """The serial of the Define whose problem x solves."""
+    basis: int
+    """That of the plans whose problem x solves."""
     objective: float | None
     provisional: bool = False
 

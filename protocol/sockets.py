@@ -144,6 +144,7 @@ class Listener:
         with contextlib.suppress(zmq.ZMQError):  # a draft option; the handler above is what counts
             self.socket.zap_enforce_domain = True
         self.socket.router_handover = True
+        self.socket.backlog = 4096  # all agents may call at once
         board.watch(self.socket)
         if descriptor is not None:
             self.socket.use_fd = descriptor

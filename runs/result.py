@@ -105,6 +105,15 @@ class Report:
     """Whether the model is a guess that some agents have not evaluated."""
 
 
+def untrained_warning(report: Report, model: Model) -> str | None:
+    if EXIT_CODES[report.status] == 0 or model.coef.any():
+        return None
+    return (
+        f"The run ended as {report.status} before any step, so every coefficient is 0 and "
+        "these predictions ignore the rows."
+    )
+
+
 def result_to_json(report: Report, model: Model | None) -> Iterator[bytes]:
     """One line for each key: readable, and far quicker to write than json's own indenting."""
     stored = {"format": FORMAT, **to_plain(report, binary=False)}

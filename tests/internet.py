@@ -160,11 +160,11 @@ class Internet(contextlib.ExitStack):
         files = {
             "hosts": hosts,
             "nsswitch.conf": "hosts: files" + " dns" * bool(name_server),
-            "resolv.conf": f"nameserver {name_server or '127.0.0.1'}\noptions timeout:30 attempts:5",
+            "resolv.conf": f"nameserver {name_server or '::1'}\noptions timeout:30 attempts:5",
         }
         mounts = ""
         for file, text in files.items():
-            (own := self.folder / f"{name}-{file}").write_text(text + "\n")
+            (own := self.folder / f"{next(NUMBERS)}-{file}").write_text(text + "\n")
             mounts += f"mount --bind {own} /etc/{file} && "
         return *self.inside(name), "sh", "-c", mounts + 'exec "$@"', "sh"
 

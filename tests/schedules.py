@@ -46,6 +46,7 @@ class Schedule:
         self.random = r = random.Random(seed)
         self.say, self.method = say, METHODS[seed % len(METHODS)]
         self.names = [f"agent-{number}" for number in range(r.randint(2, 5))]
+        self.lasting = r.choice([None] * 8 + ["agent", "cut", "coordinator", "coordinator"])
         self.options = self.draw_options(seed)
         self.X, self.y = classes_problem(seed, ROWS * len(self.names), r.choice([2, 3, 6, 40]))
         self.y[::ROWS], self.y[1::ROWS] = 1, -1  # so that any agents that are left have both
@@ -59,7 +60,6 @@ class Schedule:
         )
         self.cuts, self.loss, self.landed = [], 0.0, Counter()
         self.sim.reaches = self.reaches
-        self.lasting = r.choice([None] * 8 + ["agent", "cut", "coordinator", "coordinator"])
         self.gone, self.calm_at, self.verdict_at = set(), 0.0, None
         self.pace = links.latency * (20 if self.method == "newton" else 60)
         self.faults_left = r.randint(1, 6)
@@ -80,6 +80,8 @@ class Schedule:
             "max_seconds": BUDGET,
             "seed": seed,
         }
+        if self.method == "relay" and self.lasting == "coordinator":
+            options["l2"] = 0.1  # its safe steps are short, and must get there within the budget
         if self.method == "pg-extra" and not options["sync"]:
             options["max_delay"] = len(self.names)  # a measured one can make it very slow
         if r.random() < 0.3:
@@ -93,6 +95,8 @@ class Schedule:
             return Links(latency)
         hosts = [COORDINATOR, *self.names]
         bandwidth = {host: r.choice([1e4, 1e5, 1e6]) for host in hosts}
+        if "max_delay" in self.options:  # which must hold, once the faults have stopped
+            bandwidth = dict.fromkeys(hosts, r.choice([1e5, 1e6]))
         return Links(latency, bandwidth, Sizes(512, 1024, 2048, 16384))
 
     def rows(self, names):
@@ -242,7 +246,8 @@ class Schedule:
             report.message
         )
         if report.status in SUCCESS and not self.gone and self.calm_at < self.verdict_at:
-            for own in report.agents:
+            # One that was restarted at the last moment may have no plan to read the model by.
+            for own in (a for a in report.agents if sim.agents[a.name].iteration):
                 finish = sim.agents[own.name].ending.finish
                 assert sim.agents[own.name].ending.status == report.status, f"{own.name} missed it"
                 assert finish.objective == report.objective

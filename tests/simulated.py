@@ -1,5 +1,7 @@
 """Runs in the simulator, a step at a time."""
 
+import dataclasses
+
 from anylag.agent.source import Rows
 from anylag.launch.simulator import Simulation
 from anylag.launch.task import make_spec, split_task
@@ -15,10 +17,10 @@ HOSTILE = {
 }
 
 
-def simulation(X, y, **options):
-    spec = make_spec(options)
+def simulation(X, y, links=None, restartable=False, **options):
+    spec = dataclasses.replace(make_spec(options), restartable=restartable)
     shard = select(table_from_arrays(X, y), spec.settings.selection)
-    return Simulation(split_task(spec, shard, "contiguous"))
+    return Simulation(split_task(spec, shard, "contiguous"), links=links)
 
 
 def run_until(sim, condition=lambda: False):
@@ -32,7 +34,7 @@ def updating(sim):
     return lambda: all(agent.counters.updates > 1 for agent in sim.agents.values())
 
 
-def restart(sim, name, X, y):
+def restart(sim, name, X, y, with_state=False):
     shard = select(table_from_arrays(X, y), sim.coordinator.spec.settings.selection)
     sim.coordinator.roster.release(sim.coordinator.roster.members[name])
-    sim.start_agent(name, Rows(shard))
+    sim.start_agent(name, Rows(shard), with_state=with_state)

@@ -61,6 +61,26 @@ async def test_a_listener_hears_only_admitted_keys_as_themselves(curve):
     assert heard == [(friend.public.hex(), b"from a friend")]
 
 
+async def test_a_caller_that_was_refused_gets_through_soon_after_it_is_admitted():
+    server, friend, asked = KeyPair.generate(), KeyPair.generate(), []
+    with contextlib.closing(Switchboard()) as board:
+        listener = Listener(board, LOOPBACK, server, lambda _: len(asked) > 5)
+        dialer, heard, now = (
+            Dialer(board, listener.address, server.public, friend),
+            [],
+            time.monotonic(),
+        )
+        async with asyncio.timeout(PATIENCE):
+            while not heard:
+                dialer.send(b"hello")
+                listener.check_callers(ready := await board.wait(0.2), now)
+                if ready and not (heard := list(listener.receive())):
+                    listener.check_callers([], now + 60)  # it has waited long enough: refuse it
+                    asked.append(now)
+                    dialer.tend(now := now + 10)  # however often that happens, 10 s is enough
+    assert len(asked) > 5 and heard[0][2] == b"hello"
+
+
 async def test_a_caller_of_another_protocol_version_is_answered_and_named(cluster):
     coordinator = cluster.coordinator("--agents", 2)
     await asyncio.to_thread(cluster.progress)

@@ -37,7 +37,7 @@ def systemd():
         return re.search(r"^ExecStart=\S+/anylag (.*)", unit, re.MULTILINE)[1]
 
     agent = arguments("anylag-agent@.service").replace("${COORDINATOR}", "tcp://host:7000")
-    agent = agent.replace("%d", "/var/lib/anylag/run")
+    agent = agent.replace("${CREDENTIALS_DIRECTORY}", "/var/lib/anylag/run")
     return [arguments("anylag-coordinator.service"), *(agent.replace("%i", s) for s in SITES)]
 
 
@@ -71,7 +71,9 @@ def test_the_commands_fit_the_pooled_model(cluster, commands):
 
 
 def test_the_slurm_script_runs_with_mpiexec_standing_in_for_srun(table, tmp_path):
-    (tmp_path / "srun").write_text('#!/bin/sh\nshift\nexec mpiexec -n 3 "$@"\n')
+    (tmp_path / "srun").write_text(
+        '#!/bin/sh\n[ "$1" = --mpi=pmix ] && shift 2 && exec mpiexec -n 3 "$@"\n'
+    )
     (tmp_path / "srun").chmod(0o755)
     path = f"{tmp_path}:{Path(sys.executable).parent}:{ENVIRONMENT['PATH']}"
     environment = ENVIRONMENT | {"PATH": path, "SLURM_JOB_ID": "7"}

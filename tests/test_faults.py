@@ -203,12 +203,15 @@ def test_a_resumed_run_starts_where_it_stopped(cluster, sites):
     assert ends[1] < ends[0]
 
 
+@pytest.mark.parametrize("sync", ["--no-sync", "--sync"])
 @both_exact_methods
 def test_without_a_coordinator_agents_go_on_to_their_budget_and_keep_a_model(
-    cluster, sites, method
+    cluster, sites, method, sync
 ):
-    run = Run.start(cluster, method, "--max-seconds", 10, "--l2", 0.01)
+    run = Run.start(cluster, method, "--max-seconds", 14, "--l2", 0.01, sync)
     run.coordinator.kill()
+    run.kill("c")
+    run.restart("c").says("Resuming from")
     assert [agent.exit_code() for agent in run.agents.values()] == [3] * 4
     X, y = classes_problem()
     expected = pooled_classifier(X, y, 0.01)[0].predict_proba(X)

@@ -18,6 +18,7 @@ _INSIDE_RANGE = 0.99
 
 class PgExtraSide(RuleSide):
     _max_delay: float | None = None
+    _divergence_remedy = "Give a larger --max-delay, or check each cost's smoothness."
 
     def report(self, evaluated: Evaluated | None) -> MethodReport:
         report = super().report(evaluated)

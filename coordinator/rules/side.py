@@ -44,6 +44,7 @@ _ROUNDING = 1e-12
 
 class RuleSide(CoordinatorSide):
     centres = False
+    _divergence_remedy = "Check each cost's smoothness."
     _kind: MetricKind
     _test: StoppingTest
     _current: Geometry
@@ -260,5 +261,5 @@ class RuleSide(CoordinatorSide):
         """Names the agent for which the step is longest, compared with its curvature."""
         name = self.planner.names[int((safe.steps * safe.network.smoothness).argmax())]
         forced = self.settings.force_step
-        remedy = "Leave out --force-step." if forced else "Check each cost's smoothness."
+        remedy = "Leave out --force-step." if forced else self._divergence_remedy
         return f"The objective grew without bound at {name} and its neighbours. {remedy}"

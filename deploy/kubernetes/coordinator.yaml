@@ -1,4 +1,4 @@
-# Set `image` to your build of deploy/Dockerfile. docs/hosts.md has the steps.
+# Set `image` to your build of deploy/Dockerfile. docs/operations.md has the steps.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
@@ -30,7 +30,7 @@ spec:
       - action: Ignore
         onPodConditions:
           - type: DisruptionTarget
-      # These are the run's own verdicts. Anything else is a crash, and the pod resumes.
+      # These are the run's own verdicts. After a crash, or 75 for SIGTERM, the pod resumes.
       - action: FailJob
         onExitCodes:
           operator: In
@@ -44,8 +44,6 @@ spec:
       securityContext:
         runAsNonRoot: true
         fsGroup: 1000
-      # SIGTERM would stop the whole run. Killed outright, the coordinator resumes it.
-      terminationGracePeriodSeconds: 0
       containers:
         - name: coordinator
           image: anylag
@@ -56,6 +54,7 @@ spec:
             - --bind=tcp://0.0.0.0:7000
             - --agents=3
             - --out=/var/lib/anylag/run
+            - --on-sigterm=leave
           ports:
             - containerPort: 7000
           volumeMounts:
