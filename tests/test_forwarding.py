@@ -84,10 +84,10 @@ async def test_a_coordinator_that_meddles_sees_no_numbers_and_changes_no_answer(
     with MeddlingServer(Address("127.0.0.1", 0), keys) as server:
         agents = [
             serve_agent(
-                AgentOptions(name, server.address, Token.issue(keys), outbound_only=True),
+                AgentOptions(f"agent-{at}", server.address, Token.issue(keys), outbound_only=True),
                 Rows(select(table_from_arrays(*sites[name]), Selection())),
             )
-            for name in names
+            for at, name in enumerate(names)
         ]
         serving = server.serve(Coordinator(make_spec({}, 2), time.monotonic()), lambda _: None)
         async with asyncio.timeout(PATIENCE):

@@ -1,6 +1,5 @@
 """Long messages on slow lines: in network namespaces, and in the simulator."""
 
-
 import numpy as np
 import pytest
 from oracles import classes_problem, pooled_classifier
@@ -15,15 +14,15 @@ TRIANGLE = 785 * 786 // 2 * 8
 """The bytes of one matrix of curvature, at the least."""
 
 
-@pytest.mark.parametrize(("method", "megabits"), [("newton", 10), ("relay", 10)])
+@pytest.mark.parametrize("method", [["newton"], ["relay", "--no-refresh"]], ids=lambda m: m[0])
 def test_784_columns_cross_a_slow_line_with_nobody_lost_and_all_bytes_reported(
-    internet, cluster, method, megabits
+    internet, cluster, method
 ):
     cluster.address = f"tcp://{internet.add_host('hub')}:7000"
-    options = "--agents", 2, "--method", method, "--l2", 3, "--lost-after", 2, "--no-refresh"
+    options = "--agents", 2, "--method", *method, "--l2", 3, "--lost-after", 2
     cluster.coordinator(*options, prefix=internet.inside("hub"))
     for at, name in enumerate("ab"):
-        internet.add_host(name, megabits=megabits, delay_ms=25)
+        internet.add_host(name, megabits=10, delay_ms=25)
         np.savez(file := cluster.folder / f"{name}.npz", X=X[at::2], y=Y[at::2])
         cluster.agent(name, "--data", file, prefix=internet.inside(name))
     assert [program.exit_code() for program in cluster.programs] == [0] * 3
