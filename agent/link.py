@@ -13,11 +13,11 @@ from anylag.protocol.messages import Ack, LinkCheck, LinkMessage, Parcel, Value
 
 WINDOW = 4
 _LARGE_WINDOW, _LARGE_BYTES = 2, 1 << 15  # or old values would hold the newest up
-# On a link that has lately lost something, a tiny value is resent unasked. That saves a round trip.
-_TINY_BYTES, _UNASKED_RESENDS = 256, 8
+# Each proven loss allows for a few short values to be resent unasked, which saves round trips.
+_UNASKED_BYTES, _LEAST_CHARGE = 1 << 15, 256
 _ACK_DELAY = 0.04  # longer than a usual round, so that the next value can carry the confirmation
 _OVERDUE_AFTER = 0.08
-_MAX_BACKOFF = 16
+_PROMPT_TRIES, _MAX_BACKOFF = 4, 16
 
 
 class Link:
@@ -33,7 +33,8 @@ class Link:
         self._sent = self._confirmed = 0
         self._in_flight: dict[int, float] = {}
         self._round_trip = 0.0
-        self._backoff = 1
+        self._tries = 0
+        """Checks and resends, since the neighbour last answered one."""
         self._overdue_at = math.inf
         self._checks = self._checks_before_send = self._unasked = 0
         self._received = self._unconfirmed = self._lacking = 0
@@ -67,7 +68,7 @@ class Link:
             forgotten = message.ack > self._sequence or message.confirmed > self._received
             self.out_of_step |= self._ordered and forgotten
             if message.lacking > self._checks_before_send:
-                self._unasked = _UNASKED_RESENDS
+                self._unasked, self._tries = _UNASKED_BYTES, 0
                 self._rewind()
             return False
         self._unconfirmed += 1
@@ -88,10 +89,12 @@ class Link:
         if self._sent == self._sequence and now < self._overdue_at and now < self._ack_at:
             return []
         messages: list[LinkMessage] = []
+        if not self._slot:
+            self._overdue_at = math.inf  # what is unconfirmed was sent before a restart
         if now >= self._overdue_at:
-            self._backoff = min(2 * self._backoff, _MAX_BACKOFF)
-            if self._unasked and self._slot[-1].nbytes <= _TINY_BYTES:
-                self._unasked -= 1
+            self._tries += 1
+            if (charge := max(self._slot[-1].nbytes, _LEAST_CHARGE)) <= self._unasked:
+                self._unasked -= charge
                 self._rewind()
             else:
                 self._checks, self._overdue_at = self._checks + 1, now + self._timeout()
@@ -114,7 +117,9 @@ class Link:
         return min(self._overdue_at, self._ack_at)
 
     def _timeout(self) -> float:
-        return self._backoff * _OVERDUE_AFTER + 2 * self._round_trip
+        backoff = min(max(self._tries - _PROMPT_TRIES, 1) ** 2, _MAX_BACKOFF)
+        suspect = self._tries or self._unasked
+        return backoff * _OVERDUE_AFTER + self._round_trip * (1 if suspect else 2)
 
     def _rewind(self) -> None:
         self._in_flight.clear()
@@ -126,7 +131,7 @@ class Link:
         # Timed from a value's last copy. That errs low, which only costs a check or a tiny value.
         if ack in self._in_flight:
             self._round_trip += (min(now - self._in_flight[ack], 1.0) - self._round_trip) / 4
-        self._confirmed, self._backoff = ack, 1
+        self._confirmed, self._tries = ack, 0
         self._sent = max(self._sent, ack)
         self._in_flight = {number: at for number, at in self._in_flight.items() if number > ack}
         self._overdue_at = now + self._timeout() if self._sent > ack else math.inf

@@ -47,16 +47,16 @@ def render(progress: Progress, width: int, height: int, stale_seconds: float = 0
     else:
         figures += f"rounds {progress.rounds:,}"
     top = [title, Text(figures)]
-    top += _wrapped(progress.detail, "yellow", width)[: height // 4]
+    top += _wrapped(progress.detail, "yellow", width, height // 4)
     if progress.provisional and not progress.ended:
         top.append(Text("A stop now saves a provisional, unverified model:", "yellow"))
-        top += _wrapped(progress.provisional, "yellow", width)[: height // 4]
+        top += _wrapped(progress.provisional, "yellow", width, height // 4)
     top += _chart(progress.curve, progress.tol, width) if height >= 18 else []
     notices: list[Text] = []
     for notice in reversed(progress.notices[-2:]):
-        wrapped = _wrapped(notice, "dim", width)
+        wrapped = _wrapped(notice, "dim", width, height // 4)
         if not notices or len(notices) + len(wrapped) <= height // 5:
-            notices = wrapped[: height // 4] + notices
+            notices = wrapped + notices
     if stale_seconds:
         top.insert(0, Text(stale_line(stale_seconds), "bold white on red"))
     lines = [*top, *_agents(progress.agents, width, height - len(top) - len(notices)), *notices]
@@ -65,8 +65,11 @@ def render(progress: Progress, width: int, height: int, stale_seconds: float = 0
     return Text("\n", no_wrap=True).join(lines[:height])
 
 
-def _wrapped(words: str, style: str, width: int) -> list[Text]:
-    return list(Text(plain(words), style).wrap(Console(), width)) if words else []
+def _wrapped(words: str, style: str, width: int, most: int) -> list[Text]:
+    lines = list(Text(plain(words), style).wrap(Console(), width)) if words else []
+    if 0 < most < len(lines):
+        lines[most - 1].append("…")
+    return lines[:most]
 
 
 def _chart(curve: Sequence[TracePoint], tol: float, width: int) -> list[Text]:

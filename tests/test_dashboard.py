@@ -1,4 +1,7 @@
+import dataclasses
 import io
+import itertools
+import random
 
 import pytest
 from rich.cells import cell_len
@@ -8,6 +11,7 @@ import anylag
 from anylag.cli.dashboard import render
 from anylag.cli.live import Lines
 from anylag.common.names import check_name
+from anylag.coordinator.pace import Pace
 from anylag.protocol.messages import AgentProgress, Progress
 from anylag.runs.result import TracePoint
 
@@ -40,6 +44,49 @@ def test_among_200_agents_the_lost_and_the_slow_come_first():
     rows = [line.split()[:2] for line in lines if line.startswith("site-")]
     assert rows[:2] == [["site-150", "lost"], ["site-77", "straggler"]]
     assert "1 lost, 1 straggler, 198 running" in lines[0]
+
+
+@pytest.mark.parametrize("count", [3, 200])
+@pytest.mark.parametrize("width", [60, 80, 200])
+def test_notices_wrap(width, count):
+    notice = "a at tcp://site-1:7001 and d at tcp://site-4:7001 cannot reach each other. " * 2
+    shown = progress([f"site-{i}" for i in range(count)], {"site-1": "lost"}, notice)
+    lines = render(shown, width, 24).plain.split("\n")
+    assert len(lines) <= 24 and max(map(cell_len, lines)) <= width
+    words = " ".join(" ".join(lines).split())
+    assert words.count(notice.strip()) == 2 and "lost 12,345,678" in words
+
+
+def test_a_notice_longer_than_the_screen_leaves_room_for_the_agents():
+    shown = dataclasses.replace(progress("abc"), notices=("older", "word " * 1000))
+    lines = render(shown, 80, 24).plain.split("\n")
+    assert len(lines) <= 24 and lines[-1].endswith("…")
+    assert {"a", "b", "c"} <= {line.split()[0] for line in lines}
+
+
+def test_a_stale_screen_says_for_how_long():
+    banner, *rest = render(progress("abc"), 80, 24, 7.2).plain.split("\n")
+    assert banner == "Stale: the coordinator has not answered for 7 s."
+    assert rest == render(progress("abc"), 80, 24).plain.split("\n")
+
+
+def states(rate_at, typical, seed):
+    """Whether an agent with updates at random times lags, at each heartbeat of two minutes."""
+    pace, draw, updates, due, lags = Pace(), random.Random(seed), 0, 0.0, []
+    for now in (beat / 2 for beat in range(240)):
+        while due <= now:
+            updates, due = updates + 1, due + draw.uniform(0.5, 1.5) / rate_at(now)
+        pace.count(updates, now)
+        pace.compare(typical, now, silent=False)
+        lags.append(pace.lags)
+    return [lags[0], *(b for a, b in itertools.pairwise(lags) if a != b)]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_agents_state_does_not_flicker(seed):
+    assert states(lambda _: 0.3, 0.3, seed) == [False]  # most heartbeats bring no update
+    assert states(lambda _: 6.0, 20, seed) == [False, True]  # close to the threshold
+    assert states(lambda now: 2 if 30 < now < 60 else 20, 20, seed) == [False, True, False]
 
 
 def test_names_stay_text_on_a_terminal_and_in_a_pipe():

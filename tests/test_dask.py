@@ -3,10 +3,12 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, Event, LocalCluster
 from oracles import classes_problem, pooled_classifier
+from processes import free_port, wait_until
 
 import anylag
+from anylag.launch.dask_cluster import coordinator_addresses
 
 X, Y = classes_problem()
 
@@ -58,3 +60,59 @@ def test_bad_rows_on_a_worker_raise_and_leave_the_cluster_usable(client):
         da.from_array(X, chunks=(50, 3)), da.from_array(Y, chunks=70), client=client
     )
     assert result.objective == pytest.approx(pooled_classifier(X, Y)[1], abs=1e-8)
+
+
+def test_a_worker_with_no_free_thread_ends_the_run_and_is_named(client):
+    rows, labels, worker = on_workers(client, X), on_workers(client, Y), min(client.nthreads())
+    client.gather(client.compute([rows, labels]))
+    began, over = Event(client=client), Event(client=client)
+    hog = client.submit(lambda: (began.set(), over.wait(120)), workers=worker, pure=False)
+    try:
+        assert began.wait(60)
+        with pytest.raises(anylag.RunError, match=f"{worker} has had no free thread"):
+            anylag.solve(rows, labels, client=client, max_seconds=1, lost_after=1)
+    finally:
+        over.set()
+    wait_until(hog.done, "the other task")
+    assert anylag.solve(rows, labels, client=client).status == "converged"
+
+
+def test_a_worker_whose_thread_is_taken_just_before_its_agent_starts_is_named(client, monkeypatch):
+    worker, began, over = min(client.nthreads()), Event(client=client), Event(client=client)
+    hogs = []
+
+    def take_the_thread(*_):
+        hogs.append(client.submit(lambda: (began.set(), over.wait(120)), workers=worker))
+        assert began.wait(60)
+
+    monkeypatch.setattr("anylag.launch.dask_cluster.ensure_open_files", take_the_thread)
+    data = on_workers(client, X), on_workers(client, Y)
+    try:
+        with pytest.raises(anylag.RunError, match=f"{worker} has no free thread"):
+            anylag.solve(*data, client=client, max_seconds=1, lost_after=1)
+    finally:
+        over.set()
+    wait_until(hogs[0].done, "the other task")
+
+
+def test_the_coordinators_address_can_be_given(client):
+    data, taken = (on_workers(client, X), on_workers(client, Y)), client.scheduler.address
+    place = {"bind": f"tcp://127.0.0.2:{free_port()}", "advertise": "tcp://127.0.0.2"}
+    assert anylag.solve(*data, client=client, **place).status == "converged"
+    with pytest.raises(anylag.InputError, match="in use"):
+        anylag.solve(*data, client=client, bind=taken)
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "bind", "advertise", "expected"),
+    [
+        ("gateway://127.0.0.1:8786/team.0a1b", None, None, ("127.0.0.1", 0, "127.0.0.1", 0)),
+        ("wss://localhost/clusters/7/", None, None, ("127.0.0.1", 0, "127.0.0.1", 0)),
+        ("inproc://127.0.0.9/41/1", None, None, ("127.0.0.1", 0, "127.0.0.1", 0)),
+        ("tls://127.0.0.1:8786", "tcp://0.0.0.0:7000", None, ("0.0.0.0", 7000, "127.0.0.1", 0)),
+        ("tcp://127.0.0.1:8786", "tcp://0.0.0.0:70", "tcp://me:80", ("0.0.0.0", 70, "me", 80)),
+    ],
+)
+def test_a_schedulers_address_may_have_any_scheme_and_a_path(scheduler, bind, advertise, expected):
+    local, public = coordinator_addresses(scheduler, bind, advertise)
+    assert (local.host, local.port, public.host, public.port) == expected

@@ -11,6 +11,8 @@ import yaml
 from oracles import classes_problem, pooled_classifier, save_csv
 from processes import ENVIRONMENT, free_port, read_result, wait_until
 
+from anylag.cli.coordinator import LEFT
+
 ROOT = Path(__file__).parent.parent
 SITES = "site-1", "site-2", "site-3"
 X, Y = classes_problem()
@@ -81,3 +83,26 @@ def test_the_slurm_script_runs_with_mpiexec_standing_in_for_srun(table, tmp_path
     subprocess.run(script, cwd=tmp_path, env=environment, check=True, timeout=120)
     result = read_result(tmp_path / "anylag-runs/7")
     assert result["objective"] == pytest.approx(pooled_classifier(X, Y)[1], abs=1e-8)
+
+
+def test_the_unit_and_the_job_start_a_coordinator_again_that_left_on_sigterm():
+    for commands in (compose, kubernetes, systemd):
+        assert re.search("--on-sigterm[ =]leave", commands()[0])
+    unit = (ROOT / "deploy/systemd/anylag-coordinator.service").read_text()
+    assert f"\nRestartForceExitStatus={LEFT}\n" in unit and "KillSignal" not in unit
+    *_, job = yaml.safe_load_all((ROOT / "deploy/kubernetes/coordinator.yaml").read_text())
+    actions = {
+        code: rule["action"]
+        for rule in job["spec"]["podFailurePolicy"]["rules"]
+        for code in rule.get("onExitCodes", {}).get("values", ())
+    }
+    assert actions == {LEFT: "Ignore", 1: "FailJob", 2: "FailJob", 3: "FailJob"}
+
+
+@pytest.mark.parametrize("name", ["anylag-coordinator.service", "anylag-agent@.service"])
+def test_a_units_temporary_folder_outlives_it_and_it_needs_no_recent_specifier(name):
+    text = (ROOT / "deploy/systemd" / name).read_text()
+    unit = dict(re.findall(r"^(\w+)=(.*)", text, re.MULTILINE))
+    assert unit["Environment"] == f"TMPDIR=/run/{unit['RuntimeDirectory']}"
+    assert unit["RuntimeDirectoryPreserve"] == "yes" and "PrivateTmp" not in unit
+    assert "%d" not in text

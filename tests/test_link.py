@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from anylag.agent.link import WINDOW, Link
-from anylag.protocol.messages import LinkCheck, Value
+from anylag.protocol.messages import Ack, LinkCheck, Value
 
 
 def link(incarnation=0, ordered=False):
@@ -45,6 +45,15 @@ def test_on_a_slow_link_a_value_is_sent_again_only_if_it_was_lost_and_only_once(
     assert len(checks) > 5 and [message.vector[0] for message in sent] == [1] * lost
 
 
+@pytest.mark.parametrize(("length", "copies"), [(1000, 4), (10_000, 0)])
+def test_after_a_proven_loss_at_most_32_kb_are_resent_unasked(length, copies):
+    sender = link()
+    sender.offer(np.zeros(length), born=0.0)
+    assert sender.due(0.0) and exchange(sender, link(), 1.0)
+    later = [message for tick in range(100, 6000) for message in sender.due(tick / 100)]
+    assert sum(isinstance(message, Value) for message in later) == copies
+
+
 def test_the_newest_value_wins_over_late_and_repeated_ones():
     sender, receiver = link(), link()
     first, second = *send(sender, 1), *send(sender, 2)
@@ -66,6 +75,13 @@ def test_a_restarted_agent_is_heard_and_gets_the_value_that_it_lost():
     survivor.accept(victim.ack(), 0.0)
     assert survivor.accept(*send(restarted := link(incarnation=1), 0, 1.0), 1.0)
     assert [m.vector[0] for m in exchange(survivor, restarted, 1.0) if type(m) is Value] == [12]
+
+
+def test_a_restarted_agent_with_nothing_to_send_ignores_what_it_sent_before():
+    restarted = link(incarnation=1)
+    for now, confirmed in enumerate([4, 0]):
+        restarted.accept(Ack(0, 0, confirmed), now)
+    assert restarted.due(2.0) == [] and restarted.wake_at == np.inf
 
 
 def test_an_ordered_link_delivers_each_value_in_turn_after_a_loss():

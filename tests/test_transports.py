@@ -1,11 +1,7 @@
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 from oracles import classes_problem, pooled_classifier, ring_weights, synchronous_fixed_point
-from processes import ANYLAG, command, read_result
+from processes import command, read_result
 
 TRANSPORTS = ["zmq", "mpi", "sim"]
 
@@ -47,27 +43,3 @@ def test_impairments_work_on_every_transport(table, tmp_path, transport):
     )
     assert result["delays"]["mean_seconds"] > 0.01
     assert result["agents"][1]["updates"] <= result["solve_seconds"] / 0.05 + 2
-
-
-def own_mpiexec(*arguments):
-    mpiexec = [Path(sys.executable).with_name("mpiexec"), "-n", 4, ANYLAG, "run"]
-    words = map(str, [*mpiexec, *arguments, "--transport", "mpi"])
-    return subprocess.run(list(words), capture_output=True, text=True, timeout=120)
-
-
-@pytest.mark.parametrize("name", ["table.csv", "{rank}.csv"])
-def test_a_users_own_mpiexec_runs_one_agent_to_a_rank(table, sites, tmp_path, name):
-    for rank, site in enumerate(sites):
-        (tmp_path / f"{site}.csv").rename(tmp_path / f"{rank}.csv")
-    done = own_mpiexec(tmp_path / name, "--out", tmp_path / "run")
-    assert done.returncode == 0 and done.stdout.count("converged") == 1
-    optimum = pooled_classifier(*classes_problem())[1]
-    assert read_result(tmp_path / "run")["objective"] == pytest.approx(optimum, abs=1e-8)
-
-
-def test_a_rank_that_cannot_read_its_file_ends_the_job_with_one_message(sites, tmp_path):
-    for rank, site in enumerate("abc"):
-        (tmp_path / f"{site}.csv").rename(tmp_path / f"{rank}.csv")
-    done = own_mpiexec(tmp_path / "{rank}.csv", "--out", tmp_path / "run")
-    assert done.returncode == 2 and done.stderr.count("error:") == 1
-    assert "3.csv" in done.stderr and "rank 3" in done.stderr

@@ -30,7 +30,12 @@ spec:
       - action: Ignore
         onPodConditions:
           - type: DisruptionTarget
-      # These are the run's own verdicts. After a crash, or 75 for SIGTERM, the pod resumes.
+      # It left on SIGTERM, which does not count as a try.
+      - action: Ignore
+        onExitCodes:
+          operator: In
+          values: [75]
+      # These are the run's own verdicts. Anything else is a crash, and the pod resumes.
       - action: FailJob
         onExitCodes:
           operator: In
