@@ -87,7 +87,9 @@ async def serve_agent(
         )
         if options.standalone:
             agent.on_cores = limit_threads
-            if isinstance(source, Rows) and source.data.layout.count >= _WIDE:
+        if options.standalone and isinstance(source, Rows):
+            source.preloads = True
+            if source.data.layout.count >= _WIDE:
                 return_large_blocks_promptly()
         saver.resume(agent, bound.port if bound else 0, time.monotonic())
         place = f"listens on {address}" if address else "opens no port"

@@ -1,5 +1,6 @@
 """What an agent holds: rows of data, or a cost of the user's own."""
 
+import threading
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -24,6 +25,8 @@ class Rows:
     data: Table | Shard
     notes: tuple[str, ...] = field(default=(), init=False)
     """What the agent's own user should know about how its table was read."""
+    preloads: bool = field(default=False, init=False)
+    """Whether to load the kernels while the plan and the neighbours' calls are on their way."""
     _selection: Selection | None = field(default=None, init=False)
 
     def describe(self, selection: Selection, moments: bool) -> DataSummary:
@@ -45,7 +48,11 @@ class Rows:
         encoded = encode(self.data, problem.space)
         design = Design(encoded.matrix, problem.scaling(encoded.unit))
         targets, loss = problem.targets(encoded.labels), problem.loss_function()
-        return LinearCost(design, targets, loss, problem.l2, problem.space.rows)
+        cost = LinearCost(design, targets, loss, problem.l2, problem.space.rows)
+        if self.preloads:
+            self.preloads = False
+            threading.Thread(target=cost.load_kernel, name="anylag-kernels", daemon=True).start()
+        return cost
 
 
 @dataclass

@@ -45,6 +45,16 @@ class LinearCost(LocalCost):
             has_hessian=True,
         )
 
+    def load_kernel(self) -> None:
+        """That of a pass over the rows, which brings numba in. Any thread may call this."""
+        if (design := self._design).compiled:
+            width = design.rows.shape[1]
+            few = Design(
+                design.rows[:2], Scaling(np.ones(width), np.zeros(width), True), compiled=True
+            )
+            x = np.zeros(self._loss.outputs * (width + 1))
+            few.sweep(x, self._loss, self._targets[:2], with_margins=True)
+
     def gradient(self, x: Vector) -> Vector:
         summed = self._design.sweep(x, self._loss, self._targets, with_value=False).gradient
         gradient: Vector = summed / self._all_rows + self._ridge * x
