@@ -1,8 +1,11 @@
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
+
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parent.parent
 
@@ -20,3 +23,9 @@ def test_the_wheel_holds_every_module_under_one_top_level_name(tmp_path):
     }
     assert {name for name in names if name.endswith(".py")} == expected
     assert "anylag/py.typed" in names
+
+
+def test_no_typer_is_admitted_whose_help_crashes_with_todays_click():
+    lines = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    (typer,) = (wanted for wanted in map(Requirement, lines) if wanted.name == "typer")
+    assert list(typer.specifier.filter(["0.15.0", "0.15.3", "0.17.5"])) == ["0.17.5"]
