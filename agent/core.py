@@ -45,6 +45,9 @@ class Agent:
         self.neighbourhood = Neighbourhood(run)
         self.iteration: Iteration | None = None
         self._begun: Begun | None = None
+        self._resuming = False
+        self._early_finish: wire.Finish | None = None
+        """One that came before the saved plan was taken up, which it needs to read the model."""
         self._regrouping = 0
         """The highest epoch that it is in, or is about to enter."""
         self.ending: Ending | None = None
@@ -72,7 +75,14 @@ class Agent:
 
     def resume(self, saved: SavedPlan, x: Vector, seconds_left: float, now: float) -> None:
         """Take a saved plan up again, without waiting for a coordinator."""
-        then = self._activation(now + seconds_left)
+        activate, self._resuming = self._activation(now + seconds_left), True
+
+        def then(result: JobResult, now: float) -> None:
+            activate(result, now)
+            self._resuming = False
+            if self._early_finish:
+                self._from_coordinator(self._early_finish, now)
+
         self._setup_jobs["resume"] = Job(lambda: self._setup.resume(saved, x), math.inf, then)
 
     def stop(self, message: str) -> None:
@@ -150,9 +160,12 @@ class Agent:
                 pass
             case wire.Beat():
                 contact.note_beat(message, now)
+            case wire.Finish() if self._resuming:
+                self._early_finish = message
             case wire.Finish():
-                goodbye = wire.Goodbye(self.counters.copy(), serial=message.serial)
-                self._end(finished(message, self.saved_plan), goodbye)
+                ending, counters = finished(message, self.saved_plan), self.counters.copy()
+                goodbye = wire.Goodbye(counters, ending.has_run_model, serial=message.serial)
+                self._end(ending, goodbye)
             case wire.Request() if message.serial > contact.asked:
                 contact.note_request(message, now)
                 self._take_request(message, now)

@@ -129,7 +129,9 @@ class Peer:
     def _choose_path(self, now: float) -> None:
         """If none works, the last one stays: it may only be slow."""
         working = (path for path in (*self._direct, self._forwarded) if self._works(path, now))
-        self._path = next(working, self._path)
+        if (path := next(working, self._path)) is not self._path:
+            self._path = path
+            self.stream.forget_pace()
         while self._path and self._held:
             self._path.send(self._held.popleft())
 

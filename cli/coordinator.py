@@ -83,9 +83,9 @@ def _serve(
     show = logging_progress(log)
 
     def tick(coordinator: "Coordinator") -> None:
-        if signal.SIGINT in caught or (caught and not may_leave):
+        if signal.SIGINT in caught or (caught and (coordinator.verdict or not may_leave)):
             coordinator.stop()
-        elif caught and not coordinator.verdict:  # with one, it only has the result left to save
+        elif caught:
             words = f"Leaving. The agents go on, and the same command resumes the run in {out}."
             log.say(words, "ending", status="left")
             raise typer.Exit(LEFT)

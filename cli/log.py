@@ -66,6 +66,7 @@ def keep_log(place: str | None, form: str | None, source: str) -> Iterator[Log]:
 
 def _open(place: object) -> TextIO:
     try:
-        return Path(str(place)).open("a", encoding="utf-8", errors="backslashreplace")
+        (path := Path(str(place))).parent.mkdir(parents=True, exist_ok=True)
+        return path.open("a", encoding="utf-8", errors="backslashreplace")
     except OSError as error:
         raise InputError(f"Cannot write the log {place}: {error.strerror}.") from None

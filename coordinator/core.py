@@ -121,8 +121,10 @@ class Coordinator:
             self._admit(sender, message)
         elif isinstance(message, wire.Hello) and self._parting:
             if sender not in self._parting.told and message.name in self.roster.members:
-                self._parting.told.add(sender)
+                self._parting.told[sender] = message.name
                 self.outbox.append((sender, self._parting.finish))
+        elif isinstance(message, wire.Goodbye) and self._parting and message.has_model:
+            self._parting.confirm(self._parting.told.get(sender, ""))
         elif isinstance(message, wire.Heartbeat):
             self.outbox.append((sender, wire.Rejoin()))
 
@@ -139,15 +141,23 @@ class Coordinator:
                 self._start_dialogue()
         parting = self._parting
         if parting and not self.outcome and parting.is_over(now):
+            self.outcome = self.outcome_so_far()
             if parting.note:
                 self.log.say(parting.note)
-            self.outcome = conclude(self._side, self.roster, parting.verdict)
             self.outbox += [(watcher, self.progress()) for watcher in self._watchers]
         if parting or self._closing:
             return min(self._beat_at, self._closing.until if self._closing else math.inf)
         return min(self._beat_at, now + max(self._planner.deadline - self._seconds(), 1e-6))
 
+    def outcome_so_far(self) -> Outcome | None:
+        """From the verdict on. Later, only its counters and its note on the model change."""
+        if not (parting := self._parting):
+            return None
+        return conclude(self._side, self.roster, parting.verdict, parting.note)
+
     def stop(self) -> None:
+        if self._parting:
+            self._parting.hurry(self._now)
         self._close("stopped")
 
     def abandon(self, name: str, reason: str) -> None:
@@ -247,7 +257,7 @@ class Coordinator:
                 self._requests.resend_if_lost(member, message, self._now)
             case wire.Goodbye() if self._parting:
                 member.counters = message.counters
-                self._parting.confirm(member.name)
+                (self._parting.confirm if message.has_model else self._parting.give_up)(member.name)
             case wire.Leaving() | wire.Failure() if self._parting:
                 self._parting.give_up(member.name)
             case _ if self._parting:

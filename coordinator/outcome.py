@@ -75,7 +75,7 @@ def finish_message(side: CoordinatorSide, verdict: Verdict) -> Finish:
     return Finish(*ending, None, planner.basis, None)
 
 
-def conclude(side: CoordinatorSide, roster: Roster, verdict: Verdict) -> Outcome:
+def conclude(side: CoordinatorSide, roster: Roster, verdict: Verdict, note: str | None) -> Outcome:
     planner, evaluated = side.planner, side.reported(verdict.status)
     members = [roster.members[name] for name in natural_order(roster.members)]
     missing = {member.name for member in _missing(roster, evaluated)}
@@ -83,7 +83,7 @@ def conclude(side: CoordinatorSide, roster: Roster, verdict: Verdict) -> Outcome
     warnings = (
         [warning_in_words(f, evaluated.problem) for f in evaluated.findings] if evaluated else []
     )
-    notes = [*planner.log.notices, *own.notes, *warnings]
+    notes = [*planner.log.notices, *filter(None, [note]), *own.notes, *warnings]
     if evaluated and verdict.status == "converged" and evaluated.gap > planner.tol:
         notes.append(rounding_in_words(planner.tol, tol))
     for member in members:

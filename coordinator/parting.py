@@ -24,12 +24,17 @@ class Parting:
         self.verdict, self.finish = verdict, finish
         self._unconfirmed = {member.name: member for member in members}
         self._awaited = {n: m for n, m in self._unconfirmed.items() if m.session and not m.lost}
-        hurried = verdict.status in ("stopped", "failed", "diverged")
-        self._silence = min(lost_after, _HURRIED_SECONDS) if hurried else lost_after
-        transfer = 0 if finish.x is None else finish.x.nbytes / _SLOWEST_BYTES_PER_SECOND
-        self._until = now + 3 * self._silence + transfer
-        self.told: set[str] = set()
-        """The sessions that called too late, and were only told the verdict."""
+        self._silence = lost_after
+        self._transfer = 0 if finish.x is None else finish.x.nbytes / _SLOWEST_BYTES_PER_SECOND
+        self._until = now + 3 * self._silence + self._transfer
+        self.told: dict[str, str] = {}
+        """The sessions that called too late and were only told the verdict, with their names."""
+        if verdict.status in ("stopped", "failed", "diverged"):
+            self.hurry(now)
+
+    def hurry(self, now: float) -> None:
+        self._silence = min(self._silence, _HURRIED_SECONDS)
+        self._until = min(self._until, now + 3 * self._silence + self._transfer)
 
     def confirm(self, name: str) -> None:
         self._unconfirmed.pop(name, None)

@@ -46,8 +46,13 @@ class Server:
         self._listener.socket.linger = _LAST_WORDS_MILLISECONDS
         self._board.close()
 
-    async def serve(self, coordinator: Coordinator, tick: Tick) -> Outcome:
-        """`tick` is called several times a second, to show progress and to pass on events."""
+    async def serve(
+        self, coordinator: Coordinator, tick: Tick, on_verdict: Tick | None = None
+    ) -> Outcome:
+        """`tick` is called several times a second, to show progress and to pass on events.
+
+        `on_verdict` is called once, before any agent is told.
+        """
         ready: list[Socket] = []
         tick_at = 0.0
         while True:
@@ -59,6 +64,9 @@ class Server:
                 tick(coordinator)
                 tick_at = time.monotonic() + _TICK_SECONDS
             wake_at = coordinator.advance(time.monotonic())
+            if on_verdict and coordinator.verdict:
+                on_verdict(coordinator)
+                on_verdict = None
             self._flush(coordinator, time.monotonic())
             if coordinator.outcome:
                 return coordinator.outcome

@@ -35,6 +35,7 @@ class Member:
     counters: Counters = field(default_factory=Counters)
     silent: tuple[str, ...] = ()
     echo: float = 0.0
+    has_left: bool = False
     pace: Pace = field(default_factory=Pace)
 
     def beat(self, heartbeat: Heartbeat, now: float) -> None:
@@ -125,6 +126,7 @@ class Roster:
             del self.members[member.name]
 
     def leave(self, member: Member) -> None:
+        member.has_left = True
         if self.closed:
             self.release(member)
         self.lose(member, "it was stopped on its own host")
@@ -151,6 +153,8 @@ class Roster:
             self._alone_at = now
         if self._settings.on_loss == "drop" and now - self._alone_at > limit:
             for member in (m for m in self.active if m.lost):
+                if member.has_left and now - member.heard_at <= limit:
+                    continue  # it may only be restarting, and a crash would get this long too
                 member.dropped = True
                 self.needs_plan = True
                 self._say(f"Going on without {member.name} and its {member.rows:,} rows.")
@@ -195,7 +199,8 @@ class Roster:
             joined = list_names(natural_order(self.members)) or "none"
             more = len(self._graph.names) - len(self.members)
             return f"{more} more of {len(self._graph.names)} agents (joined: {joined})"
-        return list_names([m.name for m in self.active if m.lost or not m.summary]) or None
+        absent = (member.name for member in self.active if member.lost or not member.summary)
+        return list_names(natural_order(absent)) or None
 
     def _check_place(self, name: str) -> None:
         if self._nodes and name not in self._nodes:

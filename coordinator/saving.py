@@ -1,5 +1,6 @@
 """Writes a run's trace and result, so that a full disk stops no run and loses no model."""
 
+import contextlib
 import dataclasses
 
 from anylag.coordinator.outcome import Outcome
@@ -18,6 +19,12 @@ class RunWriter:
                 self._folder.append_trace(point)
         except OSError as error:
             self._trace_trouble = f"Some rows of the trace could not be saved: {error.strerror}."
+
+    def save_ahead(self, outcome: Outcome | None) -> None:
+        """Agents leave once they are told, so a coordinator that died then could not resume."""
+        if self._folder and outcome and outcome.model:
+            with contextlib.suppress(OSError):  # `save` tries again, and tells
+                self._folder.write_result(outcome.report, outcome.model)
 
     def save(self, outcome: Outcome) -> Outcome:
         """Returns the outcome, made a failure if it could not be saved where it was asked for."""

@@ -76,7 +76,10 @@ async def start_coordinator(
                         state = known
                 tick(coordinator)
 
-            return writer.save(await server.serve(coordinator, remember_members))
+            def save_ahead(coordinator: Coordinator) -> None:
+                writer.save_ahead(coordinator.outcome_so_far())
+
+            return writer.save(await server.serve(coordinator, remember_members, save_ahead))
 
 
 def _check_resumable(out: Path, earlier: CoordinatorState | None, settings: Settings) -> None:

@@ -21,7 +21,7 @@ from anylag.coordinator.core import Coordinator, RunSpec
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.process import Server
 from anylag.coordinator.saving import RunWriter
-from anylag.launch.dask_threads import Threads, waits_for_a_thread
+from anylag.launch.dask_threads import wait_for, waits_for_a_thread
 from anylag.launch.task import Observer, make_spec
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import KeyPair, Token
@@ -39,8 +39,7 @@ def run_on_dask(
         client.scheduler.address, options.pop("bind", None), options.pop("advertise", None)
     )
     early = make_spec({**options, "topology": None, "slow": None})  # before any partition is read
-    threads = Threads(client, _patience(early), observer)
-    holders = _holders(client, _partitions(X, y), threads)
+    holders = _holders(client, _partitions(X, y), _patience(early), observer)
     spec = make_spec(options, len(holders))
     ensure_open_files(len(holders), f"A coordinator of {len(holders):,} agents")
     running = _coordinate(client, holders, spec, bind, public, observer, writer)
@@ -103,10 +102,13 @@ def _pair(rows: Any, labels: Any) -> tuple[Any, Any]:
     return rows, labels
 
 
-def _holders(client: Any, partitions: list[Any], threads: Threads) -> dict[str, list[Any]]:
+def _holders(
+    client: Any, partitions: list[Any], patience: float, observer: Observer
+) -> dict[str, list[Any]]:
     """The futures of the partitions that are not empty, by the worker that holds them."""
     futures = client.compute(partitions)
-    threads.wait_for(counts := client.map(lambda pair: pair[0].shape[0], futures))
+    counts = client.map(lambda pair: pair[0].shape[0], futures)
+    wait_for(client, counts, patience, observer)
     lengths = client.gather(counts)
     places = client.who_has(futures)
     holders: dict[str, list[Any]] = {}

@@ -26,6 +26,7 @@ from anylag.protocol.codec import encode_in_parts
 from anylag.protocol.messages import Hello, Parcel, Reply, Request, Value
 from anylag.protocol.node import COORDINATOR, LANES, Job, Lane
 from anylag.protocol.stream import Stream
+from anylag.runs.result import EXIT_CODES
 
 _JOB_SECONDS = 1e-3
 _SECONDS_PER_NUMBER = 5e-10
@@ -102,6 +103,10 @@ class Simulation:
         """One that is running is killed. The new one knows what that had on its disk."""
         if COORDINATOR in self._processes:
             old, spec = self.coordinator, self._spec
+            if old.verdict and EXIT_CODES[old.verdict.status] == 0:
+                self.kill(COORDINATOR)  # its result is saved, so its folder does not resume
+                old.outcome = old.outcome or old.outcome_so_far()
+                return
             members = {name: m.rows for name, m in old.roster.members.items() if old.roster.closed}
             seconds = max([spec.earlier_seconds, *(point.seconds for point in old.log.curve)])
             self._spec = dataclasses.replace(

@@ -287,6 +287,7 @@ class Failure:
 @dataclass(frozen=True)
 class Goodbye(Reply):
     counters: Counters
+    has_model: bool
 
 
 @dataclass(frozen=True)

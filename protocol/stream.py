@@ -5,7 +5,7 @@ paced to the link, and sent again only from where the peer reports a gap. So a t
 after a reconnection.
 
 Messages keep their order, so a check that is sent after a message can prove that it was lost.
-Only signs of life overtake.
+Only signs of life and last words overtake.
 """
 
 import math
@@ -26,10 +26,13 @@ from anylag.protocol.frames import PIECE, RECEIPT, Bytes
 _PIECE = struct.Struct(">3s8sQQIQ")
 # The stream's name, how far it has arrived, the attempt, and whether the piece left a gap.
 _RECEIPT = struct.Struct(">3s8sQQ?")
-_OVERTAKING = frozenset({wire.Ack, wire.Beat, wire.Heartbeat, wire.Hello, wire.Noted})
+_OVERTAKING = frozenset(
+    {wire.Ack, wire.Beat, wire.Heartbeat, wire.Hello, wire.Noted, wire.Failure, wire.Leaving}
+)
 _MAX_BACKLOG = 256
 _PIECES_PER_WINDOW = 8
 _QUEUEING_SECONDS = 0.25  # about the longest that a heartbeat should wait behind pieces
+_PACE_SECONDS = 30.0  # after which a route may have changed
 _FIRST_PROBE, _LAST_PROBE = 0.25, 2.0
 
 Emit = Callable[[bytes], None]
@@ -89,6 +92,10 @@ class Stream:
             return wire.SIGN_OF_LIFE
         return decode(frame, max_bytes=self.max_bytes)
 
+    def forget_pace(self) -> None:
+        """For a new path. A longer round trip would look like a queue that never drains."""
+        self._sender.forget_pace()
+
     def advance(self, now: float) -> None:
         if now >= self._sender.probe_at:
             self._sender.probe(now)
@@ -126,15 +133,21 @@ class _Sender:
         self._window = sizes.first_window
         self._sent_at: deque[tuple[int, float]] = deque()
         """For each piece on its way, with its end."""
-        self._quickest = math.inf
+        self._quickest = self._quickest_at = math.inf
         self._patience, self.probe_at = _FIRST_PROBE, math.inf
 
     def add(self, parts: Sequence[Bytes], now: float) -> None:
+        if not self.queue and now - self._quickest_at > _PACE_SECONDS:
+            self.forget_pace()  # now, while none of its own pieces are queued up
         if len(self.queue) < _MAX_BACKLOG:
             start, self._end = self._end, self._end + sum(map(len, parts))
             self.queue.append(_Queued(start, self._end, parts))
             self.probe_at = min(self.probe_at, now + self._patience)
             self._fill_window(now)
+
+    def forget_pace(self) -> None:
+        self._quickest = self._quickest_at = math.inf
+        self._sent_at.clear()
 
     def cancel(self) -> None:
         self.queue.clear()
@@ -176,7 +189,8 @@ class _Sender:
         if sent_at is None:
             return
         delay, arrived, sizes = now - sent_at, position - self._confirmed, self._sizes
-        self._quickest = min(self._quickest, delay)
+        if delay <= self._quickest:
+            self._quickest, self._quickest_at = delay, now
         self._patience = min(_FIRST_PROBE + delay, _LAST_PROBE)
         if delay > self._quickest + _QUEUEING_SECONDS:
             self._window = max(self._window - arrived // 2, sizes.least_window)

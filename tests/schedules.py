@@ -221,7 +221,7 @@ class Schedule:
                     self.say(f"{sim.now:8.3f}     {notice}")
                 told = log.notice_count
             if self.verdict_at is None and coordinator.verdict:
-                self.verdict_at, self.first_verdict = sim.now, coordinator.verdict.status
+                self.verdict_at = sim.now
                 self.say(f"{sim.now:8.3f}     {coordinator.verdict}")
             assert sim.now < self.calm_at + 3 * BUDGET, "it does not end"
         raise AssertionError("it is still busy")
@@ -241,10 +241,7 @@ class Schedule:
         assert report.status in (*SUCCESS, "budget"), report.message
         if report.objective is not None:
             self.check_result(report, outcome.model)
-        # A coordinator that is killed after its verdict finds that its agents have gone.
-        assert report.status in SUCCESS or self.gone or self.first_verdict in SUCCESS, (
-            report.message
-        )
+        assert report.status in SUCCESS or self.gone, report.message
         if report.status in SUCCESS and not self.gone and self.calm_at < self.verdict_at:
             # One that was restarted at the last moment may have no plan to read the model by.
             for own in (a for a in report.agents if sim.agents[a.name].iteration):

@@ -1,3 +1,5 @@
+import time
+
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -93,6 +95,28 @@ def test_a_worker_whose_thread_is_taken_just_before_its_agent_starts_is_named(cl
     finally:
         over.set()
     wait_until(hogs[0].done, "the other task")
+
+
+def test_a_backlog_of_others_tasks_ends_the_run_only_where_it_holds_the_run_up(client):
+    busy, free = sorted(client.nthreads())
+    began, over = Event(client=client), Event(client=client)
+    first = client.submit(lambda: (began.set(), time.sleep(0.7)), workers=busy, pure=False)
+    assert began.wait(60)
+    hogs = [client.submit(over.wait, 120, workers=busy, priority=5, pure=False) for _ in "ab"]
+
+    def fit(worker, seconds):
+        rows = client.submit(lambda: time.sleep(seconds) or X, workers=worker, pure=False)
+        labels = client.submit(np.copy, Y, workers=worker, pure=False)
+        data = da.from_delayed(rows, X.shape, float), da.from_delayed(labels, Y.shape, Y.dtype)
+        return anylag.solve(*data, client=client, max_seconds=1, lost_after=1)
+
+    try:
+        with pytest.raises(anylag.RunError, match=f"{busy} has had no free thread"):
+            fit(busy, 0)
+        assert fit(free, 2.5).status == "converged"
+    finally:
+        over.set()
+    client.gather([first, *hogs])
 
 
 def test_the_coordinators_address_can_be_given(client):

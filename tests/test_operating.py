@@ -19,7 +19,7 @@ def start_agents(cluster, *options):
 
 
 def test_both_programs_keep_a_log_with_wall_clock_times(cluster, sites):
-    began, own, shared = datetime.now(UTC), cluster.folder / "hub.jsonl", cluster.folder / "all.txt"
+    began, own, shared = datetime.now(UTC), cluster.out / "hub.jsonl", cluster.folder / "all.txt"
     shared.write_text(f"{began.isoformat()} a notice: from an earlier start\n")
     cluster.coordinator("--agents", 4, "--log", own, "--log-format", "json")
     start_agents(cluster, "--log", shared)
@@ -53,7 +53,7 @@ def test_a_json_log_on_stderr_holds_nothing_else_and_ends_with_the_error(tmp_pat
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        (("--log", "missing/log"), "Cannot write the log missing/log"),
+        (("--log", "."), "Cannot write the log .: Is a directory"),
         (("--log-format", "xml"), "text or json"),
         (("--on-sigterm", "wait"), "stop or leave"),
     ],

@@ -2,7 +2,9 @@
 
 import re
 import shutil
+import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +13,10 @@ from oracles import classes_problem, pooled_classifier
 from processes import ENVIRONMENT, command, read_result
 from simulated import restart, run_until, simulation, updating
 
+from anylag.agent.source import Rows
 from anylag.protocol.node import COORDINATOR
 from anylag.runs.model import Model
+from anylag.shards import Selection, select, table_from_arrays
 
 X, Y = classes_problem()
 
@@ -52,6 +56,40 @@ def test_an_agent_that_returns_with_other_rows_gets_a_note(rows, labels, note):
     restart(sim, "agent-0", rows, labels)
     notes = [line for line in run_until(sim).notes if "came back" in line]
     assert [line[: len(note or "")] for line in notes] == [note] * bool(note)
+
+
+def test_an_agent_that_is_restarted_cleanly_is_not_dropped_sooner_than_one_that_crashed():
+    sim = simulation(X, Y, restartable=True, delay=0.05, on_loss="drop")
+    run_until(sim, updating(sim))
+    sim.agents["agent-2"].stop("It was stopped.")
+    sim.at(sim.now + 5, lambda: restart(sim, "agent-2", X[120:180], Y[120:180], with_state=True))
+    report = run_until(sim)
+    assert report.objective == pytest.approx(pooled_classifier(X, Y)[1], abs=1e-8)
+
+
+def test_an_agent_that_restarts_just_after_the_verdict_gets_the_model():
+    sim = simulation(X, Y, restartable=True, delay=0.05)
+    run_until(sim, lambda: sim.coordinator.verdict)
+    shard = select(table_from_arrays(X[120:180], Y[120:180]), Selection())
+    sim.start_agent("agent-2", Rows(shard), with_state=True)
+    assert not run_until(sim).notes and sim.agents["agent-2"].ending.has_run_model
+
+
+@pytest.mark.parametrize("ending", ["kill", "terminate"])
+def test_a_coordinator_that_ends_while_it_awaits_a_confirmation_has_its_result(
+    cluster, sites, ending
+):
+    options = "--agents", 2, "--delay", 0.1, "--lost-after", 600, "--on-sigterm", "leave"
+    coordinator, told = cluster.coordinator(*options), cluster.agent("a")
+    deaf = "from anylag.agent import core; core.finished = lambda *_: __import__('os')._exit(9)"
+    program = f"{deaf}; from anylag.cli.main import main; main()"
+    cluster.agent("d", prefix=(sys.executable, "-c"), program=program)
+    assert told.exit_code() == 0 and coordinator.poll() is None
+    getattr(coordinator, ending)()
+    assert coordinator.exit_code() == (0 if ending == "terminate" else -signal.SIGKILL)
+    result = read_result(cluster.out)
+    assert result["status"] == "converged" and "d." in result["notes"][-1]
+    assert result["coef"] == read_result(cluster.folder / "a")["coef"]
 
 
 def test_an_agent_that_is_stopped_says_so_and_its_name_is_free_at_once(cluster, sites):

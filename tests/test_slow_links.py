@@ -49,6 +49,14 @@ def test_a_request_and_a_reply_that_take_a_minute_each_go_once():
         assert TRIANGLE < agent.bytes_received < 1.3 * TRIANGLE
 
 
+def test_an_agent_that_fails_during_a_long_upload_is_heard():
+    sim = slow(4e4, method="relay")
+    run_until(sim, lambda: sim.now > 10)
+    sim.agents["agent-1"].fail(RuntimeError("its disk broke"))
+    report = run_until(sim)
+    assert report.status == "failed" and "its disk broke" in report.message
+
+
 def test_a_set_up_that_outlasts_the_budget_ends_and_says_what_it_waited_for():
     sim = slow(1e4, method="relay", max_seconds=20)
     run_until(sim, lambda: sim.now > 10)

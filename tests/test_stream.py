@@ -17,7 +17,9 @@ BEAT = wire.Beat(0.0, 0.5)
 
 
 class Line:
-    """Two streams, 50 ms apart. Frames from the near one queue for `rate` bytes a second."""
+    """Two streams. Frames from the near one queue for `rate` bytes a second."""
+
+    delay = 0.05
 
     def __init__(self, rate, loses=lambda: False):
         self.now, self.free_at, self.sent, self.got = 0.0, 0.0, 0, []
@@ -28,11 +30,11 @@ class Line:
         self.sent += len(frame)
         self.free_at = max(self.free_at, self.now) + len(frame) / self.rate
         if not self.loses():
-            heapq.heappush(self.events, (self.free_at + 0.05, next(self.order), "far", frame))
+            heapq.heappush(self.events, (self.free_at + self.delay, next(self.order), "far", frame))
 
     def back(self, frame):
         if not self.loses():
-            heapq.heappush(self.events, (self.now + 0.05, next(self.order), "near", frame))
+            heapq.heappush(self.events, (self.now + self.delay, next(self.order), "near", frame))
 
     def run(self, until=np.inf):
         while self.events or self.near.busy:
@@ -66,6 +68,21 @@ def test_heartbeats_overtake_a_long_message_and_checks_do_not():
     line.near.send(BEAT, sent_at)
     assert list(map(type, line.run())) == [wire.Beat, Entries, wire.RequestCheck]
     assert line.got[0][0] - sent_at < 0.75
+
+
+@pytest.mark.parametrize("change", ["a new path", "a new route"])
+def test_a_longer_round_trip_is_not_taken_for_a_queue(change):
+    line = Line(1e7)
+    line.near.send(MEGABYTE, 0.0)
+    line.run()
+    line.delay = 0.3
+    if change == "a new path":
+        line.near.forget_pace()
+    else:
+        line.now += 60
+    line.near.send(Entries(np.zeros(500_000), serial=2), sent_at := line.now)
+    line.run()
+    assert line.got[1][0] - sent_at < 4
 
 
 def test_after_a_broken_connection_a_transfer_goes_on_where_it_was():
