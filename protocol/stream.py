@@ -32,6 +32,7 @@ _OVERTAKING = frozenset(
 _MAX_BACKLOG = 256
 _PIECES_PER_WINDOW = 8
 _QUEUEING_SECONDS = 0.25  # about the longest that a heartbeat should wait behind pieces
+_NEARBY_SECONDS = 0.02  # on such a link, the work for each piece costs more than its bytes
 _PACE_SECONDS = 30.0  # after which a route may have changed
 _FIRST_PROBE, _LAST_PROBE = 0.25, 2.0
 
@@ -198,11 +199,14 @@ class _Sender:
             self._window = min(self._window + arrived, sizes.most_window)
 
     def _fill_window(self, now: float) -> None:
+        piece = self._window // _PIECES_PER_WINDOW
+        if self._quickest < _NEARBY_SECONDS:
+            piece = max(piece, min(self._window // 2, self._sizes.first_window))
         for queued in self.queue:
             while self._sent < queued.end:
                 if self._sent - self._confirmed >= self._window:
                     return
-                end = min(self._sent + self._window // _PIECES_PER_WINDOW, queued.end)
+                end = min(self._sent + piece, queued.end)
                 self._emit_piece(queued.end - self._sent, queued.between(self._sent, end))
                 self._sent = end
                 self._sent_at.append((end, now))
