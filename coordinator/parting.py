@@ -1,11 +1,13 @@
 """The end of a run: the verdict is out, and each agent is to confirm that it has it."""
 
+import math
 from collections.abc import Iterable
 
 from anylag.common.names import list_names
 from anylag.coordinator.outcome import Verdict
 from anylag.coordinator.roster import Member
 from anylag.protocol.messages import Finish
+from anylag.runs.result import EXIT_CODES
 from anylag.topologies.graph import natural_order
 
 _HURRIED_SECONDS = 2.0
@@ -23,7 +25,14 @@ class Parting:
     ) -> None:
         self.verdict, self.finish = verdict, finish
         self._unconfirmed = {member.name: member for member in members}
-        self._awaited = {n: m for n, m in self._unconfirmed.items() if m.session and not m.lost}
+        # After a success, one that seems lost has just done its part, and may be about to call.
+        succeeded = EXIT_CODES[verdict.status] == 0
+        self._heard_since = now if succeeded else -math.inf
+        self._awaited = {
+            name: member
+            for name, member in self._unconfirmed.items()
+            if member.session and (succeeded or not member.lost)
+        }
         self._silence = lost_after
         self._transfer = 0 if finish.x is None else finish.x.nbytes / _SLOWEST_BYTES_PER_SECOND
         self._until = now + 3 * self._silence + self._transfer
@@ -45,8 +54,8 @@ class Parting:
 
     def is_over(self, now: float) -> bool:
         """An agent is awaited while it is heard, since the model may be on its way to it."""
-        heard = (now - member.heard_at <= self._silence for member in self._awaited.values())
-        return now >= self._until or not any(heard)
+        heard = (max(member.heard_at, self._heard_since) for member in self._awaited.values())
+        return now >= self._until or not any(now - at <= self._silence for at in heard)
 
     @property
     def note(self) -> str | None:

@@ -75,6 +75,17 @@ def test_an_agent_that_restarts_just_after_the_verdict_gets_the_model():
     assert not run_until(sim).notes and sim.agents["agent-2"].ending.has_run_model
 
 
+def test_an_agent_that_did_its_part_while_it_seemed_lost_gets_the_model():
+    sim = simulation(X, Y, delay=0.3, lost_after=2)
+    run_until(sim, updating(sim))
+    coordinator = sim.coordinator
+    sim.reaches = lambda *ends: {*ends} != {COORDINATOR, "agent-2"}
+    run_until(sim, lambda: coordinator.verdict)
+    assert coordinator.roster.members["agent-2"].lost
+    sim.at(sim.now + 1, lambda: setattr(sim, "reaches", lambda *_: True))
+    assert run_until(sim).status == "converged" and sim.agents["agent-2"].ending.has_run_model
+
+
 @pytest.mark.parametrize("ending", ["kill", "terminate"])
 def test_a_coordinator_that_ends_while_it_awaits_a_confirmation_has_its_result(
     cluster, sites, ending
