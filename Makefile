@@ -8,8 +8,9 @@ FOLDERS := agent cli common coordinator launch optim protocol runs shards topolo
 demo: $(VENV)/.installed
 	$(BIN)/anylag demo
 
+# Three workers on two cores, since many tests wait for timers.
 test: bytecode
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal
 
 # mypy and import-linter cannot follow the package-dir mapping, so they check a fresh copy of the
 # source, laid out as it is installed.

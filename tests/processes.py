@@ -19,7 +19,8 @@ from anylag.protocol.addresses import Address
 from anylag.protocol.keys import read_token
 
 ANYLAG = str(Path(sys.executable).with_name("anylag"))
-ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(__file__).parent)}
+# A pool of BLAS threads spins as it starts, which is a third of a short process's time.
+ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(__file__).parent), "OPENBLAS_NUM_THREADS": "1"}
 PATIENCE = 90
 PORTS = cycle(range(first := 10_000 + os.getpid() % 40 * 500, first + 500))
 

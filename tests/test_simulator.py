@@ -21,6 +21,9 @@ from anylag.shards import Selection, table_from_arrays
 
 both_exact_methods = pytest.mark.parametrize("method", ["newton", "relay"])
 
+UNHURRIED = {f"agent-{number}": 0.02 for number in range(4)}
+"""Or relay would make a thousand updates in each second that the run waits."""
+
 
 def latest(sim):
     return sim.coordinator._side.latest
@@ -184,7 +187,7 @@ def test_agents_that_return_at_different_times_are_not_taken_for_dead_links(meth
 
 @both_exact_methods
 def test_after_its_own_outage_the_coordinator_drops_nobody_who_is_a_little_late(method):
-    sim = simulation(*classes_problem(), method=method, on_loss="drop")
+    sim = simulation(*classes_problem(), method=method, on_loss="drop", slow=UNHURRIED)
     run_until(sim, updating(sim))
     sim.reaches = lambda *ends: (
         COORDINATOR not in ends or sim.now > (20 if "agent-0" in ends else 23)
@@ -237,7 +240,8 @@ def test_an_agent_refuses_a_second_selection_of_its_table():
 @both_exact_methods
 def test_lost_requests_and_replies_are_sent_again(method):
     X, y = classes_problem()
-    sim, rng = simulation(X, y, method=method, lost_after=60), np.random.default_rng(0)
+    sim = simulation(X, y, method=method, lost_after=60, slow=UNHURRIED)
+    rng = np.random.default_rng(0)
     sim.reaches = lambda *ends: COORDINATOR not in ends or rng.random() > 0.25
     assert run_until(sim).objective == pytest.approx(pooled_classifier(X, y)[1], abs=1e-8)
 
