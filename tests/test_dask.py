@@ -5,7 +5,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, Event, LocalCluster
+from distributed import Client, Event, LocalCluster, futures_of, wait
 from oracles import classes_problem, pooled_classifier
 from processes import free_port, wait_until
 
@@ -64,9 +64,21 @@ def test_bad_rows_on_a_worker_raise_and_leave_the_cluster_usable(client):
     assert result.objective == pytest.approx(pooled_classifier(X, Y)[1], abs=1e-8)
 
 
-def test_a_worker_with_no_free_thread_ends_the_run_and_is_named(client):
+@pytest.fixture
+def no_stealing(client):
+    """Or a free worker might fetch a busy one's partitions, and the run would go on there."""
+    client.run_on_scheduler(
+        lambda dask_scheduler: dask_scheduler.periodic_callbacks["stealing"].stop()
+    )
+    yield
+    client.run_on_scheduler(
+        lambda dask_scheduler: dask_scheduler.periodic_callbacks["stealing"].start()
+    )
+
+
+def test_a_worker_with_no_free_thread_ends_the_run_and_is_named(client, no_stealing):
     rows, labels, worker = on_workers(client, X), on_workers(client, Y), min(client.nthreads())
-    client.gather(client.compute([rows, labels]))
+    wait(futures_of([rows, labels]))
     began, over = Event(client=client), Event(client=client)
     hog = client.submit(lambda: (began.set(), over.wait(120)), workers=worker, pure=False)
     try:
