@@ -69,7 +69,7 @@ class StateSaver:
         """Write the agent's model. Returns its ending, made a failure if that cannot be done."""
         ending, iteration = agent.ending, agent.iteration
         assert ending is not None
-        self._writer.shutdown()
+        self._writer.shutdown()  # with no deadline, since the model goes to the same disk
         if self._folder is None or iteration is None or ending.bad_input:
             return ending
         plan, iterate = self._records(iteration, now)

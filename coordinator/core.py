@@ -205,7 +205,10 @@ class Coordinator:
         return self.spec.earlier_seconds + self._now - joined_at
 
     def _has_waited_too_long(self) -> bool:
-        """The budget counts from the first update, so the set-up has a deadline of its own."""
+        """The budget counts from the first update, so the set-up has a deadline of its own.
+
+        The wait for all agents to join has none, since people start them by hand.
+        """
         if self._planner.deadline < math.inf or not self.roster.full:
             return False
         waited = self._now - (self._born if self._all_joined_at is None else self._all_joined_at)
