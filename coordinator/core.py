@@ -260,7 +260,10 @@ class Coordinator:
                 self._requests.resend_if_lost(member, message, self._now)
             case wire.Goodbye() if self._parting:
                 member.counters = message.counters
-                (self._parting.confirm if message.has_model else self._parting.give_up)(member.name)
+                if message.has_model:
+                    self._parting.confirm(member.name)
+                else:
+                    self._parting.give_up(member.name)
             case wire.Leaving() | wire.Failure() if self._parting:
                 self._parting.give_up(member.name)
             case _ if self._parting:

@@ -47,13 +47,10 @@ class LinearCost(LocalCost):
 
     def load_kernel(self) -> None:
         """That of a pass over the rows, which brings numba in. Any thread may call this."""
-        if (design := self._design).compiled:
-            width = design.rows.shape[1]
-            few = Design(
-                design.rows[:2], Scaling(np.ones(width), np.zeros(width), True), compiled=True
-            )
-            x = np.zeros(self._loss.outputs * (width + 1))
-            few.sweep(x, self._loss, self._targets[:2], with_margins=True)
+        if self._design.compiled:
+            few = _first_rows(self._design.rows)
+            x = np.zeros(self._loss.outputs * few.scaling.size)
+            few.sweep(x, self._loss, self._targets[: few.count], with_margins=True)
 
     def gradient(self, x: Vector) -> Vector:
         summed = self._design.sweep(x, self._loss, self._targets, with_value=False).gradient
@@ -167,12 +164,17 @@ class LinearCost(LocalCost):
         return Curvature(len(ridge), matrix.__matmul__, matrix.diagonal, matrix, exact, floor)
 
 
+def _first_rows(rows: Matrix) -> Design:
+    """Just enough to call the kernels on."""
+    width = rows.shape[1]
+    return Design(rows[:2], Scaling(np.ones(width), np.zeros(width), True), compiled=True)
+
+
 def load_kernels(rows: Matrix, *, softmax: bool) -> None:
     """Load the kernels for rows like these, so that forked agents inherit them."""
     if not uses_kernels(rows):
         return
-    few, width = rows[:2], rows.shape[1]
-    design = Design(few, Scaling(np.ones(width), np.zeros(width), True), compiled=True)
+    design, width = _first_rows(rows), rows.shape[1]
     columns = (0, width)
     for loss in [Logistic(), Softmax(3)] if softmax else [Logistic()]:
         cost = LinearCost(design, np.ones(design.count), loss, 1.0, design.count)
