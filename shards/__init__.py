@@ -4,16 +4,16 @@ read_table -> select -> (split) -> summarise -> merge_summaries -> encode
 """
 
 from anylag.shards.cells import canonical_class
-from anylag.shards.encoding import Encoded, encode
-from anylag.shards.in_memory import table_from_arrays
-from anylag.shards.merging import merge_summaries
+from anylag.shards.encoding.prediction import ForPrediction, encode_for_prediction
+from anylag.shards.encoding.training import Encoded, encode
+from anylag.shards.features.merging import merge_summaries
+from anylag.shards.features.selecting import select
+from anylag.shards.features.shard import Shard, split
+from anylag.shards.features.space import ColumnStatistics, FeatureSpace
+from anylag.shards.features.summary import Summary, summarise
+from anylag.shards.formats.detection import read_table
+from anylag.shards.formats.in_memory import table_from_arrays
 from anylag.shards.options import FileFormat, Selection
-from anylag.shards.prediction import ForPrediction, encode_for_prediction
-from anylag.shards.reading import read_table
-from anylag.shards.selecting import select
-from anylag.shards.shard import Shard, split
-from anylag.shards.space import ColumnStatistics, FeatureSpace
-from anylag.shards.summary import Summary, summarise
 from anylag.shards.table import Table
 
 __all__ = [

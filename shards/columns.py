@@ -8,7 +8,7 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.shards.cells import MISSING_CATEGORY, TRUTH_VALUES, canonical_class, plain_number
-from anylag.shards.storage import Array
+from anylag.shards.narrowing import Array
 
 
 @dataclass(frozen=True, eq=False)

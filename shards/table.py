@@ -8,15 +8,15 @@ import numpy as np
 from anylag.common.arrays import MAX_COEFFICIENTS, Matrix
 from anylag.common.errors import InputError
 from anylag.common.text import quote, tidy
+from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import Column, TextColumn
-from anylag.shards.layout import Layout
-from anylag.shards.storage import Array, GrowingArray, is_sparse, narrowed
+from anylag.shards.narrowing import Array, GrowingArray, is_sparse, narrowed
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     name: str
-    layout: Layout
+    layout: ColumnLayout
     block: Matrix = field(repr=False)
     """All columns but those `apart`, in order."""
     apart: Mapping[int, Column] = field(default_factory=dict, repr=False)
@@ -121,5 +121,5 @@ class TableBuilder:
         if self._last is not None:
             apart[self._width] = self._last.finish()
         tidy_names = tuple(tidy(text) or f"column {n}" for n, text in enumerate(names, 1))
-        layout = Layout(self._width, names=tidy_names)
+        layout = ColumnLayout(self._width, names=tidy_names)
         return Table(name, layout, self._block.finish(), apart, owns_block=True)

@@ -1,0 +1,153 @@
+"""Taking feature columns out of a table, and dealing with the cells that hold no value."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from anylag.common.arrays import Matrix, Vector
+from anylag.common.errors import InputError
+from anylag.common.text import quote
+from anylag.shards.cells import TRUTH_VALUES, plain_number
+from anylag.shards.columns import Column, TextColumn, as_text, missing_rows
+from anylag.shards.narrowing import (
+    Array,
+    is_sparse,
+    narrowed,
+    non_finite_cells,
+    slabs,
+    take_columns,
+)
+from anylag.shards.options import Missing
+from anylag.shards.table import Table
+
+# An amount as a spreadsheet shows it: $5, 12 %, (3.50), 1,234.5 or '7.
+_DRESSED_NUMBER = re.compile(r"['(]?[-+−]?[$€£¥]? ?[-+−]?\d[\d.,'’ \u202f]*[%$€£¥]?\)?-?")
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    numbers: Matrix
+    texts: Mapping[int, TextColumn]
+    """By their number in the table."""
+    kept: Array | None
+    """The rows that remain, or None for all."""
+
+
+def holds_numbers(column: Column) -> bool:
+    """Whether a column is meant as numbers, even if some cells fail to be."""
+    if not isinstance(column, TextColumn):
+        return True
+    if column.declared:
+        return False
+    if TRUTH_VALUES.keys() >= set(column.words):
+        return True
+    numeric = [
+        plain_number(word) is not None or bool(_DRESSED_NUMBER.fullmatch(word))
+        for word in column.words
+    ]
+    counts = column.counts()
+    return bool(2 * counts[numeric].sum() >= counts.sum())
+
+
+def as_numbers(table: Table, number: int | None, remedy: str) -> Vector:
+    column = table.column(number)
+    if not isinstance(column, TextColumn):
+        return column.astype(np.float64)
+    values = column.numbers()
+    stray = np.isnan(values) & (column.codes >= 0)
+    if stray.any():
+        row = int(stray.argmax())
+        word = column.words[column.codes[row]]
+        if _DRESSED_NUMBER.fullmatch(word):
+            remedy = f"Save it without units or grouping, or name the mark with --decimal. {remedy}"
+        raise InputError(f"{table.place(row, number)}: {quote(word)} is not a number. {remedy}")
+    return values
+
+
+def take_features(
+    table: Table,
+    wanted: Array,
+    categorical: Collection[int],
+    missing: Missing,
+    *,
+    unlabelled: Array | None = None,
+    training: bool = True,
+    consume: bool = False,
+) -> Features:
+    """The `wanted` columns, in that order. `unlabelled` marks more rows to drop."""
+    numeric = wanted[~np.isin(wanted, list(categorical))]
+    texts = {number: as_text(table.column(number)) for number in categorical}
+    numbers = _numeric_matrix(table, numeric, training, consume)
+
+    incomplete = np.zeros(table.rows, bool)
+    first_gaps = []
+    for rows, columns, values in non_finite_cells(numbers):
+        if (infinite := np.isinf(values)).any():
+            at = infinite.argmax()
+            raise infinity_error(table, rows[at], int(numeric[columns[at]]))
+        incomplete[rows] = True
+        first_gaps.append((int(rows[0]), int(numeric[columns[0]])))
+    for number, column in texts.items():
+        if (gaps := missing_rows(column)).any():
+            incomplete |= gaps
+            first_gaps.append((int(gaps.argmax()), number))
+
+    if missing == "error" and first_gaps:
+        raise InputError(
+            f"{table.place(*min(first_gaps))}: the value is missing (empty, NaN, NA, ? or the "
+            f"like); {incomplete.sum():,} of {table.rows:,} rows have such a gap. Pass --missing "
+            "drop to leave those rows out, or --missing fill to fill the gaps."
+        )
+    if missing == "fill":
+        return Features(numbers, {n: c.with_missing_as_category() for n, c in texts.items()}, None)
+    if unlabelled is not None:
+        incomplete |= unlabelled
+    if not incomplete.any():
+        return Features(numbers, texts, None)
+    if incomplete.all():
+        raise InputError(
+            f"{table.name}: every row has a missing value, so --missing drop leaves none. "
+            "Leave out the empty columns with --ignore, or pass --missing fill."
+        )
+    kept = np.flatnonzero(~incomplete)
+    return Features(narrowed(numbers[kept]), {n: c[kept] for n, c in texts.items()}, kept)
+
+
+def infinity_error(table: Table, row: int, number: int | None) -> InputError:
+    return InputError(
+        f"{table.place(row, number)}: the value is infinite, or too large for float64. "
+        "Correct it, or remove the row."
+    )
+
+
+def _numeric_matrix(table: Table, numbers: Array, training: bool, consume: bool) -> Matrix:
+    is_apart = np.isin(numbers, list(table.apart))
+    positions = table.block_positions(numbers[~is_apart])
+    all_of_block = len(positions) == table.block.shape[1]
+    if is_sparse(table.block) or (all_of_block and not is_apart.any()):
+        matrix = take_columns(table.block, positions)
+        return matrix if matrix is table.block else narrowed(matrix)
+    others = {}
+    for position in np.flatnonzero(is_apart):
+        number = int(numbers[position])
+        name = table.layout.name(number)
+        remedy = (
+            f"The column looks numeric: correct the cell, or pass --categorical {quote(name)} "
+            f"or --ignore {quote(name)}."
+            if training
+            else "The model was trained on numbers in this column: correct the cell."
+        )
+        others[position] = narrowed(as_numbers(table, number, remedy))
+    dtype = np.result_type(table.block.dtype, *{c.dtype for c in others.values()})
+    shape = (table.rows, len(numbers))
+    fits = dtype == table.block.dtype and len(numbers) <= table.block.shape[1]
+    # Rows only move towards the start, so none is overwritten before it has been read.
+    reused = table.block.data if consume and fits and table.owns_block else None
+    matrix = np.ndarray(shape, dtype, reused)
+    for rows in slabs(table.block):
+        matrix[rows, ~is_apart] = table.block[rows].take(positions, axis=1)
+    for position, column in others.items():
+        matrix[:, position] = column
+    return narrowed(matrix)

@@ -1,0 +1,60 @@
+"""Reading a column as classes or as regression targets."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from anylag.common.arrays import MAX_CLASSES, Vector
+from anylag.common.errors import InputError
+from anylag.common.text import quote
+from anylag.shards.cells import plain_number
+from anylag.shards.columns import TextColumn, as_text
+from anylag.shards.features.extraction import as_numbers, holds_numbers, infinity_error
+from anylag.shards.table import Table
+
+_REGRESSION = "To predict a number, pass --loss squared; to choose another column, pass --label."
+
+
+def read_targets(table: Table, number: int | None) -> Vector:
+    remedy = (
+        "Correct the cell."
+        if holds_numbers(table.column(number))
+        else "This loss predicts a number: for classes, pass --loss logistic or --loss softmax; "
+        "to choose another column, pass --label."
+    )
+    targets = as_numbers(table, number, remedy)
+    _refuse_infinity(targets, table, number)
+    return targets
+
+
+def read_classes(table: Table, number: int | None, *, any_words: bool) -> TextColumn:
+    """Unless `any_words`, a word among numbered classes is taken for a slip."""
+    column = table.column(number)
+    if not isinstance(column, TextColumn):
+        _refuse_infinity(column, table, number)
+    elif not any_words and number is not None and holds_numbers(column):
+        name = quote(table.layout.name(number))
+        remedy = f"The other labels are: correct the cell, or pass --categorical {name}."
+        _refuse_infinity(as_numbers(table, number, remedy), table, number)
+    return as_text(column)
+
+
+def check_classes(classes: Collection[str], where: str) -> None:
+    numbers = [plain_number(word) for word in classes]
+    if len(classes) > 2 and None not in numbers:
+        for word, number in zip(classes, numbers, strict=True):
+            if number is not None and not number.is_integer():
+                raise InputError(
+                    f"{where}: the labels are continuous, with {len(classes):,} different values "
+                    f"such as {word}, but this loss needs classes. {_REGRESSION}"
+                )
+    if len(classes) > MAX_CLASSES:
+        raise InputError(
+            f"{where}: the labels have {len(classes):,} different values, and the limit is "
+            f"{MAX_CLASSES:,} classes. {_REGRESSION}"
+        )
+
+
+def _refuse_infinity(values: Vector, table: Table, number: int | None) -> None:
+    if (infinite := np.isinf(values)).any():
+        raise infinity_error(table, int(infinite.argmax()), number)

@@ -1,0 +1,79 @@
+"""One agent's rows, with the label chosen and the cells checked."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from anylag.common.arrays import Matrix, Vector
+from anylag.common.errors import InputError
+from anylag.shards.cells import sorted_words
+from anylag.shards.column_layout import ColumnLayout
+from anylag.shards.columns import TextColumn
+from anylag.shards.narrowing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    name: str
+    layout: ColumnLayout
+    numbers: Matrix = field(repr=False)
+    """The numeric feature columns, in the file's order. NaN marks a cell to be filled."""
+    texts: Mapping[str, TextColumn] = field(repr=False)
+    labels: TextColumn | Vector = field(repr=False)
+    """Classes, or regression targets."""
+    unit: float
+    fill: bool
+    dropped_rows: int
+    notes: tuple[str, ...]
+
+    @property
+    def rows(self) -> int:
+        return len(self.labels)
+
+    def checksum(self) -> int:
+        """CRC-32 of the cells as they are stored."""
+        numbers, crc = self.numbers, 0
+        dense = isinstance(numbers, np.ndarray)
+        columns = [numbers] if dense else [numbers.data, numbers.indices, numbers.indptr]
+        for column in (*columns, *self.texts.values(), self.labels):
+            if isinstance(column, TextColumn):
+                crc, column = zlib.crc32(repr(column.words).encode(), crc), column.codes
+            crc = zlib.crc32(column.ravel("K").data, crc)
+        return crc
+
+
+def split(
+    shard: Shard, parts: int, how: Literal["shuffle", "contiguous", "by-label"], seed: int
+) -> list[Shard]:
+    """Even parts. The first carries the notes and the dropped rows, so that they count once."""
+    if not 1 <= parts <= shard.rows:
+        raise InputError(
+            f"{shard.name} has {shard.rows:,} rows, which {parts:,} agents cannot share. "
+            f"Give --agents a number from 1 to {shard.rows:,}."
+        )
+    if how == "shuffle":
+        order = np.random.default_rng(seed).permutation(shard.rows)
+    elif how == "by-label":
+        order = np.argsort(_label_ranks(shard.labels), kind="stable")
+    else:
+        order = np.arange(shard.rows)
+    first, *others = (_take(shard, rows) for rows in np.array_split(order, parts))
+    return [first, *(replace(part, dropped_rows=0, notes=()) for part in others)]
+
+
+def _label_ranks(labels: TextColumn | Vector) -> Array:
+    if isinstance(labels, TextColumn):
+        return labels.positions_in(sorted_words(labels.held()))
+    return labels
+
+
+def _take(shard: Shard, rows: Array) -> Shard:
+    return replace(
+        shard,
+        numbers=shard.numbers[rows],
+        texts={name: column[rows] for name, column in shard.texts.items()},
+        labels=shard.labels[rows],
+    )

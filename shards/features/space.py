@@ -1,0 +1,63 @@
+"""The features that all agents agree on."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from anylag.common.arrays import Vector
+from anylag.shards.column_layout import ColumnLayout
+from anylag.shards.narrowing import Array
+
+
+@dataclass(frozen=True)
+class FeatureSpace:
+    """All that is needed to turn a file's rows into the model's features."""
+
+    rows: int
+    classes: tuple[str, ...]
+    label: str | None
+    layout: ColumnLayout
+    categories: dict[str, tuple[str, ...]]
+    """By column. Each category is one indicator, in place of its column."""
+    fill_values: tuple[float, ...] | None
+    """For each numeric column, without the unit. None unless missing values are filled."""
+    unit: float
+
+    @property
+    def width(self) -> int:
+        return self.layout.feature_count + sum(len(c) - 1 for c in self.categories.values())
+
+    def feature_names(self) -> list[str]:
+        return list(self.each_feature_name())
+
+    def each_feature_name(self) -> Iterator[str]:
+        for column in map(self.layout.name, self.layout.feature_numbers().data):
+            if column in self.categories:
+                yield from (f"{column}={category}" for category in self.categories[column])
+            else:
+                yield column
+
+    def offsets(self) -> tuple[Array, dict[str, int]]:
+        """The feature of each numeric column, and the first feature of each categorical one."""
+        if not self.categories:
+            return np.arange(self.width), {}
+        numeric, categorical, offset = [], {}, 0
+        for column in self.layout.feature_columns():
+            if column in self.categories:
+                categorical[column] = offset
+                offset += len(self.categories[column])
+            else:
+                numeric.append(offset)
+                offset += 1
+        return np.array(numeric, np.intp), categorical
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnStatistics:
+    """Of each encoded feature, over all agents' rows. `deviation` divides by the count of rows."""
+
+    minimum: Vector
+    maximum: Vector
+    mean: Vector | None
+    deviation: Vector | None

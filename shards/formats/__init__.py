@@ -1,0 +1,1 @@
+"""Reading formats: from a file or a frame to a Table."""

@@ -1,0 +1,176 @@
+"""CSV and its relatives, read block by block.
+
+Blocks in which every line is a clean row go to a fast parser: ours for integers, else Arrow's. Any
+other block, and any small file, goes through Python's csv module, which is slower but forgiving,
+and can name the line of a fault.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from anylag.common.text import BLOCK_BYTES, TextFile
+from anylag.shards.cells import MISSING_MARKERS
+from anylag.shards.columns import factorise
+from anylag.shards.formats.arrow_arrays import numbers_of, words_of
+from anylag.shards.formats.delimited.dialect import Dialect, detect_dialect
+from anylag.shards.formats.delimited.integers import parse_integers
+from anylag.shards.formats.delimited.lines import records
+from anylag.shards.narrowing import Array, GrowingArray, narrowed
+from anylag.shards.options import FileFormat
+from anylag.shards.table import Batch, Table, TableBuilder
+
+_WORTH_IMPORTING_ARROW = 1 << 17
+_PARSERS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class _Parsed:
+    batch: Batch
+    lines: Array
+    new_text: frozenset[int] = frozenset()
+    """The columns that were taken for numeric, but have words in this block."""
+
+
+def read_delimited(file: TextFile, sample: str, file_format: FileFormat) -> Table:
+    dialect = detect_dialect(sample, file_format, file.path)
+    while True:
+        builder, lines = TableBuilder(dialect.width, dialect.text), GrowingArray(np.int64)
+        text = dialect.text
+        for parsed in _parse_blocks(file, dialect):
+            builder.add(parsed.batch)
+            lines.append(parsed.lines)
+            text |= parsed.new_text
+        if text == dialect.text:
+            table = builder.finish(str(file.path), dialect.names)
+            return replace(table, lines=lines.finish(), notes=dialect.notes)
+        dialect = replace(dialect, text=text)  # a second pass knows them all
+
+
+def _parse_blocks(file: TextFile, dialect: Dialect) -> Iterator[_Parsed]:
+    """Threads parse a few blocks ahead, while this one decompresses. All end with the file."""
+    with ThreadPoolExecutor(_PARSERS) as pool:
+        pending: deque[Future[_Parsed]] = deque()
+        for line, block in _whole_rows(file, dialect):
+            pending.append(pool.submit(_parse, block, line, dialect, file.path))
+            if len(pending) > _PARSERS:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def _whole_rows(file: TextFile, dialect: Dialect) -> Iterator[tuple[int, bytes]]:
+    """Blocks of data rows that do not end inside a quoted cell."""
+    held, held_line = b"", 0
+    # Each column of each block has a fixed cost, so wide tables get larger blocks.
+    for line, block in file.blocks(min(max(BLOCK_BYTES, 1024 * dialect.width), 8 * BLOCK_BYTES)):
+        if line < dialect.first_line:
+            *skipped, block = block.split(b"\n", dialect.first_line - line)
+            line += len(skipped)
+        if held:
+            line, block = held_line, held + block
+        end = _end_of_rows(block)
+        held = block[end:]
+        yield line, block[:end]
+        if held:
+            held_line = line + block.count(b"\n", 0, end)
+    if held:
+        yield held_line, held
+
+
+def _end_of_rows(block: bytes) -> int:
+    """The last line end outside quotes, if it is near. A lone inch mark upsets the count."""
+    if b'"' not in block:
+        return len(block)
+    end, quotes = len(block), block.count(b'"')
+    while quotes % 2 and end > len(block) // 2:
+        start = block.rfind(b"\n", 0, end - 1) + 1
+        end, quotes = start, quotes - block.count(b'"', start, end)
+    return len(block) if quotes % 2 else end
+
+
+def _parse(block: bytes, line: int, dialect: Dialect, path: Path) -> _Parsed:
+    if len(block) >= _WORTH_IMPORTING_ARROW and (batch := _parse_clean(block, dialect)):
+        return _Parsed(batch, np.arange(line, line + len(batch.numbers)))
+    return _parse_carefully(block, line, dialect, path)
+
+
+def _parse_clean(block: bytes, dialect: Dialect) -> Batch | None:
+    """None unless each line is one row, which Arrow reads just as the careful parser would."""
+    if dialect.separator == " ":
+        if b'"' in block:
+            return None
+        block = b"\n".join(b" ".join(line.split()) for line in block.split(b"\n"))
+    if b'"' in block and (b' "' in block or block.count(b'"') % 2):
+        return None
+    if not dialect.text:
+        integers = parse_integers(block, dialect.separator, dialect.width)
+        if integers is not None:
+            return Batch(integers, {})
+    batch = _read_with_arrow(block, dialect)
+    if batch is None:
+        return None
+    numeric = [n - 1 for n in range(1, dialect.width + 1) if n not in dialect.text]
+    numbers = narrowed(numbers_of(batch.select(numeric)))
+    texts = {n: words_of(batch.column(n - 1), dialect.style) for n in dialect.text}
+    blank = np.isnan(numbers[:, :1]).all(axis=1)
+    if blank.any():
+        blank &= np.isnan(numbers).all(axis=1)
+        for codes, words in texts.values():
+            blank &= np.array([word is None for word in words])[codes]
+    return None if blank.any() else Batch(numbers, texts)
+
+
+def _read_with_arrow(block: bytes, dialect: Dialect) -> Any:
+    import pyarrow as pa
+    from pyarrow import csv
+
+    number, string = pa.float64(), pa.string()
+    types = [string if n in dialect.text else number for n in range(1, dialect.width + 1)]
+    types += [pa.null()] * dialect.spare
+    names = [str(position) for position in range(len(types))]
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(block),
+            csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names),
+            csv.ParseOptions(delimiter=dialect.separator, ignore_empty_lines=False),
+            csv.ConvertOptions(
+                column_types=dict(zip(names, types, strict=True)),
+                null_values=[pad + marker for marker in MISSING_MARKERS for pad in ("", " ")],
+                decimal_point=dialect.style.decimal,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if b'"' in block and table.num_rows != block.count(b"\n"):
+        return None
+    return table.combine_chunks().to_batches()[0]
+
+
+def _parse_carefully(block: bytes, line: int, dialect: Dialect, path: Path) -> _Parsed:
+    rows = []
+    for row in records(block.decode(), dialect.separator, line, path):
+        if row.fits(dialect.width):
+            rows.append(row)
+        elif not row.is_comment:
+            raise row.misfit(dialect.width, path)
+    numbers = np.empty((dialect.width - len(dialect.text), len(rows)))
+    unfilled = iter(numbers)
+    texts = {}
+    new_text = set()
+    for number in range(1, dialect.width + 1):
+        codes, distinct = factorise(row.cells[number - 1] for row in rows)
+        if number in dialect.text:
+            texts[number] = codes, [dialect.style.word(cell) for cell in distinct]
+        else:
+            values = [dialect.style.read(cell) for cell in distinct]
+            next(unfilled)[:] = np.array(values, np.float64)[codes]
+            if None in values:
+                new_text.add(number)
+    lines = np.array([row.line for row in rows], np.int64)
+    return _Parsed(Batch(numbers.T, texts), lines, frozenset(new_text))

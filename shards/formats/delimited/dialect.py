@@ -1,0 +1,155 @@
+"""Working out how a text table is written, from its first lines."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from anylag.common.errors import InputError
+from anylag.common.text import quote, tidy
+from anylag.shards.cells import NumberStyle
+from anylag.shards.formats.delimited.header import find_header
+from anylag.shards.formats.delimited.lines import Record, UnclosedQuoteError, records
+from anylag.shards.options import FileFormat
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t]*\n')
+
+# A number that only one decimal mark explains, and one that both do.
+_MARKED = {
+    ".": re.compile(r"[-+−]?(\d*|\d{1,3}([, '’\u202f]\d{3})+)\.\d+([eE][-+]?\d+)?"),
+    ",": re.compile(r"[-+−]?(\d*|\d{1,3}([. '’\u202f]\d{3})+),\d+([eE][-+]?\d+)?"),
+}
+_EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    separator: str
+    style: NumberStyle
+    names: tuple[str, ...]
+    width: int
+    spare: int
+    """Empty cells after the last column, left by separators at the ends of lines."""
+    first_line: int
+    text: frozenset[int]
+    """The numbers of the columns in which the sample has words."""
+    notes: tuple[str, ...]
+
+
+def detect_dialect(sample: str, given: FileFormat, path: Path) -> Dialect:
+    hint = _EXCEL_HINT.match(sample)
+    if hint:
+        sample = "\n" + sample[hint.end() :]
+    separator = _given_separator(given, path) or (hint[1] if hint else _separator(sample))
+    rows = _sample_records(sample, separator, path)
+    if not rows:
+        raise InputError(f"{path} has no rows of data. Check that it is complete.")
+    cells_in_line = _usual_length(rows)
+    full = [row.cells for row in rows if len(row.cells) == cells_in_line]
+    width = max(_filled_length(cells) for cells in full)
+    style = _number_style(rows, separator, given, path)
+    header = find_header(rows, width, style, given.header, path)
+    body = [row.cells for row in rows if row.line >= header.first_line and row.fits(width)]
+    text = frozenset(
+        number
+        for number, column in enumerate(zip(*(cells[:width] for cells in body), strict=True), 1)
+        if any(style.read(cell) is None for cell in set(column))
+    )
+    spare = cells_in_line - width
+    notes = header.notes
+    if spare and not header.names:
+        notes += (f"{path}: the empty cells after column {width} were left out.",)
+    return Dialect(separator, style, header.names, width, spare, header.first_line, text, notes)
+
+
+def _given_separator(given: FileFormat, path: Path) -> str | None:
+    if given.separator is None:
+        return None
+    separator = _SEPARATOR_NAMES.get(given.separator, given.separator)
+    if len(separator) != 1 or not separator.isascii() or separator in '"\r\n\0':
+        raise InputError(
+            f"{path}: {quote(separator)} cannot separate cells. "
+            "Give --separator one ASCII character, or the word tab or space."
+        )
+    return separator
+
+
+def _separator(sample: str) -> str:
+    """The separator that cuts most lines alike. Commas and spaces also occur inside cells, so
+    they win only where they do clearly better."""
+    best, best_share = ",", 0.0
+    for separator in _SEPARATORS:
+        if separator not in sample or (separator == " " and best_share > 0.5):
+            continue
+        try:
+            rows = _sample_records(sample, separator, Path())[:200]
+        except InputError:
+            continue
+        rows = [row for row in rows if not row.is_comment] or rows
+        usual = _usual_length(rows) if rows else 0
+        share = sum(len(row.cells) > 1 for row in rows) / len(rows) if usual > 1 else 0.0
+        if separator == " " and best_share and share:
+            share = sum(len(row.cells) == usual for row in rows) / len(rows)
+        if share > best_share + (0.0 if best_share < 0.5 else _margin(rows, usual)):
+            best, best_share = separator, share
+    return best
+
+
+def _margin(rows: Sequence[Record], usual: int) -> float:
+    """A title may hold a comma and no semicolon: only an even cut of every line outranks that."""
+    return 0.0 if all(len(row.cells) == usual for row in rows) else 1.0
+
+
+def _sample_records(sample: str, separator: str, path: Path) -> list[Record]:
+    rows: list[Record] = []
+    try:
+        for row in records(sample, separator, 1, path):
+            rows.append(row)
+    except UnclosedQuoteError:
+        if len(rows) < 2:  # otherwise the sample may merely end inside a cell
+            raise
+    return rows
+
+
+def _usual_length(rows: Sequence[Record]) -> int:
+    """The commonest number of cells. In a tie the earliest wins, unless it could be a title."""
+    lengths = Counter(len(row.cells) for row in rows if not row.is_comment)
+    lengths = lengths or Counter(len(row.cells) for row in rows)
+    return max(lengths, key=lambda length: (lengths[length], length > 1))
+
+
+def _filled_length(cells: Sequence[str]) -> int:
+    return next(n for n in range(len(cells), 0, -1) if cells[n - 1].strip())
+
+
+def _number_style(
+    rows: Sequence[Record], separator: str, given: FileFormat, path: Path
+) -> NumberStyle:
+    if given.decimal is not None:
+        if given.decimal not in _MARKED:
+            raise InputError(f"{path}: --decimal must be '.' or ',', not {quote(given.decimal)}.")
+        return NumberStyle(given.decimal, thousands=True)
+    certain: Counter[str] = Counter()
+    doubtful: dict[str, str] = {}
+    for row in rows:
+        for number, cell in enumerate(row.cells, 1):
+            if "." not in cell and "," not in cell:
+                continue
+            text = tidy(cell)
+            if either := _EITHER.fullmatch(text):
+                place = f"line {row.line}, column {number}: {quote(text)}"
+                doubtful.setdefault(either[1], place)
+            else:
+                certain.update(mark for mark, form in _MARKED.items() if form.fullmatch(text))
+    if certain:
+        return NumberStyle(certain.most_common(1)[0][0], thousands=len(certain) == 1)
+    # Semicolons are the habit of the places where a point groups thousands.
+    if doubt := doubtful.get(",") or (separator == ";" and doubtful.get(".")):
+        raise InputError(
+            f"{path}, {doubt} could have a decimal mark or a thousands separator. "
+            "Name the file's decimal mark with --decimal '.' or --decimal ','."
+        )
+    return NumberStyle()

@@ -1,0 +1,85 @@
+"""Tables from the arrays and frames of a Python program. The caller's data is never changed."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from anylag.common.errors import InputError
+from anylag.shards.column_layout import ColumnLayout
+from anylag.shards.columns import Column
+from anylag.shards.formats.frames import from_arrow, from_pandas, words_of_objects
+from anylag.shards.narrowing import Array, narrowed
+from anylag.shards.table import Batch, Table, TableBuilder, TextCollector
+
+
+def table_from_arrays(X: Any, y: Any = None, name: str = "X") -> Table:
+    """X is an array, a list of rows, a sparse matrix or a frame. A frame may hold the labels."""
+    if hasattr(X, "iloc") and hasattr(X, "columns"):
+        table = from_pandas(X, name)
+    elif hasattr(X, "__arrow_c_stream__") and hasattr(X, "schema"):
+        table = from_arrow(X, name)
+    else:
+        table = _from_sparse(X, name) if hasattr(X, "tocsr") else _from_dense(X, name)
+        table = replace(table, no_labels_remedy="Give them as y.")
+    return table if y is None else replace(table, labels=_labels(y, table))
+
+
+def _from_sparse(X: Any, name: str) -> Table:
+    _require_matrix(X, name)
+    matrix = X.tocsr()
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return Table(name, ColumnLayout(matrix.shape[1]), narrowed(matrix))
+
+
+def _from_dense(X: Any, name: str) -> Table:
+    array = _as_array(X, name)
+    _require_matrix(array, name)
+    width = array.shape[1]
+    if array.dtype.kind in "biuf":
+        return Table(name, ColumnLayout(width), narrowed(array))
+    texts = {number: words_of_objects(column) for number, column in enumerate(array.T, 1)}
+    builder = TableBuilder(width, texts)
+    builder.add(Batch(np.empty((len(array), 0)), texts))
+    return builder.finish(name, ())
+
+
+def _labels(y: Any, table: Table) -> Column:
+    values = _as_array(y.toarray() if hasattr(y, "toarray") else y, f"The labels of {table.name}")
+    if values.shape not in ((table.rows,), (table.rows, 1)):
+        raise InputError(
+            f"{table.name} has {table.rows:,} rows, but y has the shape {values.shape}. "
+            "Give one label for each row."
+        )
+    if values.dtype.kind in "iuf":
+        return values.ravel()
+    collector = TextCollector()
+    collector.add(*words_of_objects(values.ravel()))
+    return collector.finish()
+
+
+def _as_array(values: Any, name: str) -> Array:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name}: the rows differ in length. Make them equally long.") from None
+    if array.dtype.kind in "US" and not isinstance(values, np.ndarray):
+        array = np.asarray(values, object)  # NumPy would spell a float32 or a None its own way
+    if np.ma.is_masked(values):
+        gap = np.nan if array.dtype.kind in "iuf" else None
+        array = np.where(np.ma.getmaskarray(values), np.array(gap), array)
+    if array.dtype.kind == "c":
+        raise InputError(f"{name}: Complex data not supported. Pass real numbers.")
+    return array
+
+
+def _require_matrix(X: Any, name: str) -> None:
+    if len(X.shape) != 2 or X.shape[1] == 0:
+        raise InputError(
+            f"{name} has the shape {X.shape}. Reshape your data to one row for each sample "
+            "and one column for each feature."
+        )
+    if X.dtype.kind == "c":
+        raise InputError(f"{name}: Complex data not supported. Pass real numbers.")

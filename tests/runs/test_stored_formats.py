@@ -1,0 +1,82 @@
+"""Files as each version wrote them: a stopped run of two agents. Its keys guard nothing."""
+
+import contextlib
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import pooled_classifier
+from processes import read_result
+from scipy.special import expit
+from sklearn.preprocessing import StandardScaler
+
+import anylag
+from anylag.agent.core import Agent
+from anylag.agent.setup import SavedPlan
+from anylag.agent.source import Rows
+from anylag.agent.storage import SavedIterate, StateFolder
+from anylag.optim.methods import METHODS
+from anylag.protocol.messages import Hello
+from anylag.protocol.node import Lane
+from anylag.shards import read_table
+
+STORED = Path(__file__).parent.parent / "stored" / "v1"
+FRAME = pd.concat([pd.read_csv(STORED / f"{name}.csv") for name in "ab"])
+ROWS = pd.get_dummies(FRAME.drop(columns="sold")).to_numpy(float)
+each_version = pytest.mark.parametrize(("version", "method"), [("v1", "relay"), ("v2", "newton")])
+
+
+@pytest.mark.parametrize("folder", ["run", "a", "b"])
+@each_version
+def test_a_stored_model_opens_and_predicts(folder, version, method):
+    path = STORED.with_name(version) / folder
+    result, stored = anylag.load(path), read_result(path)
+    assert result.method == method
+    assert result.status == "stopped" and result.classes == ["no", "yes"]
+    assert result.features == ["size", "town=Bern", "town=Oslo", "town=Rome"]
+    expected = expit(ROWS @ stored["coef"] + stored["intercept"])
+    np.testing.assert_allclose(result.predict_proba(FRAME)[:, 1], expected)
+    assert bool(result.trace) == (folder == "run")
+
+
+@each_version
+def test_a_stored_plan_resumes_without_a_coordinator(tmp_path, version, method):
+    shutil.copytree(STORED.with_name(version), tmp_path, dirs_exist_ok=True)
+    with contextlib.closing(StateFolder(tmp_path / "a", print)) as state:
+        plan, iterate = state.load(SavedPlan), state.load(SavedIterate)
+    agent = Agent(Hello("a", "", "", "", 1), Rows(read_table(STORED / "a.csv")), METHODS, 0.0)
+    agent.resume(plan, iterate.x, 60.0, 0.0)
+    agent.complete(Lane.COST, agent.take_job(Lane.COST, 0.0).run(), 0.0)
+    assert agent.saved_plan.describe.method == method and list(agent.iteration.links) == ["b"]
+    np.testing.assert_array_equal(agent.iteration.x, iterate.x)
+
+
+@each_version
+def test_a_stored_run_resumes_with_its_token_options_and_states(cluster, version, method):
+    stored = STORED.with_name(version)
+    for name in "ab":
+        shutil.copy(STORED / f"{name}.csv", cluster.folder)
+    shutil.copytree(stored, cluster.folder, dirs_exist_ok=True)
+    state = StateFolder(cluster.folder / "a", print)
+    assert state.load(SavedPlan).define.problem.l2 == 0.01
+    state.forget(SavedPlan)  # it holds an address that is not this test's
+    state.close()
+    programs = cluster.coordinator(), cluster.agent("a"), cluster.agent("b")
+    assert [program.exit_code() for program in programs] == [0] * 3
+    assert all("Resuming" in program.output for program in programs)
+    assert cluster.token.read_text() == (stored / "run/join.token").read_text()
+    assert read_result(cluster.out)["method"] == method
+    optimum = pooled_classifier(StandardScaler().fit_transform(ROWS), FRAME["sold"], 0.01)[1]
+    assert read_result(cluster.out)["objective"] == pytest.approx(optimum, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"), [({"format": 2}, "Upgrade"), ({"coef": [1]}, "damaged")]
+)
+def test_a_newer_or_damaged_result_is_refused_clearly(tmp_path, change, words):
+    (tmp_path / "result.json").write_text(json.dumps(read_result(STORED / "run") | change))
+    with pytest.raises(anylag.InputError, match=words):
+        anylag.load(tmp_path)
