@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from anylag.agent.core import Agent
 from anylag.agent.network import Network
-from anylag.agent.source import Rows, Source
+from anylag.agent.source import Source
 from anylag.common.names import list_names
 
 _QUIET_SECONDS = 3.0
@@ -19,8 +19,11 @@ class Commentary:
 
     def tick(self, now: float) -> None:
         """Says each line once, for as long as it holds."""
-        lines = list(self._source.notes) if isinstance(self._source, Rows) else []
-        lines += [] if self._agent.ending else self._situation(now)
+        lines, ending = list(self._source.notes), self._agent.ending
+        if ending is None:
+            lines += self._situation(now)
+        elif ending.finish:
+            lines += ending.finish.notes
         for line in lines:
             if line not in self._lines:
                 self._say(line)

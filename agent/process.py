@@ -98,7 +98,8 @@ async def serve_agent(
         await _drive(agent, board, network, [saver.tick, commentary.tick], should_stop)
         if network.line.socket and network.line.answered:
             network.line.socket.linger = _LAST_WORDS_MILLISECONDS
-        return saver.conclude(agent, time.monotonic())
+        commentary.tick(time.monotonic())  # a short run may end between two ticks
+        return saver.conclude(agent, source.notes, time.monotonic())
 
 
 def _choose_bind(options: AgentOptions, own_host: str, last_port: int) -> Address:

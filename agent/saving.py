@@ -65,7 +65,7 @@ class StateSaver:
             self._save_at, self._saved_state = now + SAVE_SECONDS, state
             self._writing = self._writer.submit(self._save, *self._records(iteration, now))
 
-    def conclude(self, agent: Agent, now: float) -> Ending:
+    def conclude(self, agent: Agent, notes: tuple[str, ...], now: float) -> Ending:
         """Write the agent's model. Returns its ending, made a failure if that cannot be done."""
         ending, iteration = agent.ending, agent.iteration
         assert ending is not None
@@ -87,6 +87,7 @@ class StateSaver:
             plan.describe.method,
             objective,
             agents=(own,),
+            notes=notes + (finish.notes if finish else ()),
             provisional=provisional,
         )
         self._save(plan, iterate if provisional or x is None else dataclasses.replace(iterate, x=x))

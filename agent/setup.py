@@ -116,8 +116,11 @@ class Setup:
 
 def fingerprint(data: DataSummary) -> bytes:
     """Saved plans hold this, so the bytes that are hashed are part of their format."""
+    holding = to_plain(data, binary=True)
+    if holding["summary"]:
+        del holding["summary"]["survey"]  # its notes name the file, which may have moved
     packer = msgpack.Packer(autoreset=False, default=memoryview)
-    packer.pack(["Description", {"serial": 0, "holding": to_plain(data, binary=True)}])
+    packer.pack(["Description", {"serial": 0, "holding": holding}])
     digest = hashlib.sha256(b"\x00\x01")
     digest.update(packer.getbuffer())
     return digest.digest()

@@ -1,18 +1,22 @@
 """What an agent holds: rows of data, or a cost of the user's own."""
 
 import threading
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Protocol
 
 from anylag.common.errors import InputError
 from anylag.optim.cost import Cost, LocalCost, UserCost
 from anylag.optim.design import Design
-from anylag.optim.linear import LinearCost
+from anylag.optim.linear import EmptyCost, LinearCost
 from anylag.runs.problem import DataSummary, Problem
 from anylag.shards import Selection, Shard, Table, encode, select, summarise
 
 
 class Source(Protocol):
+    notes: tuple[str, ...]
+    """What the agent's own user should know about how its table was read."""
+
     def describe(self, selection: Selection, moments: bool) -> DataSummary: ...
 
     def checksum(self) -> int | None: ...
@@ -23,8 +27,9 @@ class Source(Protocol):
 @dataclass
 class Rows:
     data: Table | Shard
+    path: Path | None = None
+    """If given, the notes that leave this agent name the file without its folder."""
     notes: tuple[str, ...] = field(default=(), init=False)
-    """What the agent's own user should know about how its table was read."""
     preloads: bool = field(default=False, init=False)
     """Whether to load the kernels while the plan and the neighbours' calls are on their way."""
     _selection: Selection | None = field(default=None, init=False)
@@ -37,6 +42,9 @@ class Rows:
         if not isinstance(self.data, Shard):
             self.data = select(self.data, selection, consume=True)
             self.notes = self.data.notes
+            if (path := self.path) and path.name:
+                bare = (note.replace(str(path), path.name) for note in self.data.warnings)
+                self.data = replace(self.data, warnings=tuple(bare))
         return DataSummary(summarise(self.data, moments))
 
     def checksum(self) -> int | None:
@@ -45,6 +53,8 @@ class Rows:
 
     def cost(self, problem: Problem) -> LocalCost:
         assert isinstance(self.data, Shard) and problem.space is not None
+        if not self.data.rows:
+            return EmptyCost(problem.scaling(), problem.loss_function())
         encoded = encode(self.data, problem.space)
         design = Design(encoded.matrix, problem.scaling(encoded.unit))
         targets, loss = problem.targets(encoded.labels), problem.loss_function()
@@ -58,6 +68,7 @@ class Rows:
 @dataclass
 class OwnCost:
     user_cost: Cost
+    notes: tuple[str, ...] = ()
 
     def describe(self, selection: Selection, moments: bool) -> DataSummary:
         return DataSummary(dimension=int(self.user_cost.dimension))

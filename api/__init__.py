@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from anylag import theory
-    from anylag.common.errors import FitWarning, InputError, RunError
+    from anylag.common.errors import DataWarning, FitWarning, InputError, RunError
     from anylag.estimators import AnylagClassifier, AnylagRegressor
     from anylag.optim.cost import Cost
     from anylag.optim.rule import Network, Rule, State
@@ -20,6 +20,7 @@ __all__ = [
     "AnylagClassifier",
     "AnylagRegressor",
     "Cost",
+    "DataWarning",
     "FitWarning",
     "InputError",
     "Network",
@@ -34,7 +35,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "common.errors": ("FitWarning", "InputError", "RunError"),
+    "common.errors": ("DataWarning", "FitWarning", "InputError", "RunError"),
     "estimators": ("AnylagClassifier", "AnylagRegressor"),
     "optim.cost": ("Cost",),
     "optim.rule": ("Network", "Rule", "State"),

@@ -8,13 +8,13 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
-import numpy as np
-
-from anylag.common.errors import FitWarning, InputError, RunError
+from anylag.common.errors import DataWarning, FitWarning, InputError, RunError
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
+from anylag.inputs import as_table, require_a_file
+from anylag.keywords import with_keywords
 from anylag.launch.task import (
     Observer,
     Partition,
@@ -28,9 +28,12 @@ from anylag.launch.task import (
 from anylag.launch.transports import check_transport, run_task
 from anylag.results import Result
 from anylag.runs.folder import RunFolder
-from anylag.shards import Table, canonical_class, read_table, select, table_from_arrays
+from anylag.runs.options import SolveOptions
+from anylag.runs.settings import take_file_format
+from anylag.shards import FileFormat, select
 
 
+@with_keywords(SolveOptions)
 def solve(
     data: Any,
     y: Any = None,
@@ -39,18 +42,18 @@ def solve(
     partition: Partition = "shuffle",
     client: Any = None,
     out: str | PathLike[str] | None = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Result:
     """Fit one model with several agents, or minimise a sum of costs.
 
     `data` is one table to split among the agents: an array, a sparse matrix, a data frame or a
     path. Or it is a list with an entry for each agent: an (X, y) tuple, a frame, a path or a
-    `Cost`. With a Dask `client`, it is a Dask array or frame, and the options `bind` and
-    `advertise` place the coordinator.
+    `Cost`. With a Dask `client`, it is a Dask array or frame. `partition` says how one table is
+    split, `transport` how the agents talk, and `out` where the run's folder is saved.
 
-    `options` are those of the command line, with underscores: see docs/options.md. `out` saves
-    the run's folder. Raises InputError for bad input, and RunError if the run fails or diverges.
-    A run that is out of time returns, so check the result's `status`.
+    Raises InputError for bad input, and RunError if the run fails or diverges. A run that is out
+    of time returns, so check the result's `status`. Doubts about the rows give a DataWarning, and
+    doubts about the model a FitWarning.
     """
     stop = threading.Event()
     # On a thread of its own, so that the caller's event loop, if it has one, is left alone.
@@ -62,6 +65,7 @@ def solve(
             stop.set()
 
 
+@with_keywords(SolveOptions)
 async def solve_async(
     data: Any,
     y: Any = None,
@@ -70,7 +74,7 @@ async def solve_async(
     partition: Partition = "shuffle",
     client: Any = None,
     out: str | PathLike[str] | None = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Result:
     """As `solve`, without blocking the event loop. Cancelling it stops the run."""
     stop = threading.Event()
@@ -84,9 +88,11 @@ async def solve_async(
         await asyncio.gather(running, return_exceptions=True)
 
 
-def _warned(result: Result, messages: tuple[str, ...]) -> Result:
+def _warned(result: Result, outcome: Outcome) -> Result:
     """On the caller's thread, so that its filters and its line apply."""
-    for message in messages:
+    for message in outcome.data_warnings:
+        warnings.warn(message, DataWarning, stacklevel=3)
+    for message in outcome.fit_warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
     return result
 
@@ -100,8 +106,10 @@ def _solve(
     client: Any,
     out: str | PathLike[str] | None,
     options: Mapping[str, Any],
-) -> tuple[Result, tuple[str, ...]]:
+) -> tuple[Result, Outcome]:
     check_transport(transport)
+    file_format = take_file_format(options := dict(options))
+    require_a_file(file_format, *(data if isinstance(data, list | tuple) else [data]))
     observer = Observer(should_stop=stop.is_set)
     run: Callable[[RunWriter], Outcome]
     if client is not None:
@@ -112,7 +120,8 @@ def _solve(
     else:
 
         def run(writer: RunWriter) -> Outcome:
-            return run_task(_task(data, y, partition, options), transport, observer, writer)
+            task = _task(data, y, partition, options, file_format)
+            return run_task(task, transport, observer, writer)
 
     with contextlib.ExitStack() as stack:
         folder = (
@@ -120,43 +129,25 @@ def _solve(
         )
         outcome = run(RunWriter(folder))
     if outcome.report.status in ("failed", "diverged"):
-        raise (InputError if outcome.bad_input else RunError)(outcome.report.message)
-    labels = _text_labels(data, y) if outcome.model and outcome.model.classes and not client else {}
-    result = Result(
-        **vars(outcome.report), trace=tuple(outcome.trace), _model=outcome.model, _labels=labels
-    )
-    return result, outcome.warnings
+        error = (InputError if outcome.bad_input else RunError)(outcome.report.message)
+        for message in outcome.data_warnings:  # one of them may be the cause
+            error.add_note(message)
+        raise error
+    return Result(**vars(outcome.report), trace=tuple(outcome.trace), _model=outcome.model), outcome
 
 
-def _text_labels(data: Any, y: Any) -> dict[str, str]:
-    """Classes that were given as text stay text, even if they look like numbers."""
-    shards = data if y is None and isinstance(data, list | tuple) else [(data, y)]
-    given = (np.asarray(shard[1]).ravel() for shard in shards if isinstance(shard, tuple))
-    distinct = {
-        label for labels in given if labels.dtype.kind in "OUT" for label in labels.tolist()
-    }
-    return {canonical_class(label): label for label in distinct if isinstance(label, str)}
-
-
-def _task(data: Any, y: Any, partition: Partition, options: Mapping[str, Any]) -> Task:
+def _task(
+    data: Any, y: Any, partition: Partition, options: Mapping[str, Any], file_format: FileFormat
+) -> Task:
     if hasattr(data, "__dask_graph__"):
         raise InputError("A Dask collection needs its client: solve(X, y, client=client).")
     if not isinstance(data, list | tuple) or y is not None:
         spec = make_spec(options)
-        return split_task(spec, select(_table(data, y, "X"), spec.settings.selection), partition)
+        shard = select(as_table(data, y, "X", file_format), spec.settings.selection)
+        return split_task(spec, shard, partition)
     spec = make_spec(options, len(data))
     if any(hasattr(entry, "gradient") for entry in data):
         return costs_task(spec, data)
-    pairs = [
-        entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, None) for entry in data
-    ]
-    tables = (_table(*pair, f"shard {at}") for at, pair in enumerate(pairs))  # type: ignore[call-arg]
-    return shards_task(spec, [select(table, spec.settings.selection) for table in tables])
-
-
-def _table(rows: Any, y: Any, name: str) -> Table:
-    if not isinstance(rows, str | PathLike):
-        return table_from_arrays(rows, y, name)
-    if y is not None:
-        raise InputError(f"{rows} holds its own labels. Choose them with label=, not with y.")
-    return read_table(Path(rows))
+    pairs = (e if isinstance(e, tuple) and len(e) == 2 else (e, None) for e in data)
+    tables = (as_table(X, own, f"shard {at}", file_format) for at, (X, own) in enumerate(pairs))
+    return shards_task(spec, [select(t, spec.settings.selection) for t in tables])

@@ -22,6 +22,7 @@ BENCHMARKS = {
     "transports": messaging.transports,
     "networks": networks.slow_lines,
     "memory": footprint.peak_memory,
+    "parquet": footprint.wide_parquet,
     "frozen": footprint.beside_a_frozen_neighbour,
     "rows": scaling.rows,
     "agents": scaling.agent_processes,

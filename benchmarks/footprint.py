@@ -105,6 +105,25 @@ def peak_memory():
             report(title, f"{figures} = {max(marks) / allowed:.2f}")
 
 
+def wide_parquet():
+    """an agent's peak memory on a wide Parquet file ÷ (1.5 × its shard as stored + 250 MB)"""
+    rng = np.random.default_rng(0)
+    for title, make in (
+        ("MNIST, as 784 columns of int64", lambda: np.rint(mnist().X * 255).astype(np.int64)),
+        ("20,000 × 2,000 floats", lambda: rng.normal(size=(20_000, 2_000))),
+        ("100,000 × 500 floats", lambda: rng.normal(size=(100_000, 500))),
+        ("1,000 × 10,000 floats", lambda: rng.normal(size=(1_000, 10_000))),
+    ):
+        with tempfile.TemporaryDirectory() as name:
+            frame, file = pd.DataFrame(X := make()).add_prefix("x"), Path(name, "wide.parquet")
+            frame.assign(y=rng.integers(0, 2, len(X))).to_parquet(file)
+            allowed = 1.5 * X.size * (8 if X.dtype.kind == "f" else 1) / 1e6 + 250
+            # On a path of three, the root has two children, as in most trees.
+            leaf, root, _ = peaks([file] * 3, "--topology", "path", "--l2", 0.1)
+            figures = f"{leaf:.0f} MB, and the root {root:.0f} MB ÷ {allowed:.0f} MB"
+            report(title, f"{figures} = {max(leaf, root) / allowed:.2f}")
+
+
 def beside_a_frozen_neighbour():
     """an agent's memory and CPU over 60 s, from 15 s after its neighbour is frozen"""
     for method, file, positive in (

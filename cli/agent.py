@@ -14,7 +14,6 @@ from anylag.cli.options import (
     CoordinatorOption,
     Options,
     TokenFileOption,
-    take_file_format,
     with_options,
 )
 from anylag.cli.terminal import plain, stop_requests
@@ -32,7 +31,9 @@ def start(
     coordinator: CoordinatorOption,
     name: Annotated[str, typer.Option(help="This agent's name, unique in the run.")],
     token_file: TokenFileOption = None,
-    data: Annotated[Path | None, typer.Option(help="This agent's rows.")] = None,
+    data: Annotated[
+        Path | None, typer.Option(help="This agent's rows, or - for standard input.")
+    ] = None,
     cost: Annotated[
         str | None, typer.Option(help="Instead of --data: module:factory, which returns a Cost.")
     ] = None,
@@ -99,10 +100,11 @@ def _source(name: str, data: Path | None, cost: str | None, options: Options) ->
     from anylag.agent.source import OwnCost, Rows
     from anylag.optim.cost import check_cost
     from anylag.optim.methods import import_object
+    from anylag.runs.settings import take_file_format
     from anylag.shards import read_table
 
     if data and not cost:
-        return Rows(read_table(data, take_file_format(options)))
+        return Rows(read_table(data, take_file_format(options)), data)
     if data or not cost:
         raise InputError("Give either --data or --cost.")
     factory: Any = import_object(cost)

@@ -7,12 +7,20 @@ from typing import Annotated
 import typer
 
 import anylag
-from anylag.cli import agent, coordinator, demo, paper, plot, predict, run, topology
+from anylag.cli import agent, check, coordinator, demo, paper, plot, predict, run, topology
 from anylag.cli.terminal import say
 from anylag.common.errors import InputError, RunError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo.demo, run.run, predict.predict, plot.plot, topology.topology, paper.paper):
+for command in (
+    demo.demo,
+    check.check,
+    run.run,
+    predict.predict,
+    plot.plot,
+    topology.topology,
+    paper.paper,
+):
     app.command()(command)
 app.add_typer(coordinator.app, name="coordinator")
 app.add_typer(agent.app, name="agent")

@@ -3,97 +3,46 @@
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from anylag.common.errors import InputError
-
-if TYPE_CHECKING:
-    from anylag.shards import FileFormat
+from anylag.runs.options import (
+    ColumnOptions,
+    FileOptions,
+    ImpairmentOptions,
+    MethodOptions,
+    ModelOptions,
+    RunOptions,
+    options_of,
+)
 
 Command = Callable[..., None]
 Options = dict[str, Any]
 
 
-def _group(panel: str, **options: tuple[Any, str]) -> Options:
-    """Each option is its type, and its help."""
-    annotated = {}
-    for name, (kind, text) in options.items():
-        settings = typer.Option(help=text, rich_help_panel=panel, show_default=False)
-        annotated[name] = Annotated[kind | None, settings]
-    return annotated
+def _flag(kind: Any, text: str, panel: str) -> Any:
+    return Annotated[
+        kind | None, typer.Option(help=text, rich_help_panel=panel, show_default=False)
+    ]
 
 
+def _group(panel: str, group: Any) -> Options:
+    flags = (option for option in options_of(group) if option.on_command_line)
+    return {option.name: _flag(option.on_command_line, option.help, panel) for option in flags}
+
+
+COLUMNS = _group("The columns", ColumnOptions)
 SETTINGS = (
-    _group(
-        "The model",
-        loss=(str, "logistic, softmax, squared or huber. By default it follows the classes."),
-        l2=(float, "The ridge penalty. Default: 1e-3."),
-        l1=(float, "The lasso penalty. Default: 0."),
-        lower=(float, "A lower bound on every coefficient."),
-        upper=(float, "An upper bound on every coefficient."),
-        huber_delta=(float, "Where the Huber loss turns linear. Default: 1."),
-        intercept=(bool, "Fit an unpenalised intercept. Default: on."),
-        scale=(str, "none (the default), maxabs or standard."),
-    )
-    | _group(
-        "The columns",
-        label=(str, "The label's name, or its number from 1. Default: the last column."),
-        positive=(str, "The classes that count as +1, with commas. Default: the larger of two."),
-        ignore=(str, "Columns to leave out, with commas."),
-        categorical=(str, "Columns to read as categories, with commas."),
-        missing=(str, "error (the default), drop or fill."),
-    )
-    | _group(
-        "The method",
-        method=(
-            str,
-            "auto (the default), newton, relay, atc, dgd, pg-extra, or module:Class. "
-            "auto is newton, or relay if you give --step, --metric or a refresh flag.",
-        ),
-        sync=(bool, "Run the synchronous counterpart."),
-        agents=(int, "Default: 4, or the graph's size."),
-        topology=(
-            str,
-            "ring (the default), path, star, grid, complete, exponential, random, paper, "
-            "or a graph file.",
-        ),
-        step=(float, "Default: from the theorems. For relay, in units of 1/L_i."),
-        force_step=(bool, "Allow a step outside the proven range."),
-        metric=(str, "auto (the default), dense, diagonal or identity."),
-        refresh=(bool, "Let relay refresh its metric when that pays. Default: on."),
-        max_delay=(float, "pg-extra's delay bound, in updates of the network. Default: measured."),
-        seed=(int, "Seeds the shuffle, random graphs, impairments and the simulator. Default: 0."),
-    )
-    | _group(
-        "The run",
-        tol=(float, "Stop when f − f* is at most this. Default: 1e-8, or less in small units."),
-        max_seconds=(float, "The budget, from the first update. Default: 600."),
-        on_loss=(str, "wait (the default) for a lost agent, or drop it."),
-        lost_after=(float, "Seconds of silence that make an agent or a link lost. Default: 10."),
-        config=(Path, "A TOML file of these options. The command line wins."),
-    )
-    | _group(
-        "Impairments",
-        slow=(list[str], "NAME=SECONDS to add to each update of that agent. May be repeated."),
-        stall_chance=(float, "The chance that an update stalls."),
-        stall_seconds=(float, "How long a stall lasts. Default: 0.2."),
-        delay=(float, "Seconds that each message between agents takes."),
-        jitter=(float, "The mean of a random extra delay, which reorders messages."),
-        delay_growth=(float, "Seconds of delay gained for each second of the run."),
-        message_loss=(float, "The chance that a message between agents is lost."),
-        duplication=(float, "The chance that it is sent twice."),
-    )
+    _group("The model", ModelOptions)
+    | COLUMNS
+    | _group("The method", MethodOptions)
+    | _group("The run", RunOptions)
+    | {"config": _flag(Path, "A TOML file of these options. The command line wins.", "The run")}
+    | _group("Impairments", ImpairmentOptions)
 )
-
-FILE_FORMAT = _group(
-    "The file (detected by default)",
-    separator=(str, "The character between cells."),
-    decimal=(str, "The decimal mark."),
-    header=(bool, "Whether the table has a row of names."),
-    encoding=(str, "Such as utf-8, utf-16 or cp1252."),
-)
+FILE_FORMAT = _group("The file (detected by default)", FileOptions)
 
 CoordinatorOption = Annotated[str, typer.Option(help="Its address, as tcp://HOST:PORT.")]
 TokenFileOption = Annotated[
@@ -124,6 +73,9 @@ def given(options: Options) -> Options:
     from anylag.runs.settings import read_config
 
     chosen = {name: value for name, value in options.items() if value not in (None, [])}
+    for name in chosen.keys() & COLUMNS.keys():
+        if isinstance(chosen[name], list):  # a repeated flag adds to the earlier ones
+            chosen[name] = ",".join(filter(None, chosen[name]))
     if config := chosen.pop("config", None):
         chosen = read_config(config) | chosen
     if isinstance(slow := chosen.get("slow"), list):
@@ -133,9 +85,3 @@ def given(options: Options) -> Options:
         except ValueError:
             raise InputError("--slow takes NAME=SECONDS, as in --slow agent-0=0.05.") from None
     return chosen
-
-
-def take_file_format(options: Options) -> "FileFormat":
-    from anylag.shards import FileFormat
-
-    return FileFormat(**{name: options.pop(name, None) for name in FILE_FORMAT})

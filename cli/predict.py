@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from anylag.cli.options import FILE_FORMAT, take_file_format, with_options
+from anylag.cli.options import FILE_FORMAT, with_options
 from anylag.cli.terminal import plain, say
 from anylag.common.errors import InputError
 
@@ -31,8 +31,8 @@ def predict(
     """Apply a model to rows, and score it if they have labels."""
     from anylag.common.files import write_atomically
     from anylag.runs.result import read_result, untrained_warning
-    from anylag.runs.settings import make_settings
-    from anylag.shards import encode_for_prediction, read_table
+    from anylag.runs.settings import make_settings, take_file_format
+    from anylag.shards import encode_for_prediction, no_rows_note, read_table
 
     if out and out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
@@ -46,7 +46,10 @@ def predict(
     trained = report.settings.missing if report.settings else None
     policy = "fill" if model.space.fill_values is not None else trained
     policy = make_settings({"missing": missing or policy}).missing
-    rows = encode_for_prediction(read_table(data, take_file_format(options)), model.space, policy)
+    table = read_table(data, take_file_format(options))
+    rows = encode_for_prediction(table, model.space, policy)
+    if not len(rows.kept):
+        raise InputError(no_rows_note(table))
     for note in rows.notes:
         say(f"note: {note}")
     margins = model.margins(rows.matrix, rows.unit)
@@ -64,7 +67,7 @@ def predict(
 
 def spreadsheet_text(text: str) -> str:
     """A spreadsheet runs a cell that starts like a formula. An apostrophe keeps it text."""
-    from anylag.runs.model import class_value
+    from anylag.shards import class_value
 
     risky = text.lstrip().startswith(("=", "+", "-", "@")) and isinstance(class_value(text), str)
     return "'" * risky + plain(text)
@@ -79,8 +82,9 @@ def _as_csv(model: "Model", numbers: list[int], margins: "Vector") -> str:
         )
         return file.getvalue()
     chances = model.probabilities(margins)
-    names = [spreadsheet_text(name) for name in model.outcomes]
-    writer.writerow(["row", "prediction", *(f"p({plain(name)})" for name in model.outcomes)])
+    outcomes = [str(model.as_given(name)) for name in model.outcomes]
+    names = [spreadsheet_text(name) for name in outcomes]
+    writer.writerow(["row", "prediction", *(f"p({plain(name)})" for name in outcomes)])
     for number, best, row in zip(numbers, chances.argmax(axis=1), chances.tolist(), strict=True):
         writer.writerow([number, names[best], *row])
     return file.getvalue()

@@ -17,6 +17,8 @@ _AGENTS_LISTED = 16
 
 def finish(outcome: Outcome, folder: Path, say: Callable[[str], None] = say) -> NoReturn:
     if outcome.report.status in ("failed", "diverged"):
+        for warning in outcome.data_warnings:  # one of them may be the cause
+            say(f"note: {warning}")
         say(f"error: {outcome.report.message}")
         if outcome.model and (folder / RESULT_FILE).exists():
             say(f"The model so far is in {folder / RESULT_FILE}.")

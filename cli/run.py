@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from anylag.cli.options import FILE_FORMAT, SETTINGS, Options, given, take_file_format, with_options
+from anylag.cli.options import FILE_FORMAT, SETTINGS, Options, given, with_options
 from anylag.cli.terminal import say, stop_requests
 from anylag.common.errors import InputError
 
@@ -23,7 +23,7 @@ _RANK = "{rank}"
 
 @with_options(SETTINGS, FILE_FORMAT)
 def run(
-    data: Annotated[Path, typer.Argument(help="A table, or a LIBSVM, IDX, Parquet or NPZ file.")],
+    data: Annotated[Path, typer.Argument(help="A data file, or - for standard input.")],
     out: Annotated[
         Path | None, typer.Option(help="The run's folder. Default: a new one in anylag-runs.")
     ] = None,
@@ -67,22 +67,20 @@ def _open_folder(out: Path | None, overwrite: bool) -> "RunFolder":
     return RunFolder.fresh(out, overwrite=overwrite)
 
 
-def _read(data: Path, file_format: "FileFormat", selection: "Selection", *, tell: bool) -> "Shard":
+def _read(data: Path, file_format: "FileFormat", selection: "Selection") -> "Shard":
     from anylag.shards import read_table, select
 
-    shard = select(read_table(data, file_format), selection, consume=True)
-    for note in shard.notes if tell else ():
-        say(f"note: {note}")
-    return shard
+    return select(read_table(data, file_format), selection, consume=True)
 
 
-def _split_file(data: Path, options: Options, agents: int | None = None, rank: int = 0) -> "Task":
+def _split_file(data: Path, options: Options, agents: int | None = None) -> "Task":
     from anylag.launch.task import make_spec, split_task
+    from anylag.runs.settings import take_file_format
 
     file_format = take_file_format(options)
     partition: Partition = options.pop("partition", "shuffle")
     spec = make_spec(options, agents)
-    shard = _read(data, file_format, spec.settings.selection, tell=rank == 0)
+    shard = _read(data, file_format, spec.settings.selection)
     return split_task(spec, shard, partition)
 
 
@@ -91,9 +89,11 @@ def _run_as_rank(data: Path, out: Path | None, overwrite: bool, options: Options
     from anylag.agent.source import Rows, Source
     from anylag.cli.live import live_progress
     from anylag.cli.report import finish
+    from anylag.common.input_files import STANDARD_INPUT
     from anylag.coordinator.saving import RunWriter
     from anylag.launch import mpi
     from anylag.launch.task import Observer, make_spec
+    from anylag.runs.settings import take_file_format
 
     mpi.require_mpi4py()
     from anylag.launch.mpi_mailbox import Mailbox
@@ -105,6 +105,8 @@ def _run_as_rank(data: Path, out: Path | None, overwrite: bool, options: Options
             beyond = Path(str(data).replace(_RANK, str(mailbox.size)))
             unread = _RANK in str(data) and os.path.exists(beyond)  # noqa: PTH110 (never raises)
             mpi.check_world(mailbox.size, more_shards=unread)
+            if data == STANDARD_INPUT:
+                raise InputError("Standard input reaches only one MPI rank. Name a file.")
             if mailbox.rank == 0:
                 if unread:
                     say(f"note: There are {mailbox.size} ranks, so none of them reads {beyond}.")
@@ -116,9 +118,9 @@ def _run_as_rank(data: Path, out: Path | None, overwrite: bool, options: Options
                 )
                 options.pop("partition", None)
                 spec = make_spec(options, mailbox.size)
-                source = Rows(_read(Path(own), file_format, spec.settings.selection, tell=True))
+                source = Rows(_read(Path(own), file_format, spec.settings.selection))
             else:
-                task = _split_file(data, options, mailbox.size, mailbox.rank)
+                task = _split_file(data, options, mailbox.size)
                 spec, source = task.spec, list(task.sources.values())[mailbox.rank]
                 del task
         except InputError as error:

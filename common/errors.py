@@ -20,6 +20,10 @@ class Diverged(RunError):
     pass
 
 
+class DataWarning(UserWarning):
+    """The rows were used, but may not have been read as they were meant."""
+
+
 class FitWarning(UserWarning):
     """The run ended, but its model needs care: as with separated classes, or dependent columns."""
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import sys
 
 _M_MMAP_THRESHOLD = -3
 _LARGE_BYTES = 1 << 18
@@ -16,3 +17,11 @@ def return_large_blocks_promptly() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_THRESHOLD, _LARGE_BYTES)
         libc.malloc_trim(0)
+
+
+def return_freed_memory() -> None:
+    """What a reader has freed would otherwise count for as long as the process lives."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -1,23 +1,20 @@
-"""Opening users' files: decompression, text encodings and line ends, decided in one place."""
+"""Users' text: encodings and line ends, decided in one place."""
 
-import bz2
 import codecs
-import gzip
-import io
-import lzma
 import re
 import unicodedata
-import zlib
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import closing
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from anylag.common.errors import InputError
+from anylag.common.input_files import BLOCK_BYTES, InputFile
 
-BLOCK_BYTES = 1 << 20
-
+_SAMPLE_BYTES = 1 << 16
+_SAMPLE_LINES = 20
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -41,45 +38,17 @@ def quote(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
-@contextmanager
-def open_bytes(path: Path) -> Iterator[io.BufferedIOBase]:
-    """Open a plain, gzip, bzip2 or xz file. A failure to read it becomes an InputError."""
-    try:
-        if path.is_dir():
-            raise InputError(f"{path} is a folder. Name a file inside it.")
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path} is a pipe or a device. Save its content to a file first.")
-        file = path.open("rb")
-    except FileNotFoundError:
-        raise InputError(f"{path} does not exist. Check the path.") from None
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be read: {error.strerror}. Check the path and its permissions."
-        ) from None
-    with ExitStack() as stack:
-        stream: io.BufferedIOBase = stack.enter_context(file)
-        try:
-            magic = file.peek(10)
-            if magic.startswith(b"\x1f\x8b"):
-                stream = stack.enter_context(gzip.GzipFile(fileobj=file))
-            elif re.match(rb"BZh[1-9](1AY&SY|\x17rE8P)", magic):
-                stream = stack.enter_context(bz2.BZ2File(file))
-            elif magic.startswith(b"\xfd7zXZ\x00"):
-                stream = stack.enter_context(lzma.LZMAFile(file))
-            yield stream
-        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-            raise InputError(
-                f"{path} is cut short or damaged ({error}). Copy or download it again."
-            ) from None
-
-
 class TextFile:
     """A text file in any encoding, read as UTF-8 with Unix line ends."""
 
     def __init__(
-        self, path: Path, encoding: str | None = None, remedy: str = "name it with --encoding"
+        self,
+        file: InputFile | Path,
+        encoding: str | None = None,
+        remedy: str = "name it with --encoding",
     ) -> None:
-        self.path = path
+        self._file = InputFile.at(file) if isinstance(file, Path) else file
+        self.name = self._file.name
         self.notes: tuple[str, ...] = ()
         self._encoding = encoding
         self._remedy = remedy
@@ -88,12 +57,26 @@ class TextFile:
                 "a".encode(encoding)
             except (LookupError, ValueError):
                 raise InputError(
-                    f"{path}: {quote(encoding)} is not a text encoding. "
+                    f"{self.name}: {quote(encoding)} is not a text encoding. "
                     "Use a name such as utf-8, utf-16 or cp1252."
                 ) from None
 
     def read(self) -> str:
         return b"".join(block for _, block in self.blocks()).decode()
+
+    @cached_property
+    def sample(self) -> str:
+        """Its first lines: enough to tell how it is written."""
+        sample = b""
+        with closing(self.blocks(_SAMPLE_BYTES)) as blocks:
+            for _, block in blocks:
+                sample += block
+                lines = sum(line.lstrip()[:1] not in b"#" for line in sample.split(b"\n"))
+                if len(sample) > _SAMPLE_BYTES // 2 and lines >= _SAMPLE_LINES:
+                    break
+        if not sample.strip():
+            raise InputError(f"{self.name} is empty. Check that it is the right file.")
+        return sample.decode()
 
     def blocks(self, size: int = BLOCK_BYTES) -> Generator[tuple[int, bytes], None, None]:
         """Blocks of whole lines, each ending in a newline, and the number of each first line."""
@@ -112,7 +95,7 @@ class TextFile:
         except UnicodeError as error:
             line += _lines_before(error)
             raise InputError(
-                f"{self.path}, line {line}: these bytes are not text in the encoding that was "
+                f"{self.name}, line {line}: these bytes are not text in the encoding that was "
                 f"assumed. If this is a text file, but in another encoding, {self._remedy}."
             ) from None
         if last := b"".join(rest).rstrip(b"\x1a"):  # DOS programs end a file with Ctrl-Z
@@ -124,14 +107,14 @@ class TextFile:
         if b"\0" in block:
             line += block.count(b"\n", 0, block.index(b"\0"))
             raise InputError(
-                f"{self.path}, line {line}: this is binary data, in no format that anylag reads. "
+                f"{self.name}, line {line}: this is binary data, in no format that anylag reads. "
                 f"Export the file as text; if it is text already, in a rare encoding, "
                 f"{self._remedy}."
             )
         return block
 
     def _decoded(self, size: int) -> Iterator[bytes]:
-        with open_bytes(self.path) as stream:
+        with self._file.open() as stream:
             piece = stream.read(size)
             encoding = _marked_encoding(piece) or self._encoding or _wide_encoding(piece)
             decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
@@ -144,7 +127,7 @@ class TextFile:
                     if undecided and not _is_utf8(piece, final=not following):
                         decoder = codecs.getincrementaldecoder("cp1252")()
                         self.notes = (
-                            f"{self.path} is not UTF-8, so it was read as Windows-1252. "
+                            f"{self.name} is not UTF-8, so it was read as Windows-1252. "
                             f"If it has another encoding, {self._remedy}.",
                         )
                     undecided = False

@@ -286,6 +286,9 @@ class Coordinator:
     def _take_reply(self, member: Member, reply: wire.Reply) -> None:
         if isinstance(reply, wire.Description):
             self.roster.described(member, reply)
+            for warning in member.data_warnings:
+                if warning not in self.log.notices:
+                    self.log.say(warning)
         if isinstance(reply, wire.Ready) and not member.planned:
             member.planned, member.live_since = True, self._now
         if replies := self._requests.all_replies():
@@ -305,7 +308,7 @@ class Coordinator:
         roster = self.roster
         if not roster.full or not all(m.summary and not m.lost for m in roster.active):
             return
-        if (graph := self._routing.usable_graph()) is None:
+        if self._turns_misfits_away() or (graph := self._routing.usable_graph()) is None:
             return
         roster.closed, roster.needs_plan = True, False
         members = [roster.members[name] for name in graph.names]
@@ -314,6 +317,17 @@ class Coordinator:
         self._open_dialogue(
             self._side.conduct(layout, {m.name: m.summary for m in members if m.summary})
         )
+
+    def _turns_misfits_away(self) -> bool:
+        """Only where someone can mend them. Elsewhere a misfit ends the run."""
+        misfits = self.roster.misfits() if self.spec.restartable else {}
+        for name, reason in misfits.items():
+            member = self.roster.members[name]
+            if member.session:
+                words = f"{reason} Mend this agent's data, and start it again. The others wait."
+                self.outbox.append((member.session, wire.Refusal(words)))
+            self.roster.turn_away(member, reason)
+        return bool(misfits)
 
     def _open_dialogue(self, dialogue: Dialogue[Status]) -> None:
         self._drop_dialogue()

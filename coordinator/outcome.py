@@ -28,8 +28,10 @@ class Outcome:
     bad_input: bool = False
     trace: list[TracePoint] = field(default_factory=list)
     recording: list[RecordedAverage] = field(default_factory=list)
-    warnings: tuple[str, ...] = ()
+    fit_warnings: tuple[str, ...] = ()
     """Those of the report's notes that say that the model needs care."""
+    data_warnings: tuple[str, ...] = ()
+    """Those that say so of the rows."""
     verified: tuple[Report, Model] | None = None
     """Beside a provisional model, the best one that all agents have evaluated."""
 
@@ -68,10 +70,11 @@ def verdict_message(
 def finish_message(side: CoordinatorSide, verdict: Verdict) -> Finish:
     planner, evaluated = side.planner, side.reported(verdict.status)
     ending = verdict.status, verdict.message
+    notes = (*planner.data_warnings, *_fit_warnings(evaluated))
     if provisional := _provisional(side, verdict.status):
-        return Finish(*ending, provisional.x, planner.basis, None, provisional=True)
+        return Finish(*ending, provisional.x, planner.basis, None, provisional=True, notes=notes)
     if evaluated and evaluated.problem is planner.problem:
-        return Finish(*ending, evaluated.x, planner.basis, evaluated.objective)
+        return Finish(*ending, evaluated.x, planner.basis, evaluated.objective, notes=notes)
     return Finish(*ending, None, planner.basis, None)
 
 
@@ -80,17 +83,15 @@ def conclude(side: CoordinatorSide, roster: Roster, verdict: Verdict, note: str 
     members = [roster.members[name] for name in natural_order(roster.members)]
     missing = {member.name for member in _missing(roster, evaluated)}
     own, tol = side.report(evaluated), evaluated.tol if evaluated else planner.tol
-    warnings = (
-        [warning_in_words(f, evaluated.problem) for f in evaluated.findings] if evaluated else []
+    fit_warnings = _fit_warnings(evaluated)
+    data_warnings = (
+        *(w for member in members for w in member.data_warnings),
+        *planner.data_warnings,
     )
-    notes = [*planner.log.notices, *filter(None, [note]), *own.notes, *warnings]
+    notes = [*planner.log.notices, *filter(None, [note]), *own.notes, *fit_warnings]
     if evaluated and verdict.status == "converged" and evaluated.gap > planner.tol:
         notes.append(rounding_in_words(planner.tol, tol))
-    for member in members:
-        if member.summary and (summary := member.summary.summary) and summary.dropped_rows:
-            notes.append(
-                f"{member.name} left out {summary.dropped_rows:,} rows with missing values."
-            )
+    notes += [warning for warning in data_warnings if warning not in planner.log.notices]
     bare = Report(
         status=verdict.status,
         message=verdict.message,
@@ -118,8 +119,21 @@ def conclude(side: CoordinatorSide, roster: Roster, verdict: Verdict, note: str 
         model = Model.at(provisional.problem, provisional.x)
     trace = planner.log.curve
     return Outcome(
-        report, model, verdict.bad_input, trace, own.recording, tuple(warnings), verified
+        report,
+        model,
+        verdict.bad_input,
+        trace,
+        own.recording,
+        fit_warnings,
+        data_warnings,
+        verified,
     )
+
+
+def _fit_warnings(evaluated: Evaluated | None) -> tuple[str, ...]:
+    if evaluated is None:
+        return ()
+    return tuple(warning_in_words(finding, evaluated.problem) for finding in evaluated.findings)
 
 
 def _with_figures(report: Report, evaluated: Evaluated) -> Report:

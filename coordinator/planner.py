@@ -27,7 +27,6 @@ T = TypeVar("T")
 R = TypeVar("R", bound=wire.Reply)
 Dialogue = Generator[dict[str, wire.Request], dict[str, wire.Reply], T]
 
-_MANY_CLASSES = 20
 _SINGLE_RANGE = 1e-12, 1e12
 
 
@@ -58,6 +57,8 @@ class Planner:
         self.running = False
         """Whether all agents have taken such a plan up."""
         self.deadline = math.inf
+        self.data_warnings: tuple[str, ...] = ()
+        """From comparing the agents' rows."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -75,9 +76,11 @@ class Planner:
     def define(
         self, layout: Layout, summaries: Mapping[str, DataSummary], *, centre: bool
     ) -> Dialogue[Problem]:
-        problem, self.columns = define_problem(self.settings, summaries, centre=centre)
-        if self.problem is None and self.settings.loss is None:
-            self._question_many_classes(problem)
+        problem, self.columns, warnings = define_problem(self.settings, summaries, centre=centre)
+        for warning in warnings:
+            if warning not in self.data_warnings:
+                self.log.say(warning)
+        self.data_warnings = warnings
         self.problem, self.layout, self.plan_serial, self.running = problem, layout, 0, False
         serial = next(self.serials)
         replies = yield from self.ask(
@@ -85,7 +88,9 @@ class Planner:
         )
         self.profiles, self.intercepts = [reply.profile for reply in replies], np.zeros(0)
         if problem.space:
-            labels, rows = zip(*((own.labels, own.rows) for own in self.profiles), strict=True)
+            labels, rows = zip(
+                *((own.labels, own.rows) for own in self.profiles if own.rows), strict=True
+            )
             self.intercepts, scale = problem.loss_function().null_model(labels, np.array(rows))
             self.tol = self.settings.tol or DEFAULT_TOL * min(1.0, scale or 1.0)
         self.intercepts = self.intercepts if problem.intercept else np.zeros(problem.outputs)
@@ -156,10 +161,3 @@ class Planner:
         hashed = hashlib.sha256(digest(problem, *self.profiles))
         hashed.update(repr((links, self.settings.step, self.settings.force_step)).encode())
         return int.from_bytes(hashed.digest()[:7], "big") + 1
-
-    def _question_many_classes(self, problem: Problem) -> None:
-        classes = problem.space.classes if problem.space and problem.loss == "softmax" else ()
-        if len(classes) > _MANY_CLASSES and all(c.lstrip("-").isdigit() for c in classes):
-            self.log.say(
-                f"The label has {len(classes)} classes. If it is a quantity, use --loss squared."
-            )

@@ -4,13 +4,14 @@ import math
 import statistics
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from itertools import count
 
 from anylag.common.errors import InputError
 from anylag.common.names import check_name, list_names
 from anylag.coordinator.pace import Pace
 from anylag.protocol.addresses import Address
 from anylag.protocol.messages import Counters, Description, Heartbeat, Hello
-from anylag.runs.problem import DataSummary
+from anylag.runs.problem import DataSummary, misfits_among
 from anylag.runs.settings import Settings
 from anylag.topologies.graph import Edge, Graph, natural_order
 
@@ -28,6 +29,8 @@ class Member:
     summary: DataSummary | None = None
     rows: int = 0
     checksum: int | None = None
+    admission: int = 0
+    """Its place in the order of admissions."""
     planned: bool = False
     """Whether it has had a plan. Until then it calls no neighbour, so its silence means nothing."""
     lost: bool = False
@@ -37,6 +40,15 @@ class Member:
     echo: float = 0.0
     has_left: bool = False
     pace: Pace = field(default_factory=Pace)
+
+    @property
+    def data_warnings(self) -> list[str]:
+        """What it found in reading its own rows."""
+        if not (self.summary and (summary := self.summary.summary)):
+            return []
+        notes = [f"{self.name}: " * summary.survey.is_site + note for note in summary.survey.notes]
+        dropped = f"{self.name} left out {summary.dropped_rows:,} rows with missing values."
+        return notes + [dropped] * bool(summary.dropped_rows)
 
     def beat(self, heartbeat: Heartbeat, now: float) -> None:
         self.counters, self.silent, self.echo = heartbeat.counters, heartbeat.silent, heartbeat.echo
@@ -61,6 +73,7 @@ class Roster:
         self.needs_plan = True
         self._challenges: dict[str, tuple[str, float]] = {}
         self._alone_at = now if known else -math.inf
+        self._admissions = count()
         self._replaced: set[str] = set()
         numbered = all(name.isdecimal() for name in graph.names)
         self._nodes = None if numbered else graph.names
@@ -86,7 +99,7 @@ class Roster:
                 return None
             self._replaced.add(known.session)
             del self.sessions[known.session]
-        member = Member(name, now, now, session, hello)
+        member = Member(name, now, now, session, hello, admission=next(self._admissions))
         if known:
             member.rows, member.checksum = known.rows, known.checksum
         self.members[name] = self.sessions[session] = member
@@ -105,6 +118,16 @@ class Roster:
         else:
             return
         self._say(f"{member.name} came back with {change}. The run goes on with the new ones.")
+
+    def misfits(self) -> dict[str, str]:
+        """Who must mend what, so that all hold one table. Of two groups alike, the later must."""
+        members = sorted(self.active, key=lambda member: member.admission)
+        return misfits_among({member.name: member.summary for member in members if member.summary})
+
+    def turn_away(self, member: Member, reason: str) -> None:
+        self._say(f"{member.name} must mend its data, and start again. {reason}")
+        self.release(member)
+        member.lost = True
 
     def was_replaced(self, session: str) -> bool:
         return session in self._replaced

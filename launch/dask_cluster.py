@@ -179,7 +179,8 @@ async def _coordinate(
 def _run_agent(options: AgentOptions, selection: Any, over: Any, *pairs: Any) -> Ending:
     rows, labels = zip(*pairs, strict=True)
     y = None if labels[0] is None else _stack(labels)
-    source = Rows(select(table_from_arrays(_stack(rows), y, f"X at {options.name}"), selection))
+    shard = select(table_from_arrays(_stack(rows), y, f"X at {options.name}"), selection)
+    source = Rows(dataclasses.replace(shard, is_site=False))
     ending = asyncio.run(serve_agent(options, source, should_stop=over.is_set))
     return dataclasses.replace(ending, finish=None)
 
@@ -190,7 +191,12 @@ def _stack(parts: Any) -> Any:
     if hasattr(parts[0], "iloc"):
         import pandas
 
-        return pandas.concat(parts)
+        # Categories that differ between partitions would come out as plain numbers or text.
+        stacked = pandas.concat(parts)
+        if stacked.ndim == 1:
+            return stacked.astype("category") if parts[0].dtype == "category" else stacked
+        declared = parts[0].select_dtypes("category").columns
+        return stacked.astype(dict.fromkeys(declared, "category"))
     import scipy.sparse
 
     return scipy.sparse.vstack(parts)

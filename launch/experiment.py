@@ -40,7 +40,7 @@ class Experiment:
         self, data: DataSet, transport: str, seconds: float, say: Callable[[str], None]
     ) -> None:
         self._data, self._transport, self._seconds, self._say = data, transport, seconds, say
-        space, _ = merge_summaries({"all": summarise(data.shard, moments=False)})
+        space = merge_summaries({"all": summarise(data.shard, moments=False)}).space
         encoded = encode(data.shard, space)
         self._rows = encoded.matrix * encoded.unit
         if data.options.get("scale") == "maxabs":

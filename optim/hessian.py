@@ -13,7 +13,7 @@ from anylag.optim.sums import CurvatureRequest, pack_upper
 
 
 def curvature_sums(
-    gram: Gram, loss: Loss, margins: Vector, targets: Vector, request: CurvatureRequest, rows: int
+    gram: Gram, loss: Loss, margins: Vector, targets: Vector, request: CurvatureRequest, rows: float
 ) -> dict[str, Any]:
     """The fields of Sums that answer the request. `rows` is the count over all agents."""
     columns, parts = request.positions(len(gram.all_columns)), {}

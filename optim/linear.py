@@ -28,7 +28,7 @@ class LinearCost(LocalCost):
     """f_i(x) = (1/N) Σ loss_k(x) + (N_i/N)(l2/2)‖w‖², over this agent's N_i of all N rows."""
 
     def __init__(
-        self, design: Design, targets: Vector, loss: Loss, l2: float, all_rows: int
+        self, design: Design, targets: Vector, loss: Loss, l2: float, all_rows: float
     ) -> None:
         self._design, self._targets, self._loss, self._all_rows = design, targets, loss, all_rows
         self._l2, self._gram = l2, Gram(design, l2 / _TYPICAL_CURVATURE)
@@ -162,6 +162,20 @@ class LinearCost(LocalCost):
         matrix[np.diag_indices_from(matrix)] += ridge
         exact, floor = self._loss.quadratic, float(ridge.min())
         return Curvature(len(ridge), matrix.__matmul__, matrix.diagonal, matrix, exact, floor)
+
+
+class EmptyCost(LinearCost):
+    """The zero cost of an agent with no rows. One weightless row gives its answers their shapes."""
+
+    def __init__(self, scaling: Scaling, loss: Loss) -> None:
+        row = np.zeros((1, len(scaling.gain)), np.uint8)
+        super().__init__(Design(row, scaling), np.ones(1), loss, 0.0, math.inf)
+
+    def profile(self) -> CostProfile:
+        return CostProfile(has_hessian=True)
+
+    def answer(self, query: Query) -> Sums:
+        return super().answer(dataclasses.replace(query, move=None, ray=None))
 
 
 def _first_rows(rows: Matrix) -> Design:

@@ -191,6 +191,8 @@ class Finish(Request):
     """That of the plans whose problem x solves."""
     objective: float | None
     provisional: bool = False
+    notes: tuple[str, ...] = ()
+    """The warnings about the fit, and those from comparing the sites."""
 
 
 # From an agent to the coordinator

@@ -11,22 +11,9 @@ from anylag.common.records import from_plain, to_plain
 from anylag.optim.design import Design
 from anylag.optim.losses import sigmoid, softmax
 from anylag.optim.scaling import Scaling
+from anylag.runs.options import LossName
 from anylag.runs.problem import Problem
-from anylag.runs.settings import LossName
-from anylag.shards import FeatureSpace
-
-
-def class_value(name: str) -> int | float | str:
-    """A class as users wrote it: a number or a truth value, if it is one."""
-    if name in ("False", "True"):
-        return name == "True"
-    for number in (int, float):
-        try:
-            if str(value := number(name)) == name and np.isfinite(float(value)):
-                return value
-        except (ValueError, OverflowError):
-            pass
-    return name
+from anylag.shards import FeatureSpace, class_value
 
 
 @dataclass(frozen=True)
@@ -75,6 +62,11 @@ class Model:
         negative = (name for name in self.classes if name not in self.positive)
         return "|".join(negative), "|".join(self.positive)
 
+    def as_given(self, name: str) -> int | float | str:
+        """A class as the data had it: a number, a truth value or text."""
+        originals = self.space.original_classes if self.space else {}
+        return originals.get(name, class_value(name))
+
     def outcome_of(self, classes: np.ndarray) -> np.ndarray:
         """The position in `outcomes` of each class, or −1 for one that training did not see."""
         known = {
@@ -101,7 +93,7 @@ class Model:
             "coef": self.coef,
             "intercept": to_plain(self.intercept, binary=False),
             "features": self._each_feature(),
-            "classes": [class_value(name) for name in self.classes],
+            "classes": [self.as_given(name) for name in self.classes],
             "positive": list(self.positive),
             "space": to_plain(self.space, binary=False),
         }

@@ -1,5 +1,6 @@
 """The problem that all agents agree on, and how it follows from their summaries."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -11,9 +12,18 @@ from anylag.optim.losses import Huber, Logistic, Loss, Softmax, Squared
 from anylag.optim.objective import Objective
 from anylag.optim.penalty import Penalty
 from anylag.optim.scaling import Scaling
-from anylag.runs.settings import DEFAULT_L2, LossName, Settings
-from anylag.shards import ColumnStatistics, FeatureSpace, Summary, merge_summaries
+from anylag.runs.options import LossName
+from anylag.runs.settings import DEFAULT_L2, Settings
+from anylag.shards import (
+    ColumnStatistics,
+    FeatureSpace,
+    Summary,
+    find_misfits,
+    match_words,
+    merge_summaries,
+)
 
+_MANY_CLASSES = 20
 _WIDE = 1 << 18
 _SMALLEST_REACH = 1e-150
 
@@ -111,21 +121,24 @@ class Problem:
 
 def define_problem(
     settings: Settings, held_by: Mapping[str, DataSummary], *, centre: bool
-) -> tuple[Problem, ColumnStatistics | None]:
-    """`centre` allows a change of variables that keeps the optimum, but not other fixed points."""
-    statistics = None
+) -> tuple[Problem, ColumnStatistics | None, tuple[str, ...]]:
+    """With any warnings from comparing the agents' rows.
+
+    `centre` allows a change of variables that keeps the optimum, but not other fixed points.
+    """
+    statistics, warnings = None, tuple[str, ...]()
     summaries = {name: held.summary for name, held in held_by.items() if held.summary}
     if len(summaries) == len(held_by):
-        space, statistics = merge_summaries(summaries)
-        problem = _linear_problem(settings, len(held_by), space, statistics, centre)
+        space, statistics, warnings = merge_summaries(summaries)
+        try:
+            problem = _linear_problem(settings, len(held_by), space, statistics, centre)
+        except InputError as error:  # sites that code the label differently may be the cause
+            raise InputError(" ".join([str(error), *warnings[:1]])) from None
+        warnings += _many_classes(problem) if settings.loss is None else ()
     else:
-        (first, held), *others = held_by.items()
-        for name, other in others:
-            if other.dimension != held.dimension:
-                raise InputError(
-                    f"{first} has {_describe(held)}, but {name} has {_describe(other)}. "
-                    "All agents must hold rows, or costs of one dimension."
-                )
+        for reason in misfits_among(held_by).values():
+            raise InputError(reason)
+        held = next(iter(held_by.values()))
         problem = Problem(
             len(held_by),
             held.dimension,
@@ -142,7 +155,28 @@ def define_problem(
     _check_box(problem)
     if statistics and not (problem.l2 or problem.l1):
         _check_not_too_small(problem, statistics)
-    return problem, statistics
+    return problem, statistics, warnings
+
+
+def misfits_among(held_by: Mapping[str, DataSummary]) -> dict[str, str]:
+    """What to mend, for each agent that does not hold what most do. In a tie the first is right."""
+    [(usual, _)] = Counter(held.dimension for held in held_by.values()).most_common(1)
+    first = next(name for name, held in held_by.items() if held.dimension == usual)
+    misfits = {
+        name: f"{first} has {_describe(held_by[first])}, but {name} has {_describe(held)}. "
+        "All agents must hold rows, or costs of one dimension."
+        for name, held in held_by.items()
+        if held.dimension != usual
+    }
+    summaries = {name: held.summary for name, held in held_by.items() if held.summary}
+    return misfits or (find_misfits(summaries) if len(summaries) == len(held_by) else {})
+
+
+def _many_classes(problem: Problem) -> tuple[str, ...]:
+    classes = problem.space.classes if problem.space and problem.loss == "softmax" else ()
+    if len(classes) > _MANY_CLASSES and all(name.lstrip("-").isdigit() for name in classes):
+        return (f"The label has {len(classes)} classes. If it is a quantity, use --loss squared.",)
+    return ()
 
 
 def _describe(held: DataSummary) -> str:
@@ -202,12 +236,13 @@ def _choose_loss(settings: Settings, classes: tuple[str, ...]) -> tuple[LossName
             f"All rows have one class, {listed}. A classifier needs two: check --label, or use "
             "--loss squared."
         )
-    if unknown := [name for name in settings.positive if name not in classes]:
+    positive = [match_words([name], classes).get(name, name) for name in settings.positive]
+    if unknown := [name for name in positive if name not in classes]:
         raise InputError(f"--positive names {unknown[0]}, but the classes are {listed}.")
-    if set(settings.positive) == set(classes):
+    if set(positive) == set(classes):
         raise InputError(f"--positive names all the classes ({listed}). Leave some out.")
-    if settings.positive:
-        return "logistic", tuple(name for name in classes if name in settings.positive)
+    if positive:
+        return "logistic", tuple(name for name in classes if name in positive)
     if settings.loss == "softmax" or (settings.loss is None and len(classes) > 2):
         return "softmax", ()
     if len(classes) > 2:

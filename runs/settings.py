@@ -16,9 +16,9 @@ from anylag.common.errors import InputError
 from anylag.common.records import RecordError, from_plain, to_plain
 from anylag.common.text import TextFile
 from anylag.optim.methods import Method, find_method
-from anylag.shards import Selection, canonical_class
+from anylag.runs.options import FileOptions, LossName
+from anylag.shards import FileFormat, Selection, canonical_class
 
-LossName = Literal["logistic", "squared", "softmax", "huber"]
 DEFAULT_L2 = 1e-3
 DEFAULT_TOL = 1e-8
 
@@ -106,7 +106,9 @@ def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> S
     plain = to_plain(base or Settings(), binary=False)
     for name, value in options.items():
         if name not in OPTION_NAMES:
-            close = difflib.get_close_matches(name, OPTION_NAMES, n=1)
+            close = difflib.get_close_matches(
+                name, [*OPTION_NAMES, *FileOptions.__annotations__], 1
+            )
             hint = f"Did you mean {close[0]!r}?" if close else "See docs/options.md."
             raise InputError(f"There is no option {name!r}. {hint}")
         if value is not None:
@@ -121,6 +123,18 @@ def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> S
         raise InputError(f"{flag(name)} cannot be {plain[name]!r}: {reason}.") from None
     _check(settings)
     return settings
+
+
+def take_file_format(options: dict[str, Any]) -> FileFormat:
+    """Removes the reader's options from `options`."""
+    given = {name: options.pop(name, None) for name in FileOptions.__annotations__}
+    if type(given["sheet"]) is int:
+        given["sheet"] = str(given["sheet"])
+    try:
+        return from_plain(FileFormat, given)
+    except RecordError as error:
+        name, _, reason = str(error).partition(": ")
+        raise InputError(f"{flag(name)} cannot be {given[name]!r}: {reason}.") from None
 
 
 def choose_method(options: Mapping[str, Any], earlier: str | None = None) -> Method:

@@ -13,6 +13,8 @@ from anylag.common.text import tidy
 MISSING_MARKERS = frozenset(
     ("", "?", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "null", "NULL", "\\N")
 )
+# SAS, Stata and SPSS write these. Among words they are words.
+DOTTED_MARKER = re.compile(r"\.[a-zA-Z_]?")
 MISSING_CATEGORY = "(missing)"
 TRUTH_VALUES = {"False": 0.0, "True": 1.0}
 
@@ -20,6 +22,18 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '’\u202f])\d{3}(\1\d{3})*(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '’\u202f])\d{3}(\1\d{3})*(,\d*)?"),
 }
+
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    r"(\d{4}([-/.]) ?\d\d?\2 ?\d\d?|\d\d?([-/.]) ?\d\d?\3 ?(\d{4}|\d\d)"
+    rf"|\d\d?\.?[- ]?{_MONTH}\.?[- ]?(\d{{4}}|\d\d)|{_MONTH}\.? \d\d?,? \d{{4}})(?!\d)",
+    re.IGNORECASE,
+)
+
+
+def is_date(word: str) -> bool:
+    """With or without a time after it."""
+    return bool(_DATE.match(word))
 
 
 def plain_number(text: str) -> float | None:
@@ -42,17 +56,18 @@ class NumberStyle:
     def read(self, cell: str) -> float | None:
         """The cell's number; NaN if it is missing, and None if it is a word."""
         text = tidy(cell)
-        if text in MISSING_MARKERS:
+        if text in MISSING_MARKERS or (text[0] == "." and DOTTED_MARKER.fullmatch(text)):
             return math.nan
         if self.thousands and (grouped := _GROUPED[self.decimal].fullmatch(text.replace("−", "-"))):
             text = text.replace(grouped[1], "")
         return plain_number(text.replace(self.decimal, "."))
 
     def word(self, cell: str) -> str | None:
-        """The cell as a class or a category; None if it is missing."""
+        """The cell as a class or a category; None if it is empty. A marker such as NA stays."""
         number = self.read(cell)
         if number is not None and math.isnan(number):
-            return None
+            text = tidy(cell)
+            return (text or None) if text in MISSING_MARKERS or text[0] == "." else "NaN"
         return canonical_class(cell if number is None or cell.strip().isdigit() else number)
 
 
@@ -75,3 +90,16 @@ def sorted_words(words: Iterable[str]) -> tuple[str, ...]:
     if all(plain_number(word) is not None for word in ordered):
         ordered.sort(key=lambda word: plain_number(word) or 0.0)
     return tuple(ordered)
+
+
+def class_value(name: str) -> int | float | str:
+    """A class as a number or a truth value, if it spells one."""
+    if name in TRUTH_VALUES:
+        return name == "True"
+    for number in (int, float):
+        try:
+            if str(value := number(name)) == name and np.isfinite(float(value)):
+                return value
+        except (ValueError, OverflowError):
+            pass
+    return name

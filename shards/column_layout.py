@@ -1,7 +1,7 @@
 """Which columns a file has, and which of them are features."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,16 @@ class ColumnLayout:
     @property
     def feature_count(self) -> int:
         return self.count - sum(self.first <= number <= self.last for number in self.skipped)
+
+    @property
+    def label(self) -> str | None:
+        return None if self.label_number is None else self.name(self.label_number)
+
+    def used_columns(self) -> list[str]:
+        return self.feature_columns() + ([] if self.label is None else [self.label])
+
+    def renamed(self, names: Mapping[str, str]) -> "ColumnLayout":
+        return replace(self, names=tuple(names.get(n, n) for n in self.names)) if names else self
 
     def name(self, number: int) -> str:
         return self.names[number - self.first] if self.names else str(number)

@@ -1,13 +1,20 @@
 """One column of a table: numbers with NaN for the missing ones, or text."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.shards.cells import MISSING_CATEGORY, TRUTH_VALUES, canonical_class, plain_number
+from anylag.shards.cells import (
+    DOTTED_MARKER,
+    MISSING_CATEGORY,
+    MISSING_MARKERS,
+    TRUTH_VALUES,
+    canonical_class,
+    plain_number,
+)
 from anylag.shards.narrowing import Array
 
 
@@ -19,6 +26,8 @@ class TextColumn:
     words: tuple[str, ...]
     declared: bool = False
     """The source itself says that these are categories, even if they look like numbers."""
+    originals: Mapping[str, str] = field(default_factory=dict)
+    """The text that a word was in a typed source, where it is not evident, as "01" for 1."""
 
     def __getitem__(self, rows: Array | slice) -> "TextColumn":
         return replace(self, codes=self.codes[rows])
@@ -45,8 +54,29 @@ class TextColumn:
             values = [TRUTH_VALUES[word] for word in self.words]
         return np.array([*values, None], np.float64)[self.codes]
 
+    def renamed(self, names: Mapping[str, str | None]) -> "TextColumn":
+        """With other words for some. None makes a word a missing value."""
+        if not names:
+            return self
+        new = [names.get(word, word) for word in self.words]
+        words = tuple(dict.fromkeys(word for word in new if word is not None))
+        position = {word: index for index, word in enumerate(words)}
+        codes = np.array([*(-1 if word is None else position[word] for word in new), -1], np.int32)
+        return replace(self, codes=codes[self.codes], words=words)
+
+    def without_markers(self, known: Collection[str] = ()) -> "TextColumn":
+        """With words such as NA made missing values, unless they are `known` categories."""
+        if self.declared:
+            return self
+        gaps = MISSING_MARKERS.intersection(self.words)
+        dotted = {word for word in self.words if word[0] == "." and DOTTED_MARKER.fullmatch(word)}
+        others = (word for word in self.words if word not in gaps and word not in dotted)
+        if dotted and all(w in TRUTH_VALUES or plain_number(w) is not None for w in others):
+            gaps |= dotted
+        return self.renamed({word: None for word in gaps if word not in known})
+
     def with_missing_as_category(self) -> "TextColumn":
-        if self.codes.min() >= 0:
+        if self.codes.min(initial=0) >= 0:
             return self
         words = tuple(dict.fromkeys((*self.words, MISSING_CATEGORY)))
         codes = np.where(self.codes < 0, np.int32(words.index(MISSING_CATEGORY)), self.codes)

@@ -8,12 +8,13 @@ Missing: TypeAlias = Literal["error", "drop", "fill"]
 
 @dataclass(frozen=True)
 class FileFormat:
-    """How a text table is written. None means: detect it."""
+    """How a table is written. None means: detect it."""
 
     separator: str | None = None
     decimal: str | None = None
     header: bool | None = None
     encoding: str | None = None
+    sheet: str | None = None
 
 
 @dataclass(frozen=True)

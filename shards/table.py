@@ -1,16 +1,16 @@
 """A parsed file, before anyone has said which column is the label."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from anylag.common.arrays import MAX_COEFFICIENTS, Matrix
 from anylag.common.errors import InputError
-from anylag.common.text import quote, tidy
+from anylag.common.text import quote
 from anylag.shards.column_layout import ColumnLayout
-from anylag.shards.columns import Column, TextColumn
-from anylag.shards.narrowing import Array, GrowingArray, is_sparse, narrowed
+from anylag.shards.columns import Column, TextColumn, as_text
+from anylag.shards.narrowing import Array, is_sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +30,12 @@ class Table:
     notes: tuple[str, ...] = ()
     owns_block: bool = False
     """False where the block may be the caller's own array."""
+    long_integers: Mapping[int, Array] = field(default_factory=dict, repr=False)
+    """By number: exact copies of the columns that float64 rounds, in case they are codes."""
+    value_labels: Mapping[int, Mapping[str, str]] = field(default_factory=dict, repr=False)
+    """By number: what a column's codes stand for, as Stata, SAS and SPSS record it."""
 
     def __post_init__(self) -> None:
-        if self.rows == 0:
-            raise InputError(f"{self.name} has no rows of data. Check that it is complete.")
         if self.layout.count > MAX_COEFFICIENTS:
             raise InputError(
                 f"{self.name} has {self.layout.count:,} columns, and the limit is "
@@ -48,15 +50,34 @@ class Table:
         before = np.searchsorted(np.array(sorted(self.apart), np.intp), numbers)
         return np.asarray(numbers - self.layout.first - before)
 
-    def column(self, number: int | None) -> Column:
-        """A column by its number. None stands for the labels beside the columns."""
+    def column(self, number: int | None, known: Collection[str] = ()) -> Column:
+        """A column by its number. None stands for the labels beside the columns.
+
+        Words such as NA are missing values, unless they are among the `known` ones.
+        """
+        if number is None or number in self.apart:
+            column = self.labels if number is None else self.apart[number]
+            assert column is not None
+            return column.without_markers(known) if isinstance(column, TextColumn) else column
+        cells = self.block[:, self.block_positions(np.array([number]))]
+        return np.ravel(cells.toarray() if is_sparse(cells) else cells)
+
+    def words(self, number: int | None, known: Collection[str] = ()) -> TextColumn:
+        """A column as categories or classes."""
+        column = self.column(number, known)
         if number is None:
-            assert self.labels is not None
-            return self.labels
-        if number in self.apart:
-            return self.apart[number]
-        column = self.block[:, self.block_positions(np.array([number]))]
-        return np.ravel(column.toarray() if is_sparse(column) else column)
+            return as_text(column)
+        if not isinstance(column, TextColumn):
+            if number in self.long_integers:
+                text = as_text(self.long_integers[number])
+                column = replace(text, codes=np.where(np.isnan(column), np.int32(-1), text.codes))
+            elif (long := np.isfinite(column) & (np.abs(column) >= np.float64(2**53))).any():
+                raise InputError(
+                    f"{self.place(int(long.argmax()), number)}: this number is too long to be "
+                    "told from its neighbours. To use such codes as categories, put a letter "
+                    "before each."
+                )
+        return as_text(column).renamed(self.value_labels.get(number, {}))
 
     def describe(self, number: int | None) -> str:
         if number is None:
@@ -67,59 +88,3 @@ class Table:
     def place(self, row: int, number: int | None) -> str:
         where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
         return f"{self.name}, {where}, {self.describe(number)}"
-
-
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """Some rows: the numeric columns side by side, and the text ones by their number.
-
-    A text column is a code for each row, and what each code stands for (None: a missing value).
-    """
-
-    numbers: Array
-    texts: Mapping[int, tuple[Array, Sequence[str | None]]]
-
-
-class TextCollector:
-    """Joins pieces of a text column that each have codes of their own."""
-
-    def __init__(self) -> None:
-        self._codes = GrowingArray(np.int32)
-        self._known: dict[str, int] = {}
-
-    def add(self, codes: Array, words: Sequence[str | None]) -> None:
-        known = self._known
-        recoded = [-1 if word is None else known.setdefault(word, len(known)) for word in words]
-        self._codes.append(np.array(recoded, np.int32)[codes])
-
-    def finish(self, declared: bool = False) -> TextColumn:
-        return TextColumn(self._codes.finish(), tuple(self._known), declared)
-
-
-class TableBuilder:
-    """Collects batches, narrowing each as it arrives."""
-
-    def __init__(self, width: int, text: Collection[int]) -> None:
-        self._width = width
-        self._texts = {number: TextCollector() for number in text}
-        self._last = None if width in text else GrowingArray()
-        self._block_width = width - len({*text, width})
-        self._block = GrowingArray(row_shape=(self._block_width,))
-
-    def add(self, batch: Batch) -> None:
-        self._block.append(narrowed(batch.numbers[:, : self._block_width]))
-        if self._last is not None:
-            self._last.append(narrowed(batch.numbers[:, -1]))
-        for number, collector in self._texts.items():
-            collector.add(*batch.texts[number])
-
-    def finish(self, name: str, names: Sequence[str], declared: Collection[int] = ()) -> Table:
-        apart: dict[int, Column] = {
-            number: collector.finish(number in declared)
-            for number, collector in self._texts.items()
-        }
-        if self._last is not None:
-            apart[self._width] = self._last.finish()
-        tidy_names = tuple(tidy(text) or f"column {n}" for n, text in enumerate(names, 1))
-        layout = ColumnLayout(self._width, names=tidy_names)
-        return Table(name, layout, self._block.finish(), apart, owns_block=True)

@@ -9,7 +9,8 @@ from typing import NamedTuple, TypeAlias
 from xml.etree import ElementTree
 
 from anylag.common.errors import InputError
-from anylag.common.text import TextFile, open_bytes, quote, tidy
+from anylag.common.input_files import InputFile
+from anylag.common.text import TextFile, quote, tidy
 
 NamesAndEdges: TypeAlias = tuple[tuple[str, ...], tuple[tuple[int, int], ...]]
 
@@ -47,7 +48,7 @@ def read_graph(path: Path) -> NamesAndEdges:
 
 
 def _declared_encoding(path: Path) -> str | None:
-    with open_bytes(path) as stream:
+    with InputFile.at(path).open() as stream:
         declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w.-]+)", stream.read(200))
     # A declaration that reads as ASCII is not UTF-16, whatever it says.
     return declared[1].decode() if declared and not declared[1].lower().startswith(b"utf") else None

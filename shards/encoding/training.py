@@ -1,21 +1,21 @@
-"""Laying a shard's columns out as the agreed features."""
+"""From a shard to its rows of the agreed features."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from anylag.common.arrays import Matrix, Vector
 from anylag.common.errors import InputError
-from anylag.shards.cells import MISSING_CATEGORY
-from anylag.shards.columns import TextColumn
+from anylag.common.text import quote
+from anylag.shards.columns import TextColumn, as_text
+from anylag.shards.encoding.assembly import assemble
+from anylag.shards.features.agreement import respelled
+from anylag.shards.features.reconciling import digit_words
 from anylag.shards.features.shard import Shard
 from anylag.shards.features.space import FeatureSpace
-from anylag.shards.narrowing import Array, csr, is_sparse, narrowed, take_columns
-
-# Indicators stay dense up to this width, or up to this many features for each column.
-_DENSE_WIDTH = 32
-_DENSE_EXPANSION = 4
+from anylag.shards.features.spelling import match_words
+from anylag.shards.narrowing import csr, is_sparse, take_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,29 +28,72 @@ class Encoded:
 
 
 def encode(shard: Shard, space: FeatureSpace) -> Encoded:
+    shard = _renamed(shard, respelled(shard.layout, space.layout))
     if not _has_columns_of(shard, space):
         raise _mismatch(shard, "columns")
-    texts = dict(shard.texts)
     is_numeric = ~shard.layout.is_among(space.categories)
-    own_numeric = ~shard.layout.is_among(texts)
-    for name in space.categories.keys() - texts.keys():  # empty here, and text at other agents
-        texts[name] = TextColumn(np.zeros(shard.rows, np.int32), (MISSING_CATEGORY,))
-    if any(column.positions_in(space.categories[n]).min() < 0 for n, column in texts.items()):
-        raise _mismatch(shard, "categories")
-
+    own_numeric = ~shard.layout.is_among(shard.texts)
+    texts = {
+        name: _in_known_words(_category_column(shard, name), known, shard, "categories")
+        for name, known in space.categories.items()
+    }
     numbers = take_columns(shard.numbers, np.flatnonzero(is_numeric[own_numeric]))
     rank_among_numeric = np.cumsum(~space.layout.is_among(space.categories)) - 1
     slots = rank_among_numeric[shard.layout.positions_in(space.layout)[is_numeric]]
+    if space.constants:
+        names = [name for name in shard.layout.feature_columns() if name not in space.categories]
+        numbers = _with_constants(numbers, np.array([space.constants.get(n) for n in names], float))
     matrix = assemble(numbers, slots, texts, space, fill=shard.fill)
 
     if isinstance(shard.labels, TextColumn) != bool(space.classes):
         raise _mismatch(shard, "labels")
     if not isinstance(shard.labels, TextColumn):
         return Encoded(matrix, shard.unit, shard.labels)
-    labels = shard.labels.positions_in(space.classes)
-    if labels.min() < 0:
-        raise _mismatch(shard, "classes")
-    return Encoded(matrix, shard.unit, labels.astype(np.float64))
+    labels = _in_known_words(shard.labels, space.classes, shard, "classes")
+    return Encoded(matrix, shard.unit, labels.positions_in(space.classes).astype(np.float64))
+
+
+def _renamed(shard: Shard, names: Mapping[str, str]) -> Shard:
+    return replace(
+        shard,
+        layout=shard.layout.renamed(names),
+        texts={names.get(name, name): column for name, column in shard.texts.items()},
+        truth_columns=tuple(names.get(name, name) for name in shard.truth_columns),
+    )
+
+
+def _category_column(shard: Shard, name: str) -> TextColumn:
+    """One that is text only at other agents is empty here, or true and false."""
+    if name in shard.texts:
+        return shard.texts[name]
+    at = [n for n in shard.layout.feature_columns() if n not in shard.texts].index(name)
+    values = shard.numbers[:, [at]]
+    column = as_text(np.ravel(values.toarray() if is_sparse(values) else values))
+    if not {"0", "1"}.issuperset(column.words):
+        raise InputError(
+            f"{shard.name}: column {quote(name)} is a category at other agents, but has numbers "
+            "beside 0 and 1 here. Correct the cells."
+        )
+    words = digit_words(name, shard.truth_columns)
+    return column.renamed(dict(zip("01", words, strict=True))).with_missing_as_category()
+
+
+def _in_known_words(
+    column: TextColumn, known: Sequence[str], shard: Shard, what: str
+) -> TextColumn:
+    held = column.held()
+    new = match_words(held, known)
+    if not {new.get(word, word) for word in held}.issubset(known):
+        raise _mismatch(shard, what)
+    return column.renamed(new)
+
+
+def _with_constants(numbers: Matrix, values: Vector) -> Matrix:
+    """`values` is NaN for the columns that stay."""
+    if not is_sparse(numbers):
+        return np.where(np.isnan(values), numbers, values)
+    data = np.where(np.isnan(own := values[numbers.indices]), numbers.data, own)
+    return csr(data, numbers.indices, numbers.indptr, numbers.shape[1])
 
 
 def _has_columns_of(shard: Shard, space: FeatureSpace) -> bool:
@@ -58,8 +101,6 @@ def _has_columns_of(shard: Shard, space: FeatureSpace) -> bool:
     if not shard.texts.keys() <= space.categories.keys():
         return False
     if shard.fill != (space.fill_values is not None):
-        return False
-    if not shard.fill and len(shard.texts) != len(space.categories):
         return False
     if ours.open_ended and pooled.open_ended:
         inside = pooled.first <= ours.first and ours.last <= pooled.last
@@ -74,71 +115,3 @@ def _mismatch(shard: Shard, what: str) -> InputError:
         f"The {what} of {shard.name} are not those that this run agreed on. "
         "Use the file that the run began with, or start a new run."
     )
-
-
-def assemble(
-    numbers: Matrix,
-    slots: Array,
-    texts: Mapping[str, TextColumn],
-    space: FeatureSpace,
-    *,
-    fill: bool,
-) -> Matrix:
-    """The feature matrix. Column j of `numbers` is the space's numeric column slots[j]."""
-    if fill and space.fill_values is not None:
-        numbers = _filled(numbers, np.array(space.fill_values)[slots])
-    numbers = narrowed(numbers)
-    numeric, offsets = space.offsets()
-    targets = numeric[slots]
-    if is_sparse(numbers) and not texts:
-        return _moved(numbers, targets, space.width)
-    if is_sparse(numbers):
-        numbers = numbers.toarray()
-    if not texts and len(targets) == space.width:
-        return take_columns(numbers, np.argsort(targets))
-
-    indicators = []
-    for name, column in texts.items():
-        positions = column.positions_in(space.categories[name])
-        indicators.append(np.where(positions < 0, -1, positions + offsets[name]))
-    if space.width > max(_DENSE_WIDTH, _DENSE_EXPANSION * (len(targets) + len(texts))):
-        return _sparse_with_indicators(numbers, targets, indicators, space.width)
-    matrix = np.zeros((len(numbers), space.width), numbers.dtype)
-    matrix[:, targets] = numbers
-    for features in indicators:
-        known = np.flatnonzero(features >= 0)
-        matrix[known, features[known]] = 1
-    return matrix
-
-
-def _filled(numbers: Matrix, values: Vector) -> Matrix:
-    if numbers.dtype.kind != "f":
-        return numbers
-    gaps = np.isnan(numbers.data if is_sparse(numbers) else numbers)
-    if not gaps.any():
-        return numbers
-    if is_sparse(numbers):
-        data = np.where(gaps, values[numbers.indices], numbers.data)
-        return csr(data, numbers.indices, numbers.indptr, numbers.shape[1])
-    return np.where(gaps, values, numbers)
-
-
-def _moved(matrix: Matrix, targets: Array, width: int) -> Matrix:
-    if np.array_equal(targets, np.arange(len(targets))):
-        return csr(matrix.data, matrix.indices, matrix.indptr, width)
-    moved = csr(matrix.data, targets.astype(np.int32)[matrix.indices], matrix.indptr, width)
-    return moved if moved.has_sorted_indices else moved.sorted_indices()
-
-
-def _sparse_with_indicators(
-    numbers: Array, targets: Array, indicators: list[Array], width: int
-) -> Matrix:
-    shape = (len(numbers), len(targets) + len(indicators))
-    values, features = np.empty(shape, numbers.dtype), np.empty(shape, np.int32)
-    values[:, : len(targets)], features[:, : len(targets)] = numbers, targets
-    for position, column in enumerate(indicators, len(targets)):
-        values[:, position], features[:, position] = column >= 0, np.maximum(column, 0)
-    matrix = csr(values.ravel(), features.ravel(), np.arange(shape[0] + 1) * shape[1], width)
-    matrix.eliminate_zeros()
-    matrix.sort_indices()
-    return matrix

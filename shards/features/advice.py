@@ -6,13 +6,33 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from anylag.common.text import quote
+from anylag.shards.cells import MISSING_CATEGORY, MISSING_MARKERS, is_date
+from anylag.shards.columns import as_text
 from anylag.shards.features.extraction import Features
-from anylag.shards.narrowing import Array, is_sparse
+from anylag.shards.features.spelling import folded
+from anylag.shards.narrowing import Array, is_sparse, slabs
 from anylag.shards.table import Table
 
 _ENOUGH_ROWS = 10
 _IDENTIFIER_NAME = re.compile(r"(?i:(^|[\W_])(id|key|index|uuid)$)|[a-z](Id|ID)$")
-_DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}")
+_DOUBTFUL = (MISSING_MARKERS - {"NA"}) | {"."}  # NA is also North America and Namibia
+_TOTAL = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|summe|gesamt|average|mean):?")
+
+
+def row_names_note(table: Table) -> str:
+    return (
+        f"{table.name}: the first column has no name, so it was taken for row names and left out. "
+        "To use it, give it a name."
+    )
+
+
+def no_rows_note(table: Table) -> str:
+    if not table.rows:
+        return f"{table.name} has no rows of data. Check that it is complete."
+    return (
+        f"{table.name}: every row has a missing value, so --missing drop leaves no rows. "
+        "Leave out the emptiest columns with --ignore, or pass --missing fill."
+    )
 
 
 def column_advice(table: Table, wanted: Array, features: Features) -> Iterator[str]:
@@ -26,14 +46,22 @@ def column_advice(table: Table, wanted: Array, features: Features) -> Iterator[s
 
     for number, column in features.texts.items():
         words = column.held()
-        yield from spelling_advice(table, number, words)
-        if all(map(_DATE.match, words)):
+        yield from word_advice(table, number, words)
+        if (dates := words.keys() - {MISSING_CATEGORY}) and all(map(is_date, dates)):
             yield advice(number, "holds dates, and each one becomes a category")
         elif rows >= _ENOUGH_ROWS and len(words) > 0.9 * rows:
             yield advice(number, f"looks like an identifier ({len(words):,} different values)")
+    numeric = wanted[~np.isin(wanted, list(features.texts))]
+    for position in np.flatnonzero(np.isin(numeric, list(table.value_labels))):
+        yield from _code_advice(table, int(numeric[position]), features.numbers[:, position])
+    if _ends_in_totals(table, features):
+        assert table.lines is not None
+        yield (
+            f"{table.name}, line {table.lines[-1]} looks like a row of totals, but counts as a row "
+            "of data. If it is one of totals, remove it."
+        )
     if rows < _ENOUGH_ROWS or is_sparse(features.numbers):
         return
-    numeric = wanted[~np.isin(wanted, list(features.texts))]
     head = np.sort(features.numbers[:_ENOUGH_ROWS], axis=0)
     suspects = (head[1:] > head[:-1]).all(axis=0) & (head == head.round()).all(axis=0)
     for position in np.flatnonzero(suspects):
@@ -42,15 +70,52 @@ def column_advice(table: Table, wanted: Array, features: Features) -> Iterator[s
             yield advice(number, "looks like an identifier (a different integer in each row)")
 
 
-def spelling_advice(table: Table, number: int | None, words: Iterable[str]) -> Iterator[str]:
-    seen: dict[str, str] = {}
+def word_advice(table: Table, number: int | None, words: Iterable[str]) -> Iterator[str]:
+    where, seen = f"{table.name}: {table.describe(number)}", dict[str, str]()
     for word in words:
-        if (twin := seen.setdefault(word.casefold().rstrip("."), word)) != word:
+        if word in _DOUBTFUL:
             yield (
-                f"{table.name}: {table.describe(number)} has both {quote(twin)} and {quote(word)}, "
-                "which count as different values. If they are the same, spell them alike."
+                f"{where} has {quote(word)}, which counts as a value of its own. If it stands for "
+                "a missing value, leave those cells empty."
             )
             return
+        if (twin := seen.setdefault(folded(word).rstrip("."), word)) != word:
+            yield (
+                f"{where} has both {quote(twin)} and {quote(word)}, which count as different "
+                "values. If they are the same, spell them alike."
+            )
+            return
+
+
+def _code_advice(table: Table, number: int, values: Array) -> Iterator[str]:
+    labels = table.value_labels[number]
+    if held := [code for code in as_text(values).words if code in labels]:
+        yield (
+            f"{table.name}: {table.describe(number)} has labels for only some of its values, such "
+            f"as {quote(labels[held[-1]])} for {held[-1]}, so all count as numbers. If such codes "
+            "stand for missing values, declare them so; or pass --categorical."
+        )
+
+
+def _ends_in_totals(table: Table, features: Features) -> bool:
+    """Whether the last line is named so, or holds the sums of most numeric columns."""
+    numbers, kept = features.numbers, features.kept
+    if table.lines is None or is_sparse(numbers) or len(numbers) < 4:
+        return False
+    if kept is not None and kept[-1] != table.rows - 1:
+        return False
+    for column in features.texts.values():
+        last = column.codes[-1]
+        if _TOTAL.fullmatch(column.words[last]) and column.counts()[last] == 1:
+            return True
+    last = numbers[-1].astype(np.float64)
+    # A sum of positive values is larger than each, which spares most columns a pass.
+    suspects = np.flatnonzero((last > numbers[-_ENOUGH_ROWS:-1]).all(axis=0) & (last > 1))
+    if not len(suspects) or 2 * len(suspects) < len(last):
+        return False
+    with np.errstate(over="ignore"):
+        sums = sum(np.nansum(numbers[:-1][rows], 0, np.float64) for rows in slabs(numbers))
+    return bool(2 * np.isclose(sums, last, rtol=1e-6)[suspects].sum() >= len(last))
 
 
 def _is_identifier(values: Array, name: str) -> bool:

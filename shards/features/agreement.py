@@ -1,96 +1,72 @@
-"""Checking that agents' summaries are sound, and that they describe the same table."""
+"""Whether the sites' summaries describe the same table, and if not, who must mend theirs."""
 
+import difflib
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
-from anylag.common.arrays import MAX_COEFFICIENTS
-from anylag.common.errors import InputError
+from anylag.common.names import list_names
 from anylag.common.text import quote
 from anylag.shards.column_layout import ColumnLayout
+from anylag.shards.features.soundness import is_sound
+from anylag.shards.features.spelling import match_names, truth_words
 from anylag.shards.features.summary import Summary
 
+_Site = tuple[str, Summary]
+_UNLIKE = "Its columns are not those of the other agents. Compare the files with anylag check."
 
-def check_summary(agent: str, summary: Summary) -> None:
-    if not (_is_sound_layout(summary.layout) and _is_sound(summary)):
-        raise InputError(
-            f"Agent {agent} sent a summary of its data that contradicts itself. "
+
+def find_misfits(summaries: Mapping[str, Summary]) -> dict[str, str]:
+    """What to mend, for each agent outside the largest group that agrees, or the first such."""
+    if unsound := [agent for agent, summary in summaries.items() if not is_sound(summary)]:
+        return {
+            agent: f"Agent {agent} sent a summary of its data that contradicts itself. "
             "Check that all agents run the same version of anylag."
+            for agent in unsound
+        }
+    groups: list[list[_Site]] = []
+    for site in sorted(summaries.items(), key=lambda site: not site[1].rows):
+        group = next((g for g in groups if not _difference(g[0], site)), None)
+        if group is None:
+            groups.append(group := [])
+        group.append(site)
+    largest = max(groups, key=lambda group: sum(bool(summary.rows) for _, summary in group))
+    others = (site for group in groups if group is not largest for site in group)
+    misfits = {site[0]: _difference(largest[0], site) or _UNLIKE for site in others}
+    return misfits | _wrong_types({agent: own for agent, own in largest if own.rows})
+
+
+def respelled(layout: ColumnLayout, leading: ColumnLayout) -> dict[str, str]:
+    """The leading spelling of each of a layout's columns that has another."""
+    if not (layout.names and leading.names) or layout.names == leading.names:
+        return {}
+    return match_names(layout.used_columns(), leading.used_columns())
+
+
+def _difference(leading: _Site, other: _Site) -> str | None:
+    (leader, first), (agent, summary) = leading, other
+    if _kind(summary) != _kind(first):
+        return (
+            f"Agent {leader} has {_kind(first)}, but agent {agent} has {_kind(summary)}. "
+            "Give all agents the same kind of file; --header and --no-header settle a header."
         )
-
-
-def _is_sound_layout(layout: ColumnLayout) -> bool:
-    if layout.open_ended:
-        plain = layout.first in (0, 1) and not layout.names and layout.label_number is None
-    else:
-        plain = layout.first == 1 and all(1 <= n <= layout.last for n in layout.skipped)
+    if summary.rows and _settings(summary) != _settings(first):
+        return (
+            f"Agents {leader} and {agent} read their data with different options. "
+            "Restart them, so that both take the coordinator's."
+        )
+    ours, theirs = first.layout, summary.layout
+    if ours.open_ended or ours == theirs:
+        return None
+    if ours.names:
+        return _difference_in_names(leader, ours, agent, theirs.renamed(respelled(theirs, ours)))
+    if np.array_equal(ours.feature_numbers(), theirs.feature_numbers()):
+        return None
     return (
-        plain
-        and 0 <= layout.count <= MAX_COEFFICIENTS
-        and len(layout.names) in (0, layout.count)
-        and len(set(layout.skipped)) == len(layout.skipped)
-        and layout.label_number in (None, *layout.skipped)
-        and (not layout.names or len(set(layout.feature_columns())) == layout.feature_count)
+        f"Agent {leader} has {ours.count:,} columns and agent {agent} has {theirs.count:,}, and "
+        "their features do not line up. Without names, columns are matched by position: give all "
+        "agents the same ones, or add a header."
     )
-
-
-def _is_sound(summary: Summary) -> bool:
-    sums, counts, categories = summary.sums, summary.category_counts, summary.categories
-    numeric = summary.layout.feature_count - len(categories)
-    vectors = [summary.minimum, summary.maximum]
-    if sums is not None:
-        vectors += [sums.count, sums.mean, sums.squares]
-    if any(vector.shape != (numeric,) or not np.isfinite(vector).all() for vector in vectors):
-        return False
-    if sums is None:
-        if summary.fill or counts is not None:
-            return False
-    elif ((sums.count < 0) | (sums.count > summary.rows) | (sums.squares < 0)).any():
-        return False
-    if counts is not None and (
-        {name: len(c) for name, c in counts.items()} != {n: len(c) for n, c in categories.items()}
-        or any(sum(c) != summary.rows or min(c, default=0) < 1 for c in counts.values())
-    ):
-        return False
-    return bool(
-        0 < summary.rows < 2**53
-        and summary.dropped_rows >= 0
-        and 0 < summary.unit <= 1
-        and (summary.minimum <= summary.maximum).all()
-        and summary.layout.is_among(categories).sum() == len(categories)
-        and all(0 < len(words) == len(set(words)) for words in categories.values())
-        and not (categories and (summary.layout.open_ended or summary.unit != 1))
-    )
-
-
-def pooled_layout(summaries: Mapping[str, Summary]) -> ColumnLayout:
-    """The first agent's columns, widened to everyone's where the format is open-ended."""
-    (leader, first), *others = summaries.items()
-    for agent, summary in others:
-        if _kind(summary) != _kind(first):
-            raise InputError(
-                f"Agent {leader} has {_kind(first)}, but agent {agent} has {_kind(summary)}. "
-                "Give all agents the same kind of file; --header and --no-header settle a header."
-            )
-        if _settings(summary) != _settings(first):
-            raise InputError(
-                f"Agents {leader} and {agent} read their data with different options. "
-                "Restart them, so that both take the coordinator's."
-            )
-        _check_columns(leader, first.layout, agent, summary.layout)
-    layouts = [summary.layout for summary in summaries.values()]
-    if not first.layout.open_ended:
-        return first.layout
-    return replace(
-        first.layout,
-        first=min(layout.first for layout in layouts),
-        last=max(layout.last for layout in layouts),
-    )
-
-
-def label_name(layout: ColumnLayout) -> str | None:
-    return None if layout.label_number is None else layout.name(layout.label_number)
 
 
 def _kind(summary: Summary) -> str:
@@ -107,27 +83,59 @@ def _settings(summary: Summary) -> tuple[object, ...]:
     return bool(summary.classes), summary.fill, moments, summary.unit, ignored
 
 
-def _check_columns(leader: str, ours: ColumnLayout, agent: str, theirs: ColumnLayout) -> None:
-    if ours.open_ended:
-        return
-    if not ours.names:
-        if not np.array_equal(ours.feature_numbers(), theirs.feature_numbers()):
-            raise InputError(
-                f"Agent {leader} has {ours.count:,} columns and agent {agent} has "
-                f"{theirs.count:,}, and their features do not line up. Without names, columns are "
-                "matched by position: give all agents the same ones, or add a header."
-            )
-        return
-    labels = label_name(ours), label_name(theirs)
-    if labels[0] and labels[1] and labels[0] != labels[1]:
-        raise InputError(
-            f"The label is {quote(labels[0])} at agent {leader}, but {quote(labels[1])} at agent "
-            f"{agent}. Give --label the name of the column, and use that name in every file."
+def _difference_in_names(
+    leader: str, ours: ColumnLayout, agent: str, theirs: ColumnLayout
+) -> str | None:
+    if ours.label and theirs.label and ours.label != theirs.label:
+        return (
+            f"The label is {quote(ours.label)} at agent {leader}, but {quote(theirs.label)} at "
+            f"agent {agent}. Give --label the name of the column, and use that name in every file."
         )
-    columns = {leader: set(ours.feature_columns()), agent: set(theirs.feature_columns())}
-    for owner, other in ((leader, agent), (agent, leader)):
-        if extra := columns[owner] - columns[other]:
-            raise InputError(
-                f"Agent {owner} has the column {quote(min(extra))}, which agent {other} lacks. "
-                "Give all agents the same columns, with the same names."
+    wanted, held = dict.fromkeys(ours.feature_columns()), dict.fromkeys(theirs.feature_columns())
+    lacking = [name for name in wanted if name not in held]
+    extra = [name for name in held if name not in wanted]
+    facts = [
+        f"Agent {owner} has the column{'s' * (len(names) > 1)} "
+        f"{list_names([quote(name) for name in names])}, which agent {other} lacks."
+        for owner, other, names in ((leader, agent, lacking), (agent, leader, extra))
+        if names
+    ]
+    if not facts:
+        return None
+    for name in lacking[:8]:
+        if close := difflib.get_close_matches(name, extra[:100], 1):
+            facts.append(f"Is {quote(close[0])} meant to be {quote(name)}?")
+    return " ".join([*facts, "Give all agents the same columns, with the same names."])
+
+
+def _wrong_types(summaries: Mapping[str, Summary]) -> dict[str, str]:
+    """Where a column is text at some sites and numbers at others, the fewer must mend it."""
+    leading = next(iter(summaries.values()), None)
+    if leading is None or not any(summary.categories for summary in summaries.values()):
+        return {}
+    alike = {a: s.renamed(respelled(s.layout, leading.layout)) for a, s in summaries.items()}
+    misfits: dict[str, str] = {}
+    for name in sorted({name for summary in alike.values() for name in summary.categories}):
+        text = [agent for agent, summary in alike.items() if name in summary.categories]
+        numeric = [a for a, s in alike.items() if name not in s.categories and not s.is_blank(name)]
+        truths = numeric and all(truth_words(alike[agent].categories[name]) for agent in text)
+        numeric = [a for a in numeric if not _is_true_or_false(alike[a], name, bool(truths))]
+        if not numeric:
+            continue
+        first = next(agent for agent in alike if agent in (text[0], numeric[0]))
+        for agent in min(text, numeric, key=lambda side: (len(side), first in side)):
+            pair = (numeric[0], agent) if agent in text else (agent, text[0])
+            misfits.setdefault(
+                agent,
+                f"Column {quote(name)} holds numbers at agent {pair[0]}, but text at agent "
+                f"{pair[1]}. Correct the cells, or pass --categorical {quote(name)} to make its "
+                "values categories everywhere.",
             )
+    return misfits
+
+
+def _is_true_or_false(summary: Summary, name: str, spelled_so_elsewhere: bool) -> bool:
+    at, survey = summary.numeric_columns[name], summary.survey
+    if not {float(summary.minimum[at]), float(summary.maximum[at])} <= {0.0, 1.0}:
+        return False
+    return name in survey.truth_columns or (spelled_so_elsewhere and name in survey.two_valued)

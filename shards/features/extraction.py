@@ -9,8 +9,8 @@ import numpy as np
 from anylag.common.arrays import Matrix, Vector
 from anylag.common.errors import InputError
 from anylag.common.text import quote
-from anylag.shards.cells import TRUTH_VALUES, plain_number
-from anylag.shards.columns import Column, TextColumn, as_text, missing_rows
+from anylag.shards.cells import TRUTH_VALUES, is_date, plain_number
+from anylag.shards.columns import Column, TextColumn, missing_rows
 from anylag.shards.narrowing import (
     Array,
     is_sparse,
@@ -43,12 +43,13 @@ def holds_numbers(column: Column) -> bool:
         return False
     if TRUTH_VALUES.keys() >= set(column.words):
         return True
-    numeric = [
-        plain_number(word) is not None or bool(_DRESSED_NUMBER.fullmatch(word))
-        for word in column.words
-    ]
+    numeric = [plain_number(word) is not None or _is_dressed_number(word) for word in column.words]
     counts = column.counts()
     return bool(2 * counts[numeric].sum() >= counts.sum())
+
+
+def _is_dressed_number(word: str) -> bool:
+    return bool(_DRESSED_NUMBER.fullmatch(word)) and not is_date(word)
 
 
 def as_numbers(table: Table, number: int | None, remedy: str) -> Vector:
@@ -60,7 +61,7 @@ def as_numbers(table: Table, number: int | None, remedy: str) -> Vector:
     if stray.any():
         row = int(stray.argmax())
         word = column.words[column.codes[row]]
-        if _DRESSED_NUMBER.fullmatch(word):
+        if _is_dressed_number(word):
             remedy = f"Save it without units or grouping, or name the mark with --decimal. {remedy}"
         raise InputError(f"{table.place(row, number)}: {quote(word)} is not a number. {remedy}")
     return values
@@ -69,16 +70,19 @@ def as_numbers(table: Table, number: int | None, remedy: str) -> Vector:
 def take_features(
     table: Table,
     wanted: Array,
-    categorical: Collection[int],
+    categorical: Mapping[int, Collection[str]],
     missing: Missing,
     *,
     unlabelled: Array | None = None,
     training: bool = True,
     consume: bool = False,
 ) -> Features:
-    """The `wanted` columns, in that order. `unlabelled` marks more rows to drop."""
+    """The `wanted` columns, in that order. `unlabelled` marks more rows to drop.
+
+    `categorical` has the categories that are known of each such column, if any.
+    """
     numeric = wanted[~np.isin(wanted, list(categorical))]
-    texts = {number: as_text(table.column(number)) for number in categorical}
+    texts = {number: table.words(number, known) for number, known in categorical.items()}
     numbers = _numeric_matrix(table, numeric, training, consume)
 
     incomplete = np.zeros(table.rows, bool)
@@ -96,9 +100,10 @@ def take_features(
 
     if missing == "error" and first_gaps:
         raise InputError(
-            f"{table.place(*min(first_gaps))}: the value is missing (empty, NaN, NA, ? or the "
-            f"like); {incomplete.sum():,} of {table.rows:,} rows have such a gap. Pass --missing "
-            "drop to leave those rows out, or --missing fill to fill the gaps."
+            f"{table.place(*min(first_gaps))}: the value is missing (empty, NaN, NA, ?, a "
+            f"formula's error or the like); {incomplete.sum():,} of {table.rows:,} rows have such "
+            "a gap. Pass --missing drop to leave those rows out, or --missing fill to fill the "
+            "gaps."
         )
     if missing == "fill":
         return Features(numbers, {n: c.with_missing_as_category() for n, c in texts.items()}, None)
@@ -106,11 +111,6 @@ def take_features(
         incomplete |= unlabelled
     if not incomplete.any():
         return Features(numbers, texts, None)
-    if incomplete.all():
-        raise InputError(
-            f"{table.name}: every row has a missing value, so --missing drop leaves none. "
-            "Leave out the empty columns with --ignore, or pass --missing fill."
-        )
     kept = np.flatnonzero(~incomplete)
     return Features(narrowed(numbers[kept]), {n: c[kept] for n, c in texts.items()}, kept)
 
@@ -144,7 +144,7 @@ def _numeric_matrix(table: Table, numbers: Array, training: bool, consume: bool)
     shape = (table.rows, len(numbers))
     fits = dtype == table.block.dtype and len(numbers) <= table.block.shape[1]
     # Rows only move towards the start, so none is overwritten before it has been read.
-    reused = table.block.data if consume and fits and table.owns_block else None
+    reused = table.block.data if consume and fits and table.owns_block and table.rows else None
     matrix = np.ndarray(shape, dtype, reused)
     for rows in slabs(table.block):
         matrix[rows, ~is_apart] = table.block[rows].take(positions, axis=1)

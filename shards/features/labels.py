@@ -8,7 +8,7 @@ from anylag.common.arrays import MAX_CLASSES, Vector
 from anylag.common.errors import InputError
 from anylag.common.text import quote
 from anylag.shards.cells import plain_number
-from anylag.shards.columns import TextColumn, as_text
+from anylag.shards.columns import TextColumn
 from anylag.shards.features.extraction import as_numbers, holds_numbers, infinity_error
 from anylag.shards.table import Table
 
@@ -27,7 +27,9 @@ def read_targets(table: Table, number: int | None) -> Vector:
     return targets
 
 
-def read_classes(table: Table, number: int | None, *, any_words: bool) -> TextColumn:
+def read_classes(
+    table: Table, number: int | None, *, any_words: bool, known: Collection[str] = ()
+) -> TextColumn:
     """Unless `any_words`, a word among numbered classes is taken for a slip."""
     column = table.column(number)
     if not isinstance(column, TextColumn):
@@ -36,7 +38,7 @@ def read_classes(table: Table, number: int | None, *, any_words: bool) -> TextCo
         name = quote(table.layout.name(number))
         remedy = f"The other labels are: correct the cell, or pass --categorical {name}."
         _refuse_infinity(as_numbers(table, number, remedy), table, number)
-    return as_text(column)
+    return table.words(number, known)
 
 
 def check_classes(classes: Collection[str], where: str) -> None:

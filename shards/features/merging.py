@@ -1,29 +1,50 @@
 """From all agents' summaries to one feature space and its statistics."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from anylag.common.arrays import MAX_COEFFICIENTS, Vector
+from anylag.common.arrays import EPSILON, MAX_COEFFICIENTS, Vector
 from anylag.common.errors import InputError
+from anylag.common.names import list_names
 from anylag.common.text import quote
-from anylag.shards.cells import MISSING_CATEGORY, sorted_words
+from anylag.shards.cells import sorted_words
 from anylag.shards.column_layout import ColumnLayout
-from anylag.shards.features.agreement import check_summary, label_name, pooled_layout
+from anylag.shards.features.agreement import find_misfits
+from anylag.shards.features.comparison import compare_sites
 from anylag.shards.features.labels import check_classes
+from anylag.shards.features.reconciling import reconcile
 from anylag.shards.features.space import ColumnStatistics, FeatureSpace
 from anylag.shards.features.summary import Summary
+from anylag.shards.narrowing import Array
+
+# Sums and conversions of one value differ by less than this share of it.
+_ROUNDING = 100 * EPSILON
 
 
-def merge_summaries(summaries: Mapping[str, Summary]) -> tuple[FeatureSpace, ColumnStatistics]:
+class Merged(NamedTuple):
+    space: FeatureSpace
+    statistics: ColumnStatistics
+    warnings: tuple[str, ...]
+    """From comparing the sites. Each site's own are in its summary."""
+
+
+def merge_summaries(given: Mapping[str, Summary]) -> Merged:
     """The keys are the agents' names. The first agent's file sets the order of the features."""
-    if not summaries:
+    if not given:
         raise InputError("There is no data to fit. Give at least one shard.")
-    for agent, summary in summaries.items():
-        check_summary(agent, summary)
+    for reason in find_misfits(given).values():
+        raise InputError(reason)
+    if not (filled := {agent: summary for agent, summary in given.items() if summary.rows}):
+        causes = next(iter(given.values())).survey.notes[-1:]
+        raise InputError(" ".join(["No agent has any rows.", *causes]))
+    summaries, warnings = reconcile(filled)
+    warnings += compare_sites(summaries)
     first = next(iter(summaries.values()))
-    layout = pooled_layout(summaries)
+    layout = _pooled_layout([summary.layout for summary in summaries.values()])
     classes = sorted_words(word for summary in summaries.values() for word in summary.classes)
     check_classes(classes, "Over all agents")
     counts = _category_counts(summaries)
@@ -38,17 +59,25 @@ def merge_summaries(summaries: Mapping[str, Summary]) -> tuple[FeatureSpace, Col
             f"Column {name} has no value at any agent, so it cannot be filled. "
             f"Leave it out with --ignore {name}."
         )
+    constants = pool.settle_constants(layout, is_numeric)
+    if constants:
+        warnings.append(
+            "These columns vary only by rounding, so they count as constant: "
+            f"{list_names([quote(name) for name in constants])}."
+        )
     # Rounding must not give a constant column a spread, nor a mean outside its range.
     mean = np.clip(pool.mean, pool.minimum, pool.maximum)[is_numeric]
     squares = np.where(pool.minimum == pool.maximum, 0.0, pool.squares)[is_numeric]
     space = FeatureSpace(
         rows=sum(summary.rows for summary in summaries.values()),
         classes=classes,
-        label=label_name(layout),
+        label=layout.label,
         layout=layout,
         categories={name: sorted_words(words) for name, words in counts.items()},
         fill_values=tuple(mean.tolist()) if first.fill else None,
         unit=first.unit,
+        original_classes=_original_classes(summaries, classes),
+        constants=constants,
     )
     _check_width(space)
 
@@ -65,8 +94,8 @@ def merge_summaries(summaries: Mapping[str, Summary]) -> tuple[FeatureSpace, Col
         minimum[features], maximum[features] = len(words) == 1, 1
         means[features], deviation[features] = share, np.sqrt(share * (1 - share))
     if first.category_counts is None:
-        return space, ColumnStatistics(minimum, maximum, None, None)
-    return space, ColumnStatistics(minimum, maximum, means, deviation)
+        return Merged(space, ColumnStatistics(minimum, maximum, None, None), tuple(warnings))
+    return Merged(space, ColumnStatistics(minimum, maximum, means, deviation), tuple(warnings))
 
 
 class _Pool:
@@ -96,34 +125,42 @@ class _Pool:
             self.mean += shift * weight
         self.count += count
 
+    def settle_constants(self, pooled: ColumnLayout, is_numeric: Array) -> dict[str, float]:
+        """Give one value to each column in which only rounding varies, lest that be fitted."""
+        low, high = self.minimum, self.maximum
+        varied = np.flatnonzero(is_numeric & (low < high) & ((low > 0) | (high < 0)))
+        low, high = low[varied], high[varied]
+        # Large integers, such as times in nanoseconds, differ in earnest.
+        integral = (low == low.round()) & (high == high.round())
+        near = varied[(high - low <= _ROUNDING * abs(low)) & ~integral]
+        self.maximum[near] = self.minimum[near]
+        names = map(pooled.name, pooled.feature_numbers()[near].tolist())
+        return dict(zip(names, self.minimum[near].tolist(), strict=True))
+
+
+def _pooled_layout(layouts: Sequence[ColumnLayout]) -> ColumnLayout:
+    """The first agent's columns, widened to everyone's where the format is open-ended."""
+    if not layouts[0].open_ended:
+        return layouts[0]
+    first, last = min(own.first for own in layouts), max(own.last for own in layouts)
+    return replace(layouts[0], first=first, last=last)
+
 
 def _category_counts(summaries: Mapping[str, Summary]) -> dict[str, dict[str, int]]:
     """How many rows hold each category; zero where the agents did not say."""
-    owners = {
-        name: agent for agent, s in reversed(list(summaries.items())) for name in s.categories
-    }
-    pooled: dict[str, Counter[str]] = {name: Counter() for name in sorted(owners)}
-    for agent, summary in summaries.items():
-        for name, counts in pooled.items():
-            if name in summary.categories:
-                words = summary.categories[name]
-                held = (summary.category_counts or {}).get(name, (0,) * len(words))
-                counts.update(dict(zip(words, held, strict=True)))
-            elif _is_blank(summary, name):
-                counts[MISSING_CATEGORY] += summary.rows
-            else:
-                raise InputError(
-                    f"Column {quote(name)} holds numbers at agent {agent}, but text at agent "
-                    f"{owners[name]}. Correct the cells, or pass --categorical {quote(name)} to "
-                    "make its values categories everywhere."
-                )
-    return {name: dict(counts) for name, counts in pooled.items()}
+    pooled: dict[str, Counter[str]] = {}
+    for summary in summaries.values():
+        for name, words in summary.categories.items():
+            held = (summary.category_counts or {}).get(name, (0,) * len(words))
+            pooled.setdefault(name, Counter()).update(dict(zip(words, held, strict=True)))
+    return {name: dict(pooled[name]) for name in sorted(pooled)}
 
 
-def _is_blank(summary: Summary, name: str) -> bool:
-    """A column with no values at all looks numeric, but may be text elsewhere."""
-    numeric = [c for c in summary.layout.feature_columns() if c not in summary.categories]
-    return summary.sums is not None and bool(summary.sums.count[numeric.index(name)] == 0)
+def _original_classes(summaries: Mapping[str, Summary], classes: Sequence[str]) -> dict[str, str]:
+    originals: dict[str, str] = {}
+    for summary in reversed(list(summaries.values())):
+        originals |= summary.survey.original_classes
+    return {name: originals[name] for name in classes if name in originals}
 
 
 def _check_width(space: FeatureSpace) -> None:

@@ -4,29 +4,28 @@ import difflib
 from collections import Counter
 from dataclasses import replace
 
-import numpy as np
-
 from anylag.common.arrays import MAX_COEFFICIENTS
 from anylag.common.errors import InputError
 from anylag.common.text import quote, tidy
+from anylag.shards.cells import TRUTH_VALUES
 from anylag.shards.column_layout import ColumnLayout
-from anylag.shards.columns import TextColumn, missing_rows
-from anylag.shards.features.advice import column_advice, spelling_advice
+from anylag.shards.columns import Column, TextColumn, as_text, missing_rows
+from anylag.shards.features.advice import column_advice, no_rows_note, row_names_note, word_advice
 from anylag.shards.features.extraction import holds_numbers, take_features
 from anylag.shards.features.labels import check_classes, read_classes, read_targets
 from anylag.shards.features.shard import Shard
+from anylag.shards.features.spelling import match_names
 from anylag.shards.narrowing import is_sparse
 from anylag.shards.options import Selection
 from anylag.shards.table import Table
 
+_UNNAMED = ("column 1", "Unnamed: 0", "...1")  # here, in pandas and in R's readr
+
 
 def select(table: Table, selection: Selection, *, consume: bool = False) -> Shard:
     """With `consume`, the shard may take over the table's memory: never use the table again."""
-    ignored = {_find(table, column, "--ignore") for column in selection.ignore}
-    forced = {_find(table, column, "--categorical") for column in selection.categorical}
-    label = _label_number(table, selection, ignored)
-    skipped = ignored if label is None else ignored | {label}
-    layout = replace(table.layout, skipped=tuple(sorted(skipped)), label_number=label)
+    layout, forced, row_names = assign_roles(table, selection)
+    label, skipped = layout.label_number, set(layout.skipped)
     _check_layout(layout, table)
 
     labels = (
@@ -43,21 +42,21 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
         )
 
     wanted = layout.feature_numbers()
-    categorical = _categorical(table, forced - skipped, skipped)
+    categorical = dict.fromkeys(_categorical(table, forced - skipped, skipped), ())
     features = take_features(
         table, wanted, categorical, selection.missing, unlabelled=unlabelled, consume=consume
     )
     if features.kept is not None:
         labels = labels[features.kept]
-    notes = [*table.notes, *column_advice(table, wanted, features)]
+    warnings = [*table.notes, *[row_names_note(table)] * len(row_names)]
     if isinstance(labels, TextColumn):
         classes = labels.held()
         check_classes(classes, f"{table.name}, {table.describe(label)}")
-        notes += spelling_advice(table, label, classes)
-    if dropped := table.rows - len(labels):
-        notes.append(
-            f"{table.name}: dropped {dropped:,} of {table.rows:,} rows for missing values."
-        )
+        warnings += word_advice(table, label, classes)
+    warnings += column_advice(table, wanted, features) if len(labels) else [no_rows_note(table)]
+    numeric = (
+        number for number in table.apart if number not in skipped and number not in categorical
+    )
     return Shard(
         name=table.name,
         layout=layout,
@@ -66,14 +65,27 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
         labels=labels,
         unit=table.unit,
         fill=selection.missing == "fill",
-        dropped_rows=dropped,
-        notes=tuple(notes),
+        dropped_rows=table.rows - len(labels),
+        warnings=tuple(warnings),
+        truth_columns=tuple(layout.name(n) for n in numeric if is_true_or_false(table.column(n))),
     )
+
+
+def assign_roles(table: Table, selection: Selection) -> tuple[ColumnLayout, set[int], set[int]]:
+    """With the columns that are to be categories, and the one of row names, if any."""
+    ignored = {_find(table, column, "--ignore") for column in selection.ignore}
+    forced = {_find(table, column, "--categorical") for column in selection.categorical}
+    label = _label_number(table, selection, ignored)
+    row_names = _row_names(table, {label, *ignored, *forced})
+    skipped = ignored | row_names | (set() if label is None else {label})
+    layout = replace(table.layout, skipped=tuple(sorted(skipped)), label_number=label)
+    return layout, forced, row_names
 
 
 def _find(table: Table, column: str, flag: str) -> int:
     """The number of the column that the user means. A name wins over a number."""
     layout, name = table.layout, tidy(column)
+    name = match_names([name], layout.names).get(name, name)
     if layout.names.count(name) > 1:
         raise InputError(
             f"{table.name} has several columns named {quote(name)}. Give {flag} a column's number."
@@ -119,10 +131,7 @@ def _check_layout(layout: ColumnLayout, table: Table) -> None:
         raise InputError(f"{table.name} has no columns to use but the label. {remedy}")
     if not layout.names:
         return
-    used = layout.feature_columns()
-    if layout.label_number is not None:
-        used.append(layout.name(layout.label_number))
-    [(name, count)] = Counter(used).most_common(1)
+    [(name, count)] = Counter(layout.used_columns()).most_common(1)
     if count > 1:
         raise InputError(
             f"{table.name} has {count} columns named {quote(name)}. Rename them, or leave some "
@@ -136,12 +145,28 @@ def _categorical(table: Table, forced: set[int], skipped: set[int]) -> list[int]
             f"{table.name} is sparse, so its columns cannot become categories. "
             "Leave out --categorical, or use a CSV or Parquet file."
         )
-    for number in forced:
-        column = table.column(number)
-        if not isinstance(column, TextColumn) and (huge := np.abs(column) >= 2.0**53).any():
-            raise InputError(
-                f"{table.place(int(huge.argmax()), number)}: this number is too long to be told "
-                "from its neighbours. To use such codes as categories, put a letter before each."
-            )
-    apart = (number for number in table.apart if number not in skipped)
-    return sorted(forced | {number for number in apart if not holds_numbers(table.apart[number])})
+    typed = (n for n in (*table.apart, *table.value_labels) if n not in skipped)
+    return sorted(forced | {number for number in typed if is_categorical(table, number)})
+
+
+def is_categorical(table: Table, number: int) -> bool:
+    """Whether a column holds text, or codes that all have a value label."""
+    column, labels = table.column(number), table.value_labels.get(number, {})
+    if not holds_numbers(column):
+        return True
+    return len(labels) > 1 and labels.keys() >= as_text(column).held().keys()
+
+
+def _row_names(table: Table, taken: set[int | None]) -> set[int]:
+    """R and pandas save them in a first column without a name."""
+    layout = table.layout
+    unnamed = (
+        layout.names[:1] and layout.names[0] in _UNNAMED and layout.names[1:2] != ("column 2",)
+    )
+    has_others = layout.count > len(taken - {None}) + 1
+    return {1} if unnamed and has_others and 1 not in taken else set()
+
+
+def is_true_or_false(column: Column) -> bool:
+    words = column.words if isinstance(column, TextColumn) else ()
+    return 0 < len(words) <= 2 and TRUTH_VALUES.keys() >= set(words)

@@ -27,7 +27,16 @@ class Shard:
     unit: float
     fill: bool
     dropped_rows: int
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    truth_columns: tuple[str, ...] = ()
+    """The numeric columns that are written as true and false."""
+    is_site: bool = True
+    """False for a part of one table."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """For its own user. The coordinator learns of dropped rows by their count."""
+        return self.warnings + dropped_note(self.name, self.dropped_rows, self.rows)
 
     @property
     def rows(self) -> int:
@@ -45,10 +54,17 @@ class Shard:
         return crc
 
 
+def dropped_note(name: str, dropped: int, kept: int) -> tuple[str, ...]:
+    note = f"{name}: dropped {dropped:,} of {dropped + kept:,} rows for missing values."
+    return (note,) if dropped else ()
+
+
 def split(
     shard: Shard, parts: int, how: Literal["shuffle", "contiguous", "by-label"], seed: int
 ) -> list[Shard]:
     """Even parts. The first carries the notes and the dropped rows, so that they count once."""
+    if not shard.rows:
+        raise InputError(shard.warnings[-1])
     if not 1 <= parts <= shard.rows:
         raise InputError(
             f"{shard.name} has {shard.rows:,} rows, which {parts:,} agents cannot share. "
@@ -61,7 +77,7 @@ def split(
     else:
         order = np.arange(shard.rows)
     first, *others = (_take(shard, rows) for rows in np.array_split(order, parts))
-    return [first, *(replace(part, dropped_rows=0, notes=()) for part in others)]
+    return [first, *(replace(part, dropped_rows=0, warnings=()) for part in others)]
 
 
 def _label_ranks(labels: TextColumn | Vector) -> Array:
@@ -76,4 +92,5 @@ def _take(shard: Shard, rows: Array) -> Shard:
         numbers=shard.numbers[rows],
         texts={name: column[rows] for name, column in shard.texts.items()},
         labels=shard.labels[rows],
+        is_site=False,
     )

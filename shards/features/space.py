@@ -1,7 +1,7 @@
 """The features that all agents agree on."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +23,10 @@ class FeatureSpace:
     fill_values: tuple[float, ...] | None
     """For each numeric column, without the unit. None unless missing values are filled."""
     unit: float
+    original_classes: dict[str, str] = field(default_factory=dict)
+    """The classes that were given as text, where that is not evident, as "01" for 1."""
+    constants: dict[str, float] = field(default_factory=dict)
+    """The value of each column that only rounding keeps from being constant."""
 
     @property
     def width(self) -> int:

@@ -1,7 +1,8 @@
 """All that leaves an agent about its rows."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from anylag.shards.cells import sorted_words
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import TextColumn
 from anylag.shards.features.shard import Shard
+from anylag.shards.features.survey import Survey, take_survey
 from anylag.shards.narrowing import Array, is_sparse, slabs
 
 _FOLDED_WIDTH = 4096
@@ -41,6 +43,34 @@ class Summary:
     sums: Sums | None
     category_counts: dict[str, tuple[int, ...]] | None
     """None unless moments were asked for."""
+    survey: Survey = field(default_factory=Survey)
+
+    @cached_property
+    def numeric_columns(self) -> dict[str, int]:
+        """The place of each in `minimum`, `maximum` and `sums`."""
+        names = (name for name in self.layout.feature_columns() if name not in self.categories)
+        return {name: at for at, name in enumerate(names)}
+
+    def renamed(self, names: Mapping[str, str]) -> "Summary":
+        """With other names for some columns."""
+        if not names:
+            return self
+        counts, survey = self.category_counts, self.survey
+        return replace(
+            self,
+            layout=self.layout.renamed(names),
+            categories={names.get(n, n): words for n, words in self.categories.items()},
+            category_counts=counts and {names.get(n, n): held for n, held in counts.items()},
+            survey=replace(
+                survey,
+                two_valued=tuple(names.get(n, n) for n in survey.two_valued),
+                truth_columns=tuple(names.get(n, n) for n in survey.truth_columns),
+            ),
+        )
+
+    def is_blank(self, name: str) -> bool:
+        """A column with no values at all looks numeric, but may be text elsewhere."""
+        return self.sums is not None and bool(self.sums.count[self.numeric_columns[name]] == 0)
 
 
 def summarise(shard: Shard, moments: bool) -> Summary:
@@ -49,7 +79,9 @@ def summarise(shard: Shard, moments: bool) -> Summary:
     extremes, sums = (
         (_sparse_extremes, _sparse_sums) if is_sparse(shard.numbers) else (_extremes, _sums)
     )
-    minimum, maximum = extremes(shard.numbers)
+    minimum, maximum = (
+        extremes(shard.numbers) if shard.rows else np.zeros((2, shard.numbers.shape[1]))
+    )
     return Summary(
         rows=shard.rows,
         dropped_rows=shard.dropped_rows,
@@ -62,6 +94,7 @@ def summarise(shard: Shard, moments: bool) -> Summary:
         fill=shard.fill,
         sums=_finite(sums, shard) if moments or shard.fill else None,
         category_counts={n: tuple(c.values()) for n, c in held.items()} if moments else None,
+        survey=take_survey(shard, minimum, maximum),
     )
 
 

@@ -1,10 +1,12 @@
 """Arrow arrays as NumPy arrays. Arrow's own conversion imports pandas, if it is installed."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from anylag.shards.cells import NumberStyle
+from anylag.shards.formats.building import Words
 from anylag.shards.narrowing import Array
 
 
@@ -17,9 +19,31 @@ def numbers_of(batch: Any) -> Array:
     return np.asarray(batch.to_tensor(null_to_nan=nulls, row_major=False))
 
 
-def words_of(array: Any, style: NumberStyle) -> tuple[Array, list[str | None]]:
-    """A code for each cell of a string array, and the word that each code stands for."""
+def floats_of(arrays: Sequence[Any]) -> Array:
+    """As `numbers_of`, for any numeric types. Arrow's casts would load 20 MB of kernels."""
+    import pyarrow as pa
+
+    floats = np.full((len(arrays), len(arrays[0])), np.nan)
+    for row, array in zip(floats, arrays, strict=True):
+        if array.null_count == len(array):
+            continue
+        if pa.types.is_decimal(array.type):  # through text, it gets the nearest float64, as in CSV
+            array = array.cast(pa.string()).cast(pa.float64())
+        row[:] = stored_values(array)
+        if array.null_count:
+            bits = np.unpackbits(np.frombuffer(array.buffers()[0], np.uint8), bitorder="little")
+            row[bits[array.offset : array.offset + len(array)] == 0] = np.nan
+    return floats.T
+
+
+def stored_values(array: Any) -> Array:
+    """A view of an array of integers or floats. Where it has nulls, any number may stand."""
+    dtype = np.dtype(array.type.to_pandas_dtype())
+    return np.frombuffer(array.buffers()[1], dtype, len(array), dtype.itemsize * array.offset)
+
+
+def words_of(array: Any, style: NumberStyle) -> Words:
+    """Of a string array."""
     encoded = array.dictionary_encode(null_encoding="encode")
-    words = [style.word(cell or "") for cell in encoded.dictionary.to_pylist()]
-    indices = encoded.indices
-    return np.frombuffer(indices.buffers()[1], np.int32, len(indices), 4 * indices.offset), words
+    cells, codes = encoded.dictionary.to_pylist(), stored_values(encoded.indices)
+    return Words(codes, [style.word(cell or "") for cell in cells], cells)

@@ -9,34 +9,39 @@ import numpy as np
 
 from anylag.common.arrays import MAX_COEFFICIENTS
 from anylag.common.errors import InputError
-from anylag.common.text import BLOCK_BYTES, open_bytes
+from anylag.common.input_files import BLOCK_BYTES, InputFile
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.narrowing import Array, narrowed
+from anylag.shards.options import FileFormat
 from anylag.shards.table import Table
 
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 
 
-def is_idx(head: bytes) -> bool:
+def recognises(file: InputFile) -> bool:
+    return _is_idx(file.head)
+
+
+def _is_idx(head: bytes) -> bool:
     return len(head) >= 4 and head[:2] == b"\0\0" and head[2] in _TYPES and head[3] > 0
 
 
-def read_idx(path: Path) -> Table:
-    images = _read_array(path)
+def read(file: InputFile, _: FileFormat) -> Table:
+    images = _read_array(file)
     if images.ndim == 1:
-        raise InputError(f"{path} holds only labels. Name the file of images beside it.")
-    candidates = _label_files(path)
+        raise InputError(f"{file.name} holds only labels. Name the file of images beside it.")
+    candidates = _label_files(file.path)
     labels = None
-    if found := next((file for file in candidates if file.exists()), None):
-        labels = narrowed(_read_array(found))
+    if found := next((path for path in candidates if path.exists()), None):
+        labels = narrowed(_read_array(InputFile.at(found)))
         if labels.shape != (len(images),):
             raise InputError(
-                f"{path} has {len(images):,} images, but {found} has the shape {labels.shape}. "
-                "Put the matching labels beside the images."
+                f"{file.name} has {len(images):,} images, but {found} has the shape "
+                f"{labels.shape}. Put the matching labels beside the images."
             )
     width = math.prod(images.shape[1:])
     return Table(
-        str(path),
+        file.name,
         ColumnLayout(width),
         narrowed(images.reshape(len(images), width)),
         labels=labels,
@@ -51,21 +56,20 @@ def _label_files(images: Path) -> list[Path]:
     name = re.sub(r"idx\d", "idx1", images.name.replace("images", "labels"))
     if name == images.name:
         return []
-    plain = re.sub(r"\.(gz|bz2|xz)$", "", name)
-    return [
-        images.with_name(n) for n in (name, plain, f"{plain}.gz", f"{plain}.bz2", f"{plain}.xz")
-    ]
+    plain = re.sub(r"\.(gz|bz2|xz|zst)$", "", name)
+    packed = (f"{plain}.{suffix}" for suffix in ("gz", "bz2", "xz", "zst"))
+    return [images.with_name(n) for n in (name, plain, *packed)]
 
 
-def _read_array(path: Path) -> Array:
-    with open_bytes(path) as stream:
+def _read_array(file: InputFile) -> Array:
+    with file.open() as stream:
         magic = stream.read(4)
-        if not is_idx(magic) or len(sizes := stream.read(4 * magic[3])) < 4 * magic[3]:
-            raise InputError(f"{path} has no whole IDX header. Copy or download it again.")
+        if not _is_idx(magic) or len(sizes := stream.read(4 * magic[3])) < 4 * magic[3]:
+            raise InputError(f"{file.name} has no whole IDX header. Copy or download it again.")
         shape = struct.unpack(f">{magic[3]}I", sizes)
         if len(shape) > 32 or not 0 < math.prod(shape[1:]) <= MAX_COEFFICIENTS:
             raise InputError(
-                f"{path} declares the shape {shape}, but a row must have from 1 to "
+                f"{file.name} declares the shape {shape}, but a row must have from 1 to "
                 f"{MAX_COEFFICIENTS:,} values. Check that the file is IDX."
             )
         dtype = np.dtype(_TYPES[magic[2]])
@@ -76,7 +80,7 @@ def _read_array(path: Path) -> Array:
             content += piece
     if len(content) != expected:
         raise InputError(
-            f"{path} is {'cut short' if len(content) < expected else 'too long'}: its header "
+            f"{file.name} is {'cut short' if len(content) < expected else 'too long'}: its header "
             f"promises {expected:,} bytes of data. Copy or download it again."
         )
     return np.frombuffer(content, dtype).reshape(shape)

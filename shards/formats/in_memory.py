@@ -8,21 +8,59 @@ import numpy as np
 from anylag.common.errors import InputError
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import Column
-from anylag.shards.formats.frames import from_arrow, from_pandas, words_of_objects
+from anylag.shards.formats.arrow_parts import part_of, table_from_parts
+from anylag.shards.formats.building import (
+    Batch,
+    TableBuilder,
+    TextCollector,
+    Words,
+    has_long_integers,
+    words_of_objects,
+)
 from anylag.shards.narrowing import Array, narrowed
-from anylag.shards.table import Batch, Table, TableBuilder, TextCollector
+from anylag.shards.table import Table
+
+_BATCH_CELLS = 1 << 20
 
 
 def table_from_arrays(X: Any, y: Any = None, name: str = "X") -> Table:
     """X is an array, a list of rows, a sparse matrix or a frame. A frame may hold the labels."""
     if hasattr(X, "iloc") and hasattr(X, "columns"):
-        table = from_pandas(X, name)
+        table = _from_pandas(X, name)
     elif hasattr(X, "__arrow_c_stream__") and hasattr(X, "schema"):
-        table = from_arrow(X, name)
+        import pyarrow as pa
+
+        table = table_from_parts([part_of(pa.table(X), name)], name)
     else:
         table = _from_sparse(X, name) if hasattr(X, "tocsr") else _from_dense(X, name)
         table = replace(table, no_labels_remedy="Give them as y.")
     return table if y is None else replace(table, labels=_labels(y, table))
+
+
+def _from_pandas(frame: Any, name: str) -> Table:
+    types = dict(enumerate(frame.dtypes, 1))
+    if not types:
+        raise InputError(f"{name} has no columns. Check that it is complete.")
+    if any(dtype.kind == "c" for dtype in types.values()):
+        raise InputError(f"{name}: Complex data not supported. Pass real numbers.")
+    text = [number for number, dtype in types.items() if dtype.kind not in "iuf"]
+    numeric = np.array([number for number, dtype in types.items() if dtype.kind in "iuf"], np.intp)
+    builder, long = TableBuilder(len(types), text), set()
+    step = max(1024, _BATCH_CELLS // len(types))
+    integral = np.array([types[number].kind != "f" for number in numeric], bool)
+    for start in range(0, len(frame), step):
+        part = frame.iloc[start : start + step]
+        numbers = part.iloc[:, numeric - 1].to_numpy(np.float64, na_value=np.nan)
+        long.update(numeric[integral][(abs(numbers[:, integral]) >= 2.0**53).any(axis=0)].tolist())
+        builder.add(Batch(numbers, {n: _words_of_series(part.iloc[:, n - 1]) for n in text}))
+    declared = [number for number in text if types[number].name == "category"]
+    table = builder.finish(name, [str(column) for column in frame.columns], declared)
+    exact = {n: frame.iloc[:, n - 1].fillna(0).to_numpy(f"{types[n].kind}8") for n in long}
+    return replace(table, long_integers=exact)
+
+
+def _words_of_series(series: Any) -> Words:
+    return words_of_objects(np.where(series.isna(), np.array(None), series.astype(object)))
 
 
 def _from_sparse(X: Any, name: str) -> Table:
@@ -39,7 +77,9 @@ def _from_dense(X: Any, name: str) -> Table:
     _require_matrix(array, name)
     width = array.shape[1]
     if array.dtype.kind in "biuf":
-        return Table(name, ColumnLayout(width), narrowed(array))
+        columns = enumerate(array.T, 1) if has_long_integers(array) else ()
+        exact = {number: column for number, column in columns if has_long_integers(column)}
+        return Table(name, ColumnLayout(width), narrowed(array), long_integers=exact)
     texts = {number: words_of_objects(column) for number, column in enumerate(array.T, 1)}
     builder = TableBuilder(width, texts)
     builder.add(Batch(np.empty((len(array), 0)), texts))
@@ -56,8 +96,9 @@ def _labels(y: Any, table: Table) -> Column:
     if values.dtype.kind in "iuf":
         return values.ravel()
     collector = TextCollector()
-    collector.add(*words_of_objects(values.ravel()))
-    return collector.finish()
+    declared = getattr(getattr(y, "dtype", None), "name", "") == "category"
+    collector.add(words_of_objects(values.ravel()))
+    return collector.finish(declared)
 
 
 def _as_array(values: Any, name: str) -> Array:

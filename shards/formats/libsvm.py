@@ -54,7 +54,7 @@ def read_libsvm(file: TextFile) -> Table:
     layout = ColumnLayout(int(columns.max(initial=0)), int(columns.min(initial=1)), open_ended=True)
     columns -= layout.first
     return Table(
-        str(file.path),
+        file.name,
         layout,
         csr(values.finish(), columns, np.cumsum(lengths.finish()), layout.count),
         labels=labels.finish(),
@@ -126,9 +126,9 @@ def _numbers(block: bytes) -> Vector | None:
 def _explain(block: bytes, first_line: int, file: TextFile) -> NoReturn:
     for line, text in enumerate(block.decode().split("\n"), first_line):
         if fault := _fault(re.findall(r"[^ \t]+", text)):
-            raise InputError(f"{file.path}, line {line}: {fault}")
+            raise InputError(f"{file.name}, line {line}: {fault}")
     raise InputError(
-        f"{file.path}, from line {first_line}: this is not LIBSVM text. "
+        f"{file.name}, from line {first_line}: this is not LIBSVM text. "
         "Write each row as: label index:value index:value ..."
     )
 

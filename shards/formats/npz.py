@@ -1,30 +1,33 @@
 """NumPy archives: X and y, where X is an array or the parts that scipy.sparse.save_npz writes."""
 
-import io
 import zipfile
+import zlib
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from anylag.common.arrays import Matrix
 from anylag.common.errors import InputError
-from anylag.common.text import open_bytes
+from anylag.common.input_files import InputFile
 from anylag.shards.formats.in_memory import table_from_arrays
+from anylag.shards.formats.zip_members import member_names
+from anylag.shards.options import FileFormat
 from anylag.shards.table import Table
 
 _REMEDY = "Save it with numpy.savez(path, X=X, y=y)."
 
 
-def read_npz(path: Path) -> Table:
-    with open_bytes(path) as stream:
-        source: Any = stream if hasattr(stream, "raw") else io.BytesIO(stream.read())
+def recognises(file: InputFile) -> bool:
+    return any(member.endswith(".npy") for member in member_names(file))
+
+
+def read(file: InputFile, _: FileFormat) -> Table:
+    with file.unpacked() as path:
         try:
-            with np.load(source, allow_pickle=False) as archive:
-                _require_arrays(archive.zip.namelist(), path)
-                X = _features(archive, path)
+            with np.load(path, allow_pickle=False) as archive:
+                X = _features(archive, file.name)
                 y = next((archive[key] for key in ("y", "Y") if key in archive), None)
         except InputError:
             raise
@@ -32,29 +35,20 @@ def read_npz(path: Path) -> Table:
             pickled = "allow_pickle" in str(error)
             cause = "it holds Python objects, which are unsafe to load" if pickled else error
             raise InputError(
-                f"{path} cannot be read: {cause}. Save plain arrays of numbers or text, or the "
-                "data, indices, indptr and shape of a CSR matrix."
+                f"{file.name} cannot be read: {cause}. Save plain arrays of numbers or text, "
+                "or the data, indices, indptr and shape of a CSR matrix."
             ) from None
-        except zipfile.BadZipFile as error:
-            raise InputError(
-                f"{path} is cut short or damaged ({error}). Copy or download it again."
-            ) from None
-    return replace(table_from_arrays(X, y, str(path)), no_labels_remedy=_REMEDY)
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
+            raise file.damaged(error) from None
+    return replace(table_from_arrays(X, y, file.name), no_labels_remedy=_REMEDY)
 
 
-def _require_arrays(members: list[str], path: Path) -> None:
-    if not any(member.endswith(".npy") for member in members):
-        raise InputError(
-            f"{path} is a spreadsheet or a zip archive. Save the sheet as CSV, or unpack the file."
-        )
-
-
-def _features(archive: Mapping[str, Any], path: Path) -> Matrix:
+def _features(archive: Mapping[str, Any], name: str) -> Matrix:
     for key in ("X", "x"):
         if key in archive:
             return archive[key]
     if not {"data", "shape"} <= set(archive):
-        raise InputError(f"{path} holds {', '.join(archive)}, but no array named X. {_REMEDY}")
+        raise InputError(f"{name} holds {', '.join(archive)}, but no array named X. {_REMEDY}")
 
     from scipy import sparse
 

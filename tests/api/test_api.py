@@ -154,7 +154,8 @@ def test_bad_input_raises_an_input_error(data, options, words):
 def test_the_public_names_are_these_and_all_resolve():
     assert set(anylag.__all__) == {
         *("solve", "solve_async", "load", "Result", "AnylagClassifier", "AnylagRegressor"),
-        *("Cost", "Rule", "State", "Network", "InputError", "RunError", "FitWarning", "theory"),
+        *("Cost", "Rule", "State", "Network", "InputError", "RunError", "theory"),
+        *("DataWarning", "FitWarning"),
     }
     assert all(getattr(anylag, name) for name in anylag.__all__)
 
@@ -173,5 +174,6 @@ def test_predictions_have_the_labels_own_type(labels):
 
 
 def test_a_count_that_is_taken_for_classes_is_pointed_out():
-    result = anylag.solve(X, np.arange(240) // 8, l2=1, transport="sim")
+    with pytest.warns(anylag.DataWarning, match="30 classes"):
+        result = anylag.solve(X, np.arange(240) // 8, l2=1, transport="sim")
     assert "30 classes. If it is a quantity, use --loss squared" in result.notes[0]

@@ -18,6 +18,8 @@ from user_code import Bowl, Diffusion, bowl, lowest_point
 
 import anylag
 
+# Years, and the 0, 1, 2... of NIST's polynomials, are features here.
+pytestmark = pytest.mark.filterwarnings("ignore:.*looks like an identifier:anylag.DataWarning")
 both_exact_methods = pytest.mark.parametrize("method", ["newton", "relay"])
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from distributed import Client, Event, LocalCluster, futures_of, wait
 from oracles import classes_problem, pooled_classifier
+from patients import optimum, patients
 from processes import free_port, wait_until
 
 import anylag
@@ -152,3 +153,39 @@ def test_the_coordinators_address_can_be_given(client):
 def test_a_schedulers_address_may_have_any_scheme_and_a_path(scheduler, bind, advertise, expected):
     local, public = coordinator_addresses(scheduler, bind, advertise)
     assert (local.host, local.port, public.host, public.port) == expected
+
+
+def test_partitions_give_the_model_and_the_warnings_of_the_whole_frame(client):
+    frame = patients(120).assign(ward=np.repeat([1, 2, 3], 40), day="2024-01-31")
+    frame = frame.assign(smoker=frame.smoker.astype(str).mask(frame.index < 5, "unknown"))
+    frame = frame.assign(ill=frame.ill.map({"no": "01", "yes": "02"}))
+    lazy = dd.from_pandas(frame, npartitions=6).astype({"ward": "category"})
+    with pytest.warns(anylag.DataWarning) as caught:
+        result = anylag.solve(lazy, label="ill", client=client)
+    assert result.objective == pytest.approx(optimum(frame.astype({"ward": "category"})), abs=1e-8)
+    assert result.classes == ["01", "02"] and "holds dates" in result.notes[0]
+    assert {str(warning.message) for warning in caught} >= set(result.notes)
+
+
+def test_predictions_on_a_collection_are_lazy_and_bring_their_warnings(client):
+    frame = patients().set_index(np.arange(60) * 2)
+    result, lazy = anylag.solve(frame, transport="sim"), dd.from_pandas(frame, npartitions=3)
+    late = result.predict(
+        lazy.map_partitions(lambda part: part[part.index > 50])
+    ).compute()  # the first partition is empty
+    assert late.to_dict() == dict(zip(frame.index[26:], result.predict(frame[26:]), strict=True))
+    np.testing.assert_allclose(
+        result.predict_proba(lazy)["yes"].compute(), result.predict_proba(frame)[:, 1]
+    )
+    unseen = result.predict(lazy.assign(city="Oslo"))
+    with pytest.warns(anylag.DataWarning, match="never saw") as caught:
+        unseen.compute()
+        wait_until(lambda: len(caught) >= 3, "each partition's warning")
+    with pytest.raises(anylag.InputError, match="no columns named 'age'"):
+        result.predict(lazy.drop(columns="age"))
+
+    result, rows = anylag.solve(X, Y, transport="sim"), da.from_array(X, chunks=(100, 4))
+    for predict in (result.predict, result.predict_proba):
+        predicted = predict(rows)
+        assert isinstance(predicted, da.Array) and predicted.shape == predict(X).shape
+        np.testing.assert_allclose(predicted.compute(), predict(X))

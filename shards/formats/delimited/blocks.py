@@ -9,21 +9,23 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from anylag.common.text import BLOCK_BYTES, TextFile
-from anylag.shards.cells import MISSING_MARKERS
+from anylag.common.input_files import BLOCK_BYTES
+from anylag.common.text import TextFile
+from anylag.shards.cells import MISSING_MARKERS, NumberStyle
 from anylag.shards.columns import factorise
 from anylag.shards.formats.arrow_arrays import numbers_of, words_of
+from anylag.shards.formats.building import Batch, TableBuilder, Words
 from anylag.shards.formats.delimited.dialect import Dialect, detect_dialect
+from anylag.shards.formats.delimited.header import refuse_repeated_header
 from anylag.shards.formats.delimited.integers import parse_integers
 from anylag.shards.formats.delimited.lines import records
 from anylag.shards.narrowing import Array, GrowingArray, narrowed
 from anylag.shards.options import FileFormat
-from anylag.shards.table import Batch, Table, TableBuilder
+from anylag.shards.table import Table
 
 _WORTH_IMPORTING_ARROW = 1 << 17
 _PARSERS = 2
@@ -37,8 +39,9 @@ class _Parsed:
     """The columns that were taken for numeric, but have words in this block."""
 
 
-def read_delimited(file: TextFile, sample: str, file_format: FileFormat) -> Table:
-    dialect = detect_dialect(sample, file_format, file.path)
+def read_delimited(file: TextFile, given: FileFormat, style: NumberStyle | None = None) -> Table:
+    """`style` is how the numbers are spelled, if the caller knows."""
+    dialect = detect_dialect(file.sample, given, file.name, style)
     while True:
         builder, lines = TableBuilder(dialect.width, dialect.text), GrowingArray(np.int64)
         text = dialect.text
@@ -47,8 +50,10 @@ def read_delimited(file: TextFile, sample: str, file_format: FileFormat) -> Tabl
             lines.append(parsed.lines)
             text |= parsed.new_text
         if text == dialect.text:
-            table = builder.finish(str(file.path), dialect.names)
-            return replace(table, lines=lines.finish(), notes=dialect.notes)
+            table = builder.finish(file.name, dialect.names)
+            table = replace(table, lines=lines.finish(), notes=dialect.notes)
+            refuse_repeated_header(table)
+            return table
         dialect = replace(dialect, text=text)  # a second pass knows them all
 
 
@@ -57,7 +62,7 @@ def _parse_blocks(file: TextFile, dialect: Dialect) -> Iterator[_Parsed]:
     with ThreadPoolExecutor(_PARSERS) as pool:
         pending: deque[Future[_Parsed]] = deque()
         for line, block in _whole_rows(file, dialect):
-            pending.append(pool.submit(_parse, block, line, dialect, file.path))
+            pending.append(pool.submit(_parse, block, line, dialect, file.name))
             if len(pending) > _PARSERS:
                 yield pending.popleft().result()
         while pending:
@@ -94,10 +99,10 @@ def _end_of_rows(block: bytes) -> int:
     return len(block) if quotes % 2 else end
 
 
-def _parse(block: bytes, line: int, dialect: Dialect, path: Path) -> _Parsed:
+def _parse(block: bytes, line: int, dialect: Dialect, source: str) -> _Parsed:
     if len(block) >= _WORTH_IMPORTING_ARROW and (batch := _parse_clean(block, dialect)):
         return _Parsed(batch, np.arange(line, line + len(batch.numbers)))
-    return _parse_carefully(block, line, dialect, path)
+    return _parse_carefully(block, line, dialect, source)
 
 
 def _parse_clean(block: bytes, dialect: Dialect) -> Batch | None:
@@ -117,11 +122,11 @@ def _parse_clean(block: bytes, dialect: Dialect) -> Batch | None:
         return None
     numeric = [n - 1 for n in range(1, dialect.width + 1) if n not in dialect.text]
     numbers = narrowed(numbers_of(batch.select(numeric)))
-    texts = {n: words_of(batch.column(n - 1), dialect.style) for n in dialect.text}
+    texts = {n: Words(*words_of(batch.column(n - 1), dialect.style)[:2]) for n in dialect.text}
     blank = np.isnan(numbers[:, :1]).all(axis=1)
     if blank.any():
         blank &= np.isnan(numbers).all(axis=1)
-        for codes, words in texts.values():
+        for codes, words, _ in texts.values():
             blank &= np.array([word is None for word in words])[codes]
     return None if blank.any() else Batch(numbers, texts)
 
@@ -141,7 +146,9 @@ def _read_with_arrow(block: bytes, dialect: Dialect) -> Any:
             csv.ParseOptions(delimiter=dialect.separator, ignore_empty_lines=False),
             csv.ConvertOptions(
                 column_types=dict(zip(names, types, strict=True)),
-                null_values=[pad + marker for marker in MISSING_MARKERS for pad in ("", " ")],
+                null_values=[
+                    pad + marker for marker in (*MISSING_MARKERS, ".") for pad in ("", " ")
+                ],
                 decimal_point=dialect.style.decimal,
             ),
         )
@@ -152,13 +159,13 @@ def _read_with_arrow(block: bytes, dialect: Dialect) -> Any:
     return table.combine_chunks().to_batches()[0]
 
 
-def _parse_carefully(block: bytes, line: int, dialect: Dialect, path: Path) -> _Parsed:
+def _parse_carefully(block: bytes, line: int, dialect: Dialect, source: str) -> _Parsed:
     rows = []
-    for row in records(block.decode(), dialect.separator, line, path):
+    for row in records(block.decode(), dialect.separator, line, source):
         if row.fits(dialect.width):
             rows.append(row)
         elif not row.is_comment:
-            raise row.misfit(dialect.width, path)
+            raise row.misfit(dialect.width, source)
     numbers = np.empty((dialect.width - len(dialect.text), len(rows)))
     unfilled = iter(numbers)
     texts = {}
@@ -166,7 +173,7 @@ def _parse_carefully(block: bytes, line: int, dialect: Dialect, path: Path) -> _
     for number in range(1, dialect.width + 1):
         codes, distinct = factorise(row.cells[number - 1] for row in rows)
         if number in dialect.text:
-            texts[number] = codes, [dialect.style.word(cell) for cell in distinct]
+            texts[number] = Words(codes, [dialect.style.word(cell) for cell in distinct])
         else:
             values = [dialect.style.read(cell) for cell in distinct]
             next(unfilled)[:] = np.array(values, np.float64)[codes]

@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from anylag.common.errors import InputError
 from anylag.common.text import quote, tidy
@@ -15,6 +14,7 @@ from anylag.shards.options import FileFormat
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_FEW_CODES = 50
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t]*\n')
 
 # A number that only one decimal mark explains, and one that both do.
@@ -39,39 +39,47 @@ class Dialect:
     notes: tuple[str, ...]
 
 
-def detect_dialect(sample: str, given: FileFormat, path: Path) -> Dialect:
+def detect_dialect(
+    sample: str, given: FileFormat, source: str, style: NumberStyle | None
+) -> Dialect:
     hint = _EXCEL_HINT.match(sample)
     if hint:
         sample = "\n" + sample[hint.end() :]
-    separator = _given_separator(given, path) or (hint[1] if hint else _separator(sample))
-    rows = _sample_records(sample, separator, path)
+    separator = _given_separator(given, source) or (hint[1] if hint else _separator(sample))
+    rows = _sample_records(sample, separator, source)
     if not rows:
-        raise InputError(f"{path} has no rows of data. Check that it is complete.")
+        raise InputError(f"{source} has no rows of data. Check that it is complete.")
     cells_in_line = _usual_length(rows)
     full = [row.cells for row in rows if len(row.cells) == cells_in_line]
     width = max(_filled_length(cells) for cells in full)
-    style = _number_style(rows, separator, given, path)
-    header = find_header(rows, width, style, given.header, path)
+    style = style or given_style(given, source) or _number_style(rows, separator, source)
+    header = find_header(rows, width, style, given.header, source)
     body = [row.cells for row in rows if row.line >= header.first_line and row.fits(width)]
     text = frozenset(
         number
         for number, column in enumerate(zip(*(cells[:width] for cells in body), strict=True), 1)
-        if any(style.read(cell) is None for cell in set(column))
+        if any(style.read(cell) is None for cell in set(column)) or _has_long_codes(column)
     )
     spare = cells_in_line - width
     notes = header.notes
     if spare and not header.names:
-        notes += (f"{path}: the empty cells after column {width} were left out.",)
+        notes += (f"{source}: the empty cells after column {width} were left out.",)
     return Dialect(separator, style, header.names, width, spare, header.first_line, text, notes)
 
 
-def _given_separator(given: FileFormat, path: Path) -> str | None:
+def _has_long_codes(cells: Sequence[str]) -> bool:
+    """Integers that float64 would round are kept as text, unless they are too many to be codes."""
+    long = [cell for cell in map(str.strip, cells) if len(cell) > 15 and cell.isdigit()]
+    return 0 < len(set(long)) <= max(_FEW_CODES, len(long) // 2)
+
+
+def _given_separator(given: FileFormat, source: str) -> str | None:
     if given.separator is None:
         return None
     separator = _SEPARATOR_NAMES.get(given.separator, given.separator)
     if len(separator) != 1 or not separator.isascii() or separator in '"\r\n\0':
         raise InputError(
-            f"{path}: {quote(separator)} cannot separate cells. "
+            f"{source}: {quote(separator)} cannot separate cells. "
             "Give --separator one ASCII character, or the word tab or space."
         )
     return separator
@@ -85,7 +93,7 @@ def _separator(sample: str) -> str:
         if separator not in sample or (separator == " " and best_share > 0.5):
             continue
         try:
-            rows = _sample_records(sample, separator, Path())[:200]
+            rows = _sample_records(sample, separator, "")[:200]
         except InputError:
             continue
         rows = [row for row in rows if not row.is_comment] or rows
@@ -103,10 +111,10 @@ def _margin(rows: Sequence[Record], usual: int) -> float:
     return 0.0 if all(len(row.cells) == usual for row in rows) else 1.0
 
 
-def _sample_records(sample: str, separator: str, path: Path) -> list[Record]:
+def _sample_records(sample: str, separator: str, source: str) -> list[Record]:
     rows: list[Record] = []
     try:
-        for row in records(sample, separator, 1, path):
+        for row in records(sample, separator, 1, source):
             rows.append(row)
     except UnclosedQuoteError:
         if len(rows) < 2:  # otherwise the sample may merely end inside a cell
@@ -125,13 +133,13 @@ def _filled_length(cells: Sequence[str]) -> int:
     return next(n for n in range(len(cells), 0, -1) if cells[n - 1].strip())
 
 
-def _number_style(
-    rows: Sequence[Record], separator: str, given: FileFormat, path: Path
-) -> NumberStyle:
-    if given.decimal is not None:
-        if given.decimal not in _MARKED:
-            raise InputError(f"{path}: --decimal must be '.' or ',', not {quote(given.decimal)}.")
-        return NumberStyle(given.decimal, thousands=True)
+def given_style(given: FileFormat, source: str) -> NumberStyle | None:
+    if given.decimal not in (None, *_MARKED):
+        raise InputError(f"{source}: --decimal must be '.' or ',', not {given.decimal!r}.")
+    return NumberStyle(given.decimal, thousands=True) if given.decimal else None
+
+
+def _number_style(rows: Sequence[Record], separator: str, source: str) -> NumberStyle:
     certain: Counter[str] = Counter()
     doubtful: dict[str, str] = {}
     for row in rows:
@@ -149,7 +157,7 @@ def _number_style(
     # Semicolons are the habit of the places where a point groups thousands.
     if doubt := doubtful.get(",") or (separator == ";" and doubtful.get(".")):
         raise InputError(
-            f"{path}, {doubt} could have a decimal mark or a thousands separator. "
+            f"{source}, {doubt} could have a decimal mark or a thousands separator. "
             "Name the file's decimal mark with --decimal '.' or --decimal ','."
         )
     return NumberStyle()

@@ -2,7 +2,6 @@
 
 import csv
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 from anylag.common.errors import InputError
@@ -25,16 +24,16 @@ class Record(NamedTuple):
     def fits(self, width: int) -> bool:
         return len(self.cells) >= width and not "".join(self.cells[width:]).strip()
 
-    def misfit(self, width: int, path: Path) -> InputError:
+    def misfit(self, width: int, source: str) -> InputError:
         count = len(self.cells)
         return InputError(
-            f"{path}, line {self.line}: this row has {count} cell{'s' * (count != 1)}, but the "
+            f"{source}, line {self.line}: this row has {count} cell{'s' * (count != 1)}, but the "
             f"table has {width} column{'s' * (width != 1)}. Complete or remove the row, and "
             "quote cells that hold the separator; or name another one with --separator."
         )
 
 
-def records(text: str, separator: str, first_line: int, path: Path) -> Iterator[Record]:
+def records(text: str, separator: str, first_line: int, source: str) -> Iterator[Record]:
     """The rows that are not blank. The separator " " stands for any run of spaces and tabs."""
     lines = text.split("\n")
     if separator == " ":
@@ -54,6 +53,6 @@ def records(text: str, separator: str, first_line: int, path: Path) -> Iterator[
             line = following
     except csv.Error:
         raise UnclosedQuoteError(
-            f"{path}, line {line}: a quote is never closed, or a cell is longer than "
+            f"{source}, line {line}: a quote is never closed, or a cell is longer than "
             f'{csv.field_size_limit():,} characters. Close the quote, and write " in a cell as "".'
         ) from None

@@ -1,15 +1,13 @@
-"""Selecting, splitting, agreeing on one feature space, and applying it to new rows."""
+"""Selecting, splitting, and agreeing on one feature space."""
 
 import pickle
 from dataclasses import replace
-from itertools import count
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
-from sklearn.datasets import load_svmlight_file
+from pooling import agree, dense, pool
 
 from anylag.common.errors import InputError
 from anylag.shards import (
@@ -24,37 +22,6 @@ from anylag.shards import (
     summarise,
     table_from_arrays,
 )
-
-
-@pytest.fixture
-def table(tmp_path):
-    names = count()
-
-    def read(text):
-        (path := tmp_path / f"file{next(names)}").write_text(text)
-        return read_table(path)
-
-    return read
-
-
-def dense(matrix):
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
-def pool(shards):
-    summaries = {f"n{i}": summarise(shard, moments=True) for i, shard in enumerate(shards)}
-    space, statistics = merge_summaries(summaries)
-    parts = [encode(shard, space) for shard in shards]
-    matrix = np.vstack([dense(part.matrix) for part in parts]).astype(float)
-    assert_array_equal(statistics.minimum, matrix.min(axis=0))
-    assert_array_equal(statistics.maximum, matrix.max(axis=0))
-    assert_allclose(statistics.mean, matrix.mean(axis=0), rtol=1e-10, atol=1e-14)
-    assert_allclose(statistics.deviation, matrix.std(axis=0), rtol=1e-7, atol=1e-14)
-    return space, matrix, np.concatenate([part.labels for part in parts])
-
-
-def agree(*tables, **selection):
-    return pool([select(table, Selection(**selection)) for table in tables])
 
 
 @pytest.mark.parametrize(
@@ -126,7 +93,7 @@ def test_libsvm_shards_keep_their_indices_whatever_their_range(table):
 def test_moments_survive_a_large_offset_and_constant_columns():
     X = np.c_[1e9 + np.random.default_rng(0).normal(size=999), np.full(999, 0.1)]
     shards = split(select(table_from_arrays(X, np.ones(999)), Selection()), 7, "shuffle", 0)
-    _, statistics = merge_summaries({str(i): summarise(s, True) for i, s in enumerate(shards)})
+    _, statistics, _ = merge_summaries({str(i): summarise(s, True) for i, s in enumerate(shards)})
     assert_allclose(statistics.deviation[0], X[:, 0].std(), rtol=1e-6)
     assert (statistics.mean[1], statistics.deviation[1]) == (0.1, 0)
 
@@ -246,49 +213,6 @@ def test_a_shard_that_is_not_part_of_the_space_is_refused(table, other):
     space, _, _ = agree(table("x,c,y\n1,u,0\n"))
     with pytest.raises(InputError, match="not those that this run agreed on"):
         encode(select(table(other), Selection()), space)
-
-
-def test_prediction_applies_the_stored_columns(table):
-    space, _, _ = agree(table("id,x,c,y\n1,5,a,no\n2,6,b,yes\n3,7,7,no\n"), ignore=("id",))
-    new = table("y,extra,c,x\nmaybe,?,7.0,1\nno,?,7,\nyes,?,8,3\n")
-    result = encode_for_prediction(new, space, "drop")
-    assert result.matrix.tolist() == [[1, 1, 0, 0], [3, 0, 0, 0]]
-    assert (result.labels.tolist(), result.kept.tolist()) == (["maybe", "yes"], [0, 2])
-    assert "never saw, such as '8'" in result.notes[0]
-    for missing, message in [("error", "line 3, column 4"), ("fill", "no fill values")]:
-        with pytest.raises(InputError, match=message):
-            encode_for_prediction(new, space, missing)
-    with pytest.raises(InputError, match="no columns named 'c'"):
-        encode_for_prediction(table("x,y\n1,no\n"), space, "error")
-    for unlabelled in ("x,c\n1,a\n", "x,c,y\n1,a,\n"):
-        assert encode_for_prediction(table(unlabelled), space, "drop").labels is None
-
-
-def test_prediction_without_names_goes_by_position(table):
-    space, _, _ = agree(table("0.5,9,1,2\n"), label="1", ignore=("2",), classify=False)
-    cases = [("0.25,9,3,4\n", [0.25]), ("9,3,4\n", None), ("3,4\n", None)]
-    for text, labels in cases:
-        result = encode_for_prediction(table(text), space, "error")
-        assert result.matrix.tolist() == [[3, 4]]
-        assert_array_equal(result.labels, labels)
-    with pytest.raises(InputError, match="has 5 columns"):
-        encode_for_prediction(table("1,2,3,4,5\n"), space, "error")
-
-
-def test_prediction_cuts_wider_libsvm_rows_with_a_note(table):
-    space, _, _ = agree(table("1 1:1 3:1\n"))
-    result = encode_for_prediction(table("1 0:4 2:5 9:6\n"), space, "error")
-    assert dense(result.matrix).tolist() == [[0, 5, 0]]
-    assert "above 3" in result.notes[0]
-    assert "index 0" in result.notes[1]
-
-
-def test_the_narrower_a9a_test_set_is_padded(data):
-    space, _, _ = agree(read_table(data / "libsvm/a9a"))
-    result = encode_for_prediction(read_table(data / "libsvm/a9a.t"), space, "error")
-    X, y = load_svmlight_file(data / "libsvm/a9a.t", n_features=123)
-    assert (result.matrix != X).nnz == 0
-    assert_array_equal(result.labels.astype(float), y)
 
 
 def test_adult_split_over_many_agents_equals_pandas(data):

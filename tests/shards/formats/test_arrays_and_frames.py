@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
+from pooling import dense
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
@@ -18,6 +19,7 @@ from anylag.common.errors import InputError
 from anylag.shards import (
     Selection,
     encode,
+    encode_for_prediction,
     merge_summaries,
     read_table,
     select,
@@ -28,12 +30,8 @@ from anylag.shards import (
 
 def prepare(table, **selection):
     shard = select(table, Selection(**selection))
-    space, _ = merge_summaries({"a": summarise(shard, moments=True)})
+    space = merge_summaries({"a": summarise(shard, moments=True)}).space
     return space, encode(shard, space)
-
-
-def dense(matrix):
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def assert_reads_like_scikit_learn(path):
@@ -213,7 +211,7 @@ def test_a_faulty_npz_is_refused(tmp_path, arrays, message):
         prepare(read_table(tmp_path / "d.npz"))
 
 
-def test_cut_binary_files_and_spreadsheets_are_refused(tmp_path):
+def test_cut_binary_files_and_hollow_workbooks_are_refused(tmp_path):
     FRAME.to_parquet(tmp_path / "t.parquet")
     np.savez(tmp_path / "t.npz", X=np.eye(9))
     for path in tmp_path.iterdir():
@@ -222,7 +220,7 @@ def test_cut_binary_files_and_spreadsheets_are_refused(tmp_path):
             read_table(path)
     with zipfile.ZipFile(tmp_path / "t.xlsx", "w") as archive:
         archive.writestr("xl/workbook.xml", "")
-    with pytest.raises(InputError, match="Save the sheet as CSV"):
+    with pytest.raises(InputError, match="not a whole workbook"):
         read_table(tmp_path / "t.xlsx")
 
 
@@ -271,3 +269,42 @@ def test_arrays_are_neither_copied_nor_changed():
 def test_faulty_arrays_are_refused(X, y, message):
     with pytest.raises(InputError, match=message):
         prepare(table_from_arrays(X, y))
+
+
+def from_parquet(frame, folder):
+    frame.to_parquet(folder / "t")
+    return read_table(folder / "t")
+
+
+TYPED_SOURCES = {
+    "pandas": lambda frame, _: table_from_arrays(frame),
+    "arrow": lambda frame, _: table_from_arrays(pa.table(frame)),
+    "parquet": from_parquet,
+}
+
+
+@pytest.mark.parametrize("source", TYPED_SOURCES)
+def test_integers_beyond_float64_stay_apart_as_categories_and_classes(tmp_path, source):
+    codes = pd.array([2**60 + 1, None, 7, 2**60], "Int64")
+    frame = pd.DataFrame({"c": codes, "y": np.array([1, 0, 0, 1], np.uint64) + 2**63})
+    space, encoded = prepare(
+        TYPED_SOURCES[source](frame, tmp_path), categorical=("c",), missing="fill"
+    )
+    words = np.array(space.categories["c"])[encoded.matrix.argmax(axis=1)]
+    assert words.tolist() == [str(2**60 + 1), "(missing)", "7", str(2**60)]
+    assert (space.classes, encoded.labels.tolist()) == ((str(2**63), str(2**63 + 1)), [1, 0, 0, 1])
+    space, _ = prepare(
+        table_from_arrays(np.array([[2**60], [2**60 + 1]]), [0, 1]), categorical=("1",)
+    )
+    assert space.width == 2
+
+
+@pytest.mark.parametrize("source", TYPED_SOURCES)
+def test_a_declared_category_may_be_named_like_a_missing_value(tmp_path, source):
+    frame = pd.DataFrame(
+        {"c": pd.Categorical(["NA", "EU", None]), "y": pd.Categorical(["NA", "EU", "NA"])}
+    )
+    space, _ = prepare(TYPED_SOURCES[source](frame, tmp_path), missing="fill")
+    assert (space.categories, space.classes) == ({"c": ("(missing)", "EU", "NA")}, ("EU", "NA"))
+    new = encode_for_prediction(table_from_arrays(pd.DataFrame({"c": ["NA", "?"]})), space, "fill")
+    assert new.matrix.tolist() == [[0, 0, 1], [1, 0, 0]]

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from patients import as_read, assert_reads_as, patients
 from scipy import sparse
 
 from anylag.common.errors import InputError
@@ -29,7 +30,7 @@ from anylag.shards.formats.delimited.integers import parse_integers
 
 def load(path, file_format=None, **selection):
     shard = select(read_table(path, file_format or FileFormat()), Selection(**selection))
-    space, _ = merge_summaries({"a": summarise(shard, moments=False)})
+    space = merge_summaries({"a": summarise(shard, moments=False)}).space
     encoded = encode(shard, space)
     return shard, space, sparse.csr_array(encoded.matrix).toarray(), encoded.labels
 
@@ -229,7 +230,7 @@ def test_heavy_libraries_load_only_when_needed(saved):
     people(10).to_parquet(parquet := path.with_name("p"))
     script = (
         "import sys, pathlib, anylag.shards as shards\n"
-        "heavy = {'pandas', 'pyarrow', 'scipy', 'sklearn'}\n"
+        "heavy = {'pandas', 'pyarrow', 'scipy', 'sklearn', 'pyreadstat', 'python_calamine'}\n"
         "print(heavy & set(sys.modules))\n"
         "for path in sys.argv[1:]: shards.read_table(pathlib.Path(path))\n"
         "print(heavy & set(sys.modules))"
@@ -250,3 +251,78 @@ def test_wine_equals_pandas(data):
     _, _, matrix, labels = load(path, classify=False)
     expected = pd.read_csv(path, sep=";")
     assert_array_equal(np.c_[matrix, labels], expected)
+
+
+@pytest.mark.parametrize("rows", [60, 6000], ids=["careful parser", "fast parser"])
+@pytest.mark.parametrize("marker", [".", ".a", ".Z"])
+def test_the_dots_of_sas_and_stata_are_missing_numbers(saved, marker, rows):
+    frame = patients(rows)
+    gaps = np.arange(rows) % 3 > 0
+    text = as_csv(frame.astype(object).assign(score=frame.score.astype(object).mask(gaps, marker)))
+    filled = as_read(saved(text), missing="fill")[0]
+    np.testing.assert_allclose(filled.score, frame.score.mask(gaps, frame.score[~gaps].mean()))
+    text = as_csv(frame.assign(smoker=frame.smoker.astype(object).mask(gaps, marker)))
+    assert_reads_as(saved(text), frame[~gaps], missing="drop")
+
+
+def test_a_dot_among_words_stays_a_word_and_is_pointed_out(saved):
+    frame, (note,) = as_read(saved("n,tag,y\n1,.,0\n2,noun,1\n"))
+    assert list(frame) == ["n", "tag=.", "tag=noun", "label"] and "has '.'" in note
+
+
+ROW_NAMES = {
+    "write.csv": lambda f: f.to_csv(quoting=2),
+    "write.table": lambda f: f.to_csv(quoting=2, sep=" ", index_label=False),
+    "write.table with commas": lambda f: f.to_csv(index_label=False),
+    "write.table with words": lambda f: f.rename("car {}".format).to_csv(
+        sep="\t", index_label=False
+    ),
+    "saved twice by pandas": lambda f: f.to_csv(index_label="Unnamed: 0"),
+}
+
+
+@pytest.mark.parametrize("form", ROW_NAMES)
+def test_row_names_are_left_out_whatever_their_numbers(saved, form):
+    frame = patients().set_index(np.arange(60) ** 2 * 7)
+    path = saved(ROW_NAMES[form](frame))
+    (note,) = assert_reads_as(path, frame)
+    assert "taken for row names and left out" in note
+    assert assert_reads_as(path, frame, ignore=("1",)) == ()
+    assert as_read(path, categorical=("1",))[0].shape[1] == 67
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%d.%m.%Y",
+        "%d.%m.%y",
+        "%d. %m. %Y",
+        "%Y.%m.%d",
+        "%d.%m.%Y %H:%M",
+        "%d%b%Y",
+        "%b %d, %Y",
+        "%m/%d/%y",
+    ],
+)
+def test_dates_are_known_in_every_spelling(saved, form):
+    days = pd.date_range("2024-01-03", periods=60, freq="11D").strftime(form)
+    (note,) = as_read(saved(as_csv(patients().assign(city=days))))[1]
+    assert "('city') holds dates" in note
+
+
+@pytest.mark.parametrize("columns", [["city", "ill"], ["age", "city", "ill"], ["age", "score"]])
+@pytest.mark.parametrize("rows", [12, 6000])
+def test_a_header_in_the_middle_is_refused_with_its_line(saved, columns, rows):
+    text = as_csv(patients(rows)[columns])
+    with pytest.raises(InputError, match=f"line {rows + 2} repeats .*header"):
+        read_table(saved(text + text))
+
+
+def test_long_codes_stay_apart_or_are_refused(saved):
+    codes = 2**60 + np.arange(200)
+    frame, _ = as_read(saved(as_csv(pd.DataFrame({"c": codes[:3], "y": 1}))), categorical=("c",))
+    assert list(frame)[:-1] == [f"c={code}" for code in codes[:3]]
+    path = saved(as_csv(pd.DataFrame({"c": codes, "y": 1})))
+    assert_array_equal(as_read(path)[0].c, codes.astype(float))
+    with pytest.raises(InputError, match="too long to be told from its neighbours"):
+        as_read(path, categorical=("c",))

@@ -1,0 +1,119 @@
+"""`anylag check`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from anylag.cli.options import COLUMNS, FILE_FORMAT, SETTINGS, given, with_options
+from anylag.cli.terminal import plain
+from anylag.common.errors import InputError
+
+if TYPE_CHECKING:
+    from anylag.runs.settings import Settings
+    from anylag.shards import ColumnFacts, Shard, Table
+
+_MOST_COLUMNS = 200
+_WIDEST_NAME = 32
+
+
+@with_options({name: SETTINGS[name] for name in ("loss", "config")}, COLUMNS, FILE_FORMAT)
+def check(
+    files: Annotated[
+        list[Path], typer.Argument(help="A data file, or several to compare as sites.")
+    ],
+    **options: Any,
+) -> None:
+    """Show how a file is read: its columns, their types, missing values and warnings."""
+    from anylag.runs.settings import OPTION_NAMES, make_settings, take_file_format
+    from anylag.shards import inspect_columns, merge_summaries, read_table, summarise
+
+    options = given(options)
+    file_format = take_file_format(options)
+    # A coordinator's config file has more, such as where it listens.
+    settings = make_settings({n: options[n] for n in OPTION_NAMES if n in options and n != "slow"})
+    summaries = {}
+    for path in files:
+        table = read_table(path, file_format)
+        print(
+            plain(
+                f"{table.name}: {_count(table.rows, 'row')}, {_count(table.layout.count, 'column')}"
+            )
+        )
+        _print_columns(list(inspect_columns(table, settings.selection, _MOST_COLUMNS)))
+        if table.layout.count > _MOST_COLUMNS:
+            print(f"Of the features, only the first {_MOST_COLUMNS} are listed.")
+        shard, settings = _select(table, settings, may_drop="missing" not in options)
+        if not table.rows:
+            raise InputError(shard.warnings[-1])
+        _print_notes(*shard.warnings)
+        summaries[table.name] = summarise(shard, moments=False)
+        print()
+    if len(summaries) > 1:
+        _print_notes(*merge_summaries(summaries).warnings)
+        print(f"The columns of the {len(summaries)} files match.")
+
+
+def _select(table: "Table", settings: "Settings", *, may_drop: bool) -> tuple["Shard", "Settings"]:
+    """A site may not know the run's options yet, so it is told which ones its file needs."""
+    from anylag.shards import select
+
+    selection = replace(settings.selection, missing="drop") if may_drop else settings.selection
+    try:
+        shard = select(table, selection)
+    except InputError as refusal:
+        if settings.loss is not None:
+            raise
+        try:
+            shard = select(table, selection := replace(selection, classify=False))
+        except InputError:
+            raise refusal from None
+        settings = replace(settings, loss="squared")
+        _print_notes("The label is a quantity, so the run needs --loss squared or --loss huber.")
+    if gaps := shard.dropped_rows:
+        count = f"{gaps:,} of {table.rows:,} rows have a missing value"
+        remedy = (
+            "so the run needs --missing drop or --missing fill" if may_drop else "and are dropped"
+        )
+        _print_notes(f"{count}, {remedy}.")
+    return shard, settings
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _print_notes(*notes: str) -> None:
+    for note in notes:
+        print(plain(f"note: {note}"))
+
+
+def _print_columns(columns: "list[ColumnFacts]") -> None:
+    from rich.cells import cell_len, set_cell_size
+
+    def short(name: str) -> str:
+        return name if len(name) <= _WIDEST_NAME else name[: _WIDEST_NAME - 1] + "…"
+
+    rows = [("#", "name", "use", "type", "missing", "values")] + [
+        (
+            "" if c.number is None else str(c.number),
+            short(plain(c.name)),
+            c.role,
+            c.kind,
+            f"{c.missing:,}",
+            plain(c.values),
+        )
+        for c in columns
+    ]
+    widths = [max(map(cell_len, cells)) for cells in zip(*rows, strict=True)]
+    for number, name, role, kind, missing, values in rows:
+        cells = (
+            number.rjust(widths[0]),
+            set_cell_size(name, widths[1]),
+            role.ljust(widths[2]),
+            kind.ljust(widths[3]),
+            missing.rjust(widths[4]),
+            values,
+        )
+        print("  ".join(cells).rstrip())

@@ -1,0 +1,163 @@
+"""The one list of what users can set, with its types and its help.
+
+The commands' flags and the keywords of `solve` are both made from it. None means that an option
+was not given. It imports little, so that `--help` is quick.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from os import PathLike
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, TypedDict, get_args
+
+LossName: TypeAlias = Literal["logistic", "squared", "softmax", "huber"]
+Columns: TypeAlias = str | int | Sequence[str | int]
+Bounds: TypeAlias = float | Sequence[float | None]
+
+
+class Option(NamedTuple):
+    name: str
+    hint: Any
+    on_command_line: Any
+    """Its type there. None if only Python and config files take it."""
+    help: str
+
+
+def options_of(group: Any) -> Iterator[Option]:
+    for name, annotated in group.__annotations__.items():
+        yield Option(name, *get_args(annotated))
+
+
+class ModelOptions(TypedDict, total=False):
+    loss: Annotated[
+        LossName | None,
+        str,
+        "logistic, softmax, squared or huber. By default it follows the classes.",
+    ]
+    l2: Annotated[float | None, float, "The ridge penalty. Default: 1e-3."]
+    l1: Annotated[float | None, float, "The lasso penalty. Default: 0."]
+    lower: Annotated[Bounds | None, float, "A lower bound on every coefficient."]
+    upper: Annotated[Bounds | None, float, "An upper bound on every coefficient."]
+    huber_delta: Annotated[float | None, float, "Where the Huber loss turns linear. Default: 1."]
+    intercept: Annotated[bool | None, bool, "Fit an unpenalised intercept. Default: on."]
+    scale: Annotated[
+        Literal["none", "maxabs", "standard"] | None, str, "none (the default), maxabs or standard."
+    ]
+
+
+class ColumnOptions(TypedDict, total=False):
+    label: Annotated[
+        str | int | None, str, "The label's name, or its number from 1. Default: the last column."
+    ]
+    positive: Annotated[
+        str | float | Sequence[str | float] | None,
+        list[str],
+        "The classes that count as +1, with commas. Default: the larger of two.",
+    ]
+    ignore: Annotated[Columns | None, list[str], "Columns to leave out, with commas."]
+    categorical: Annotated[Columns | None, list[str], "Columns to read as categories, with commas."]
+    missing: Annotated[
+        Literal["error", "drop", "fill"] | None, str, "error (the default), drop or fill."
+    ]
+
+
+class MethodOptions(TypedDict, total=False):
+    method: Annotated[
+        str | type | None,
+        str,
+        "auto (the default), newton, relay, atc, dgd, pg-extra, or module:Class. "
+        "auto is newton, or relay if you give a step, a metric or refresh.",
+    ]
+    sync: Annotated[bool | None, bool, "Run the synchronous counterpart."]
+    agents: Annotated[int | None, int, "Default: 4, or the graph's size."]
+    topology: Annotated[
+        str | PathLike[str] | None,
+        str,
+        "ring (the default), path, star, grid, complete, exponential, random, paper, "
+        "or a graph file.",
+    ]
+    step: Annotated[
+        float | None, float, "Default: from the theorems. For relay, in units of 1/L_i."
+    ]
+    force_step: Annotated[bool | None, bool, "Allow a step outside the proven range."]
+    metric: Annotated[
+        Literal["auto", "dense", "diagonal", "identity"] | None,
+        str,
+        "auto (the default), dense, diagonal or identity.",
+    ]
+    refresh: Annotated[
+        bool | None, bool, "Let relay refresh its metric when that pays. Default: on."
+    ]
+    max_delay: Annotated[
+        float | None, float, "pg-extra's delay bound, in updates of the network. Default: measured."
+    ]
+    update_shares: Annotated[
+        Sequence[float] | None, None, "pg-extra's q_i, given with max_delay. Default: equal."
+    ]
+    seed: Annotated[
+        int | None,
+        int,
+        "Seeds the shuffle, random graphs, impairments and the simulator. Default: 0.",
+    ]
+
+
+class RunOptions(TypedDict, total=False):
+    tol: Annotated[
+        float | None,
+        float,
+        "Stop when f − f* is at most this. Default: 1e-8, or less in small units.",
+    ]
+    max_seconds: Annotated[float | None, float, "The budget, from the first update. Default: 600."]
+    on_loss: Annotated[
+        Literal["wait", "drop"] | None, str, "wait (the default) for a lost agent, or drop it."
+    ]
+    lost_after: Annotated[
+        float | None, float, "Seconds of silence that make an agent or a link lost. Default: 10."
+    ]
+
+
+class ImpairmentOptions(TypedDict, total=False):
+    slow: Annotated[
+        Mapping[str, float] | None,
+        list[str],
+        "Seconds to add to each update of an agent, by its name: NAME=SECONDS.",
+    ]
+    stall_chance: Annotated[float | None, float, "The chance that an update stalls."]
+    stall_seconds: Annotated[float | None, float, "How long a stall lasts. Default: 0.2."]
+    delay: Annotated[float | None, float, "Seconds that each message between agents takes."]
+    jitter: Annotated[
+        float | None, float, "The mean of a random extra delay, which reorders messages."
+    ]
+    delay_growth: Annotated[
+        float | None, float, "Seconds of delay gained for each second of the run."
+    ]
+    message_loss: Annotated[
+        float | None, float, "The chance that a message between agents is lost."
+    ]
+    duplication: Annotated[float | None, float, "The chance that it is sent twice."]
+
+
+class FileOptions(TypedDict, total=False):
+    separator: Annotated[str | None, str, "The character between cells."]
+    decimal: Annotated[Literal[".", ","] | None, str, "The decimal mark."]
+    header: Annotated[bool | None, bool, "Whether the table has a row of names."]
+    encoding: Annotated[str | None, str, "Such as utf-8, utf-16 or cp1252."]
+    sheet: Annotated[str | int | None, str, "A workbook's sheet: its name, or its number from 1."]
+
+
+class DaskOptions(TypedDict, total=False):
+    bind: Annotated[
+        str | None, None, "With a Dask client: where the coordinator listens, as tcp://HOST:PORT."
+    ]
+    advertise: Annotated[str | None, None, "With a Dask client: where workers call it."]
+
+
+class SolveOptions(
+    ModelOptions,
+    ColumnOptions,
+    FileOptions,
+    MethodOptions,
+    RunOptions,
+    ImpairmentOptions,
+    DaskOptions,
+    total=False,
+):
+    pass

@@ -1,0 +1,167 @@
+"""Warnings about sites that may code or measure a column differently. None of them is certain."""
+
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from anylag.common.names import list_names
+from anylag.common.text import quote
+from anylag.shards.cells import MISSING_CATEGORY, sorted_words
+from anylag.shards.features.reconciling import subject, vocabulary
+from anylag.shards.features.spelling import folded
+from anylag.shards.features.summary import Summary
+from anylag.shards.features.survey import FEWEST_VALUES
+
+_SCALE_GAP = 10
+_MOST_CODES = 12  # beyond this many values, sites differ as a matter of course
+_MOST_COMPARED = 100
+_MOST_WARNINGS = 10
+_TWO_CODES = {(0.0, 1.0): "0 and 1", (1.0, 2.0): "1 and 2", (-1.0, 1.0): "-1 and 1"}
+
+
+def compare_sites(summaries: Mapping[str, Summary]) -> list[str]:
+    """Of reconciled summaries."""
+    if len(summaries) < 2:
+        return []
+    are_sites = all(summary.survey.is_site for summary in summaries.values())
+    warnings: list[str] = []
+    for column in (None, *next(iter(summaries.values())).categories):
+        holders: dict[frozenset[str], str] = {}
+        for agent, summary in summaries.items():
+            holders.setdefault(frozenset(vocabulary(summary, column)) - {MISSING_CATEGORY}, agent)
+        found = _near_twins(column, holders) or (are_sites and _other_codes(column, holders))
+        warnings += [found] if found else []
+    warnings += _numeric_columns(
+        {a: s for a, s in summaries.items() if len(s.survey.lower_quartile)}
+    )
+    if (more := len(warnings) - _MOST_WARNINGS) > 1:
+        warnings[_MOST_WARNINGS:] = [f"The sites differ in such ways in {more:,} more columns."]
+    return warnings
+
+
+def _near_twins(column: str | None, holders: Mapping[frozenset[str], str]) -> str | None:
+    """A site that holds both has said so itself, or has shown that they differ."""
+    if len(holders) < 2:
+        return None
+    seen: dict[str, tuple[str, str]] = {}
+    known: set[str] = set()
+    for words, agent in holders.items():
+        for word in sorted(words - known):
+            twin, owner = seen.setdefault(_skeleton(word), (word, agent))
+            if twin != word and not any({twin, word} <= held for held in holders):
+                return (
+                    f"{subject(column)} has {quote(twin)} at {owner} and {quote(word)} at {agent}, "
+                    "which count as different values. If they are the same, spell them alike."
+                )
+        known |= words
+    return None
+
+
+def _skeleton(word: str) -> str:
+    """Without case, accents, a final stop, and what joins words. In numbers those matter."""
+    letters = unicodedata.normalize("NFKD", folded(word).rstrip("."))
+    joiners = " _" if any(map(str.isdigit, letters)) or letters.endswith("-") else " _-."
+    return "".join(c for c in letters if c not in joiners and not unicodedata.combining(c))
+
+
+def _other_codes(column: str | None, holders: Mapping[frozenset[str], str]) -> str | None:
+    few = [words for words in holders if 2 <= len(words) <= _MOST_CODES][:_MOST_COMPARED]
+    for ours, theirs in combinations(few, 2):
+        mine, yours = ours - theirs, theirs - ours
+        if not (mine and yours) or any(held & mine and held & yours for held in holders):
+            continue
+        is_largely_other = 3 * len(mine) >= len(ours) and 3 * len(yours) >= len(theirs)
+        if is_largely_other or _is_shifted(ours, theirs):
+            return (
+                f"{subject(column)} has {_listed(ours)} at {holders[ours]}, but {_listed(theirs)} "
+                f"at {holders[theirs]}. They count as {len(ours | theirs)} different values. If "
+                "they are two ways to write the same ones, use one way at all sites."
+            )
+    return None
+
+
+def _is_shifted(ours: frozenset[str], theirs: frozenset[str]) -> bool:
+    """Whether one counts from 0 and the other from 1."""
+    count = len(ours)
+    return {ours, theirs} == {frozenset(map(str, range(n, count + n))) for n in (0, 1)}
+
+
+def _listed(words: frozenset[str]) -> str:
+    return list_names([quote(word) for word in sorted_words(words)])
+
+
+def _numeric_columns(summaries: Mapping[str, Summary]) -> Iterator[str]:
+    if len(summaries) < 2:
+        return
+    first = next(iter(summaries.values()))
+    two_valued = {agent: set(summary.survey.two_valued) for agent, summary in summaries.items()}
+    for name in (*first.numeric_columns, *[None] * (not first.classes)):
+        sites = [
+            _Column(agent, summary, name, name in two_valued[agent])
+            for agent, summary in summaries.items()
+            if name is None or (name in summary.numeric_columns and not summary.is_blank(name))
+        ]
+        if found := _other_scale(sites) or _other_pair(sites) or _only_zeros(sites):
+            yield f"{subject(name)} {found}"
+
+
+class _Column:
+    """One site's numeric column, or with no name its label."""
+
+    def __init__(self, agent: str, summary: Summary, name: str | None, two_valued: bool) -> None:
+        at = -1 if name is None else summary.numeric_columns[name]
+        self.agent, self.rows, self.two_valued = agent, summary.rows, two_valued
+        self.lower = float(summary.survey.lower_quartile[at])
+        self.upper = float(summary.survey.upper_quartile[at])
+        self.range = (
+            (-np.inf, np.inf)
+            if name is None
+            else (float(summary.minimum[at]), float(summary.maximum[at]))
+        )
+
+    @property
+    def sizes(self) -> str:
+        lower, upper = (f"{size:,.12g}" for size in (self.lower, self.upper))
+        return f"about {lower}" if lower == upper else f"{lower} to {upper}"
+
+
+def _other_scale(sites: Sequence[_Column]) -> str | None:
+    """By the middle half of the values, which neither outliers nor zeros move."""
+    known = [site for site in sites if site.lower > 0]
+    if len(known) < 2 or all(site.range[0] == site.range[1] for site in known):
+        return None
+    small, large = min(known, key=lambda s: s.upper), max(known, key=lambda s: s.lower)
+    if large.lower < _SCALE_GAP * small.upper:
+        return None
+    return (
+        f"is typically of size {small.sizes} at {small.agent}, but {large.sizes} at {large.agent}. "
+        "Check that the sites use one unit, and that no thousands separator was read as a decimal "
+        "mark (--decimal)."
+    )
+
+
+def _other_pair(sites: Sequence[_Column]) -> str | None:
+    if not all(site.two_valued for site in sites):
+        return None
+    codes = {_TWO_CODES[s.range]: s.agent for s in reversed(sites) if s.range in _TWO_CODES}
+    if len(codes) < 2:
+        return None
+    (theirs, other), (ours, agent), *_ = codes.items()
+    return (
+        f"has {ours} at {agent}, but {theirs} at {other}. If they are two ways to write the same "
+        "values, use one way at all sites."
+    )
+
+
+def _only_zeros(sites: Sequence[_Column]) -> str | None:
+    many = [site for site in sites if site.rows >= FEWEST_VALUES]
+    zero = next((site for site in many if site.range == (0, 0)), None)
+    other = next((site for site in many if 0 < site.range[0] < site.range[1] < np.inf), None)
+    if zero is None or other is None:
+        return None
+    return (
+        f"is 0 in every row at {zero.agent}, and in none at {other.agent}. If 0 stands for a "
+        "missing value there, leave those cells empty, or leave the column out with --ignore."
+    )

@@ -1,0 +1,98 @@
+"""The files of Stata, SAS and SPSS, through ReadStat, which applies their missing codes."""
+
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from anylag.common.errors import InputError
+from anylag.common.input_files import InputFile
+from anylag.shards.cells import canonical_class
+from anylag.shards.formats.objects import table_from_objects
+from anylag.shards.options import FileFormat
+from anylag.shards.table import Table
+
+CATALOGUE_SUFFIX = ".sas7bcat"
+_CHUNK_CELLS = 1 << 21
+_MAX_CHUNKS = 16  # to reach a chunk, a compressed file is read from its start
+_READERS = {
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00": "read_dta",
+    rb"\0{12}\xc2\xea\x81\x60": "read_sas7bdat",
+    rb"HEADER RECORD\*{7}LIB(RARY|V8)": "read_xport",
+    rb"\$FL[23]@\(#\)": "read_sav",
+    rb"(?s:.{40})ASCII SPSS PORT FILE": "read_por",
+}
+
+
+def recognises(file: InputFile) -> bool:
+    return any(re.match(magic, file.head) for magic in _READERS)
+
+
+def read(file: InputFile, file_format: FileFormat) -> Table:
+    import pyreadstat
+
+    kind = next(name for magic, name in _READERS.items() if re.match(magic, file.head))
+    options: dict[str, Any] = {"output_format": "dict"}
+    if file_format.encoding and kind != "read_por":
+        options["encoding"] = file_format.encoding
+    with ExitStack() as stack:
+        path = stack.enter_context(file.unpacked())
+
+        def reader(**part: Any) -> Any:
+            return getattr(pyreadstat, kind)(path, **options, **part)
+
+        try:
+            _, about = reader(metadataonly=True)
+            table = table_from_objects(_chunks(reader, about), file.name)
+            labels = about.variable_value_labels
+            if kind == "read_sas7bdat" and (catalogue := _catalogue(file.path)):
+                formats = pyreadstat.read_sas7bcat(catalogue, **options)[1].value_labels
+                labels = {n: formats[f] for n, f in about.variable_to_label.items() if f in formats}
+        except InputError:
+            raise
+        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError) as error:
+            if isinstance(error, UnicodeError) or re.search("encoding|byte sequence", str(error)):
+                raise InputError(
+                    f"{file.name} has text that is not in the encoding that was assumed. Name its "
+                    "own with --encoding, such as cp1252."
+                ) from None
+            raise file.damaged(error) from None
+        except OverflowError:
+            raise InputError(
+                f"{file.name} has a date beyond the years 1 to 9999. Correct or remove it."
+            ) from None
+    value_labels = {
+        number: _spelled(labels[name])
+        for number, name in enumerate(about.column_names, 1)
+        if name in labels
+    }
+    return replace(table, value_labels=value_labels)
+
+
+def _chunks(reader: Any, about: Any) -> Iterator[dict[str, list[object]]]:
+    """In pieces, since each cell comes as a Python object. Some formats state no count of rows."""
+    stated = max(about.number_rows or 0, 0)
+    step = max(_CHUNK_CELLS // max(about.number_columns, 1), -(-stated // _MAX_CHUNKS), 1)
+    start, full = 0, True
+    while full:
+        columns, _ = reader(row_offset=start, row_limit=step)
+        rows = max(map(len, columns.values()), default=0)
+        if rows or not start:
+            yield columns
+        start += rows
+        full = rows == step and start != stated
+    if start < stated:
+        raise ValueError(f"it has {start:,} of its {stated:,} rows")
+
+
+def _catalogue(data: Path) -> Path | None:
+    """SAS keeps value labels in a file of their own."""
+    beside = (data.with_name(stem + CATALOGUE_SUFFIX) for stem in (data.stem, "formats"))
+    return next((path for path in beside if path.is_file()), None)
+
+
+def _spelled(labels: dict[object, str]) -> dict[str, str]:
+    spelled = {canonical_class(code): canonical_class(text) for code, text in labels.items()}
+    return {code: text for code, text in spelled.items() if text}

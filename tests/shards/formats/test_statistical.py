@@ -1,0 +1,86 @@
+"""Stata, SAS and SPSS: value labels and missing codes."""
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+from patients import as_read, assert_reads_as, patients
+
+from anylag.common.errors import InputError
+from anylag.shards import FileFormat, read_table
+
+CODES = pd.DataFrame({"sex": [1, 2, 2, 1], "age": [30, 99, 50, 40], "mood": [1, 3, 2, 3]})
+LABELS = {
+    "sex": {1: "male", 2: "female"},
+    "age": {99: "refused"},
+    "mood": {1: "low", 2: "fair", 3: "high"},
+}
+each_package = pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
+
+
+@each_package
+def test_codes_that_all_have_labels_are_categories_and_others_are_pointed_out(tmp_path, write):
+    write(CODES, tmp_path / "t", variable_value_labels=LABELS)
+    frame, (note,) = as_read(tmp_path / "t")
+    assert frame.to_dict("list") == {
+        "sex=female": [0, 1, 1, 0],
+        "sex=male": [1, 0, 0, 1],
+        "age": [30, 99, 50, 40],
+        "label": ["low", "high", "fair", "high"],
+    }
+    assert "('age') has labels for only some of its values, such as 'refused' for 99" in note
+    frame, notes = as_read(tmp_path / "t", classify=False, categorical=("age",))
+    assert frame.label.tolist() == [1, 3, 2, 3] and "age=refused" in frame and not notes
+
+
+def test_missing_codes_are_missing(tmp_path):
+    pyreadstat.write_sav(
+        CODES, tmp_path / "spss", variable_value_labels=LABELS, missing_ranges={"age": [99]}
+    )
+    stata = CODES.astype({"age": object}).replace(99, "a")
+    pyreadstat.write_dta(stata, tmp_path / "stata", missing_user_values={"age": ["a"]})
+    for path in tmp_path.iterdir():
+        with pytest.raises(InputError, match=r"row 2, column 2 \('age'\): the value is missing"):
+            as_read(path)
+        frame, notes = as_read(path, missing="fill")
+        assert frame.age.tolist() == [30, 40, 50, 40] and not notes
+
+
+@pytest.mark.parametrize("rows", [60, 61])
+@pytest.mark.parametrize(
+    "write", [pyreadstat.write_dta, pyreadstat.write_sav, pyreadstat.write_xport]
+)
+def test_a_file_is_read_in_pieces_without_losing_a_row(tmp_path, monkeypatch, write, rows):
+    monkeypatch.setattr("anylag.shards.formats.statistical._CHUNK_CELLS", 100)
+    write(frame := patients(rows).astype({"smoker": float}), tmp_path / "t")
+    assert_reads_as(tmp_path / "t", frame)
+
+
+def test_another_encoding_is_asked_for(tmp_path):
+    pyreadstat.write_xport(
+        frame := patients()
+        .astype({"smoker": float})
+        .replace("Malmö", "Malm#")
+        .replace(["Zürich", "São Paulo"], "Bern"),
+        path := tmp_path / "t",
+    )
+    path.write_bytes(path.read_bytes().replace(b"Malm#", "Malmö".encode("cp1252")))
+    with pytest.raises(InputError, match="--encoding"):
+        read_table(path)
+    assert_reads_as(path, frame.replace("Malm#", "Malmö"), FileFormat(encoding="cp1252"))
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav", "sas7bdat", "xpt"])
+def test_public_samples(data, suffix):
+    path = data / f"formats/sample.{suffix}"
+    frame, notes = as_read(
+        path, label="myord", ignore=("mychar", "dtime", "mytime"), missing="fill"
+    )
+    frame.columns = frame.columns.str.lower()
+    np.testing.assert_allclose(frame.mynum, [1.1, 1.2, -1000.3, -1.4, 1000.3], rtol=1e-15)
+    assert frame["mydate=2018-05-06"].tolist() == [1, 0, 0, 0, 0] and "holds dates" in notes[0]
+    if suffix in ("dta", "sav"):
+        assert frame["mylabl=female"].tolist() == [0, 1, 0, 1, 0]
+        assert frame.label.tolist() == ["low", "medium", "high", "low", "low"]
+    else:
+        assert frame.mylabl.tolist() == [1, 2, 1, 2, 1] and frame.label.tolist() == list("12311")
