@@ -15,6 +15,7 @@ from anylag.common.input_files import BLOCK_BYTES, InputFile
 
 _SAMPLE_BYTES = 1 << 16
 _SAMPLE_LINES = 20
+_ROW_START = re.compile(rb"^[^\S\n]*[^\s#]", re.MULTILINE)
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -67,11 +68,11 @@ class TextFile:
     @cached_property
     def sample(self) -> str:
         """Its first lines: enough to tell how it is written."""
-        sample = b""
+        sample, lines = bytearray(), 0
         with closing(self.blocks(_SAMPLE_BYTES)) as blocks:
             for _, block in blocks:
                 sample += block
-                lines = sum(line.lstrip()[:1] not in b"#" for line in sample.split(b"\n"))
+                lines += len(_ROW_START.findall(block))
                 if len(sample) > _SAMPLE_BYTES // 2 and lines >= _SAMPLE_LINES:
                     break
         if not sample.strip():

@@ -17,6 +17,7 @@ from anylag.shards.table import Table
 CATALOGUE_SUFFIX = ".sas7bcat"
 _CHUNK_CELLS = 1 << 21
 _MAX_CHUNKS = 16  # to reach a chunk, a compressed file is read from its start
+_XPORT_RECORD_BYTES = 80
 _READERS = {
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00": "read_dta",
     rb"\0{12}\xc2\xea\x81\x60": "read_sas7bdat",
@@ -39,6 +40,9 @@ def read(file: InputFile, file_format: FileFormat) -> Table:
         options["encoding"] = file_format.encoding
     with ExitStack() as stack:
         path = stack.enter_context(file.unpacked())
+
+        if kind == "read_xport" and path.stat().st_size % _XPORT_RECORD_BYTES:
+            raise file.damaged("its last record is incomplete")  # it states no count of rows
 
         def reader(**part: Any) -> Any:
             return getattr(pyreadstat, kind)(path, **options, **part)

@@ -73,11 +73,11 @@ def test_every_format_gives_the_features_of_pandas_whatever_its_name(tmp_path, k
 
 
 @pytest.mark.parametrize("packing", PACKERS)
-@pytest.mark.parametrize("kind", sorted(WRITERS.keys() - {"csv", "xpt"}))
+@pytest.mark.parametrize("kind", sorted(WRITERS.keys() - {"csv"}))
 def test_a_file_that_is_cut_short_is_refused(tmp_path, kind, packing):
     WRITERS[kind](path := tmp_path / "table.xlsx")
     content = PACKERS[packing](path.read_bytes())
-    path.write_bytes(content[: len(content) * 3 // 4])
+    path.write_bytes(content[: len(content) * 3 // 4 + 1])
     with pytest.raises(InputError, match=r"table\.xlsx.*(again|not a whole)"):
         read_table(path)
 
