@@ -42,10 +42,11 @@ class Rows:
         if not isinstance(self.data, Shard):
             self.data = select(self.data, selection, consume=True)
             self.notes = self.data.notes
-            if (path := self.path) and path.name:
-                bare = (note.replace(str(path), path.name) for note in self.data.warnings)
-                self.data = replace(self.data, warnings=tuple(bare))
-        return DataSummary(summarise(self.data, moments))
+        shard = self.data
+        if (path := self.path) and path.name:
+            bare = (note.replace(str(path), path.name) for note in shard.warnings)
+            shard = replace(shard, warnings=tuple(bare))
+        return DataSummary(summarise(shard, moments))
 
     def checksum(self) -> int | None:
         assert isinstance(self.data, Shard)

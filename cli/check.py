@@ -11,8 +11,7 @@ from anylag.cli.terminal import plain
 from anylag.common.errors import InputError
 
 if TYPE_CHECKING:
-    from anylag.runs.settings import Settings
-    from anylag.shards import ColumnFacts, Shard, Table
+    from anylag.shards import ColumnFacts, Selection, Shard, Table
 
 _MOST_COLUMNS = 200
 _WIDEST_NAME = 32
@@ -27,57 +26,56 @@ def check(
 ) -> None:
     """Show how a file is read: its columns, their types, missing values and warnings."""
     from anylag.runs.settings import OPTION_NAMES, make_settings, take_file_format
-    from anylag.shards import inspect_columns, merge_summaries, read_table, summarise
+    from anylag.shards import inspect_columns, merge_summaries, read_table, select, summarise
 
     options = given(options)
     file_format = take_file_format(options)
     # A coordinator's config file has more, such as where it listens.
     settings = make_settings({n: options[n] for n in OPTION_NAMES if n in options and n != "slow"})
-    summaries = {}
+    may_drop, checked = "missing" not in options, []
+    selection = replace(settings.selection, missing="drop") if may_drop else settings.selection
     for path in files:
         table = read_table(path, file_format)
-        print(
-            plain(
-                f"{table.name}: {_count(table.rows, 'row')}, {_count(table.layout.count, 'column')}"
-            )
-        )
-        _print_columns(list(inspect_columns(table, settings.selection, _MOST_COLUMNS)))
+        size = f"{_count(table.rows, 'row')}, {_count(table.layout.count, 'column')}"
+        print(plain(f"{table.name}: {size}"))
+        columns = list(inspect_columns(table, selection, _MOST_COLUMNS))
+        _print_columns(columns)
         if table.layout.count > _MOST_COLUMNS:
             print(f"Of the features, only the first {_MOST_COLUMNS} are listed.")
-        shard, settings = _select(table, settings, may_drop="missing" not in options)
+        shard, selection = _select(table, selection, may_regress=settings.loss is None)
         if not table.rows:
             raise InputError(shard.warnings[-1])
+        if gaps := shard.dropped_rows:
+            unlabelled = any(column.missing for column in columns if column.role == "label")
+            needed = "--missing drop" if unlabelled else "--missing drop or --missing fill"
+            fate = f"so the run needs {needed}" if may_drop else "and are dropped"
+            _print_notes(f"{gaps:,} of {table.rows:,} rows have a missing value, {fate}.")
         _print_notes(*shard.warnings)
-        summaries[table.name] = summarise(shard, moments=False)
+        checked.append(table)
         print()
-    if len(summaries) > 1:
+    if len(checked) > 1:  # a later file may have changed the selection
+        summaries = {t.name: summarise(select(t, selection), moments=False) for t in checked}
         _print_notes(*merge_summaries(summaries).warnings)
-        print(f"The columns of the {len(summaries)} files match.")
+        print(f"The columns of the {len(checked)} files match.")
 
 
-def _select(table: "Table", settings: "Settings", *, may_drop: bool) -> tuple["Shard", "Settings"]:
-    """A site may not know the run's options yet, so it is told which ones its file needs."""
+def _select(
+    table: "Table", selection: "Selection", *, may_regress: bool
+) -> tuple["Shard", "Selection"]:
+    """A site may not know the run's loss yet, so it is told if its label needs one."""
     from anylag.shards import select
 
-    selection = replace(settings.selection, missing="drop") if may_drop else settings.selection
     try:
-        shard = select(table, selection)
+        return select(table, selection), selection
     except InputError as refusal:
-        if settings.loss is not None:
+        if not may_regress:
             raise
         try:
             shard = select(table, selection := replace(selection, classify=False))
         except InputError:
             raise refusal from None
-        settings = replace(settings, loss="squared")
-        _print_notes("The label is a quantity, so the run needs --loss squared or --loss huber.")
-    if gaps := shard.dropped_rows:
-        count = f"{gaps:,} of {table.rows:,} rows have a missing value"
-        remedy = (
-            "so the run needs --missing drop or --missing fill" if may_drop else "and are dropped"
-        )
-        _print_notes(f"{count}, {remedy}.")
-    return shard, settings
+    _print_notes("The label is a quantity, so the run needs --loss squared or --loss huber.")
+    return shard, selection
 
 
 def _count(number: int, noun: str) -> str:

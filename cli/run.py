@@ -118,7 +118,7 @@ def _run_as_rank(data: Path, out: Path | None, overwrite: bool, options: Options
                 )
                 options.pop("partition", None)
                 spec = make_spec(options, mailbox.size)
-                source = Rows(_read(Path(own), file_format, spec.settings.selection))
+                source = Rows(_read(Path(own), file_format, spec.settings.selection), Path(own))
             else:
                 task = _split_file(data, options, mailbox.size)
                 spec, source = task.spec, list(task.sources.values())[mailbox.rank]

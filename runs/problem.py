@@ -1,13 +1,14 @@
 """The problem that all agents agree on, and how it follows from their summaries."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from anylag.common.arrays import MAX_COEFFICIENTS, Vector
 from anylag.common.errors import InputError
+from anylag.common.text import quote
 from anylag.optim.losses import Huber, Logistic, Loss, Softmax, Squared
 from anylag.optim.objective import Objective
 from anylag.optim.penalty import Penalty
@@ -19,8 +20,9 @@ from anylag.shards import (
     FeatureSpace,
     Summary,
     find_misfits,
-    match_words,
+    match_names,
     merge_summaries,
+    truth_of,
 )
 
 _MANY_CLASSES = 20
@@ -135,6 +137,7 @@ def define_problem(
         except InputError as error:  # sites that code the label differently may be the cause
             raise InputError(" ".join([str(error), *warnings[:1]])) from None
         warnings += _many_classes(problem) if settings.loss is None else ()
+        warnings += () if settings.positive else _odd_positive(problem, summaries.values())
     else:
         for reason in misfits_among(held_by).values():
             raise InputError(reason)
@@ -179,6 +182,20 @@ def _many_classes(problem: Problem) -> tuple[str, ...]:
     return ()
 
 
+def _odd_positive(problem: Problem, summaries: Iterable[Summary]) -> tuple[str, ...]:
+    """Where the order of text is against that of the classes' codes, or of false and true."""
+    if problem.space is None or problem.loss != "logistic":
+        return ()
+    negative, positive = problem.space.classes
+    by_code = any(summary.survey.coded_classes == (positive, negative) for summary in summaries)
+    if not (by_code or (truth_of(negative), truth_of(positive)) == (True, False)):
+        return ()
+    return (
+        f"The positive class is {quote(positive)}, since classes sort as text. To model "
+        f"{quote(negative)} instead, name it with --positive.",
+    )
+
+
 def _describe(held: DataSummary) -> str:
     return "rows of data" if held.summary else f"a cost of dimension {held.dimension}"
 
@@ -207,7 +224,7 @@ def _check_box(problem: Problem) -> None:
 def _linear_problem(
     settings: Settings, agents: int, space: FeatureSpace, statistics: ColumnStatistics, centre: bool
 ) -> Problem:
-    loss, positive = _choose_loss(settings, space.classes)
+    loss, positive = _choose_loss(settings, space)
     divisor, middle = _column_scaling(settings, statistics, centre)
     return Problem(
         agents=agents,
@@ -226,9 +243,10 @@ def _linear_problem(
     )
 
 
-def _choose_loss(settings: Settings, classes: tuple[str, ...]) -> tuple[LossName, tuple[str, ...]]:
+def _choose_loss(settings: Settings, space: FeatureSpace) -> tuple[LossName, tuple[str, ...]]:
     if settings.loss in ("squared", "huber"):
         return settings.loss, ()
+    classes = space.classes
     listed = ", ".join(f'"{name}"' if "," in name else name for name in classes[:12])
     listed += ", …" * (len(classes) > 12)
     if len(classes) < 2:
@@ -236,7 +254,8 @@ def _choose_loss(settings: Settings, classes: tuple[str, ...]) -> tuple[LossName
             f"All rows have one class, {listed}. A classifier needs two: check --label, or use "
             "--loss squared."
         )
-    positive = [match_words([name], classes).get(name, name) for name in settings.positive]
+    spellings = match_names(settings.positive, classes) | space.class_spellings
+    positive = [spellings.get(name, name) for name in settings.positive]
     if unknown := [name for name in positive if name not in classes]:
         raise InputError(f"--positive names {unknown[0]}, but the classes are {listed}.")
     if set(positive) == set(classes):

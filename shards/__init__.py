@@ -13,7 +13,7 @@ from anylag.shards.features.merging import merge_summaries
 from anylag.shards.features.selecting import select
 from anylag.shards.features.shard import Shard, split
 from anylag.shards.features.space import ColumnStatistics, FeatureSpace
-from anylag.shards.features.spelling import match_words
+from anylag.shards.features.spelling import match_names, truth_of
 from anylag.shards.features.summary import Summary, summarise
 from anylag.shards.formats.detection import read_table
 from anylag.shards.formats.in_memory import table_from_arrays
@@ -37,7 +37,7 @@ __all__ = [
     "encode_for_prediction",
     "find_misfits",
     "inspect_columns",
-    "match_words",
+    "match_names",
     "merge_summaries",
     "no_rows_note",
     "read_table",
@@ -45,4 +45,5 @@ __all__ = [
     "split",
     "summarise",
     "table_from_arrays",
+    "truth_of",
 ]

@@ -8,6 +8,11 @@ import numpy as np
 from anylag.shards.narrowing import Array
 
 
+def unnamed(number: int) -> str:
+    """The name of a column whose header is empty."""
+    return f"column {number}"
+
+
 @dataclass(frozen=True)
 class ColumnLayout:
     """The columns numbered `first` to `last`. Without names, a column is called by its number."""

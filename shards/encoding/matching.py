@@ -91,6 +91,13 @@ def _by_position(table: Table, space: FeatureSpace) -> Match:
     if count == trained.count:
         return Match(numbers, label if table.labels is None else None, notes)
     if label is not None and count == trained.count - 1:
+        if labels_inside and len(trained.skipped) == 2:
+            (left_out,) = set(trained.skipped) - {label}
+            notes += (
+                f"{table.name} has a column fewer than the training data, and was taken to lack "
+                f"the label. If it lacks column {left_out}, which training left out, these "
+                "predictions are wrong: give it a header.",
+            )
         return Match(numbers - (numbers > label), None, notes)
     if label is None and count == trained.count + 1 and labels_inside:
         return Match(numbers, count, notes)

@@ -1,13 +1,14 @@
 """Applying a trained model's columns, categories and fill values to new rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from anylag.common.arrays import Matrix
 from anylag.common.errors import InputError
 from anylag.common.text import quote
+from anylag.shards.cells import plain_number
 from anylag.shards.columns import Column, TextColumn, missing_rows
 from anylag.shards.encoding.assembly import assemble
 from anylag.shards.encoding.matching import match_columns
@@ -16,7 +17,7 @@ from anylag.shards.features.labels import read_classes, read_targets
 from anylag.shards.features.reconciling import pairs_in_words
 from anylag.shards.features.shard import dropped_note
 from anylag.shards.features.space import FeatureSpace
-from anylag.shards.features.spelling import match_words
+from anylag.shards.features.spelling import match_words, truth_of
 from anylag.shards.narrowing import Array, non_finite_cells
 from anylag.shards.options import Missing
 from anylag.shards.table import Table
@@ -56,6 +57,10 @@ def encode_for_prediction(
     present = (match.numbers >= table.layout.first) & (match.numbers <= table.layout.last)
     wanted = match.numbers[present]
     categories = {number: set(space.categories[name]) for number, name in categorical.items()}
+    for number in wanted[np.isin(wanted, list(table.apart.keys() - categorical.keys()))].tolist():
+        if isinstance(cells := table.column(number), TextColumn) and (new := _as_truths(cells)):
+            table = replace(table, apart={**table.apart, number: cells.renamed(new)})
+            notes += _spelling_note(table, number, new)
     features = take_features(
         table, wanted, categories, missing, unlabelled=unlabelled, training=False
     )
@@ -63,10 +68,12 @@ def encode_for_prediction(
         _refuse_gaps(table, features.numbers, match.numbers[present & ~is_text])
     texts = {}
     for number, name in categorical.items():
-        known = space.categories[name]
-        texts[name] = _respelled(features.texts[number], known, table, number, notes)
+        column = features.texts[number]
+        new = match_words(column.held(), *space.words(name))
+        texts[name] = column.renamed(new)
+        notes += _spelling_note(table, number, new)
         held = texts[name].held()
-        if unseen := held.keys() - set(known):
+        if unseen := held.keys() - categories[number]:
             notes.append(
                 f"{table.name}: in {sum(held[word] for word in unseen):,} of its rows, "
                 f"{table.describe(number)} has a category that training never saw, such as "
@@ -78,22 +85,27 @@ def encode_for_prediction(
     kept = np.arange(table.rows) if features.kept is None else features.kept
     notes += dropped_note(table.name, table.rows - len(kept), len(kept))
     if isinstance(labels, TextColumn):
-        labels = _respelled(labels, space.classes, table, match.label, notes)
+        labels = labels.renamed(new := match_words(labels.held(), *space.words(None)))
+        notes += _spelling_note(table, match.label, new)
         labels = np.array(labels.words)[labels.codes]
     return ForPrediction(
         matrix, table.unit, None if labels is None else labels[kept], kept, tuple(notes)
     )
 
 
-def _respelled(
-    column: TextColumn, known: Sequence[str], table: Table, number: int | None, notes: list[str]
-) -> TextColumn:
-    if new := match_words(column.held(), known):
-        notes.append(
-            f"{table.name}: {table.describe(number)} is spelled otherwise than in training, so "
-            f"{pairs_in_words(new)}."
-        )
-    return column.renamed(new)
+def _as_truths(column: TextColumn) -> dict[str, str]:
+    """For a column that was numbers or true/false in training, and has yes and no here."""
+    if any(truth_of(word) is None for word in column.words):
+        return {}
+    if all(plain_number(word) is not None for word in column.words):
+        return {}
+    return {word: new for word in column.words if (new := str(truth_of(word))) != word}
+
+
+def _spelling_note(table: Table, number: int | None, new: Mapping[str, str]) -> list[str]:
+    where = f"{table.name}: {table.describe(number)}"
+    note = f"{where} is spelled otherwise than in the model, so {pairs_in_words(new)}."
+    return [note] if new else []
 
 
 def _labels(table: Table, number: int | None, space: FeatureSpace) -> Column | None:

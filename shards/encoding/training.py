@@ -1,6 +1,6 @@
 """From a shard to its rows of the agreed features."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +14,6 @@ from anylag.shards.features.agreement import respelled
 from anylag.shards.features.reconciling import digit_words
 from anylag.shards.features.shard import Shard
 from anylag.shards.features.space import FeatureSpace
-from anylag.shards.features.spelling import match_words
 from anylag.shards.narrowing import csr, is_sparse, take_columns
 
 
@@ -34,8 +33,8 @@ def encode(shard: Shard, space: FeatureSpace) -> Encoded:
     is_numeric = ~shard.layout.is_among(space.categories)
     own_numeric = ~shard.layout.is_among(shard.texts)
     texts = {
-        name: _in_known_words(_category_column(shard, name), known, shard, "categories")
-        for name, known in space.categories.items()
+        name: _in_agreed_words(_category_column(shard, name), name, shard, space)
+        for name in space.categories
     }
     numbers = take_columns(shard.numbers, np.flatnonzero(is_numeric[own_numeric]))
     rank_among_numeric = np.cumsum(~space.layout.is_among(space.categories)) - 1
@@ -49,7 +48,7 @@ def encode(shard: Shard, space: FeatureSpace) -> Encoded:
         raise _mismatch(shard, "labels")
     if not isinstance(shard.labels, TextColumn):
         return Encoded(matrix, shard.unit, shard.labels)
-    labels = _in_known_words(shard.labels, space.classes, shard, "classes")
+    labels = _in_agreed_words(shard.labels, None, shard, space)
     return Encoded(matrix, shard.unit, labels.positions_in(space.classes).astype(np.float64))
 
 
@@ -78,14 +77,14 @@ def _category_column(shard: Shard, name: str) -> TextColumn:
     return column.renamed(dict(zip("01", words, strict=True))).with_missing_as_category()
 
 
-def _in_known_words(
-    column: TextColumn, known: Sequence[str], shard: Shard, what: str
+def _in_agreed_words(
+    column: TextColumn, name: str | None, shard: Shard, space: FeatureSpace
 ) -> TextColumn:
-    held = column.held()
-    new = match_words(held, known)
-    if not {new.get(word, word) for word in held}.issubset(known):
-        raise _mismatch(shard, what)
-    return column.renamed(new)
+    known, spellings = space.words(name)
+    column = column.renamed(spellings)
+    if column.positions_in(known).min() < 0:
+        raise _mismatch(shard, "classes" if name is None else "categories")
+    return column
 
 
 def _with_constants(numbers: Matrix, values: Vector) -> Matrix:

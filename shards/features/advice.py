@@ -53,7 +53,7 @@ def column_advice(table: Table, wanted: Array, features: Features) -> Iterator[s
             yield advice(number, f"looks like an identifier ({len(words):,} different values)")
     numeric = wanted[~np.isin(wanted, list(features.texts))]
     for position in np.flatnonzero(np.isin(numeric, list(table.value_labels))):
-        yield from _code_advice(table, int(numeric[position]), features.numbers[:, position])
+        yield from code_advice(table, int(numeric[position]), features.numbers[:, position])
     if _ends_in_totals(table, features):
         assert table.lines is not None
         yield (
@@ -87,7 +87,7 @@ def word_advice(table: Table, number: int | None, words: Iterable[str]) -> Itera
             return
 
 
-def _code_advice(table: Table, number: int, values: Array) -> Iterator[str]:
+def code_advice(table: Table, number: int, values: Array) -> Iterator[str]:
     labels = table.value_labels[number]
     if held := [code for code in as_text(values).words if code in labels]:
         yield (

@@ -116,22 +116,36 @@ def _wrong_types(summaries: Mapping[str, Summary]) -> dict[str, str]:
     alike = {a: s.renamed(respelled(s.layout, leading.layout)) for a, s in summaries.items()}
     misfits: dict[str, str] = {}
     for name in sorted({name for summary in alike.values() for name in summary.categories}):
-        text = [agent for agent, summary in alike.items() if name in summary.categories]
-        numeric = [a for a, s in alike.items() if name not in s.categories and not s.is_blank(name)]
-        truths = numeric and all(truth_words(alike[agent].categories[name]) for agent in text)
-        numeric = [a for a in numeric if not _is_true_or_false(alike[a], name, bool(truths))]
-        if not numeric:
-            continue
-        first = next(agent for agent in alike if agent in (text[0], numeric[0]))
-        for agent in min(text, numeric, key=lambda side: (len(side), first in side)):
-            pair = (numeric[0], agent) if agent in text else (agent, text[0])
-            misfits.setdefault(
-                agent,
-                f"Column {quote(name)} holds numbers at agent {pair[0]}, but text at agent "
-                f"{pair[1]}. Correct the cells, or pass --categorical {quote(name)} to make its "
-                "values categories everywhere.",
-            )
+        misfits = _wrong_type(alike, name) | misfits
     return misfits
+
+
+def _wrong_type(summaries: Mapping[str, Summary], name: str) -> dict[str, str]:
+    text = [agent for agent, summary in summaries.items() if name in summary.categories]
+    if len(text) == len(summaries):
+        return {}
+    has_truths = any(truth_words(summaries[agent].categories[name]) for agent in text)
+    numeric = [
+        agent
+        for agent, summary in summaries.items()
+        if name not in summary.categories
+        and not (summary.is_blank(name) or _is_true_or_false(summary, name, has_truths))
+    ]
+    if not numeric:
+        return {}
+
+    def reason(with_numbers: str, with_text: str) -> str:
+        return (
+            f"Column {quote(name)} holds numbers at agent {with_numbers}, but text at agent "
+            f"{with_text}. Correct the cells, or pass --categorical {quote(name)} to make its "
+            "values categories everywhere. Codes that all have value labels count as text."
+        )
+
+    order = list(summaries)
+    numbers_came_later = order.index(numeric[0]) > order.index(text[0])
+    if len(numeric) < len(text) or (len(numeric) == len(text) and numbers_came_later):
+        return {agent: reason(agent, text[0]) for agent in numeric}
+    return {agent: reason(numeric[0], agent) for agent in text}
 
 
 def _is_true_or_false(summary: Summary, name: str, spelled_so_elsewhere: bool) -> bool:

@@ -10,7 +10,7 @@ from anylag.common.names import list_names
 from anylag.common.text import quote
 from anylag.shards.cells import MISSING_CATEGORY, sorted_words
 from anylag.shards.features.reconciling import subject, vocabulary
-from anylag.shards.features.spelling import folded
+from anylag.shards.features.spelling import folded, truth_of
 from anylag.shards.features.summary import Summary
 from anylag.shards.features.survey import FEWEST_VALUES
 
@@ -67,13 +67,21 @@ def _skeleton(word: str) -> str:
 
 
 def _other_codes(column: str | None, holders: Mapping[frozenset[str], str]) -> str | None:
-    few = [words for words in holders if 2 <= len(words) <= _MOST_CODES][:_MOST_COMPARED]
+    few = [words for words in holders if 0 < len(words) <= _MOST_CODES][:_MOST_COMPARED]
     for ours, theirs in combinations(few, 2):
         mine, yours = ours - theirs, theirs - ours
         if not (mine and yours) or any(held & mine and held & yours for held in holders):
             continue
-        is_largely_other = 3 * len(mine) >= len(ours) and 3 * len(yours) >= len(theirs)
-        if is_largely_other or _is_shifted(ours, theirs):
+        smaller, larger = sorted((ours, theirs), key=len)
+        if len(smaller) == 1:
+            # A site with only cases. Where each has one value, as its own name, that is ordinary.
+            truths = set(map(truth_of, ours | theirs))
+            suspect = 2 <= len(larger) <= 3 or truths in ({True}, {False})
+        else:
+            # A site may well lack a rare category. A class of its own is more likely a slip.
+            share = min(len(mine) / len(ours), len(yours) / len(theirs))
+            suspect = share >= (1 / 3 if column is None else 1 / 2) or _is_shifted(ours, theirs)
+        if suspect:
             return (
                 f"{subject(column)} has {_listed(ours)} at {holders[ours]}, but {_listed(theirs)} "
                 f"at {holders[theirs]}. They count as {len(ours | theirs)} different values. If "
@@ -97,7 +105,8 @@ def _numeric_columns(summaries: Mapping[str, Summary]) -> Iterator[str]:
         return
     first = next(iter(summaries.values()))
     two_valued = {agent: set(summary.survey.two_valued) for agent, summary in summaries.items()}
-    for name in (*first.numeric_columns, *[None] * (not first.classes)):
+    numeric_label = () if first.classes else (None,)
+    for name in (*first.numeric_columns, *numeric_label):
         sites = [
             _Column(agent, summary, name, name in two_valued[agent])
             for agent, summary in summaries.items()
@@ -143,12 +152,13 @@ def _other_scale(sites: Sequence[_Column]) -> str | None:
 
 
 def _other_pair(sites: Sequence[_Column]) -> str | None:
-    if not all(site.two_valued for site in sites):
-        return None
-    codes = {_TWO_CODES[s.range]: s.agent for s in reversed(sites) if s.range in _TWO_CODES}
+    codes = {s.range: s.agent for s in reversed(sites) if s.two_valued and s.range in _TWO_CODES}
     if len(codes) < 2:
         return None
-    (theirs, other), (ours, agent), *_ = codes.items()
+    low, high = min(own[0] for own in codes), max(own[1] for own in codes)
+    if any(not s.two_valued and s.range[0] <= low and high <= s.range[1] for s in sites):
+        return None  # a site that has all these values shows that they differ
+    (theirs, other), (ours, agent), *_ = ((_TWO_CODES[own], at) for own, at in codes.items())
     return (
         f"has {ours} at {agent}, but {theirs} at {other}. If they are two ways to write the same "
         "values, use one way at all sites."

@@ -9,7 +9,8 @@ import numpy as np
 from anylag.common.text import quote
 from anylag.shards.cells import is_date, sorted_words
 from anylag.shards.columns import TextColumn, missing_rows
-from anylag.shards.features.selecting import assign_roles, is_categorical, is_true_or_false
+from anylag.shards.features.roles import assign_roles
+from anylag.shards.features.selecting import is_categorical, is_true_or_false
 from anylag.shards.options import Selection
 from anylag.shards.table import Table
 

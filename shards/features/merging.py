@@ -16,7 +16,7 @@ from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.features.agreement import find_misfits
 from anylag.shards.features.comparison import compare_sites
 from anylag.shards.features.labels import check_classes
-from anylag.shards.features.reconciling import reconcile
+from anylag.shards.features.reconciling import Reconciled
 from anylag.shards.features.space import ColumnStatistics, FeatureSpace
 from anylag.shards.features.summary import Summary
 from anylag.shards.narrowing import Array
@@ -41,8 +41,9 @@ def merge_summaries(given: Mapping[str, Summary]) -> Merged:
     if not (filled := {agent: summary for agent, summary in given.items() if summary.rows}):
         causes = next(iter(given.values())).survey.notes[-1:]
         raise InputError(" ".join(["No agent has any rows.", *causes]))
-    summaries, warnings = reconcile(filled)
-    warnings += compare_sites(summaries)
+    reconciled = Reconciled(filled)
+    summaries, spellings = reconciled.summaries, reconciled.spellings
+    warnings = reconciled.notes + compare_sites(summaries)
     first = next(iter(summaries.values()))
     layout = _pooled_layout([summary.layout for summary in summaries.values()])
     classes = sorted_words(word for summary in summaries.values() for word in summary.classes)
@@ -77,6 +78,8 @@ def merge_summaries(given: Mapping[str, Summary]) -> Merged:
         fill_values=tuple(mean.tolist()) if first.fill else None,
         unit=first.unit,
         original_classes=_original_classes(summaries, classes),
+        class_spellings=spellings.get(None, {}),
+        category_spellings={name: own for name, own in spellings.items() if name is not None},
         constants=constants,
     )
     _check_width(space)

@@ -1,30 +1,31 @@
 """From a table to a shard: choosing the label and the features."""
 
-import difflib
 from collections import Counter
-from dataclasses import replace
 
-from anylag.common.arrays import MAX_COEFFICIENTS
 from anylag.common.errors import InputError
-from anylag.common.text import quote, tidy
-from anylag.shards.cells import TRUTH_VALUES
+from anylag.common.text import quote
+from anylag.shards.cells import TRUTH_VALUES, sorted_words
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import Column, TextColumn, as_text, missing_rows
-from anylag.shards.features.advice import column_advice, no_rows_note, row_names_note, word_advice
+from anylag.shards.features.advice import (
+    code_advice,
+    column_advice,
+    no_rows_note,
+    row_names_note,
+    word_advice,
+)
 from anylag.shards.features.extraction import holds_numbers, take_features
 from anylag.shards.features.labels import check_classes, read_classes, read_targets
+from anylag.shards.features.roles import assign_roles
 from anylag.shards.features.shard import Shard
-from anylag.shards.features.spelling import match_names
 from anylag.shards.narrowing import is_sparse
 from anylag.shards.options import Selection
 from anylag.shards.table import Table
 
-_UNNAMED = ("column 1", "Unnamed: 0", "...1")  # here, in pandas and in R's readr
-
 
 def select(table: Table, selection: Selection, *, consume: bool = False) -> Shard:
     """With `consume`, the shard may take over the table's memory: never use the table again."""
-    layout, forced, row_names = assign_roles(table, selection)
+    layout, forced, has_row_names = assign_roles(table, selection)
     label, skipped = layout.label_number, set(layout.skipped)
     _check_layout(layout, table)
 
@@ -48,11 +49,15 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
     )
     if features.kept is not None:
         labels = labels[features.kept]
-    warnings = [*table.notes, *[row_names_note(table)] * len(row_names)]
+    warnings = list(table.notes)
+    if has_row_names:
+        warnings.append(row_names_note(table))
     if isinstance(labels, TextColumn):
         classes = labels.held()
         check_classes(classes, f"{table.name}, {table.describe(label)}")
         warnings += word_advice(table, label, classes)
+    elif label is not None and label in table.value_labels and not is_categorical(table, label):
+        warnings += code_advice(table, label, labels)
     warnings += column_advice(table, wanted, features) if len(labels) else [no_rows_note(table)]
     numeric = (
         number for number in table.apart if number not in skipped and number not in categorical
@@ -67,62 +72,9 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
         fill=selection.missing == "fill",
         dropped_rows=table.rows - len(labels),
         warnings=tuple(warnings),
+        coded_classes=_coded_classes(table, label, labels),
         truth_columns=tuple(layout.name(n) for n in numeric if is_true_or_false(table.column(n))),
     )
-
-
-def assign_roles(table: Table, selection: Selection) -> tuple[ColumnLayout, set[int], set[int]]:
-    """With the columns that are to be categories, and the one of row names, if any."""
-    ignored = {_find(table, column, "--ignore") for column in selection.ignore}
-    forced = {_find(table, column, "--categorical") for column in selection.categorical}
-    label = _label_number(table, selection, ignored)
-    row_names = _row_names(table, {label, *ignored, *forced})
-    skipped = ignored | row_names | (set() if label is None else {label})
-    layout = replace(table.layout, skipped=tuple(sorted(skipped)), label_number=label)
-    return layout, forced, row_names
-
-
-def _find(table: Table, column: str, flag: str) -> int:
-    """The number of the column that the user means. A name wins over a number."""
-    layout, name = table.layout, tidy(column)
-    name = match_names([name], layout.names).get(name, name)
-    if layout.names.count(name) > 1:
-        raise InputError(
-            f"{table.name} has several columns named {quote(name)}. Give {flag} a column's number."
-        )
-    if name in layout.names:
-        return layout.names.index(name) + 1
-    low, high = (0, MAX_COEFFICIENTS) if layout.open_ended else (layout.first, layout.last)
-    if name.isdecimal() and len(name) < 10 and low <= int(name) <= high:
-        return int(name)
-    remedy = f"Its columns have no names: give a number from {layout.first} to {layout.last}."
-    if layout.names:
-        close = difflib.get_close_matches(name.lower(), layout.names, 1)
-        shown = ", ".join(map(quote, layout.names[:12])) + ", ..." * (layout.count > 12)
-        remedy = (
-            f"Did you mean {quote(close[0])}?"
-            if close
-            else f"Give a number from 1 to {layout.last}, or one of {shown}."
-        )
-    raise InputError(f"{table.name} has no column {quote(name)}, which {flag} names. {remedy}")
-
-
-def _label_number(table: Table, selection: Selection, ignored: set[int]) -> int | None:
-    if table.labels is not None:
-        if selection.label is not None:
-            raise InputError(f"{table.name} has its labels beside its columns. Leave out --label.")
-        return None
-    if selection.label is None and table.no_labels_remedy:
-        raise InputError(f"{table.name} comes without labels. {table.no_labels_remedy}")
-    label = table.layout.last
-    if selection.label is not None:
-        label = _find(table, selection.label, "--label")
-    if label in ignored:
-        raise InputError(
-            f"{table.name}: {table.describe(label)} is the label, so it cannot be ignored. "
-            "Choose another label with --label."
-        )
-    return label
 
 
 def _check_layout(layout: ColumnLayout, table: Table) -> None:
@@ -157,14 +109,11 @@ def is_categorical(table: Table, number: int) -> bool:
     return len(labels) > 1 and labels.keys() >= as_text(column).held().keys()
 
 
-def _row_names(table: Table, taken: set[int | None]) -> set[int]:
-    """R and pandas save them in a first column without a name."""
-    layout = table.layout
-    unnamed = (
-        layout.names[:1] and layout.names[0] in _UNNAMED and layout.names[1:2] != ("column 2",)
-    )
-    has_others = layout.count > len(taken - {None}) + 1
-    return {1} if unnamed and has_others and 1 not in taken else set()
+def _coded_classes(table: Table, label: int | None, labels: Column) -> tuple[str, ...]:
+    if label is None or label not in table.value_labels or not isinstance(labels, TextColumn):
+        return ()
+    names, held = table.value_labels[label], labels.held()
+    return tuple(names[code] for code in sorted_words(names) if names[code] in held)
 
 
 def is_true_or_false(column: Column) -> bool:

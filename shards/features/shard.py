@@ -30,6 +30,8 @@ class Shard:
     warnings: tuple[str, ...]
     truth_columns: tuple[str, ...] = ()
     """The numeric columns that are written as true and false."""
+    coded_classes: tuple[str, ...] = ()
+    """Classes that are value labels, in the order of their codes."""
     is_site: bool = True
     """False for a part of one table."""
 

@@ -25,12 +25,21 @@ class FeatureSpace:
     unit: float
     original_classes: dict[str, str] = field(default_factory=dict)
     """The classes that were given as text, where that is not evident, as "01" for 1."""
+    class_spellings: dict[str, str] = field(default_factory=dict)
+    category_spellings: dict[str, dict[str, str]] = field(default_factory=dict)
+    """What the other spellings that sites had stand for. Those of categories are by column."""
     constants: dict[str, float] = field(default_factory=dict)
     """The value of each column that only rounding keeps from being constant."""
 
     @property
     def width(self) -> int:
         return self.layout.feature_count + sum(len(c) - 1 for c in self.categories.values())
+
+    def words(self, column: str | None) -> tuple[tuple[str, ...], dict[str, str]]:
+        """A column's categories, or with None the classes, and their other spellings."""
+        if column is None:
+            return self.classes, self.class_spellings
+        return self.categories[column], self.category_spellings.get(column, {})
 
     def feature_names(self) -> list[str]:
         return list(self.each_feature_name())

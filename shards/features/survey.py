@@ -29,6 +29,8 @@ class Survey:
     """The numeric columns that showed no value between their least and their greatest."""
     truth_columns: tuple[str, ...] = ()
     """The numeric columns that are written as true and false."""
+    coded_classes: tuple[str, ...] = ()
+    """Classes that are value labels, in the order of their codes."""
     original_classes: dict[str, str] = field(default_factory=dict)
 
 
@@ -37,7 +39,11 @@ def take_survey(shard: Shard, minimum: Vector, maximum: Vector) -> Survey:
     if isinstance(labels, TextColumn) and labels.originals:
         originals = {w: labels.originals[w] for w in sorted(labels.held()) if w in labels.originals}
     survey = Survey(
-        shard.is_site, shard.warnings, truth_columns=shard.truth_columns, original_classes=originals
+        shard.is_site,
+        shard.warnings,
+        truth_columns=shard.truth_columns,
+        coded_classes=shard.coded_classes,
+        original_classes=originals,
     )
     if not (shard.is_site and shard.rows and len(minimum) <= MAX_SURVEYED_COLUMNS):
         return survey

@@ -37,7 +37,7 @@ def extracted(file: InputFile) -> Iterator[InputFile]:
         if len(tables) > 1:
             yield InputFile(folder, file.name, file)
         else:
-            yield InputFile(paths[0], f"{file.name}/{tables[0]}", file)
+            yield InputFile(paths[0], f"{file.name}/{paths[0].name}", file)
 
 
 def _check_members(archive: zipfile.ZipFile, tables: list[str], name: str) -> None:

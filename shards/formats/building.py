@@ -9,7 +9,7 @@ import numpy as np
 from anylag.common.arrays import MAX_CLASSES
 from anylag.common.text import tidy
 from anylag.shards.cells import NumberStyle, canonical_class, class_value
-from anylag.shards.column_layout import ColumnLayout
+from anylag.shards.column_layout import ColumnLayout, unnamed
 from anylag.shards.columns import Column, TextColumn, factorise
 from anylag.shards.narrowing import Array, GrowingArray, narrowed
 from anylag.shards.table import Table
@@ -106,5 +106,5 @@ class TableBuilder:
 
 def named_layout(width: int, names: Sequence[str]) -> ColumnLayout:
     return ColumnLayout(
-        width, names=tuple(tidy(text) or f"column {n}" for n, text in enumerate(names, 1))
+        width, names=tuple(tidy(text) or unnamed(n) for n, text in enumerate(names, 1))
     )

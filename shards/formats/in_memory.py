@@ -25,6 +25,8 @@ _BATCH_CELLS = 1 << 20
 
 def table_from_arrays(X: Any, y: Any = None, name: str = "X") -> Table:
     """X is an array, a list of rows, a sparse matrix or a frame. A frame may hold the labels."""
+    if hasattr(X, "collect_schema") and hasattr(X, "collect"):
+        raise InputError(f"{name} is a lazy frame. Pass the result of its collect().")
     if hasattr(X, "iloc") and hasattr(X, "columns"):
         table = _from_pandas(X, name)
     elif hasattr(X, "__arrow_c_stream__") and hasattr(X, "schema"):

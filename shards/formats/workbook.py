@@ -55,7 +55,10 @@ def read(file: InputFile, given: FileFormat) -> Table:
             raise
         del sheet, book
         text = TextFile(InputFile(folder / "sheet", name), "utf-8")
-        table = read_delimited(text, FileFormat("tab", header=given.header), style)
+        try:
+            table = read_delimited(text, FileFormat("tab", header=given.header), style)
+        except InputError as error:  # it may be the wrong sheet
+            raise InputError(" ".join([str(error), *notes])) from None
     return replace(table, notes=notes + table.notes)
 
 

@@ -50,6 +50,11 @@ def test_predictions_warn_too_and_ignore_the_labels():
         assert [w.filename for w in caught] == [__file__]
 
 
+def test_a_positive_class_that_means_no_is_pointed_out():
+    with pytest.warns(anylag.DataWarning, match="positive class is 'no'.*'Yes'"):
+        anylag.solve([A.assign(ill="Yes"), B.assign(ill="no")], transport="sim")
+
+
 def test_a_refusal_carries_the_warning_that_explains_it():
     sites = [A.assign(ill=np.arange(60) % 2), B.assign(ill=np.arange(60) % 2 + 1)]
     with pytest.raises(

@@ -57,6 +57,7 @@ def test_a_bad_cell_is_refused_after_the_columns_are_shown(check):
 
 def test_the_options_that_a_file_needs_are_named(check):
     assert "needs --loss squared" in check("--label", "score", a=FRAME)[0]
+    assert "needs --missing drop.\n" in check(a=FRAME.mask(FRAME == "yes"))[0]
     assert "continuous" in check("--label", "score", "--loss", "logistic", a=FRAME)[1]
     assert "value is missing" in check("--missing", "error", a=FRAME.mask(FRAME == "Malmö"))[1]
 
@@ -64,6 +65,7 @@ def test_the_options_that_a_file_needs_are_named(check):
 def test_several_files_are_compared_as_sites(check):
     output, error = check(a=FRAME, b=FRAME.assign(age=FRAME.age * 365))
     assert not error and re.search("note: Column 'age' is typically .* at a, .* at b", output)
+    assert "files match" in check("--label", "score", a=FRAME.round(), b=FRAME)[0]
     assert "which agent b lacks" in check(a=FRAME, b=FRAME.drop(columns="age"))[1]
 
 

@@ -20,9 +20,9 @@ from anylag.shards.columns import factorise
 from anylag.shards.formats.arrow_arrays import numbers_of, words_of
 from anylag.shards.formats.building import Batch, TableBuilder, Words
 from anylag.shards.formats.delimited.dialect import Dialect, detect_dialect
-from anylag.shards.formats.delimited.header import refuse_repeated_header
 from anylag.shards.formats.delimited.integers import parse_integers
 from anylag.shards.formats.delimited.lines import records
+from anylag.shards.formats.delimited.repeats import refuse_repeated_header
 from anylag.shards.narrowing import Array, GrowingArray, narrowed
 from anylag.shards.options import FileFormat
 from anylag.shards.table import Table

@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-import numpy as np
-
 from anylag.common.errors import InputError
 from anylag.common.text import quote, tidy
-from anylag.shards.cells import NumberStyle, plain_number
-from anylag.shards.columns import TextColumn
+from anylag.shards.cells import NumberStyle
 from anylag.shards.formats.delimited.lines import Record
-from anylag.shards.table import Table
+from anylag.shards.formats.delimited.repeats import refuse_if_header_twice
+
+_MOST_HEADINGS = 12
 
 
 @dataclass(frozen=True)
@@ -26,25 +25,31 @@ def find_header(
     rows: Sequence[Record], width: int, style: NumberStyle, given: bool | None, source: str
 ) -> Header:
     start = next((i for i, row in enumerate(rows) if not _is_preamble(row, width, style)), 0)
+    if given is not False:
+        start = _below_headings(rows, start, width, style)
     above, top = rows[:start], rows[start]
     if not top.fits(width):
         raise top.misfit(width, source)
     body = [row.cells for row in rows[start + 1 :] if row.fits(width)]
-    if given is not False and above and _lacks_row_name(above[-1], [top.cells, *body], style):
+    notes: tuple[str, ...] = ()
+    if given is not False and above and _lacks_row_name(above[-1], top, body, style):
         above, top = above[:-1], above[-1]._replace(cells=["", *above[-1].cells])
         given = True
+        notes += (
+            f"{source}: line {top.line} is a cell short, as R's write.table writes a header, so "
+            "its names were given to the columns after the first.",
+        )
     named = _is_header(top, body, width, style, source) if given is None else given
     if not named and given is None:
-        _refuse_if_header_twice(rows[start:], width, style, source)
+        refuse_if_header_twice(rows[start:], width, style, source)
 
     titles = [row for row in above if not row.is_comment]
     for title in titles:
         # Short of a header below it, this is a broken row rather than a title.
         if not named and not _is_lone_word(title, style) and not _is_prose(title, width, style):
             raise title.misfit(width, source)
-    notes: tuple[str, ...] = ()
     if titles:
-        notes = (f"{source}: the text above line {top.line} was taken for a title, and skipped.",)
+        notes += (f"{source}: the text above line {top.line} was taken for a title, and skipped.",)
     if named:
         return Header(_without_hash(top.cells)[:width], top.last_line + 1, notes)
     if above and above[-1].is_comment and given is None:  # as numpy.savetxt writes a header
@@ -54,56 +59,38 @@ def find_header(
     return Header((), top.line, notes)
 
 
-def refuse_repeated_header(table: Table) -> None:
-    """Files that were joined end to end keep each one's header."""
-    layout, repeats = table.layout, np.ones(table.rows, bool)
-    named = [n for n, name in enumerate(layout.names, 1) if name != f"column {n}"]
-    names = {layout.name(number).casefold() for number in named}
-    for number in named:
-        if not isinstance(column := table.apart.get(number), TextColumn):
-            if plain_number(layout.name(number)) is None:
-                return
-        else:
-            repeats &= np.array([*(w.casefold() in names for w in column.words), False])[
-                column.codes
-            ]
-    if len(table.apart.keys() & set(named)) > 1 and table.lines is not None and repeats.any():
-        raise _repeated(table.name, table.lines[repeats.argmax()], "the header", "")
+def _below_headings(rows: Sequence[Record], start: int, width: int, style: NumberStyle) -> int:
+    """Where the header is, if rows with a few cells, such as headings of groups, stand above it."""
+    fullest = rows[start].filled
+    for at, row in enumerate(rows[start + 1 : start + _MOST_HEADINGS], start + 1):
+        if row.fits(width) and row.filled >= fullest + 2:
+            body = [below.cells for below in rows[at + 1 : at + 200] if below.fits(width)]
+            named = [index for index in range(width) if row.cells[index].strip()]
+            only_words = all(style.read(row.cells[index]) is None for index in named)
+            numeric = (_is_mostly_numbers([cells[i] for cells in body], style) for i in named)
+            return at if only_words and any(numeric) else start
+        fullest = max(fullest, row.filled)
+    return start
 
 
-def _refuse_if_header_twice(
-    rows: Sequence[Record], width: int, style: NumberStyle, source: str
-) -> None:
-    """Among only words, a first row that recurs is data, unless no other row has its words."""
-    top, *body = ([tidy(cell) for cell in row.cells[:width]] for row in rows if row.fits(width))
-    others = [cells for cells in body if cells != top]
-    shared = any(cell == name for cells in others for cell, name in zip(cells, top, strict=True))
-    rare = 0 < len(body) - len(others) < len(others) / 2
-    if rare and not shared and all(style.read(name) is None for name in top):
-        line = next(r.line for r in rows[1:] if [tidy(cell) for cell in r.cells[:width]] == top)
-        what = f"line {rows[0].line}, which looks like the header"
-        raise _repeated(source, line, what, " If both are data, pass --no-header.")
-
-
-def _repeated(source: str, line: int, what: str, more: str) -> InputError:
-    return InputError(
-        f"{source}, line {line} repeats {what}, as when files are joined. Remove that line.{more}"
-    )
-
-
-def _lacks_row_name(row: Record, body: Sequence[Sequence[str]], style: NumberStyle) -> bool:
+def _lacks_row_name(
+    row: Record, top: Record, body: Sequence[Sequence[str]], style: NumberStyle
+) -> bool:
     """R's write.table puts a name before each row, and nothing above those names."""
-    if row.is_comment or len(row.cells) != len(body[0]) - 1 or len(row.cells) < 2:
+    if row.is_comment or len(row.cells) != len(top.cells) - 1 or len(row.cells) < 2:
         return False
     if any(style.read(cell) is not None for cell in row.cells):
         return False
-    names = [cells[0].strip() for cells in body]
-    plausible = all(name.isdigit() or style.read(name) is None for name in names)
-    is_data = any(
-        style.read(cell) is not None or _recurs(cell, [cells[at] for cells in body[1:]])
-        for at, cell in enumerate(body[0])
+    top_is_data = any(
+        style.read(cell) is not None or _recurs(cell, [cells[at] for cells in body])
+        for at, cell in enumerate(top.cells)
     )
-    return is_data and len(set(names)) == len(names) and plausible
+    names = [cells[0].strip() for cells in (top.cells, *body)]
+    rising = all(map(str.isdecimal, names)) and all(
+        (len(a), a) < (len(b), b) for a, b in pairwise(names)
+    )
+    like_names = top.opens_with_quote or rising or all(style.read(n) is None for n in names)
+    return top_is_data and like_names and len(set(names)) == len(names)
 
 
 def _is_preamble(row: Record, width: int, style: NumberStyle) -> bool:

@@ -15,6 +15,11 @@ class Record(NamedTuple):
     line: int
     last_line: int
     cells: list[str]
+    opens_with_quote: bool = False
+
+    @property
+    def filled(self) -> int:
+        return sum(bool(cell.strip()) for cell in self.cells)
 
     @property
     def is_comment(self) -> bool:
@@ -49,7 +54,7 @@ def records(text: str, separator: str, first_line: int, source: str) -> Iterator
                 raise csv.Error
             following = first_line + reader.line_num
             if "".join(cells).strip():
-                yield Record(line, following - 1, cells)
+                yield Record(line, following - 1, cells, lines[line - first_line].startswith('"'))
             line = following
     except csv.Error:
         raise UnclosedQuoteError(

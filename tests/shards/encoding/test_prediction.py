@@ -35,6 +35,7 @@ def test_prediction_without_names_goes_by_position(table):
         result = encode_for_prediction(table(text), space, "error")
         assert result.matrix.tolist() == [[3, 4]]
         assert_array_equal(result.labels, labels)
+        assert any("taken to lack the label" in n for n in result.notes) == (text == "9,3,4\n")
     with pytest.raises(InputError, match="has 5 columns"):
         encode_for_prediction(table("1,2,3,4,5\n"), space, "error")
 

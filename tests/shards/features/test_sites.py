@@ -77,6 +77,14 @@ def test_a_site_with_one_class_does_not_upset_the_order_of_the_classes():
     assert space.classes == ("No", "Yes")
 
 
+@pytest.mark.parametrize("column", ["ill", "smoker"])
+def test_a_lone_letter_is_settled_by_a_site_that_has_its_pair(column):
+    words = [["no", "yes"], ["N", "Y"], ["N"], [0, 1]]
+    features, labels, _ = meet(*(A[:2].assign(**{column: np.resize(own, 2)}) for own in words))
+    found = labels == "yes" if column == "ill" else features["smoker=yes"]
+    assert found.tolist() == [0, 1, 0, 1, 0, 0, 0, 1]
+
+
 def test_spellings_that_one_site_holds_together_stay_apart():
     both = A.assign(city=["mm", "MM"] * 30)
     features, _, warnings = meet(both, B.assign(city="MM"))
@@ -94,6 +102,10 @@ def test_the_parts_of_one_table_are_not_united_however_it_is_split():
     [
         ([0, 1], [-1, 1]),
         ([0, 1], [1, 2]),
+        ([0, 1], [-1]),
+        (["no", "yes"], ["Y"]),
+        (["yes"], ["Y"]),
+        (["female", "male"], ["F"]),
         ([0, 1, 2, 3], [1, 2, 3, 4]),
         (["no", "yes"], ["ja", "nein"]),
         (["F", "M"], [False, True]),
@@ -117,7 +129,8 @@ def test_codes_that_stay_in_doubt_are_kept_apart_with_a_warning(column, ours, th
 
 @pytest.mark.parametrize("shift", [lambda smoker: smoker + 1, lambda smoker: 2 * smoker - 1])
 def test_a_numeric_column_in_another_code_is_pointed_out(shift):
-    (warning,) = meet(A, B.assign(smoker=shift(B.smoker)))[2]
+    unknowns = B.assign(smoker=np.resize([1, 2, 9], 60))
+    (warning,) = meet(A, B.assign(smoker=shift(B.smoker)), unknowns)[2]
     assert warning.startswith("Column 'smoker' has 0 and 1 at A, but ") and " at B" in warning
 
 
@@ -207,6 +220,16 @@ def test_new_rows_are_matched_by_the_same_rules():
     rows = encode_for_prediction(table_from_arrays(new), space, "error")
     assert_array_equal(rows.matrix, indicators(B)[space.feature_names()])
     assert rows.labels.tolist() == B.ill.tolist() and len(rows.notes) == 3
+
+
+@pytest.mark.parametrize("trained", [["no", "yes"], [False, True]], ids=str)
+def test_a_new_truth_value_is_matched_whatever_rows_come_with_it(trained):
+    shard = shards_of([A.assign(smoker=np.resize(trained, 60))])["A"]
+    space = merge_summaries({"A": summarise(shard, False)}).space
+    for words in (["Y"], ["N", "Y"], ["YES", "n", "True", "0"]):
+        new = table_from_arrays(B[: len(words)].assign(smoker=words))
+        rows = encode_for_prediction(new, space, "error")
+        assert rows.matrix[:, -1].tolist() == [word[0] in "YT" for word in words]
 
 
 ODD = {

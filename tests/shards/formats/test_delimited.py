@@ -285,9 +285,10 @@ ROW_NAMES = {
 def test_row_names_are_left_out_whatever_their_numbers(saved, form):
     frame = patients().set_index(np.arange(60) ** 2 * 7)
     path = saved(ROW_NAMES[form](frame))
-    (note,) = assert_reads_as(path, frame)
+    *others, note = assert_reads_as(path, frame)
     assert "taken for row names and left out" in note
-    assert assert_reads_as(path, frame, ignore=("1",)) == ()
+    assert ["a cell short" in other for other in others] == [True] * ("write.table" in form)
+    assert assert_reads_as(path, frame, ignore=("1",)) == tuple(others)
     assert as_read(path, categorical=("1",))[0].shape[1] == 67
 
 
@@ -316,6 +317,15 @@ def test_a_header_in_the_middle_is_refused_with_its_line(saved, columns, rows):
     text = as_csv(patients(rows)[columns])
     with pytest.raises(InputError, match=f"line {rows + 2} repeats .*header"):
         read_table(saved(text + text))
+
+
+def test_row_names_that_were_saved_twice_are_both_left_out(saved):
+    assert_reads_as(saved(patients().reset_index(names="Unnamed: 0").to_csv()), patients())
+
+
+def test_a_short_first_line_above_measurements_is_not_taken_for_rs_header(saved):
+    with pytest.raises(InputError, match="line 1: this row has 2 cells"):
+        load(saved("age,bmi\n31,2.5,0\n58,3.5,1\n44,1.5,0\n"))
 
 
 def test_long_codes_stay_apart_or_are_refused(saved):

@@ -6,6 +6,7 @@ import pyreadstat
 import pytest
 from patients import as_read, assert_reads_as, patients
 
+import anylag
 from anylag.common.errors import InputError
 from anylag.shards import FileFormat, read_table
 
@@ -31,6 +32,25 @@ def test_codes_that_all_have_labels_are_categories_and_others_are_pointed_out(tm
     assert "('age') has labels for only some of its values, such as 'refused' for 99" in note
     frame, notes = as_read(tmp_path / "t", classify=False, categorical=("age",))
     assert frame.label.tolist() == [1, 3, 2, 3] and "age=refused" in frame and not notes
+
+
+def test_a_labelled_code_among_the_targets_is_pointed_out(tmp_path):
+    pyreadstat.write_sav(CODES, tmp_path / "t", variable_value_labels=LABELS)
+    (note,) = as_read(tmp_path / "t", label="age", classify=False)[1]
+    assert "'refused' for 99" in note
+
+
+def test_the_positive_class_is_named_by_its_label_and_never_by_a_code(tmp_path):
+    frame = pd.DataFrame({"x": [0.5, 1.5, 2.5, 1.0], "y": [1, 2, 2, 1]})
+    pyreadstat.write_dta(
+        frame, path := tmp_path / "t", variable_value_labels={"y": {1: "No", 2: "Yes"}}
+    )
+    with pytest.raises(InputError, match="--positive names 1, but the classes are No, Yes"):
+        anylag.solve(path, positive=1, transport="sim")
+    pyreadstat.write_dta(frame, path, variable_value_labels={"y": {1: "well", 2: "ill"}})
+    with pytest.warns(anylag.DataWarning, match="positive class is 'well'"):
+        assert anylag.solve(path, transport="sim").coef[0] < 0
+    assert anylag.solve(path, positive="ill", transport="sim").coef[0] > 0
 
 
 def test_missing_codes_are_missing(tmp_path):

@@ -32,6 +32,9 @@ def book(tmp_path):
 LAYOUTS = {
     "a title": [["Patients, 2024"], [], HEADER, *ROWS],
     "away from the corner": [[], [], *([None, None, *row] for row in [HEADER, *ROWS])],
+    "a title in the margin": [["Patients"], [], *([None, None, *row] for row in [HEADER, *ROWS])],
+    "headings": [[None, "Patients"], ["Site:", "Oslo"], ["Person", None, "Place"], HEADER, *ROWS],
+    "a spacer": [[*row[:2], None, *row[2:]] for row in [HEADER, *ROWS]],
     "blank rows": [HEADER, *ROWS[:5], [], [], *ROWS[5:], [" "]],
     "numbers as text": [HEADER, *([str(cell) for cell in row] for row in ROWS)],
     "row names": [[None, *HEADER], *([n, *row] for n, row in enumerate(ROWS))],
@@ -44,7 +47,14 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_layout_gives_the_features_of_pandas(book, layout):
-    assert_reads_as(book(data=LAYOUTS[layout]), FRAME)
+    notes = assert_reads_as(book(data=LAYOUTS[layout]), FRAME)
+    assert any("row names" in note for note in notes) == (layout == "row names")
+
+
+def test_a_first_sheet_that_cannot_be_read_points_to_the_others(book):
+    codebook = [["name", "meaning"], ["age", "In years"], ["score", "Of the test"]]
+    with pytest.raises(InputError, match=r"and not 'data'. Choose one with --sheet"):
+        read_table(book(codebook=codebook, data=[HEADER, *ROWS]))
 
 
 def test_the_first_table_is_read_and_the_other_sheets_are_named(book):
