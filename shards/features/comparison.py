@@ -72,22 +72,26 @@ def _other_codes(column: str | None, holders: Mapping[frozenset[str], str]) -> s
         mine, yours = ours - theirs, theirs - ours
         if not (mine and yours) or any(held & mine and held & yours for held in holders):
             continue
-        smaller, larger = sorted((ours, theirs), key=len)
-        if len(smaller) == 1:
-            # A site with only cases. Where each has one value, as its own name, that is ordinary.
-            truths = set(map(truth_of, ours | theirs))
-            suspect = 2 <= len(larger) <= 3 or truths in ({True}, {False})
-        else:
-            # A site may well lack a rare category. A class of its own is more likely a slip.
-            share = min(len(mine) / len(ours), len(yours) / len(theirs))
-            suspect = share >= (1 / 3 if column is None else 1 / 2) or _is_shifted(ours, theirs)
-        if suspect:
+        if _may_be_other_codes(*sorted((ours, theirs), key=len), are_classes=column is None):
             return (
                 f"{subject(column)} has {_listed(ours)} at {holders[ours]}, but {_listed(theirs)} "
                 f"at {holders[theirs]}. They count as {len(ours | theirs)} different values. If "
                 "they are two ways to write the same ones, use one way at all sites."
             )
     return None
+
+
+def _may_be_other_codes(fewer: frozenset[str], more: frozenset[str], *, are_classes: bool) -> bool:
+    """A site may well have its own town, or lack a rare category. Classes differ less often."""
+    if len(fewer) > 1:
+        share = len(fewer - more) / len(fewer), len(more - fewer) / len(more)
+        return min(share) >= (1 / 3 if are_classes else 1 / 2) or _is_shifted(fewer, more)
+    (word,) = fewer
+    if len(more) == 1:
+        return {truth_of(own) for own in fewer | more} in ({True}, {False})
+    is_code = len(word) <= 2 or truth_of(word) is not None
+    beside_codes = all(len(own) <= 2 or truth_of(own) is not None for own in more)
+    return len(more) <= 3 and (are_classes or is_code or beside_codes)
 
 
 def _is_shifted(ours: frozenset[str], theirs: frozenset[str]) -> bool:

@@ -38,7 +38,11 @@ def floats_of(arrays: Sequence[Any]) -> Array:
 
 def stored_values(array: Any) -> Array:
     """A view of an array of integers or floats. Where it has nulls, any number may stand."""
-    dtype = np.dtype(array.type.to_pandas_dtype())
+    import pyarrow as pa
+
+    is_signed = pa.types.is_signed_integer(array.type)
+    kind = "f" if pa.types.is_floating(array.type) else "i" if is_signed else "u"
+    dtype = np.dtype(f"{kind}{array.type.bit_width // 8}")
     return np.frombuffer(array.buffers()[1], dtype, len(array), dtype.itemsize * array.offset)
 
 

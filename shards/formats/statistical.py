@@ -14,7 +14,6 @@ from anylag.shards.formats.objects import table_from_objects
 from anylag.shards.options import FileFormat
 from anylag.shards.table import Table
 
-CATALOGUE_SUFFIX = ".sas7bcat"
 _CHUNK_CELLS = 1 << 21
 _MAX_CHUNKS = 16  # to reach a chunk, a compressed file is read from its start
 _XPORT_RECORD_BYTES = 80
@@ -53,7 +52,7 @@ def read(file: InputFile, file_format: FileFormat) -> Table:
             labels = about.variable_value_labels
             if kind == "read_sas7bdat" and (catalogue := _catalogue(file.path)):
                 formats = pyreadstat.read_sas7bcat(catalogue, **options)[1].value_labels
-                labels = {n: formats[f] for n, f in about.variable_to_label.items() if f in formats}
+                labels = _by_column(about.variable_to_label, formats)
         except InputError:
             raise
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError) as error:
@@ -93,8 +92,18 @@ def _chunks(reader: Any, about: Any) -> Iterator[dict[str, list[object]]]:
 
 def _catalogue(data: Path) -> Path | None:
     """SAS keeps value labels in a file of their own."""
-    beside = (data.with_name(stem + CATALOGUE_SUFFIX) for stem in (data.stem, "formats"))
+    beside = (data.with_name(f"{stem}.sas7bcat") for stem in (data.stem, "formats"))
     return next((path for path in beside if path.is_file()), None)
+
+
+def _by_column(format_names: dict[str, str], formats: dict[str, Any]) -> dict[str, Any]:
+    """A column may name its format with a width and a dot, as in SEX6."""
+
+    def bare(name: str) -> str:
+        return name.rstrip(".0123456789").upper()
+
+    known = {bare(name): labels for name, labels in formats.items()}
+    return {column: known[bare(own)] for column, own in format_names.items() if bare(own) in known}
 
 
 def _spelled(labels: dict[object, str]) -> dict[str, str]:

@@ -61,6 +61,7 @@ def test_a9a_with_all_pairs_of_columns(data):
 
 
 @pytest.mark.parametrize("missing", ["drop", "fill"])
+@pytest.mark.filterwarnings("ignore:.*rows with missing values:anylag.DataWarning")
 def test_adult_split_so_that_agents_lack_some_countries(data, missing):
     frame = pd.read_csv(data / "csv/adult.data", header=None, skipinitialspace=True)
     frame = frame.rename(columns=str).sort_values("13")

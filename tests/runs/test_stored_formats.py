@@ -80,3 +80,14 @@ def test_a_newer_or_damaged_result_is_refused_clearly(tmp_path, change, words):
     (tmp_path / "result.json").write_text(json.dumps(read_result(STORED / "run") | change))
     with pytest.raises(anylag.InputError, match=words):
         anylag.load(tmp_path)
+
+
+def test_a_stored_model_keeps_its_spellings_and_its_classes_as_they_were_given():
+    folder = STORED.with_name("spellings")
+    result, stored = anylag.load(folder), read_result(folder)
+    assert result.classes == ["01", "02"] and result.features[1:] == ["ill=no", "ill=yes"]
+    with pytest.warns(anylag.DataWarning, match="'Y' counts as 'yes'"):
+        chances = result.predict_proba(pd.DataFrame({"x": [2.0], "ill": ["Y"]}))
+    assert chances[0, 1] == pytest.approx(
+        expit(np.dot([2, 0, 1], stored["coef"]) + stored["intercept"])
+    )

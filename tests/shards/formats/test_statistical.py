@@ -1,5 +1,8 @@
 """Stata, SAS and SPSS: value labels and missing codes."""
 
+import shutil
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -104,3 +107,12 @@ def test_public_samples(data, suffix):
         assert frame.label.tolist() == ["low", "medium", "high", "low", "low"]
     else:
         assert frame.mylabl.tolist() == [1, 2, 1, 2, 1] and frame.label.tolist() == list("12311")
+
+
+def test_sas_takes_its_value_labels_from_a_catalogue_beside_it(data, tmp_path, monkeypatch):
+    """No free program writes a catalogue, so its reader's answer is made up."""
+    catalogue = SimpleNamespace(value_labels={"BEST": {1.0: "male", 2.0: "female"}})
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: (None, catalogue))
+    shutil.copy(data / "formats/sample.sas7bdat", path := tmp_path / "sample.sas7bdat")
+    (tmp_path / "formats.sas7bcat").touch()
+    assert as_read(path, label="mylabl", missing="fill")[0].label[:2].tolist() == ["male", "female"]
