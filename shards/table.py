@@ -8,6 +8,7 @@ import numpy as np
 from anylag.common.arrays import MAX_COEFFICIENTS, Matrix
 from anylag.common.errors import InputError
 from anylag.common.text import quote
+from anylag.shards.cells import MISSING_CATEGORY
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import Column, TextColumn, as_text
 from anylag.shards.narrowing import Array, is_sparse
@@ -77,6 +78,8 @@ class Table:
                     "told from its neighbours. To use such codes as categories, put a letter "
                     "before each."
                 )
+            if "." in known:  # a model may have it as a category, which is read as a gap here
+                return as_text(column).with_missing_as_category().renamed({MISSING_CATEGORY: "."})
         return as_text(column).renamed(self.value_labels.get(number, {}))
 
     def describe(self, number: int | None) -> str:

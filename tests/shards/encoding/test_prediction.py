@@ -54,3 +54,9 @@ def test_the_narrower_a9a_test_set_is_padded(data):
     X, y = load_svmlight_file(data / "libsvm/a9a.t", n_features=123)
     assert (result.matrix != X).nnz == 0
     assert_array_equal(result.labels.astype(float), y)
+
+
+def test_a_model_with_a_dot_as_a_category_finds_it_among_numbers(table):
+    space, _, _ = agree(table("c,y\n.,0\n1,1\nu,0\nv,1\n"))
+    result = encode_for_prediction(table("c,y\n1,0\n.,1\n"), space, "error")
+    assert result.matrix.tolist() == [[0, 1, 0, 0], [1, 0, 0, 0]]
