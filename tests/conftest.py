@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 from pathlib import Path
 
@@ -15,6 +16,13 @@ def one_blas_thread():
     """The workers share the cores, and idle BLAS threads spin."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def imports_out_of_the_collectors_way():
+    """The simulator's many objects bring full collections, and each would walk every library."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
