@@ -1,6 +1,5 @@
 """Options that several commands share. None always means that an option was not given."""
 
-import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,6 +15,7 @@ from anylag.runs.options import (
     ModelOptions,
     RunOptions,
     options_of,
+    signature_with,
 )
 
 Command = Callable[..., None]
@@ -54,15 +54,9 @@ def with_options(*groups: Options) -> Callable[[Command], Command]:
     """Shows Typer these groups in place of a command's `**options`."""
 
     def extend(command: Command) -> Command:
-        own = inspect.signature(command).parameters.values()
-        shared = (
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
-            for group in groups
-            for name, kind in group.items()
-        )
-        parameters = [*(p for p in own if p.kind != p.VAR_KEYWORD), *shared]
-        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        command.__annotations__ = {p.name: p.annotation for p in parameters}
+        hints = {name: kind for group in groups for name, kind in group.items()}
+        command.__signature__ = signature = signature_with(command, hints)  # type: ignore[attr-defined]
+        command.__annotations__ = {p.name: p.annotation for p in signature.parameters.values()}
         return command
 
     return extend

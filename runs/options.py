@@ -4,7 +4,8 @@ The commands' flags and the keywords of `solve` are both made from it. None mean
 was not given. It imports little, so that `--help` is quick.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from os import PathLike
 from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, TypedDict, get_args
 
@@ -24,6 +25,17 @@ class Option(NamedTuple):
 def options_of(group: Any) -> Iterator[Option]:
     for name, annotated in group.__annotations__.items():
         yield Option(name, *get_args(annotated))
+
+
+def signature_with(function: Callable[..., Any], hints: Mapping[str, Any]) -> inspect.Signature:
+    """The function's signature, with these keywords in place of its `**options`."""
+    signature = inspect.signature(function)
+    own = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
+        for name, hint in hints.items()
+    ]
+    return signature.replace(parameters=own + added)
 
 
 class ModelOptions(TypedDict, total=False):

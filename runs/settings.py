@@ -8,7 +8,7 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from anylag.optim.methods import Method, find_method
 from anylag.runs.options import FileOptions, LossName
 from anylag.shards import FileFormat, Selection, canonical_class
 
+T = TypeVar("T")
 DEFAULT_L2 = 1e-3
 DEFAULT_TOL = 1e-8
 
@@ -116,11 +117,7 @@ def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> S
                 plain[name] = _as_plain(name, value)
             except (AttributeError, TypeError, ValueError, csv.Error):
                 raise InputError(f"{flag(name)} cannot be {value!r}.") from None
-    try:
-        settings = from_plain(Settings, plain)
-    except RecordError as error:
-        name, _, reason = str(error).partition(": ")
-        raise InputError(f"{flag(name)} cannot be {plain[name]!r}: {reason}.") from None
+    settings = _from_options(Settings, plain)
     _check(settings)
     return settings
 
@@ -130,8 +127,12 @@ def take_file_format(options: dict[str, Any]) -> FileFormat:
     given = {name: options.pop(name, None) for name in FileOptions.__annotations__}
     if type(given["sheet"]) is int:
         given["sheet"] = str(given["sheet"])
+    return _from_options(FileFormat, given)
+
+
+def _from_options(kind: type[T], given: Mapping[str, Any]) -> T:
     try:
-        return from_plain(FileFormat, given)
+        return from_plain(kind, given)
     except RecordError as error:
         name, _, reason = str(error).partition(": ")
         raise InputError(f"{flag(name)} cannot be {given[name]!r}: {reason}.") from None

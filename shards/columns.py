@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from anylag.shards.cells import (
     plain_number,
 )
 from anylag.shards.narrowing import Array
+
+_Cell = TypeVar("_Cell")
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +102,8 @@ def missing_rows(column: Column) -> Array:
     return np.asarray(column.codes < 0 if isinstance(column, TextColumn) else np.isnan(column))
 
 
-def factorise(cells: Iterable[str]) -> tuple[Array, list[str]]:
+def factorise(cells: Iterable[_Cell]) -> tuple[Array, list[_Cell]]:
     """A code for each cell, and the distinct cells that the codes stand for."""
-    seen: dict[str, int] = {}
+    seen: dict[_Cell, int] = {}
     codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells], np.int32)
     return codes, list(seen)

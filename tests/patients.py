@@ -3,16 +3,11 @@
 import numpy as np
 import pandas as pd
 from oracles import pooled_classifier
-from scipy import sparse
+from pooling import alone, dense
 
 from anylag.shards import (
     FileFormat,
-    Selection,
-    encode,
-    merge_summaries,
     read_table,
-    select,
-    summarise,
 )
 
 
@@ -39,10 +34,9 @@ def optimum(frame):
 
 def as_read(path, file_format=None, **selection):
     """A file's features and then its labels as a frame, and its notes."""
-    shard = select(read_table(path, file_format or FileFormat()), Selection(**selection))
-    space = merge_summaries({"a": summarise(shard, moments=False)}).space
-    encoded = encode(shard, space)
-    frame = pd.DataFrame(sparse.csr_array(encoded.matrix).toarray(), columns=space.feature_names())
+    table = read_table(path, file_format or FileFormat())
+    shard, space, encoded = alone(table, moments=False, **selection)
+    frame = pd.DataFrame(dense(encoded.matrix), columns=space.feature_names())
     labels = (
         np.array(space.classes)[encoded.labels.astype(int)] if space.classes else encoded.labels
     )

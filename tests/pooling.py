@@ -31,3 +31,10 @@ def pool(shards):
 
 def agree(*tables, **selection):
     return pool([select(table, Selection(**selection)) for table in tables])
+
+
+def alone(table, moments=True, **selection):
+    """One table as the only site: its shard, the feature space, and its encoded rows."""
+    shard = select(table, Selection(**selection))
+    space = merge_summaries({"a": summarise(shard, moments)}).space
+    return shard, space, encode(shard, space)

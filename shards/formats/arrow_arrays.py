@@ -46,8 +46,8 @@ def stored_values(array: Any) -> Array:
     return np.frombuffer(array.buffers()[1], dtype, len(array), dtype.itemsize * array.offset)
 
 
-def words_of(array: Any, style: NumberStyle) -> Words:
-    """Of a string array."""
+def words_of(array: Any, style: NumberStyle, *, typed: bool) -> Words:
+    """Of a string array. `typed` says that its source knows these cells to be text."""
     encoded = array.dictionary_encode(null_encoding="encode")
     cells, codes = encoded.dictionary.to_pylist(), stored_values(encoded.indices)
-    return Words(codes, [style.word(cell or "") for cell in cells], cells)
+    return Words(codes, [style.word(cell or "") for cell in cells], cells if typed else ())

@@ -188,10 +188,11 @@ def _words_of_array(array: Any) -> Words:
     import pyarrow as pa
 
     kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+    is_text = not (_is_numeric(kind) or pa.types.is_boolean(kind))
     try:
-        words = words_of(array.cast(pa.large_string()), NumberStyle())
+        words = words_of(array.cast(pa.large_string()), NumberStyle(), typed=is_text)
     except pa.ArrowException:  # lists, structs and raw bytes, which may yet be ignored
         return words_of_objects(array.to_pylist())
-    if _is_numeric(kind) or pa.types.is_boolean(kind):
-        return Words(words.codes, [None if word == "nan" else word for word in words.words])
-    return words
+    if is_text:
+        return words
+    return Words(words.codes, [None if word == "nan" else word for word in words.words])

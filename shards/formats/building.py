@@ -34,13 +34,11 @@ class Batch:
 
 
 def words_of_objects(values: Iterable[object]) -> Words:
-    # The mark keeps the text "1" apart from the number 1.
-    codes, cells = factorise(
-        f"t{value}" if isinstance(value, str) else f"n{_spelled(value)}" for value in values
-    )
+    # A tuple keeps the number 1 apart from the text "1", and costs text nothing.
+    codes, cells = factorise(v if isinstance(v, str) else (_spelled(v),) for v in values)
     style = NumberStyle()
-    words = [style.word(cell[1:]) for cell in cells]
-    return Words(codes, words, [cell[1:] if cell[0] == "t" else None for cell in cells])
+    words = [style.word(cell if isinstance(cell, str) else cell[0]) for cell in cells]
+    return Words(codes, words, cells)
 
 
 def _spelled(value: object) -> str:

@@ -46,18 +46,22 @@ def _from_pandas(frame: Any, name: str) -> Table:
     if any(dtype.kind == "c" for dtype in types.values()):
         raise InputError(f"{name}: Complex data not supported. Pass real numbers.")
     text = [number for number, dtype in types.items() if dtype.kind not in "iuf"]
-    numeric = np.array([number for number, dtype in types.items() if dtype.kind in "iuf"], np.intp)
-    builder, long = TableBuilder(len(types), text), set()
+    numeric = [number - 1 for number, dtype in types.items() if dtype.kind in "iuf"]
+    builder = TableBuilder(len(types), text)
     step = max(1024, _BATCH_CELLS // len(types))
-    integral = np.array([types[number].kind != "f" for number in numeric], bool)
     for start in range(0, len(frame), step):
         part = frame.iloc[start : start + step]
-        numbers = part.iloc[:, numeric - 1].to_numpy(np.float64, na_value=np.nan)
-        long.update(numeric[integral][(abs(numbers[:, integral]) >= 2.0**53).any(axis=0)].tolist())
+        numbers = part.iloc[:, numeric].to_numpy(np.float64, na_value=np.nan)
         builder.add(Batch(numbers, {n: _words_of_series(part.iloc[:, n - 1]) for n in text}))
     declared = [number for number in text if types[number].name == "category"]
     table = builder.finish(name, [str(column) for column in frame.columns], declared)
-    exact = {n: frame.iloc[:, n - 1].fillna(0).to_numpy(f"{types[n].kind}8") for n in long}
+    exact = {}
+    for number, dtype in types.items():
+        # What fits a narrow integer type is not long, which spares such frames a second pass.
+        if dtype.kind in "iu" and (number in table.apart or table.block.dtype.kind == "f"):
+            column = frame.iloc[:, number - 1].to_numpy(f"{dtype.kind}8", na_value=0)
+            if has_long_integers(column):
+                exact[number] = column
     return replace(table, long_integers=exact)
 
 

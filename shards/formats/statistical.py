@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -37,9 +36,7 @@ def read(file: InputFile, file_format: FileFormat) -> Table:
     options: dict[str, Any] = {"output_format": "dict"}
     if file_format.encoding and kind != "read_por":
         options["encoding"] = file_format.encoding
-    with ExitStack() as stack:
-        path = stack.enter_context(file.unpacked())
-
+    with file.unpacked() as path:
         if kind == "read_xport" and path.stat().st_size % _XPORT_RECORD_BYTES:
             raise file.damaged("its last record is incomplete")  # it states no count of rows
 

@@ -17,7 +17,7 @@ def is_zip(file: InputFile) -> bool:
 
 
 def member_names(file: InputFile) -> list[str]:
-    """None, if it is no zip archive."""
+    """Empty, if it is no zip archive."""
     if not is_zip(file):
         return []
     with open_zip(file) as archive:

@@ -337,6 +337,7 @@ def test_a_hundred_classes_match_scikit_learn():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(2000, 4))
     y = (X @ rng.normal(size=(4, 100)) + rng.gumbel(size=(2000, 100))).argmax(axis=1)
-    result = solve(X, y, agents=2, loss="softmax")
+    with pytest.warns(anylag.DataWarning, match="100 classes"):
+        result = solve(X, y, agents=2)
     assert -1e-13 <= result.objective - pooled_classifier(X, y)[1] <= result.gap_bound
     assert result.rounds <= 40

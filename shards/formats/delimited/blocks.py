@@ -122,7 +122,7 @@ def _parse_clean(block: bytes, dialect: Dialect) -> Batch | None:
         return None
     numeric = [n - 1 for n in range(1, dialect.width + 1) if n not in dialect.text]
     numbers = narrowed(numbers_of(batch.select(numeric)))
-    texts = {n: Words(*words_of(batch.column(n - 1), dialect.style)[:2]) for n in dialect.text}
+    texts = {n: words_of(batch.column(n - 1), dialect.style, typed=False) for n in dialect.text}
     blank = np.isnan(numbers[:, :1]).all(axis=1)
     if blank.any():
         blank &= np.isnan(numbers).all(axis=1)

@@ -11,27 +11,20 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
-from pooling import dense
+from pooling import alone, dense
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from anylag.common.errors import InputError
 from anylag.shards import (
-    Selection,
-    encode,
     encode_for_prediction,
-    merge_summaries,
     read_table,
-    select,
-    summarise,
     table_from_arrays,
 )
 
 
 def prepare(table, **selection):
-    shard = select(table, Selection(**selection))
-    space = merge_summaries({"a": summarise(shard, moments=True)}).space
-    return space, encode(shard, space)
+    return alone(table, **selection)[1:]
 
 
 def assert_reads_like_scikit_learn(path):

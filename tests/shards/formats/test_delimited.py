@@ -13,26 +13,22 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from patients import as_read, assert_reads_as, patients
-from scipy import sparse
+from pooling import alone, dense
 
 from anylag.common.errors import InputError
 from anylag.shards import (
     FileFormat,
     Selection,
-    encode,
-    merge_summaries,
     read_table,
     select,
-    summarise,
 )
 from anylag.shards.formats.delimited.integers import parse_integers
 
 
 def load(path, file_format=None, **selection):
-    shard = select(read_table(path, file_format or FileFormat()), Selection(**selection))
-    space = merge_summaries({"a": summarise(shard, moments=False)}).space
-    encoded = encode(shard, space)
-    return shard, space, sparse.csr_array(encoded.matrix).toarray(), encoded.labels
+    table = read_table(path, file_format or FileFormat())
+    shard, space, encoded = alone(table, moments=False, **selection)
+    return shard, space, dense(encoded.matrix), encoded.labels
 
 
 @pytest.fixture
