@@ -11,6 +11,7 @@ from anylag.agent.method import Iteration
 from anylag.agent.setup import SavedPlan
 from anylag.agent.storage import Identity, SavedIterate, StateFolder
 from anylag.common.arrays import Vector
+from anylag.common.version import VERSION
 from anylag.protocol.keys import KeyPair
 from anylag.runs.folder import rescue_result
 from anylag.runs.model import Model
@@ -80,6 +81,7 @@ class StateSaver:
         elif not (iterate.updates and iterate.x.any()):
             x, words = None, f"{ending.message} This agent made no update, so it has no model."
             ending = dataclasses.replace(ending, message=words)
+        shared = finish if ending.has_run_model else None
         own = AgentReport(self._name, plan.rows, iterate.updates)
         report = Report(
             ending.status,
@@ -89,6 +91,9 @@ class StateSaver:
             agents=(own,),
             notes=notes + (finish.notes if finish else ()),
             provisional=provisional,
+            inference=shared.inference if shared else None,
+            cross_validation=shared.cross_validation if shared else None,
+            version=VERSION,
         )
         self._save(plan, iterate if provisional or x is None else dataclasses.replace(iterate, x=x))
         model = None if x is None else Model.at(plan.define.problem, x)

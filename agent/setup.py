@@ -18,7 +18,17 @@ from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
 from anylag.common.records import to_plain
 from anylag.optim.methods import Family, Method
-from anylag.protocol.messages import Define, Defined, Describe, Description, Plan, Reply, Request
+from anylag.protocol.messages import (
+    Define,
+    Defined,
+    Describe,
+    Description,
+    Examine,
+    Examined,
+    Plan,
+    Reply,
+    Request,
+)
 from anylag.runs.problem import DataSummary
 
 _SIDES: dict[Family, type[AgentSide]] = {
@@ -66,7 +76,7 @@ class Setup:
         self._side: AgentSide | None = None
 
     def work(self, request: Request) -> float:
-        if self._side is None or isinstance(request, Describe | Define):
+        if self._side is None or isinstance(request, Describe | Examine | Define):
             return math.inf
         return self._side.work(request)
 
@@ -75,6 +85,9 @@ class Setup:
             summary = self._summarise(request)
             checksum = self._source.checksum() if request.checksum else None
             return Description(summary, checksum, serial=request.serial)
+        if isinstance(request, Examine):
+            features = self._source.examine(request.space, request.moments, self._agent.name)
+            return Examined(features, serial=request.serial)
         if isinstance(request, Define):
             return Defined(self._take_up(request).local.cost.profile(), serial=request.serial)
         assert self._side is not None
@@ -109,7 +122,8 @@ class Setup:
 
     def _take_up(self, request: Define) -> AgentSide:
         method, problem = self._methods[self._describe.method], request.problem
-        local = LocalProblem(method, problem, self._source.cost(problem), self._rows, request.cores)
+        cost = self._source.cost(problem, self._agent.name)
+        local = LocalProblem(method, problem, cost, self._rows, request.cores)
         self._define, self._side = request, _SIDES[method.family](self._agent, local)
         return self._side
 
@@ -117,6 +131,8 @@ class Setup:
 def fingerprint(data: DataSummary) -> bytes:
     """Saved plans hold this, so the bytes that are hashed are part of their format."""
     holding = to_plain(data, binary=True)
+    if holding["totals"] is None:
+        del holding["totals"]
     if holding["summary"]:
         del holding["summary"]["survey"]  # its notes name the file, which may have moved
     packer = msgpack.Packer(autoreset=False, default=memoryview)

@@ -5,12 +5,25 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
 
+from anylag.agent.costs import cost_of
 from anylag.common.errors import InputError
 from anylag.optim.cost import Cost, LocalCost, UserCost
-from anylag.optim.design import Design
-from anylag.optim.linear import EmptyCost, LinearCost
+from anylag.optim.linear import LinearCost
 from anylag.runs.problem import DataSummary, Problem
-from anylag.shards import Selection, Shard, Table, encode, select, summarise
+from anylag.shards import (
+    Encoded,
+    FeatureSpace,
+    Selection,
+    Shard,
+    Summary,
+    Table,
+    assign_folds,
+    encode,
+    select,
+    summarise,
+    summarise_features,
+    take_totals,
+)
 
 
 class Source(Protocol):
@@ -21,7 +34,9 @@ class Source(Protocol):
 
     def checksum(self) -> int | None: ...
 
-    def cost(self, problem: Problem) -> LocalCost: ...
+    def examine(self, space: FeatureSpace, moments: bool, name: str) -> Summary: ...
+
+    def cost(self, problem: Problem, name: str) -> LocalCost: ...
 
 
 @dataclass
@@ -33,6 +48,7 @@ class Rows:
     preloads: bool = field(default=False, init=False)
     """Whether to load the kernels while the plan and the neighbours' calls are on their way."""
     _selection: Selection | None = field(default=None, init=False)
+    _examined: tuple[FeatureSpace, Encoded] | None = field(default=None, init=False)
 
     def describe(self, selection: Selection, moments: bool) -> DataSummary:
         # The table is let go once a selection is applied, to save its memory.
@@ -46,21 +62,24 @@ class Rows:
         if (path := self.path) and path.name:
             bare = (note.replace(str(path), path.name) for note in shard.warnings)
             shard = replace(shard, warnings=tuple(bare))
-        return DataSummary(summarise(shard, moments))
+        return DataSummary(summarise(shard, moments), totals=take_totals(shard, selection))
 
     def checksum(self) -> int | None:
         assert isinstance(self.data, Shard)
         return self.data.checksum()
 
-    def cost(self, problem: Problem) -> LocalCost:
-        assert isinstance(self.data, Shard) and problem.space is not None
-        if not self.data.rows:
-            return EmptyCost(problem.scaling(), problem.loss_function())
-        encoded = encode(self.data, problem.space)
-        design = Design(encoded.matrix, problem.scaling(encoded.unit))
-        targets, loss = problem.targets(encoded.labels), problem.loss_function()
-        cost = LinearCost(design, targets, loss, problem.l2, problem.space.rows)
-        if self.preloads:
+    def examine(self, space: FeatureSpace, moments: bool, name: str) -> Summary:
+        assert isinstance(self.data, Shard)
+        self._examined = space, encode(self.data, space, name)
+        return summarise_features(self._examined[1].matrix, self.data.name, moments)
+
+    def cost(self, problem: Problem, name: str) -> LocalCost:
+        shard, space, examined, self._examined = self.data, problem.space, self._examined, None
+        assert isinstance(shard, Shard) and space and self._selection
+        encoded = examined[1] if examined and examined[0] == space else None
+        encoded = encoded or (encode(shard, space, name) if shard.rows else None)
+        cost = cost_of(shard, encoded, assign_folds(shard, self._selection), problem)
+        if self.preloads and isinstance(cost, LinearCost):
             self.preloads = False
             threading.Thread(target=cost.load_kernel, name="anylag-kernels", daemon=True).start()
         return cost
@@ -77,5 +96,8 @@ class OwnCost:
     def checksum(self) -> int | None:
         return None
 
-    def cost(self, problem: Problem) -> LocalCost:
+    def examine(self, space: FeatureSpace, moments: bool, name: str) -> Summary:
+        raise InputError("A formula needs rows of data, not a cost of your own.")
+
+    def cost(self, problem: Problem, name: str) -> LocalCost:
         return UserCost(self.user_cost, problem.l2 / problem.agents)

@@ -6,6 +6,8 @@ The names in `__all__` are the whole public interface. Each is imported on first
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from anylag.common.version import VERSION
+
 if TYPE_CHECKING:
     from anylag import theory
     from anylag.common.errors import DataWarning, FitWarning, InputError, RunError
@@ -15,7 +17,7 @@ if TYPE_CHECKING:
     from anylag.results import Result, load
     from anylag.solving import solve, solve_async
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "AnylagClassifier",
     "AnylagRegressor",

@@ -7,14 +7,36 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import (
+    check_array,
+    check_consistent_length,
+    check_is_fitted,
+    validate_data,
+)
 
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
-from anylag.optim.losses import sigmoid, softmax
+from anylag.optim.losses import LOSSES, sigmoid, softmax
 from anylag.solving import solve
 
 _SMALL_ENTRIES = 2_000_000  # below this, starting processes takes longer than the fit
+_REGRESSIONS = ("squared", "huber", "poisson", "gamma", "tweedie")
+
+
+def _rows_that_count(X: Any, y: Any, **given: Any) -> tuple[Any, Any, dict[str, Any]]:
+    """In scikit-learn a weight of 0 is the usual way to leave a row out, so it gets no warning."""
+    arrays = {
+        name: check_array(values, ensure_2d=False, dtype=np.float64, input_name=name)
+        for name, values in given.items()
+        if values is not None
+    }
+    check_consistent_length(X, *arrays.values())
+    weights = arrays.get("sample_weight")
+    if weights is None or weights.ndim != 1 or weights.all():
+        return X, y, arrays
+    if not (kept := weights != 0).any():
+        raise InputError("Every sample weight is zero, so there is nothing to fit.")
+    return X[kept], y[kept], {name: values[kept] for name, values in arrays.items()}
 
 
 class _LinearModel(BaseEstimator):  # type: ignore[misc]
@@ -52,6 +74,7 @@ class AnylagClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
     def __init__(
         self,
         *,
+        class_weight: str | None = None,
         l2: float = 1e-3,
         l1: float = 0.0,
         fit_intercept: bool = True,
@@ -64,6 +87,7 @@ class AnylagClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
         max_seconds: float = 600.0,
         seed: int = 0,
     ) -> None:
+        self.class_weight = class_weight
         self.l2, self.l1, self.fit_intercept, self.scale = l2, l1, fit_intercept, scale
         self.agents, self.topology, self.method, self.transport = (
             agents,
@@ -73,11 +97,12 @@ class AnylagClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
         )
         self.tol, self.max_seconds, self.seed = tol, max_seconds, seed
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
         X, y = validate_data(self, X, y, accept_sparse="csr")
         check_classification_targets(y)
+        X, y, arrays = _rows_that_count(X, y, sample_weight=sample_weight, offset=offset)
         self.classes_, codes = np.unique(y, return_inverse=True)
-        self._fit(X, codes)
+        self._fit(X, codes, **arrays)
         self.coef_ = np.atleast_2d(self.result_.coef)
         self.intercept_ = np.atleast_1d(self.result_.intercept)
         return self
@@ -98,10 +123,11 @@ class AnylagClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
 
 
 class AnylagRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
-    """Ridge, lasso, elastic net or Huber regression, with optional bounds on the coefficients.
+    """Least squares, Huber, Poisson, gamma or Tweedie regression, with penalties and bounds.
 
     The objective is the mean of ½(prediction − y)² + (l2/2)‖w‖² + l1‖w‖₁. So l2 = alpha/N gives
-    scikit-learn's Ridge on N rows, and l1 = alpha with l2 = 0 gives its Lasso. The other
+    scikit-learn's Ridge on N rows, and l1 = alpha with l2 = 0 gives its Lasso. The last three
+    losses have the log link, and l2 = alpha gives its PoissonRegressor and the like. The other
     parameters are those of AnylagClassifier.
     """
 
@@ -110,6 +136,7 @@ class AnylagRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
         *,
         loss: str = "squared",
         huber_delta: float = 1.0,
+        power: float = 1.5,
         lower: Any = None,
         upper: Any = None,
         l2: float = 1e-3,
@@ -124,6 +151,7 @@ class AnylagRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
         max_seconds: float = 600.0,
         seed: int = 0,
     ) -> None:
+        self.power = power
         self.loss, self.huber_delta, self.lower, self.upper = loss, huber_delta, lower, upper
         self.l2, self.l1, self.fit_intercept, self.scale = l2, l1, fit_intercept, scale
         self.agents, self.topology, self.method, self.transport = (
@@ -134,12 +162,26 @@ class AnylagRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
         )
         self.tol, self.max_seconds, self.seed = tol, max_seconds, seed
 
-    def fit(self, X: Any, y: Any) -> Self:
-        if self.loss not in ("squared", "huber"):
-            raise InputError(f"A regressor's loss is 'squared' or 'huber', not {self.loss!r}.")
-        self._fit(*validate_data(self, X, y, accept_sparse="csr", y_numeric=True))
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, exposure: Any = None
+    ) -> Self:
+        if self.loss not in _REGRESSIONS:
+            listed = ", ".join(map(repr, _REGRESSIONS))
+            raise InputError(f"A regressor's loss is one of {listed}, not {self.loss!r}.")
+        X, y = validate_data(self, X, y, accept_sparse="csr", y_numeric=True)
+        X, y, arrays = _rows_that_count(
+            X, y, sample_weight=sample_weight, offset=offset, exposure=exposure
+        )
+        self._fit(X, y, **arrays)
         self.coef_, self.intercept_ = self.result_.coef, self.result_.intercept
         return self
 
     def predict(self, X: Any) -> Vector:
-        return self._margins(X)
+        """At an offset of 0 and an exposure of 1. `result_.predict` takes others."""
+        margins = self._margins(X)
+        return np.exp(margins) if LOSSES[self.loss].log_link else margins
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss in LOSSES and LOSSES[self.loss].log_link
+        return tags

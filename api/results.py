@@ -12,13 +12,15 @@ import numpy as np
 from anylag.common.arrays import Vector
 from anylag.common.errors import DataWarning, FitWarning, InputError
 from anylag.dask_prediction import predict_lazily
-from anylag.inputs import as_table, require_a_file
+from anylag.inputs import as_table, require_a_file, with_row_arrays
 from anylag.keywords import with_keywords
+from anylag.optim.losses import LOSSES
 from anylag.runs.folder import read_trace
 from anylag.runs.model import Model
-from anylag.runs.options import FileOptions
-from anylag.runs.result import Report, TracePoint, read_result, untrained_warning
+from anylag.runs.options import PredictOptions
+from anylag.runs.result import Report, TracePoint, offset_warning, read_result, untrained_warning
 from anylag.runs.settings import take_file_format
+from anylag.runs.summary import FitSummary
 from anylag.shards import FileFormat, encode_for_prediction
 
 
@@ -49,17 +51,17 @@ class Result(Report):
     def classes(self) -> list[Any]:
         return [self._fitted.as_given(name) for name in self._fitted.classes]
 
-    @with_keywords(FileOptions)
-    def predict(self, X: Any, **options: Unpack[FileOptions]) -> Any:
-        """A class for each row, or for a regression a number.
+    @with_keywords(PredictOptions)
+    def predict(self, X: Any, **options: Unpack[PredictOptions]) -> Any:
+        """A class for each row, or for a regression its mean; for Cox, its log hazard ratio.
 
         X is an array, a sparse matrix, a frame or a path, and gives a NumPy array. A Dask array
         gives a lazy array, and a Dask frame a lazy series.
         """
         return self._apply(X, dict(options), probabilities=False)
 
-    @with_keywords(FileOptions)
-    def predict_proba(self, X: Any, **options: Unpack[FileOptions]) -> Any:
+    @with_keywords(PredictOptions)
+    def predict_proba(self, X: Any, **options: Unpack[PredictOptions]) -> Any:
         """A column for each class. Under the logistic loss: the negative, then the positive.
 
         X is as for `predict`. A Dask frame gives a lazy frame.
@@ -67,6 +69,10 @@ class Result(Report):
         if not self._fitted.classes:
             raise InputError("This model is not a classifier, so it has no probabilities.")
         return self._apply(X, dict(options), probabilities=True)
+
+    def summary(self) -> FitSummary:
+        """The table of estimates. Print it, show it in a notebook, or `save` it as CSV or HTML."""
+        return FitSummary(self, self._fitted)
 
     @property
     def _fitted(self) -> Model:
@@ -76,15 +82,22 @@ class Result(Report):
 
     def _apply(self, X: Any, options: dict[str, Any], *, probabilities: bool) -> Any:
         model, file_format = self._fitted, take_file_format(options)
+        site = options.pop("site", None) or self.only_site
+        given = {role: options.pop(role, None) for role in ("offset", "exposure")}
+        arrays = {role: values for role, values in given.items() if values is not None}
         if options:
             raise InputError(f"Predicting takes no option {next(iter(options))!r}.")
         if model.space is None:
             raise InputError("This run minimised costs of your own, so it has nothing to predict.")
         require_a_file(file_format, X)
-        if warning := untrained_warning(self, model):
+        if "exposure" in arrays and not LOSSES[model.loss or "squared"].log_link:
+            raise InputError("exposure= is for a model with the log link. Others take offset=.")
+        for warning in filter(None, [untrained_warning(self, model), offset_warning(self, arrays)]):
             warnings.warn(warning, FitWarning, stacklevel=3)
-        predictor = partial(_predict, model, file_format, probabilities)
+        predictor = partial(_predict, model, file_format, probabilities, site, arrays)
         if hasattr(X, "__dask_graph__"):
+            if arrays:
+                raise InputError("With Dask, the offset and the exposure must be columns of X.")
             return predict_lazily(X, predictor, [model.as_given(name) for name in model.outcomes])
         values, notes = predictor(X)
         for note in notes:
@@ -93,15 +106,20 @@ class Result(Report):
 
 
 def _predict(
-    model: Model, file_format: FileFormat, probabilities: bool, X: Any
+    model: Model,
+    file_format: FileFormat,
+    probabilities: bool,
+    site: str | None,
+    arrays: dict[str, Any],
+    X: Any,
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     assert model.space is not None
     missing: Any = "error" if model.space.fill_values is None else "fill"
-    table = as_table(X, None, "X", file_format)
-    rows = encode_for_prediction(table, model.space, missing, scored=False)
-    margins = model.margins(rows.matrix, rows.unit)
+    table = with_row_arrays(as_table(X, None, "X", file_format), arrays)
+    rows = encode_for_prediction(table, model.space, missing, scored=False, site=site)
+    margins = model.margins(rows)
     if not model.classes:
-        return margins[:, 0], rows.notes
+        return model.means(margins), rows.notes
     if probabilities:
         return model.probabilities(margins), rows.notes
     values = [model.as_given(name) for name in model.outcomes]

@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack
@@ -13,7 +14,13 @@ from typing import Any, Unpack
 from anylag.common.errors import DataWarning, FitWarning, InputError, RunError
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
-from anylag.inputs import as_table, require_a_file
+from anylag.inputs import (
+    arrays_by_shard,
+    as_table,
+    require_a_file,
+    take_row_arrays,
+    with_row_arrays,
+)
 from anylag.keywords import with_keywords
 from anylag.launch.task import (
     Observer,
@@ -27,10 +34,11 @@ from anylag.launch.task import (
 )
 from anylag.launch.transports import check_transport, run_task
 from anylag.results import Result
+from anylag.runs.conflicts import check_conflicts
 from anylag.runs.folder import RunFolder
 from anylag.runs.options import SolveOptions
 from anylag.runs.settings import take_file_format
-from anylag.shards import FileFormat, select
+from anylag.shards import FileFormat, Shard, select
 
 
 @with_keywords(SolveOptions)
@@ -110,9 +118,12 @@ def _solve(
     check_transport(transport)
     file_format = take_file_format(options := dict(options))
     require_a_file(file_format, *(data if isinstance(data, list | tuple) else [data]))
+    arrays = take_row_arrays(options)
     observer = Observer(should_stop=stop.is_set)
     run: Callable[[RunWriter], Outcome]
     if client is not None:
+        if arrays:
+            raise InputError("With Dask, give weights=, offset= and exposure= as columns' names.")
         from anylag.launch.dask_cluster import run_on_dask
 
         def run(writer: RunWriter) -> Outcome:
@@ -120,7 +131,7 @@ def _solve(
     else:
 
         def run(writer: RunWriter) -> Outcome:
-            task = _task(data, y, partition, options, file_format)
+            task = _task(data, y, arrays, partition, options, file_format)
             return run_task(task, transport, observer, writer)
 
     with contextlib.ExitStack() as stack:
@@ -137,17 +148,33 @@ def _solve(
 
 
 def _task(
-    data: Any, y: Any, partition: Partition, options: Mapping[str, Any], file_format: FileFormat
+    data: Any,
+    y: Any,
+    arrays: Mapping[str, Any],
+    partition: Partition,
+    options: Mapping[str, Any],
+    file_format: FileFormat,
 ) -> Task:
     if hasattr(data, "__dask_graph__"):
         raise InputError("A Dask collection needs its client: solve(X, y, client=client).")
-    if not isinstance(data, list | tuple) or y is not None:
-        spec = make_spec(options)
-        shard = select(as_table(data, y, "X", file_format), spec.settings.selection)
-        return split_task(spec, shard, partition)
-    spec = make_spec(options, len(data))
+    is_one_table = not isinstance(data, list | tuple) or y is not None
+    spec = make_spec(options, None if is_one_table else len(data))
+    spec = replace(spec, row_arrays=tuple(arrays))
+    if "exposure" in arrays:
+        check_conflicts(replace(spec.settings, exposure="an array"))
+
+    def shard(X: Any, own_y: Any, name: str, own_arrays: Mapping[str, Any]) -> Shard:
+        table = with_row_arrays(as_table(X, own_y, name, file_format), own_arrays)
+        return select(table, spec.settings.selection)
+
+    if is_one_table:
+        return split_task(spec, shard(data, y, "X", arrays), partition)
     if any(hasattr(entry, "gradient") for entry in data):
+        if arrays:
+            raise InputError("Costs of your own have no rows to weigh or to offset.")
         return costs_task(spec, data)
-    pairs = (e if isinstance(e, tuple) and len(e) == 2 else (e, None) for e in data)
-    tables = (as_table(X, own, f"shard {at}", file_format) for at, (X, own) in enumerate(pairs))
-    return shards_task(spec, [select(t, spec.settings.selection) for t in tables])
+    pairs = [e if isinstance(e, tuple) and len(e) == 2 else (e, None) for e in data]
+    each = enumerate(arrays_by_shard(arrays, len(data)))
+    return shards_task(
+        spec, [shard(pairs[at][0], pairs[at][1], f"shard {at}", own) for at, own in each]
+    )

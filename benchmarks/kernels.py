@@ -7,6 +7,7 @@ import scipy.sparse
 import scipy.special
 from threadpoolctl import threadpool_limits
 
+from anylag.optim.datafit import Datafit
 from anylag.optim.design import Design
 from anylag.optim.gram import Gram
 from anylag.optim.losses import Logistic, Softmax
@@ -47,7 +48,7 @@ def _softmax(rows, classes, x):
 
 
 def _fused(design, loss, targets, x):
-    summed = design.sweep(x, loss, targets)
+    summed = design.sweep(x, Datafit(loss, targets))
     return np.append(summed.gradient, summed.total)
 
 

@@ -1,7 +1,6 @@
 """`anylag agent start`."""
 
 import asyncio
-import re
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,14 +9,17 @@ import typer
 
 from anylag.cli.log import Log, LogFormatOption, LogOption, keep_log
 from anylag.cli.options import (
+    COLUMNS,
     FILE_FORMAT,
     CoordinatorOption,
     Options,
     TokenFileOption,
     with_options,
 )
-from anylag.cli.terminal import plain, stop_requests
+from anylag.cli.terminal import stop_requests
 from anylag.common.errors import InputError, RunError, as_failure
+from anylag.common.escaping import plain
+from anylag.runs.options import flag
 
 if TYPE_CHECKING:
     from anylag.agent.source import Source
@@ -88,7 +90,7 @@ def start(
         with stop_requests() as should_stop:
             ending = asyncio.run(serve_agent(chosen, source, kept.say, should_stop))
         if ending.status in ("failed", "diverged"):
-            elsewhere = re.search("--(missing|label|ignore|categorical|loss)", ending.message)
+            elsewhere = any(flag(name) in ending.message for name in (*COLUMNS, "loss", "formula"))
             hint = " That option goes on `anylag coordinator start`." * bool(elsewhere)
             raise (InputError if ending.bad_input else RunError)(ending.message + hint)
         kept.record(ending.message, "ending", status=ending.status)

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from anylag.cli.options import COLUMNS, FILE_FORMAT, SETTINGS, given, with_options
-from anylag.cli.terminal import plain
+from anylag.common.columns import in_columns
 from anylag.common.errors import InputError
+from anylag.common.escaping import plain
 
 if TYPE_CHECKING:
     from anylag.shards import ColumnFacts, Selection, Shard, Table
@@ -17,7 +18,9 @@ _MOST_COLUMNS = 200
 _WIDEST_NAME = 32
 
 
-@with_options({name: SETTINGS[name] for name in ("loss", "config")}, COLUMNS, FILE_FORMAT)
+@with_options(
+    {name: SETTINGS[name] for name in ("loss", "formula", "cv", "config")}, COLUMNS, FILE_FORMAT
+)
 def check(
     files: Annotated[
         list[Path], typer.Argument(help="A data file, or several to compare as sites.")
@@ -55,7 +58,7 @@ def check(
         print()
     if len(checked) > 1:  # a later file may have changed the selection
         summaries = {t.name: summarise(select(t, selection), moments=False) for t in checked}
-        _print_notes(*merge_summaries(summaries).warnings)
+        _print_notes(*merge_summaries(summaries, has_formula=bool(settings.formula)).warnings)
         print(f"The columns of the {len(checked)} files match.")
 
 
@@ -74,7 +77,7 @@ def _select(
             shard = select(table, selection := replace(selection, classify=False))
         except InputError:
             raise refusal from None
-    _print_notes("The label is a quantity, so the run needs --loss squared or --loss huber.")
+    _print_notes("The label is a quantity, so the run needs a loss such as --loss squared.")
     return shard, selection
 
 
@@ -88,8 +91,6 @@ def _print_notes(*notes: str) -> None:
 
 
 def _print_columns(columns: "list[ColumnFacts]") -> None:
-    from rich.cells import cell_len, set_cell_size
-
     def short(name: str) -> str:
         return name if len(name) <= _WIDEST_NAME else name[: _WIDEST_NAME - 1] + "…"
 
@@ -104,14 +105,4 @@ def _print_columns(columns: "list[ColumnFacts]") -> None:
         )
         for c in columns
     ]
-    widths = [max(map(cell_len, cells)) for cells in zip(*rows, strict=True)]
-    for number, name, role, kind, missing, values in rows:
-        cells = (
-            number.rjust(widths[0]),
-            set_cell_size(name, widths[1]),
-            role.ljust(widths[2]),
-            kind.ljust(widths[3]),
-            missing.rjust(widths[4]),
-            values,
-        )
-        print("  ".join(cells).rstrip())
+    print(*in_columns(rows, "><<<><"), sep="\n")

@@ -20,8 +20,9 @@ from anylag.cli.options import (
     given,
     with_options,
 )
-from anylag.cli.terminal import caught_signals, plain
+from anylag.cli.terminal import caught_signals
 from anylag.common.errors import InputError
+from anylag.common.escaping import plain
 
 if TYPE_CHECKING:
     from anylag.cli.live import Show

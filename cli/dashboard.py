@@ -9,7 +9,8 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from anylag.cli.terminal import duration, number, plain, size, stale_line
+from anylag.cli.terminal import duration, number, size, stale_line
+from anylag.common.escaping import plain
 from anylag.protocol.messages import AgentProgress, AgentState, Progress
 from anylag.runs.result import TracePoint
 

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from anylag.cli.terminal import plain
 from anylag.common.errors import InputError
+from anylag.common.escaping import plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

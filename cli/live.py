@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 from typing import Protocol, TextIO
 
 from anylag.cli.log import Log
-from anylag.cli.terminal import number, plain, stale_line
+from anylag.cli.terminal import number, stale_line
+from anylag.common.escaping import plain
 from anylag.protocol.messages import Progress
 
 _FRAME_SECONDS = 0.25

@@ -10,8 +10,9 @@ from typing import Annotated, TextIO
 
 import typer
 
-from anylag.cli.terminal import plain, say
+from anylag.cli.terminal import say
 from anylag.common.errors import InputError, RunError
+from anylag.common.escaping import plain
 
 FORMAT = 1
 LogOption = Annotated[

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import anylag
-from anylag.cli import agent, check, coordinator, demo, paper, plot, predict, run, topology
+from anylag.cli import agent, check, coordinator, demo, paper, plot, predict, run, summary, topology
 from anylag.cli.terminal import say
 from anylag.common.errors import InputError, RunError
 
@@ -16,6 +16,7 @@ for command in (
     demo.demo,
     check.check,
     run.run,
+    summary.summary,
     predict.predict,
     plot.plot,
     topology.topology,

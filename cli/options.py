@@ -14,6 +14,7 @@ from anylag.runs.options import (
     MethodOptions,
     ModelOptions,
     RunOptions,
+    StatisticsOptions,
     options_of,
     signature_with,
 )
@@ -36,6 +37,7 @@ def _group(panel: str, group: Any) -> Options:
 COLUMNS = _group("The columns", ColumnOptions)
 SETTINGS = (
     _group("The model", ModelOptions)
+    | _group("Errors and cross-validation", StatisticsOptions)
     | COLUMNS
     | _group("The method", MethodOptions)
     | _group("The run", RunOptions)

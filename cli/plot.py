@@ -1,12 +1,17 @@
 """`anylag plot`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from anylag.cli.figures import label, new_figure, save_figure
 from anylag.common.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from anylag.optim.inference.validation import CrossValidation
 
 
 def plot(
@@ -19,25 +24,30 @@ def plot(
         float | None, typer.Option(help="f*, to show the true error instead of each run's gap.")
     ] = None,
 ) -> None:
-    """Draw the error against time and updates, the disagreement and the delays."""
+    """Draw the error against time and updates, the disagreement, the delays, and any --cv."""
     import numpy as np
 
     from anylag.runs.folder import read_trace
     from anylag.runs.result import read_result
 
-    figure = new_figure(10, 7)
-    (by_time, by_updates), (disagreement, delays) = figure.subplots(2, 2)
+    reports = [read_result(folder)[0] for folder in run_dirs]
+    panels = [["time", "updates"], ["disagreement", "delays"]]
+    panels = [["cv", "cv"]] * any(report.cross_validation for report in reports) + panels
+    figure = new_figure(10, 3.5 * len(panels))
+    panel = figure.subplot_mosaic(panels)  # type: ignore[arg-type]
+    by_time, by_updates, disagreement, delays = list(panel.values())[-4:]
     names, lines = [], []
-    for at, folder in enumerate(run_dirs):
-        report, trace = read_result(folder)[0], read_trace(folder)
-        if not trace:
+    for at, (folder, report) in enumerate(zip(run_dirs, reports, strict=True)):
+        if not (trace := read_trace(folder)):
             raise InputError(f"{folder} has no rows in trace.csv, so there is nothing to draw.")
         seconds = [point.seconds for point in trace]
         errors = [p.gap if optimum is None else p.objective - optimum for p in trace]
-        style = {"color": f"C{at % 10}", "marker": ".", "markersize": 4}
+        style: dict[str, Any] = {"color": f"C{at % 10}", "marker": ".", "markersize": 4}
         lines += by_time.plot(seconds, errors, **style)
         by_updates.plot([point.updates for point in trace], errors, **style)
         disagreement.plot(seconds, [point.disagreement for point in trace], **style)
+        if report.cross_validation:
+            _draw_validation(panel["cv"], report.cross_validation, f"C{at % 10}")
         if report.delays:
             used = np.flatnonzero(report.delays.counts)
             span = slice(used[0], used[-1] + 1)
@@ -56,3 +66,16 @@ def plot(
         axes.grid(alpha=0.3)
     figure.legend(lines, names, loc="outside upper center", ncols=min(3, len(names)))
     save_figure(figure, out or run_dirs[0] / "plot.png")
+
+
+def _draw_validation(axes: "Axes", curve: "CrossValidation", colour: str) -> None:
+    axes.errorbar(curve.values, curve.mean, curve.std_error, color=colour, marker=".")
+    axes.axvline(
+        curve.best, color=colour, linestyle=":", label=f"{curve.penalty} = {curve.best:.3g}"
+    )
+    if min(curve.values) > 0:
+        axes.set_xscale("log")
+    else:
+        axes.set_xscale("symlog", linthresh=min(filter(None, curve.values), default=1.0))
+    axes.set(xlabel="penalty", ylabel="mean held-out loss ± std. error")
+    axes.legend()

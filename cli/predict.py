@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from anylag.cli.options import FILE_FORMAT, with_options
-from anylag.cli.terminal import plain, say
+from anylag.cli.terminal import say
 from anylag.common.errors import InputError
+from anylag.common.escaping import plain, spreadsheet_text
 
 if TYPE_CHECKING:
     from anylag.common.arrays import Vector
@@ -26,11 +27,14 @@ def predict(
     missing: Annotated[
         str | None, typer.Option(help="error, drop or fill. Default: as in training.")
     ] = None,
+    site: Annotated[
+        str | None, typer.Option(help="The rows' site, for a formula with site().")
+    ] = None,
     **options: Any,
 ) -> None:
     """Apply a model to rows, and score it if they have labels."""
     from anylag.common.files import write_atomically
-    from anylag.runs.result import read_result, untrained_warning
+    from anylag.runs.result import offset_warning, read_result, untrained_warning
     from anylag.runs.settings import make_settings, take_file_format
     from anylag.shards import encode_for_prediction, no_rows_note, read_table
 
@@ -39,20 +43,20 @@ def predict(
     report, model = read_result(run_dir)
     if model is None or model.space is None:
         raise InputError(f"The run in {run_dir} fitted no model to rows. {report.message}")
-    if report.status != "converged" or report.missing_agents:
-        say(f"note: The run ended as {report.status}. {report.message}")
-    if warning := untrained_warning(report, model):
+    if report.caveat:
+        say(f"note: {report.caveat}")
+    for warning in filter(None, [untrained_warning(report, model), offset_warning(report)]):
         say(f"warning: {warning}")
     trained = report.settings.missing if report.settings else None
     policy = "fill" if model.space.fill_values is not None else trained
     policy = make_settings({"missing": missing or policy}).missing
     table = read_table(data, take_file_format(options))
-    rows = encode_for_prediction(table, model.space, policy)
+    rows = encode_for_prediction(table, model.space, policy, site=site or report.only_site)
     if not len(rows.kept):
         raise InputError(no_rows_note(table))
     for note in rows.notes:
         say(f"note: {note}")
-    margins = model.margins(rows.matrix, rows.unit)
+    margins = model.margins(rows)
     text = _as_csv(model, (rows.kept + 1).tolist(), margins)
     if out is None:
         sys.stdout.write(text)
@@ -61,16 +65,8 @@ def predict(
             write_atomically(out, text.encode())
         except OSError as error:
             raise InputError(f"Cannot write {out}: {error.strerror}.") from None
-    if rows.labels is not None:
+    if rows.labels is not None and model.loss != "cox":
         (print if out else say)(_score(model, margins, rows.labels))
-
-
-def spreadsheet_text(text: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula. An apostrophe keeps it text."""
-    from anylag.shards import class_value
-
-    risky = text.lstrip().startswith(("=", "+", "-", "@")) and isinstance(class_value(text), str)
-    return "'" * risky + plain(text)
 
 
 def _as_csv(model: "Model", numbers: list[int], margins: "Vector") -> str:
@@ -78,7 +74,7 @@ def _as_csv(model: "Model", numbers: list[int], margins: "Vector") -> str:
     writer = csv.writer(file, lineterminator="\n")
     if not model.classes:
         writer.writerows(
-            [("row", "prediction"), *zip(numbers, margins[:, 0].tolist(), strict=True)]
+            [("row", "prediction"), *zip(numbers, model.means(margins).tolist(), strict=True)]
         )
         return file.getvalue()
     chances = model.probabilities(margins)
@@ -94,9 +90,11 @@ def _score(model: "Model", margins: "Vector", labels: Any) -> str:
     import numpy as np
 
     if not model.classes:
-        squared = float(np.mean((margins[:, 0] - labels) ** 2))
-        explained = f", R² {1 - squared / labels.var():.6f}" if labels.var() else ""
-        return f"{len(labels):,} rows: RMSE {squared**0.5:.6g}{explained}"
+        squared = float(np.mean((model.means(margins) - labels) ** 2))
+        score = f"{len(labels):,} rows: RMSE {squared**0.5:.6g}"
+        if (deviance := model.mean_deviance(margins, labels)) is not None:
+            return f"{score}, mean deviance {deviance:.6g}"
+        return score + (f", R² {1 - squared / labels.var():.6f}" if labels.var() else "")
     truth, chances = model.outcome_of(labels), model.probabilities(margins)
     score = f"{len(labels):,} rows: accuracy {np.mean(chances.argmax(axis=1) == truth):.6f}"
     if (unseen := truth < 0).any():

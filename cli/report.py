@@ -6,11 +6,15 @@ from typing import NoReturn
 
 import typer
 
-from anylag.cli.terminal import duration, number, plain, say
+from anylag.cli.terminal import duration, number, say
+from anylag.common.escaping import plain
 from anylag.coordinator.outcome import Outcome
 from anylag.runs.folder import VERIFIED_FILE
 from anylag.runs.model import Model
 from anylag.runs.result import RESULT_FILE, Report
+from anylag.runs.summary.cells import term_rows
+from anylag.runs.summary.contents import fit_facts, gather
+from anylag.runs.summary.text import table_lines
 
 _AGENTS_LISTED = 16
 
@@ -29,6 +33,8 @@ def finish(outcome: Outcome, folder: Path, say: Callable[[str], None] = say) -> 
             lines.append(("", f"{folder / VERIFIED_FILE}, the best model that all have evaluated"))
         for heading, text in lines:
             print(f"{heading:<10} {plain(text)}")
+        if outcome.model and outcome.report.inference:
+            print("", *table_lines(term_rows(gather(outcome.report, outcome.model))), sep="\n")
     raise typer.Exit(outcome.exit_code)
 
 
@@ -53,6 +59,7 @@ def report_lines(report: Report, model: Model | None) -> list[tuple[str, str]]:
         classes = f", {len(model.classes):,} classes" * bool(model.classes)
         label = f", label {model.space.label}" * bool(model.space.label)
         lines.append(("model", f"{model.loss}, {model.space.width:,} features{classes}{label}"))
+    lines += fit_facts(report)
     lines += _block("theory", _theory(report))
     if delays := report.delays:
         mean = f"mean {duration(delays.mean_seconds)} (about {delays.mean_updates:.0f} updates)"

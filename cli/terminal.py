@@ -5,10 +5,7 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 
-
-def plain(text: str) -> str:
-    """Names and cells come from other people. Their control codes must not reach a terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+from anylag.common.escaping import plain
 
 
 def say(line: str) -> None:

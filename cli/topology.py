@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from anylag.cli.figures import label, new_figure, save_figure
-from anylag.cli.terminal import plain
+from anylag.common.escaping import plain
 
 if TYPE_CHECKING:
     from anylag.topologies.graph import Graph

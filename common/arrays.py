@@ -1,6 +1,6 @@
 """Array types, and the limits of size."""
 
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,8 @@ Indices: TypeAlias = NDArray[np.intp]
 
 Matrix: TypeAlias = Any
 """Rows of data: a C-ordered NumPy array or a SciPy CSR array, in one of STORAGE_TYPES."""
+
+LabelDomain: TypeAlias = Literal["any", "non-negative", "positive"]
 
 EPSILON = float(np.finfo(np.float64).eps)
 

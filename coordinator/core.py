@@ -53,6 +53,7 @@ class RunSpec:
     members: Mapping[str, int] = field(default_factory=dict)
     earlier_seconds: float = 0.0
     """With `launch` and `members`: what is known of the run from before a restart."""
+    row_arrays: tuple[str, ...] = ()
 
     @property
     def methods(self) -> dict[str, Method]:
@@ -153,7 +154,9 @@ class Coordinator:
         """From the verdict on. Later, only its counters and its note on the model change."""
         if not (parting := self._parting):
             return None
-        return conclude(self._side, self.roster, parting.verdict, parting.note)
+        return conclude(
+            self._side, self.roster, parting.verdict, parting.note, self.spec.row_arrays
+        )
 
     def stop(self) -> None:
         if self._parting:

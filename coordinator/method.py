@@ -8,9 +8,11 @@ from anylag.common.arrays import Vector
 from anylag.coordinator.layout import Layout, lay_out
 from anylag.coordinator.planner import Dialogue, Planner
 from anylag.optim.findings import Finding
+from anylag.optim.inference.validation import CrossValidation
 from anylag.optim.methods import Method
 from anylag.protocol.codec import digest
 from anylag.protocol.messages import Hello
+from anylag.runs.inference import Inference
 from anylag.runs.problem import DataSummary, Problem
 from anylag.runs.result import Status, Theory
 from anylag.topologies.graph import Edge, Graph
@@ -32,6 +34,8 @@ class Evaluated:
     findings: tuple[Finding, ...]
     disagreement: float
     """max ‖x_i − x̄‖."""
+    inference: Inference | None = field(default=None, kw_only=True)
+    cross_validation: CrossValidation | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)

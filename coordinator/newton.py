@@ -7,9 +7,12 @@ from anylag.common.arrays import Vector
 from anylag.common.names import list_names
 from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport, Provisional
 from anylag.coordinator.planner import Dialogue
+from anylag.optim.inference.errors import Estimates
 from anylag.protocol.newton_messages import Follow, Guess, NewtonPlan, Standing
+from anylag.runs.inference import Inference, SiteRows, tabulate
 from anylag.runs.problem import Problem
 from anylag.runs.result import Status, Theory
+from anylag.topologies.graph import natural_order
 
 _FOLLOW_SECONDS = 0.25
 _SECONDS_PER_COEFFICIENT = 2e-6  # so that sending a wide model takes little of the root's time
@@ -86,9 +89,27 @@ class NewtonSide(CoordinatorSide):
             planner.log.note(dataclasses.replace(row, seconds=max(row.seconds - behind, 0.0)))
         if best:
             figures = best.objective, best.gap, best.proven, best.tol, best.findings
-            self.latest = Evaluated(problem, planner.names, best.x, *figures, disagreement=0.0)
+            self.latest = Evaluated(
+                problem,
+                planner.names,
+                best.x,
+                *figures,
+                disagreement=0.0,
+                inference=self._tabulate(best.estimates, problem) if best.estimates else None,
+                cross_validation=best.validation,
+            )
         self.provisional = Provisional(problem, guess.x, _describe(guess)) if guess else None
         return standing
+
+    def _tabulate(self, estimates: Estimates, problem: Problem) -> Inference:
+        size = (problem.width + problem.intercept) * max(problem.outputs - 1, 1)
+        self.planner.check_sizes([estimates.values, estimates.std_errors], size, [self._root] * 2)
+        held = (
+            (name, self.planner.summaries[name].summary)
+            for name in natural_order(self.planner.names)
+        )
+        sites = tuple(SiteRows(name, own.rows, own.dropped_rows) for name, own in held if own)
+        return tabulate(estimates, problem, sites)
 
 
 def _describe(guess: Guess) -> str:

@@ -4,12 +4,14 @@ import dataclasses
 from dataclasses import dataclass, field
 
 from anylag.common.names import list_names
+from anylag.common.version import VERSION
 from anylag.coordinator.method import CoordinatorSide, Evaluated, Provisional, RecordedAverage
 from anylag.coordinator.roster import Member, Roster
-from anylag.coordinator.wording import gap_in_words, rounding_in_words, warning_in_words
+from anylag.coordinator.wording import fit_warnings_of, gap_in_words, rounding_in_words
 from anylag.protocol.messages import DELAY_BINS, Finish
 from anylag.runs.model import Model
 from anylag.runs.result import EXIT_CODES, AgentReport, Delays, Report, Status, TracePoint
+from anylag.runs.settings import Settings
 from anylag.topologies.graph import natural_order
 
 
@@ -70,20 +72,29 @@ def verdict_message(
 def finish_message(side: CoordinatorSide, verdict: Verdict) -> Finish:
     planner, evaluated = side.planner, side.reported(verdict.status)
     ending = verdict.status, verdict.message
-    notes = (*planner.data_warnings, *_fit_warnings(evaluated))
+    notes = (*planner.data_warnings, *fit_warnings_of(evaluated, planner.settings))
     if provisional := _provisional(side, verdict.status):
         return Finish(*ending, provisional.x, planner.basis, None, provisional=True, notes=notes)
     if evaluated and evaluated.problem is planner.problem:
-        return Finish(*ending, evaluated.x, planner.basis, evaluated.objective, notes=notes)
+        tables = evaluated.inference, evaluated.cross_validation
+        return Finish(
+            *ending, evaluated.x, planner.basis, evaluated.objective, False, notes, *tables
+        )
     return Finish(*ending, None, planner.basis, None)
 
 
-def conclude(side: CoordinatorSide, roster: Roster, verdict: Verdict, note: str | None) -> Outcome:
+def conclude(
+    side: CoordinatorSide,
+    roster: Roster,
+    verdict: Verdict,
+    note: str | None,
+    row_arrays: tuple[str, ...],
+) -> Outcome:
     planner, evaluated = side.planner, side.reported(verdict.status)
     members = [roster.members[name] for name in natural_order(roster.members)]
     missing = {member.name for member in _missing(roster, evaluated)}
     own, tol = side.report(evaluated), evaluated.tol if evaluated else planner.tol
-    fit_warnings = _fit_warnings(evaluated)
+    fit_warnings = fit_warnings_of(evaluated, planner.settings)
     data_warnings = (
         *(w for member in members for w in member.data_warnings),
         *planner.data_warnings,
@@ -106,8 +117,10 @@ def conclude(side: CoordinatorSide, roster: Roster, verdict: Verdict, note: str 
         notes=tuple(notes),
         delays=_delays(members, verdict.seconds - planner.first_update_at),
         theory=own.theory,
-        settings=dataclasses.replace(planner.settings, tol=planner.tol),
+        settings=_settings_in_force(planner.settings, planner.tol, evaluated),
         tol=tol,
+        version=VERSION,
+        row_arrays=row_arrays,
     )
     report, model, verified = bare, None, None
     if evaluated:
@@ -130,10 +143,12 @@ def conclude(side: CoordinatorSide, roster: Roster, verdict: Verdict, note: str 
     )
 
 
-def _fit_warnings(evaluated: Evaluated | None) -> tuple[str, ...]:
-    if evaluated is None:
-        return ()
-    return tuple(warning_in_words(finding, evaluated.problem) for finding in evaluated.findings)
+def _settings_in_force(settings: Settings, tol: float, evaluated: Evaluated | None) -> Settings:
+    if settings.loss == "cox" and evaluated and (totals := evaluated.problem.totals):
+        settings = dataclasses.replace(
+            settings, baseline="shared" if totals.event_times else "site"
+        )
+    return dataclasses.replace(settings, tol=tol)
 
 
 def _with_figures(report: Report, evaluated: Evaluated) -> Report:
@@ -143,6 +158,8 @@ def _with_figures(report: Report, evaluated: Evaluated) -> Report:
         gap_bound=evaluated.gap if evaluated.proven else None,
         gap_estimate=None if evaluated.proven else evaluated.gap,
         disagreement=evaluated.disagreement,
+        inference=evaluated.inference,
+        cross_validation=evaluated.cross_validation,
     )
 
 

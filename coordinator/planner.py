@@ -4,6 +4,7 @@ In a dialogue, each `yield` hands requests to the caller by agent, and gets back
 replies. The caller starts it afresh whenever the agents or their links change.
 """
 
+import dataclasses
 import hashlib
 import math
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
@@ -19,9 +20,10 @@ from anylag.optim.cost import CostProfile
 from anylag.optim.newton.schedule import Workload
 from anylag.protocol import messages as wire
 from anylag.protocol.codec import digest
-from anylag.runs.problem import DataSummary, Problem, define_problem
+from anylag.runs.defining import define_problem, with_scaling
+from anylag.runs.problem import DataSummary, Problem
 from anylag.runs.settings import DEFAULT_TOL, Settings
-from anylag.shards import ColumnStatistics
+from anylag.shards import ColumnStatistics, FeatureSpace, learn, merge_features, pending
 
 T = TypeVar("T")
 R = TypeVar("R", bound=wire.Reply)
@@ -32,6 +34,7 @@ _SINGLE_RANGE = 1e-12, 1e12
 
 class Planner:
     columns: ColumnStatistics | None
+    summaries: Mapping[str, DataSummary]
     profiles: list[CostProfile]
     intercepts: Vector
     """Of the best model without features."""
@@ -76,23 +79,28 @@ class Planner:
     def define(
         self, layout: Layout, summaries: Mapping[str, DataSummary], *, centre: bool
     ) -> Dialogue[Problem]:
-        problem, self.columns, warnings = define_problem(self.settings, summaries, centre=centre)
+        problem, columns, warnings = define_problem(self.settings, summaries)
         for warning in warnings:
             if warning not in self.data_warnings:
                 self.log.say(warning)
-        self.data_warnings = warnings
-        self.problem, self.layout, self.plan_serial, self.running = problem, layout, 0, False
+        self.data_warnings, self.summaries = warnings, summaries
+        self.layout, self.plan_serial, self.running = layout, 0, False
+        if problem.space and problem.space.formula:
+            sites = [name for name in layout.names if summaries[name].rows]
+            space, columns = yield from self._learn_formula(problem.space, sites)
+            problem = dataclasses.replace(problem, space=space)
+        if columns:
+            problem = with_scaling(problem, self.settings, columns, centre=centre)
+        self.problem, self.columns = problem, columns
         serial = next(self.serials)
         replies = yield from self.ask(
             lambda _, name: wire.Define(problem, layout.cores[name], serial=serial), wire.Defined
         )
         self.profiles, self.intercepts = [reply.profile for reply in replies], np.zeros(0)
         if problem.space:
-            labels, rows = zip(
-                *((own.labels, own.rows) for own in self.profiles if own.rows), strict=True
-            )
-            self.intercepts, scale = problem.loss_function().null_model(labels, np.array(rows))
-            self.tol = self.settings.tol or DEFAULT_TOL * min(1.0, scale or 1.0)
+            labels = [own.labels for own in self.profiles if own.rows]
+            self.intercepts, total = problem.loss_function().null_model(labels)
+            self.tol = self.settings.tol or DEFAULT_TOL * min(1.0, total / problem.weight or 1.0)
         self.intercepts = self.intercepts if problem.intercept else np.zeros(problem.outputs)
         self.basis = self._name_basis(layout, problem)
         return problem
@@ -103,6 +111,10 @@ class Planner:
             reach = self.problem.reach(columns)
             low, high = _SINGLE_RANGE
             fits_single = bool(((reach == 0) | ((low < reach) & (reach < high))).all())
+            # Weights and a log link scale the curvature too, by amounts that are not known here.
+            fits_single &= not (
+                self.problem.objective().weighted or self.settings.loss_kind.log_link
+            )
         smoothness = [p.smoothness for p in profiles if p.smoothness is not None]
         return Workload(
             float(np.mean([profile.rows for profile in profiles])),
@@ -154,6 +166,25 @@ class Planner:
         for name, vector in zip(names or self.names, vectors, strict=False):
             if len(vector) != size:
                 raise RunError(f"{name} sent a vector of length {len(vector)}, not {size}.")
+
+    def _learn_formula(
+        self, space: FeatureSpace, sites: Sequence[str]
+    ) -> Dialogue[tuple[FeatureSpace, ColumnStatistics]]:
+        """Its centres and boundary knots, and then the statistics of its features."""
+        while space.formula and (asked := pending(space.formula)):
+            found = yield from self._examine(dataclasses.replace(space, formula=asked), sites, True)
+            space = dataclasses.replace(
+                space, formula=learn(space.formula, asked, found, space.rows)
+            )
+        return space, (yield from self._examine(space, sites, self.settings.scale == "standard"))
+
+    def _examine(
+        self, space: FeatureSpace, sites: Sequence[str], moments: bool
+    ) -> Dialogue[ColumnStatistics]:
+        request = wire.Examine(space, moments, serial=next(self.serials))
+        replies = yield from self.ask(lambda *_: request, wire.Examined, sites)
+        self.check_sizes([reply.features.minimum for reply in replies], space.width, sites)
+        return merge_features([reply.features for reply in replies])
 
     def _name_basis(self, layout: Layout, problem: Problem) -> int:
         """A hash of all that the safe form of a plan depends on."""

@@ -11,7 +11,8 @@ from anylag.common.names import check_name, list_names
 from anylag.coordinator.pace import Pace
 from anylag.protocol.addresses import Address
 from anylag.protocol.messages import Counters, Description, Heartbeat, Hello
-from anylag.runs.problem import DataSummary, misfits_among
+from anylag.runs.defining import misfits_among
+from anylag.runs.problem import DataSummary
 from anylag.runs.settings import Settings
 from anylag.topologies.graph import Edge, Graph, natural_order
 

@@ -16,9 +16,11 @@ from anylag.coordinator.process import Server, Tick
 from anylag.coordinator.saving import RunWriter
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import KeyPair, Token
+from anylag.runs.conflicts import check_conflicts
 from anylag.runs.folder import TRACE_FILE, CoordinatorState, RunFolder, read_trace
+from anylag.runs.options import flag
 from anylag.runs.result import EXIT_CODES, RESULT_FILE, read_result
-from anylag.runs.settings import OPTION_NAMES, Settings, choose_method, flag, make_settings
+from anylag.runs.settings import OPTION_NAMES, Settings, choose_method, make_settings
 from anylag.topologies.families import make_graph
 
 TOKEN_FILE = "join.token"
@@ -35,6 +37,7 @@ async def start_coordinator(
         settings = make_settings(options, earlier.settings if earlier else None)
         method = choose_method(options, earlier.settings.method if earlier else None)
         settings = dataclasses.replace(settings, method=method.name)
+        check_conflicts(settings)
         _check_resumable(out, earlier, settings)
         graph = make_graph(settings.topology, settings.agents, settings.seed)
         settings = dataclasses.replace(settings, agents=len(graph.names))

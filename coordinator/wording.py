@@ -1,9 +1,16 @@
 """A run's verdict and its warnings, in words."""
 
+from collections.abc import Iterator
+
 from anylag.common.names import list_names
 from anylag.coordinator.method import Evaluated
 from anylag.optim.findings import Finding
+from anylag.optim.inference.validation import CrossValidation
+from anylag.runs.inference import Inference
 from anylag.runs.problem import Problem
+from anylag.runs.settings import Settings
+
+_FEW_SITES = 20
 
 
 def gap_in_words(evaluated: Evaluated | None) -> str:
@@ -11,7 +18,7 @@ def gap_in_words(evaluated: Evaluated | None) -> str:
         return "There is no model, since no point was evaluated by all agents."
     if any(finding.kind == "separated" for finding in evaluated.findings):
         return (
-            "The classes are separated, so no finite model is the optimum. The objective is "
+            f"{_separated(evaluated.problem)}, so no finite model is the optimum. The objective is "
             f"{'at most' if evaluated.proven else 'about'} {evaluated.gap:.2g} above its limit."
         )
     if not evaluated.proven and any(finding.kind == "dependent" for finding in evaluated.findings):
@@ -23,13 +30,57 @@ def gap_in_words(evaluated: Evaluated | None) -> str:
     return f"{basis} objective is at most {evaluated.gap:.2g} above the optimum."
 
 
-def warning_in_words(finding: Finding, problem: Problem) -> str:
+def fit_warnings_of(evaluated: Evaluated | None, settings: Settings) -> tuple[str, ...]:
+    if evaluated is None:
+        return ()
+    warnings = [_of_finding(finding, evaluated.problem) for finding in evaluated.findings]
+    if evaluated.inference:
+        warnings += _of_inference(evaluated.inference, evaluated.problem, settings)
+    elif settings.formula and not (settings.errors or settings.error_kind or settings.cv):
+        cause = "the fit is penalised or bounded" if settings.is_penalised else "those need newton"
+        warnings.append(f"There are no standard errors, since {cause}. Pass --errors none.")
+    if evaluated.cross_validation:
+        warnings += _of_validation(evaluated.cross_validation)
+    return tuple(warnings)
+
+
+def _of_inference(inference: Inference, problem: Problem, settings: Settings) -> Iterator[str]:
+    if aliased := [term.name for term in inference.terms if term.note == "aliased"]:
+        yield (
+            f"Aliased, and so without an estimate: {list_names(aliased)}. Earlier terms span each "
+            "of them, and the others are fitted without them."
+        )
+    if any(term.estimate is not None and term.std_error is None for term in inference.terms):
+        yield "There are as many coefficients as rows, so nothing is left to estimate errors from."
+    if inference.errors == "site" and problem.sites < _FEW_SITES:
+        yield (
+            f"Errors clustered by {problem.sites} sites are rough, and too small for terms that "
+            "vary mostly between sites."
+        )
+    if settings.missing == "fill":
+        yield "Any filled cells count as observed, which makes the standard errors too small."
+
+
+def _of_validation(curve: CrossValidation) -> Iterator[str]:
+    if curve.best == curve.values[-1] and curve.best and len(curve.values) > 1:
+        yield f"The best {curve.penalty} is the least that was tried, so a lesser may do better."
+    if curve.unconverged:
+        yield f"{curve.unconverged} of the folds' fits stopped short, so their losses may be off."
+
+
+def _separated(problem: Problem) -> str:
+    if problem.loss_function().log_link:
+        return "Rows whose label is 0 are separated"
+    return "The events are separated" if problem.loss == "cox" else "The classes are separated"
+
+
+def _of_finding(finding: Finding, problem: Problem) -> str:
     names = problem.space.feature_names() if problem.space else []
     columns = list_names([names[at] for at in finding.columns if 0 <= at < len(names)])
     named = f"column{'s' * (len(finding.columns) > 1)} {columns}" if columns else "coefficients"
     if finding.kind == "separated":
         return (
-            f"The classes are separated by the {named}, so those coefficients grow without bound "
+            f"{_separated(problem)} by the {named}, so those coefficients grow without bound "
             "and their values mean nothing. Give --l2 above 0, or leave such columns out with "
             "--ignore."
         )

@@ -57,15 +57,19 @@ class LocalCost(ABC):
     def profile(self) -> CostProfile: ...
 
     @abstractmethod
+    def answer(self, query: Query) -> Sums:
+        """This agent's terms, without its share of l2."""
+
+
+class SmoothCost(LocalCost):
+    """What an update rule needs beside the sums. These include the agent's share of l2."""
+
+    @abstractmethod
     def gradient(self, x: Vector) -> Vector: ...
 
     @abstractmethod
     def evaluate(self, x: Vector) -> tuple[float, Vector]:
         """The value and the gradient."""
-
-    @abstractmethod
-    def answer(self, query: Query) -> Sums:
-        """This agent's terms. Unlike the other methods, it leaves its share of l2 out."""
 
     @abstractmethod
     def curvature(
@@ -97,7 +101,7 @@ def check_cost(cost: object, owner: str) -> Cost:
     return cost
 
 
-class UserCost(LocalCost):
+class UserCost(SmoothCost):
     """A user's cost plus (ridge/2)‖x‖², with every answer checked.
 
     The user's code gets copies, since it may write to its argument.

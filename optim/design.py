@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from anylag.common.arrays import Matrix, Vector
-from anylag.optim.losses import Loss, Softmax
+from anylag.optim.datafit import Datafit
+from anylag.optim.losses import Softmax
 from anylag.optim.scaling import Scaling
 
 _BLOCK_ENTRIES = 1 << 17  # as float64, a block stays in the second-level cache
@@ -32,6 +33,7 @@ class Pass:
     coupling: Vector | None = None
     """Aᵀ times the loss's leeway."""
     margins: Vector | None = None
+    """With the offsets."""
 
 
 def uses_kernels(rows: Matrix) -> bool:
@@ -67,8 +69,7 @@ class Design:
     def sweep(
         self,
         x: Vector,
-        loss: Loss,
-        targets: Vector,
+        fit: Datafit,
         *,
         with_value: bool = True,
         coupled: bool = False,
@@ -76,20 +77,20 @@ class Design:
     ) -> Pass:
         """The summed loss (0 unless `with_value`) and its gradient, in one pass over the rows."""
         if (features := self._features) is not None:
-            margins = features @ x.reshape(-1, features.shape[1]).T
+            margins = fit.shifted(features @ x.reshape(-1, features.shape[1]).T)
             return Pass(
-                loss.total(margins, targets) if with_value else 0.0,
-                (loss.slopes(margins, targets).T @ features).ravel(),
-                loss.leeway(margins, targets) @ features if coupled else None,
+                fit.total(margins) if with_value else 0.0,
+                (fit.slopes(margins).T @ features).ravel(),
+                fit.leeway(margins) @ features if coupled else None,
                 margins,
             )
-        if self.compiled and (loss.kernel or type(loss) is Softmax):
-            return self._fused(x, loss, targets, with_value, coupled, with_margins)
-        margins = self.margins(x)
+        if self.compiled and fit.is_plain and (fit.loss.kernel or type(fit.loss) is Softmax):
+            return self._fused(x, fit, with_value, coupled, with_margins)
+        margins = fit.shifted(self.margins(x))
         return Pass(
-            loss.total(margins, targets) if with_value else 0.0,
-            self.transposed_times(loss.slopes(margins, targets)),
-            self.transposed_times(loss.leeway(margins, targets)[:, None]) if coupled else None,
+            fit.total(margins) if with_value else 0.0,
+            self.transposed_times(fit.slopes(margins)),
+            self.transposed_times(fit.leeway(margins)[:, None]) if coupled else None,
             margins,
         )
 
@@ -130,12 +131,11 @@ class Design:
         spans = (slice(start, start + length) for start in range(0, self.count, length))
         return ((span, self.rows[span].astype(np.float64, copy=False)) for span in spans)
 
-    def _fused(
-        self, x: Vector, loss: Loss, targets: Vector, with_value: bool, coupled: bool, kept: bool
-    ) -> Pass:
+    def _fused(self, x: Vector, fit: Datafit, with_value: bool, coupled: bool, kept: bool) -> Pass:
         from anylag.optim.kernels import passes, softmax
 
         (weights, bias), chain = self.scaling.unscale(x), self.scaling.gradient
+        loss, targets = fit.loss, fit.targets
         margins, coupling = np.empty((loss.outputs, self.count * kept)), None
         if loss.kernel:
             total, sums = (passes.dense_pass if self.dense else passes.sparse_pass)(

@@ -12,6 +12,7 @@ from anylag.optim.sums import RAY_TOLERANCE
 
 FindingKind = Literal["separated", "dependent", "nearly-dependent"]
 _COARSE = 1e-2
+_LIGHT_ROW = 1e-3  # of the mean weight
 _MOST_COLUMNS = 10_000
 
 
@@ -29,10 +30,10 @@ class Finding:
 
 
 def may_separate(objective: Objective) -> bool:
-    """Whether nothing but bounds keeps a classifier's coefficients finite."""
+    """Whether nothing but bounds keeps the coefficients finite."""
     loss, penalty = objective.loss, objective.penalty
     return bool(
-        loss and loss.classifies and not objective.l2 and not (penalty and penalty.l1.any())
+        loss and loss.can_separate and not objective.l2 and not (penalty and penalty.l1.any())
     )
 
 
@@ -53,8 +54,10 @@ def separating_ray(
 
 
 def perfect_separation(objective: Objective, point: Point, scales: Vector) -> Finding | None:
+    if not (may_separate(objective) and objective.loss and objective.loss.classifies):
+        return None
     # With a summed loss below log 2, each row's own class is its likeliest.
-    if not (may_separate(objective) and point.loss * objective.rows < math.log(2)):
+    if point.loss * objective.rows >= math.log(2) * (_LIGHT_ROW if objective.weighted else 1):
         return None
     if not (_unbounded(objective, point.x) | (point.x == 0)).all():
         return None

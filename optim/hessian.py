@@ -1,49 +1,79 @@
 """One agent's answer to a request for curvature, for a linear model."""
 
+from collections.abc import Callable
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from anylag.common.arrays import Indices, Vector
-from anylag.optim.gram import Gram
-from anylag.optim.losses import Loss, Softmax, softmax
+from anylag.optim.datafit import Datafit
+from anylag.optim.gram import Gram, stack_factor
+from anylag.optim.losses import Softmax, softmax
 from anylag.optim.metric import mirrored
 from anylag.optim.sums import CurvatureRequest, pack_upper
 
 
 def curvature_sums(
-    gram: Gram, loss: Loss, margins: Vector, targets: Vector, request: CurvatureRequest, rows: float
+    gram: Gram, fit: Datafit, margins: Vector, request: CurvatureRequest, weight: float
 ) -> dict[str, Any]:
-    """The fields of Sums that answer the request. `rows` is the count over all agents."""
-    columns, parts = request.positions(len(gram.all_columns)), {}
+    """The fields of Sums that answer the request. `weight` is that of all agents' rows."""
+    columns, parts, loss = request.positions(len(gram.all_columns)), {}, fit.loss
     dtype = np.float32 if request.single else np.float64
-    weights = loss.own_curvatures(margins, targets, request.damping).T
+    weights, roots = _row_terms(fit, margins, request)
     if request.columns is not None:
-        parts["diagonal"] = np.concatenate([gram.diagonal(own) for own in weights])
-        parts["diagonal"] /= rows
-    if request.form == "factor":
-        root = gram.factor(
-            lambda span: loss.curvature_roots(margins[span], targets[span]), loss.outputs, columns
-        )
-        return parts | {"factor": pack_upper(root) / np.sqrt(rows)}
+        parts["diagonal"] = np.concatenate([gram.diagonal(own) for own in weights.T])
+        parts["diagonal"] /= weight
+    if request.form == "factor" or (request.of == "scores" and loss.outputs > 1):
+        return parts | root_sums(gram.factor(roots, loss.outputs, columns), request, weight)
     packed: Any
     if not len(columns):
         packed = np.zeros(0, dtype)
     elif isinstance(loss, Softmax) and request.form == "matrix":
-        packed = pack_upper(coupled_classes(gram, softmax(margins), columns, request.share, dtype))
+        coupled = coupled_classes(gram, fit, softmax(margins), columns, request.share, dtype)
+        packed = pack_upper(coupled)
     else:
+        even = loss.quadratic and fit.weights is None and request.of != "scores"
         uppers = (
-            gram.upper(None if loss.quadratic else own, columns, request.share, dtype)
-            for own in weights
+            gram.upper(None if even else own, columns, request.share, dtype) for own in weights.T
         )
         packed = np.concatenate([pack_upper(upper) for upper in uppers]).astype(dtype, copy=False)
-    packed /= rows
+    packed /= weight
     return parts | {"rough_triangles" if request.single else "triangles": packed}
 
 
+def root_sums(rows: Vector, request: CurvatureRequest, weight: float) -> dict[str, Any]:
+    """The same, for the matrix Σ row·rowᵀ."""
+    if request.form != "factor":
+        return {"triangles": pack_upper(rows.T @ rows) / weight}
+    if rows.shape[0] != rows.shape[1] or np.tril(rows, -1).any():
+        rows = stack_factor(np.zeros((rows.shape[1],) * 2, order="F"), rows)
+    return {"factor": pack_upper(rows) / np.sqrt(weight)}
+
+
+def _row_terms(
+    fit: Datafit, margins: Vector, request: CurvatureRequest
+) -> tuple[Vector, Callable[[slice], Vector]]:
+    """What each row's outer product is multiplied by: for each output, and as square roots."""
+    if request.of == "scores":
+        slopes = fit.slopes(margins)
+        return slopes**2, lambda span: slopes[span, None, :]
+    if request.of == "information" and fit.loss.outputs == 1:
+        expected = fit.weigh(fit.loss.expected_curvatures(margins, fit.targets))[:, None]
+        return expected, lambda span: np.sqrt(expected[span, None, :])
+    own = fit.own_curvatures(margins, request.damping)
+    if fit.loss.outputs == 1:
+        return own, lambda span: np.sqrt(own[span, None, :])
+    return own, lambda span: fit[span].curvature_roots(margins[span])
+
+
 def coupled_classes(
-    gram: Gram, chances: Vector, columns: Indices, share: float = 1.0, dtype: type = np.float64
+    gram: Gram,
+    fit: Datafit,
+    chances: Vector,
+    columns: Indices,
+    share: float = 1.0,
+    dtype: type = np.float64,
 ) -> Any:
     """The softmax Hessian. In a row's margins it is Σ p_c·p_e·(1_c − 1_e)², over pairs of classes.
 
@@ -52,18 +82,18 @@ def coupled_classes(
     classes, size = chances.shape[1], len(columns)
     blocks: Any = np.zeros((classes, size, classes, size), dtype)
     for c, e in combinations(range(classes), 2):
-        pair = mirrored(gram.upper(chances[:, c] * chances[:, e], columns, share, dtype))
+        pair = mirrored(gram.upper(fit.weigh(chances[:, c] * chances[:, e]), columns, share, dtype))
         blocks[c, :, e] = blocks[e, :, c] = -pair
         blocks[c, :, c] += pair
         blocks[e, :, e] += pair
     return blocks.reshape(classes * size, -1).T
 
 
-def softmax_coupling(gram: Gram, loss: Loss, margins: Vector, targets: Vector) -> Vector:
+def softmax_coupling(gram: Gram, fit: Datafit, margins: Vector) -> Vector:
     """The Hessian's diagonal, followed by its block for the intercepts."""
     chances = softmax(margins)
-    block = -chances.T @ chances
+    block = -chances.T @ fit.weigh(chances)
     np.fill_diagonal(block, 0.0)
     np.fill_diagonal(block, -block.sum(axis=1))
-    diagonals = (gram.diagonal(own) for own in loss.own_curvatures(margins, targets).T)
+    diagonals = (gram.diagonal(own) for own in fit.own_curvatures(margins).T)
     return np.concatenate([*diagonals, block.ravel()])

@@ -9,40 +9,53 @@ import numpy as np
 
 from anylag.common.arrays import EPSILON, Matrix, Vector
 from anylag.common.errors import TooLarge
-from anylag.optim.cost import CostProfile, LocalCost
+from anylag.optim.cost import CostProfile, SmoothCost
 from anylag.optim.curvature import Curvature
-from anylag.optim.design import Design, uses_kernels
+from anylag.optim.datafit import Datafit
+from anylag.optim.design import Design, Pass, uses_kernels
 from anylag.optim.gram import Gram
-from anylag.optim.hessian import coupled_classes, curvature_sums, softmax_coupling
-from anylag.optim.losses import Logistic, Loss, Softmax, SoftmaxHessian, softmax
+from anylag.optim.hessian import coupled_classes, curvature_sums, root_sums, softmax_coupling
+from anylag.optim.losses import Logistic, RowLoss, Softmax, SoftmaxHessian, softmax
 from anylag.optim.metric import MAX_DENSE_SIZE, MetricKind
 from anylag.optim.scaling import Scaling
-from anylag.optim.sums import RAY_TOLERANCE, CurvatureRequest, Query, Sums, undefined_sums
+from anylag.optim.sums import (
+    CLEAR_LEAD,
+    HUGE_LOSS,
+    RAY_TOLERANCE,
+    CurvatureRequest,
+    Query,
+    Sums,
+    undefined_sums,
+)
 
 _COUPLED_SIZE = 1024  # up to here, a refreshed softmax metric couples the classes
 _TYPICAL_CURVATURE = 0.1
-_CLEAR_LEAD = 1e-3  # along nearly dependent columns, no row moves this far
 
 
-class LinearCost(LocalCost):
-    """f_i(x) = (1/N) Σ loss_k(x) + (N_i/N)(l2/2)‖w‖², over this agent's N_i of all N rows."""
+class LinearCost(SmoothCost):
+    """f_i(x) = (1/W) Σ weight_k·loss_k(x) + (W_i/W)(l2/2)‖w‖², where the rows weigh W_i of W."""
 
     def __init__(
-        self, design: Design, targets: Vector, loss: Loss, l2: float, all_rows: float
+        self,
+        design: Design,
+        fit: Datafit,
+        l2: float,
+        all_weight: float,
+        folds: np.ndarray | None = None,
     ) -> None:
-        self._design, self._targets, self._loss, self._all_rows = design, targets, loss, all_rows
-        self._l2, self._gram = l2, Gram(design, l2 / _TYPICAL_CURVATURE)
-        self.work = float((design.entries + design.count + design.scaling.size) * loss.outputs)
+        self._design, self._fit, self._loss, self._all_weight = design, fit, fit.loss, all_weight
+        self._l2, self._gram, self._folds = l2, Gram(design, l2 / _TYPICAL_CURVATURE), folds
+        self.work = float((design.entries + design.count + design.scaling.size) * fit.loss.outputs)
 
     def profile(self) -> CostProfile:
         design = self._design
         lengths = np.zeros(1) if design.dense else np.diff(design.rows.indptr).astype(np.float64)
+        with np.errstate(over="ignore", invalid="ignore"):
+            labels = self._fit.summarise_labels()
+        if not math.isfinite(labels.location + labels.total + labels.pull):
+            raise TooLarge
         return CostProfile(
-            design.count,
-            design.entries,
-            float(lengths @ lengths),
-            self._loss.summarise_labels(self._targets),
-            has_hessian=True,
+            design.count, design.entries, float(lengths @ lengths), labels, has_hessian=True
         )
 
     def load_kernel(self) -> None:
@@ -50,70 +63,91 @@ class LinearCost(LocalCost):
         if self._design.compiled:
             few = _first_rows(self._design.rows)
             x = np.zeros(self._loss.outputs * few.scaling.size)
-            few.sweep(x, self._loss, self._targets[: few.count], with_margins=True)
+            few.sweep(x, self._fit[: few.count], with_margins=True)
 
     def gradient(self, x: Vector) -> Vector:
-        summed = self._design.sweep(x, self._loss, self._targets, with_value=False).gradient
-        gradient: Vector = summed / self._all_rows + self._ridge * x
+        summed = self._design.sweep(x, self._fit, with_value=False).gradient
+        gradient: Vector = summed / self._all_weight + self._ridge * x
         return gradient
 
     def evaluate(self, x: Vector) -> tuple[float, Vector]:
-        summed, pull = self._design.sweep(x, self._loss, self._targets), self._ridge * x
-        value = summed.total / self._all_rows + float(pull @ x) / 2
-        return value, summed.gradient / self._all_rows + pull
+        summed, pull = self._design.sweep(x, self._fit), self._ridge * x
+        value = summed.total / self._all_weight + float(pull @ x) / 2
+        return value, summed.gradient / self._all_weight + pull
 
+    @np.errstate(over="ignore", invalid="ignore")
     def answer(self, query: Query) -> Sums:
-        design, loss, targets, rows = self._design, self._loss, self._targets, self._all_rows
+        design, loss, weight = self._design, self._loss, self._all_weight
+        fit = self._fit if query.fold is None else self._fit.without(self._rows_of(query.fold))
         several = query.coupling and loss.outputs > 1
         summed = design.sweep(
             query.x,
-            loss,
-            targets,
+            fit,
             coupled=query.coupling and not several,
-            with_margins=several or query.curvature is not None,
+            with_margins=several or query.curvature is not None or query.fold is not None,
         )
-        rounding = self._rounding(query.x, summed.total)
+        rounding = self._rounding(query.x, fit, summed.total)
         if not (math.isfinite(summed.total + rounding) and np.isfinite(summed.gradient).all()):
             return undefined_sums(len(query.x))
-        parts: dict[str, Any] = {"gradient": summed.gradient, "coupling": summed.coupling}
-        if several and summed.margins is not None:
-            parts["coupling"] = softmax_coupling(self._gram, loss, summed.margins, targets)
-        parts = {k: np.divide(v, rows, out=v) for k, v in parts.items() if v is not None}
-        if query.curvature and summed.margins is not None:
-            parts |= curvature_sums(
-                self._gram, loss, summed.margins, targets, query.curvature, rows
-            )
+        parts = self._parts(query, fit, summed)
         if not all(np.isfinite(part).all() for part in parts.values()):
+            if query.is_trial and math.isinf(loss.max_curvature):
+                return undefined_sums(len(query.x))
             raise TooLarge
         if move := query.move:
-            both = design.margins(np.concatenate([move.base, move.step]))
-            margins, moves = np.hsplit(both, 2)
-            parts["too_far"] = loss.too_far(margins, moves, targets)
+            margins, moves = np.hsplit(design.margins(np.concatenate([move.base, move.step])), 2)
+            parts["too_far"] = fit.count(loss.too_far(fit.shifted(margins), moves, fit.targets))
         if query.ray is not None:
-            parts["against"], parts["favoured"] = self._sides(query.ray)
-        return Sums(summed.total / rows, rounding / rows, **parts)
+            parts["against"], parts["favoured"] = self._sides(query.ray, fit)
+        return Sums(summed.total / weight, rounding / weight, **parts)
+
+    def _parts(self, query: Query, fit: Datafit, summed: Pass) -> dict[str, Any]:
+        """The arrays among the sums."""
+        weight, margins, request = self._all_weight, summed.margins, query.curvature
+        parts: dict[str, Any] = {}
+        if request and request.of == "site-score":
+            parts, request = root_sums(summed.gradient[None, :], request, weight), None
+        plain = {"gradient": summed.gradient, "coupling": summed.coupling}
+        if query.coupling and fit.loss.outputs > 1 and margins is not None:
+            plain["coupling"] = softmax_coupling(self._gram, fit, margins)
+        parts |= {k: np.divide(v, weight, out=v) for k, v in plain.items() if v is not None}
+        if margins is None:
+            return parts
+        if request:
+            parts |= curvature_sums(self._gram, fit, margins, request, weight)
+        if query.statistics:
+            parts["statistics"] = fit.statistics(margins)
+        if fit.held_out is not None:
+            held = self._fit[fit.held_out]
+            sums = np.array([held.total(margins[fit.held_out]), held.each_weight.sum()])
+            parts["held_out"] = np.fmin(sums / weight, HUGE_LOSS)
+        return parts
+
+    def _rows_of(self, fold: int) -> np.ndarray:
+        return np.zeros(self._design.count, bool) if self._folds is None else self._folds == fold
 
     def curvature(
         self, kind: MetricKind, at: Vector | None = None, theta: float = 1.0
     ) -> Curvature:
+        fit, loss, gram = self._fit, self._loss, self._gram
         if at is None:
-            return self._weighted(kind, None)
-        margins, loss, gram = self._design.margins(at), self._loss, self._gram
+            return self._weighted(kind, fit.weights)
+        margins = fit.shifted(self._design.margins(at))
         if isinstance(loss, Softmax) and kind == "dense" and len(at) <= _COUPLED_SIZE:
-            coupled = coupled_classes(gram, softmax(margins), np.array(gram.all_columns))
-            bound = np.kron(np.eye(loss.classes), loss.max_curvature * gram.matrix(None))
+            coupled = coupled_classes(gram, fit, softmax(margins), np.array(gram.all_columns))
+            bound = np.kron(np.eye(loss.classes), loss.max_curvature * gram.matrix(fit.weights))
             blend = (1 - theta) * coupled + theta * bound
-            return self._from_matrix(blend, 1 / self._all_rows, self._ridge)
-        local = loss.curvatures(margins, self._targets) / loss.max_curvature
-        shared = self._weighted(kind, (1 - theta) * local + theta)
+            return self._from_matrix(blend, 1 / self._all_weight, self._ridge)
+        local = loss.curvatures(margins, fit.targets) / loss.max_curvature
+        shared = self._weighted(kind, fit.weigh((1 - theta) * local + theta))
         if not isinstance(loss, Softmax):
             return shared
         # One block, the classes' mean, shapes the metric. The whole Hessian sets the step.
-        hessian, chances = SoftmaxHessian(loss.classes, theta), softmax(margins)
+        hessian = Datafit(SoftmaxHessian(loss.classes, theta), softmax(margins), fit.weights)
 
         def times(v: Vector) -> Vector:
-            summed = self._design.sweep(v, hessian, chances, with_value=False).gradient
-            product: Vector = summed / self._all_rows + self._ridge * v
+            summed = self._design.sweep(v, hessian, with_value=False).gradient
+            product: Vector = summed / self._all_weight + self._ridge * v
             return product
 
         return dataclasses.replace(shared, size=len(at), times=times)
@@ -121,33 +155,35 @@ class LinearCost(LocalCost):
     @cached_property
     def _ridge(self) -> Vector:
         design = self._design
-        block = np.full(design.scaling.size, self._l2 * design.count / self._all_rows)
+        weight = design.count if self._fit.weights is None else self._fit.weights.sum()
+        block = np.full(design.scaling.size, self._l2 * weight / self._all_weight)
         if design.scaling.intercept:
             block[-1] = 0.0
         return np.tile(block, self._loss.outputs)
 
-    def _rounding(self, x: Vector, total: float) -> float:
+    def _rounding(self, x: Vector, fit: Datafit, total: float) -> float:
         """From the sum itself, and from margins whose terms cancel, as seen in a few rows."""
         span, margins, sizes, stored_sizes = self._design.specimens(x)
-        targets = self._targets[span]
-        shifts = self._loss.slopes(margins, targets) * (2 * EPSILON * sizes)
-        bends = self._loss.own_curvatures(margins, targets) * (2 * EPSILON * stored_sizes) ** 2
+        if (few := fit[span]).offsets is not None:
+            sizes = sizes + np.abs(few.offsets)[:, None]
+        shifts = few.slopes(margins := few.shifted(margins)) * (2 * EPSILON * sizes)
+        bends = few.own_curvatures(margins) * (2 * EPSILON * stored_sizes) ** 2
         repeats = self._design.count / len(margins)
         scattered = 2 * math.sqrt(repeats) * float(np.linalg.norm(shifts))
         return 4 * EPSILON * total + scattered + repeats * float(bends.sum())
 
-    def _sides(self, ray: Vector) -> tuple[int, int]:
+    def _sides(self, ray: Vector, fit: Datafit) -> tuple[int, int]:
         """The ray moves margins by about 1. Each row may err by a fraction of its own terms."""
         weights, bias = self._design.scaling.unscale(ray)
         bias[np.abs(bias) < RAY_TOLERANCE] = 0.0
         sizes = self._design.stored_times(weights, bias, absolute=True).max(axis=1)
-        leads = self._loss.leads(self._design.stored_times(weights, bias), self._targets)
+        leads = self._loss.leads(self._design.stored_times(weights, bias), fit.targets)
         slack = RAY_TOLERANCE * np.minimum(sizes, 1.0)
-        return int((leads.min(axis=1) < -slack).sum()), int((leads.max(axis=1) > _CLEAR_LEAD).sum())
+        return fit.count(leads.min(axis=1) < -slack), fit.count(leads.max(axis=1) > CLEAR_LEAD)
 
     def _weighted(self, kind: MetricKind, weights: Vector | None) -> Curvature:
         gram, ridge = self._gram, self._ridge[: self._design.scaling.size]
-        factor = self._loss.max_curvature / self._all_rows
+        factor = self._loss.max_curvature / self._all_weight
         if kind == "dense" or (kind == "identity" and len(ridge) <= MAX_DENSE_SIZE):
             return self._from_matrix(gram.matrix(weights), factor, ridge)
         return Curvature(
@@ -167,15 +203,17 @@ class LinearCost(LocalCost):
 class EmptyCost(LinearCost):
     """The zero cost of an agent with no rows. One weightless row gives its answers their shapes."""
 
-    def __init__(self, scaling: Scaling, loss: Loss) -> None:
+    def __init__(self, scaling: Scaling, loss: RowLoss) -> None:
         row = np.zeros((1, len(scaling.gain)), np.uint8)
-        super().__init__(Design(row, scaling), np.ones(1), loss, 0.0, math.inf)
+        super().__init__(Design(row, scaling), Datafit(loss, np.ones(1)), 0.0, math.inf)
 
     def profile(self) -> CostProfile:
         return CostProfile(has_hessian=True)
 
     def answer(self, query: Query) -> Sums:
-        return super().answer(dataclasses.replace(query, move=None, ray=None))
+        at_zero = dataclasses.replace(query, x=np.zeros(len(query.x)), move=None, ray=None)
+        sums = super().answer(at_zero)
+        return dataclasses.replace(sums, statistics=np.zeros(2)) if query.statistics else sums
 
 
 def _first_rows(rows: Matrix) -> Design:
@@ -191,7 +229,7 @@ def load_kernels(rows: Matrix, *, softmax: bool) -> None:
     design, width = _first_rows(rows), rows.shape[1]
     columns = (0, width)
     for loss in [Logistic(), Softmax(3)] if softmax else [Logistic()]:
-        cost = LinearCost(design, np.ones(design.count), loss, 1.0, design.count)
+        cost = LinearCost(design, Datafit(loss, np.ones(design.count)), 1.0, design.count)
         for single in (False, True):
             request = CurvatureRequest(columns=columns, share=0.5, single=single)
             cost.answer(Query(np.zeros(loss.outputs * (width + 1)), request))

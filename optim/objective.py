@@ -37,6 +37,7 @@ class Objective:
     rows: int = 0
     convexity: float = 0.0
     """The strong convexity that users' own costs declare, summed."""
+    weighted: bool = False
 
     @property
     def size(self) -> int:

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.optim.cost import LocalCost
+from anylag.optim.cost import SmoothCost
 from anylag.optim.metric import Identity, Metric
 from anylag.optim.penalty import Penalty
 
@@ -49,7 +49,7 @@ class Rule(ABC):
     weights: Mapping[str, float]
     """w_ij for each neighbour j that this agent exchanges values with."""
     agents: int
-    cost: LocalCost
+    cost: SmoothCost
     step: float
     metric: Metric = field(default_factory=Identity)
     penalty: Penalty | None = None

@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 
 from anylag.common.arrays import Indices, Single, Vector
 from anylag.optim.gram import stack_factor
+from anylag.optim.survival.risk_sums import RiskSums
 
 MAX_BLOCK_SIZE = 2048
 MAX_BLOCK_ENTRIES = 1 << 22
@@ -21,6 +22,10 @@ MAX_BLOCK_ENTRIES = 1 << 22
 
 RAY_TOLERANCE = 1e-6
 """The relative error that a direction may have, and still count as separating the classes."""
+CLEAR_LEAD = 1e-3
+"""Along nearly dependent columns, no row moves this far."""
+HUGE_LOSS = 1e150
+"""Stands for that of held-out rows where it overflows."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,10 @@ class CurvatureRequest:
     """The weight of a bound on the curvature, where the loss itself has none."""
     working_set: bool = False
     """Whether steps will move only these columns."""
+    of: Literal["hessian", "information", "scores", "site-score"] = "hessian"
+    """For standard errors: the Hessian's mean, or Σ score·scoreᵀ over the rows or the agents."""
+    stale: bool = False
+    """Whether the answer was taken at an earlier point."""
 
     def positions(self, size: int) -> Indices:
         return np.arange(size) if self.columns is None else np.array(self.columns, np.intp)
@@ -50,7 +59,7 @@ class CurvatureRequest:
     def exact(self) -> bool:
         """Whether the answer is the Hessian itself, on its columns."""
         rough = self.form == "by-class" or self.share < 1 or self.single or self.damping
-        return not rough and self.columns != ()
+        return not (rough or self.stale) and self.columns != ()
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,11 @@ class Query:
     """Asks whether this direction separates the classes."""
     is_trial: bool = False
     """Whether a cost may overflow here. That only shortens the step."""
+    fold: int | None = None
+    """Leaves this fold's rows out, and asks for their loss."""
+    statistics: bool = False
+    risk: RiskSums | None = None
+    """All agents' at x. The rows' scores need them, where the baseline hazard is shared."""
 
     def fits(self, size: int, outputs: int) -> bool:
         moved = [self.move.base, self.move.step] if self.move else []
@@ -103,6 +117,14 @@ class Sums:
     against: int = 0
     favoured: int = 0
     """The rows whose loss the ray raises, and those whose loss it lowers."""
+    held_out: Vector | None = None
+    """The loss of a fold's rows, and their share of all weight."""
+    statistics: Vector | None = None
+    """Pearson's χ², and the constant of the log-likelihood. Neither is divided by the weight."""
+    risk: RiskSums | None = None
+    whole_risk: RiskSums | None = None
+    """For a shared baseline hazard, from which the root completes the rest: without the fold's
+    rows, and with them."""
 
     def __add__(self, other: "Sums") -> "Sums":
         return self.plus(other, in_place=False)
@@ -130,12 +152,35 @@ class Sums:
         }
         return dataclasses.replace(self, **scaled)
 
-    def answers(self, query: Query, outputs: int) -> bool:
+    def without(self, columns: np.ndarray, request: CurvatureRequest | None) -> "Sums":
+        """As if these columns held only zeros. Any curvature must be on all columns."""
+        kept = np.tile(~columns, len(self.gradient) // len(columns))
+        parts: dict[str, Any] = {"gradient": self.gradient * kept}
+        for name in ("triangles", "rough_triangles", "factor"):
+            if request and (packed := getattr(self, name)) is not None:
+                count, size = request.blocks(len(columns), len(kept) // len(columns))
+                across, down = np.tril_indices(size)
+                inside = kept[across] if name == "factor" else kept[across] & kept[down]
+                parts[name] = packed * np.tile(inside, count)
+        return dataclasses.replace(self, **parts)
+
+    def answers(self, query: Query, outputs: int, event_times: int = 0) -> bool:
         """Whether every part has the size that the query asks for."""
         dimension, request = len(query.x), query.curvature
         sizes = {"gradient": dimension}
         if query.coupling and not self.undefined:
             sizes["coupling"] = dimension + outputs**2 * (outputs > 1)
+        if query.fold is not None and not self.undefined:
+            sizes["held_out"] = 2
+        if query.statistics and not self.undefined:
+            sizes["statistics"] = 2
+        if event_times and not (self.undefined or query.risk):
+            order, ray = 1 + bool(request), query.ray is not None
+            if not (self.risk and self.risk.fits(event_times, dimension, order, ray)):
+                return False
+            whole, request = self.whole_risk, None
+            if query.fold is not None and not (whole and whole.fits(event_times, 0, 0, False)):
+                return False
         if request and not self.undefined:
             count, width = request.blocks(dimension // outputs, outputs)
             name = "rough_triangles" if request.single else "triangles"
@@ -146,7 +191,8 @@ class Sums:
 
     @property
     def nbytes(self) -> int:
-        return sum(part.nbytes for part in vars(self).values() if isinstance(part, np.ndarray))
+        parts = vars(self).values()
+        return sum(part.nbytes for part in parts if isinstance(part, np.ndarray | RiskSums))
 
 
 def undefined_sums(dimension: int, count: int = 1) -> Sums:

@@ -7,10 +7,12 @@ from typing import Any, Literal
 
 from anylag.common.arrays import Vector
 from anylag.optim.cost import CostProfile
+from anylag.optim.inference.validation import CrossValidation
+from anylag.runs.inference import Inference
 from anylag.runs.problem import DataSummary, Problem
 from anylag.runs.result import Status, TracePoint
 from anylag.runs.settings import Impairments
-from anylag.shards import Selection
+from anylag.shards import FeatureSpace, Selection, Summary
 
 # Between neighbours
 
@@ -118,6 +120,14 @@ class Describe(Request):
 
 
 @dataclass(frozen=True)
+class Examine(Request):
+    """Asks for a summary of the features that a formula gives."""
+
+    space: FeatureSpace
+    moments: bool
+
+
+@dataclass(frozen=True)
 class Define(Request):
     problem: Problem
     cores: float
@@ -193,6 +203,8 @@ class Finish(Request):
     provisional: bool = False
     notes: tuple[str, ...] = ()
     """The warnings about the fit, and those from comparing the sites."""
+    inference: Inference | None = None
+    cross_validation: CrossValidation | None = None
 
 
 # From an agent to the coordinator
@@ -268,6 +280,11 @@ class Description(Reply):
     data: DataSummary
     checksum: int | None = None
     """Of its rows, if that was asked for. It shows when an agent comes back with others."""
+
+
+@dataclass(frozen=True)
+class Examined(Reply):
+    features: Summary
 
 
 @dataclass(frozen=True)

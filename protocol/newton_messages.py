@@ -5,6 +5,8 @@ from typing import Literal
 
 from anylag.common.arrays import Vector
 from anylag.optim.findings import Finding
+from anylag.optim.inference.errors import Estimates
+from anylag.optim.inference.validation import CrossValidation
 from anylag.optim.newton.schedule import Workload
 from anylag.optim.sums import Query, Sums
 from anylag.protocol.messages import Inquiry, Plan, Reply
@@ -27,8 +29,8 @@ class NewtonPlan(Plan):
 @dataclass(frozen=True)
 class Question:
     number: int
-    query: Query | None
-    """None in a roll call, and in the checkpoint that only says which one was best."""
+    queries: tuple[Query, ...]
+    """Empty in a roll call, and in the checkpoint that only says which one was best."""
     checkpoint: int
     """The number of the best checkpoint; in a roll call, of the one that is awaited."""
     born: float
@@ -39,7 +41,7 @@ class Question:
 
     @property
     def nbytes(self) -> int:
-        return self.query.x.nbytes if self.query else 0
+        return sum(q.x.nbytes + (q.risk.nbytes if q.risk else 0) for q in self.queries)
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ class Answer:
     """For one subtree."""
 
     number: int
-    sums: Sums | None = None
+    sums: tuple[Sums, ...] = ()
+    """For each query, unless nobody took part."""
     agents: int = 0
     rows: int = 0
     """Both count those who took part; in a roll call, those who have done the checkpoint."""
@@ -59,7 +62,7 @@ class Answer:
 
     @property
     def nbytes(self) -> int:
-        return self.sums.nbytes if self.sums else 0
+        return sum(sums.nbytes for sums in self.sums)
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,8 @@ class Checkpoint:
     tol: float
     """Above the plan's, where rounding cannot show that."""
     findings: tuple[Finding, ...]
+    estimates: Estimates | None = None
+    validation: CrossValidation | None = None
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from anylag.common.arrays import Matrix, Vector
+from anylag.common.arrays import Vector
 from anylag.common.records import from_plain, to_plain
 from anylag.optim.design import Design
-from anylag.optim.losses import sigmoid, softmax
+from anylag.optim.losses import LOSSES, RowLoss, make_loss, sigmoid, softmax
 from anylag.optim.scaling import Scaling
 from anylag.runs.options import LossName
 from anylag.runs.problem import Problem
-from anylag.shards import FeatureSpace, class_value
+from anylag.shards import FeatureSpace, ForPrediction, class_value
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class Model:
     space: FeatureSpace | None = None
     loss: LossName | None = None
     positive: tuple[str, ...] = ()
+    power: float | None = None
+    """Of a Tweedie loss."""
 
     @classmethod
     def at(cls, problem: Problem, x: Vector) -> "Model":
@@ -31,7 +33,8 @@ class Model:
         # Unscaling can round a coefficient past its bound. Adding zero clears −0.0.
         np.clip(weights, *problem.box(), out=weights)
         weights += 0.0
-        return cls(weights, biases, problem.space, problem.loss, problem.positive)
+        power = problem.power if problem.loss == "tweedie" else None
+        return cls(weights, biases, problem.space, problem.loss, problem.positive, power)
 
     @property
     def coef(self) -> Vector:
@@ -75,10 +78,25 @@ class Model:
         }
         return np.array([known.get(name, -1) for name in classes])
 
-    def margins(self, rows: Matrix, unit: float = 1.0) -> Vector:
+    def margins(self, rows: ForPrediction) -> Vector:
         width = self.weights.shape[1]
-        scaling = Scaling(np.full(width, unit), np.zeros(width), intercept=True)
-        return Design(rows, scaling).margins(np.column_stack([self.weights, self.biases]).ravel())
+        scaling = Scaling(np.full(width, rows.unit), np.zeros(width), intercept=True)
+        x = np.column_stack([self.weights, self.biases]).ravel()
+        margins = Design(rows.matrix, scaling).margins(x)
+        return margins if rows.offsets is None else margins + rows.offsets[:, None]
+
+    @np.errstate(over="ignore")
+    def means(self, margins: Vector) -> Vector:
+        """What a regression predicts. For Cox, the logarithm of the hazard ratio."""
+        return np.exp(margins[:, 0]) if self.loss and LOSSES[self.loss].log_link else margins[:, 0]
+
+    @np.errstate(all="ignore")
+    def mean_deviance(self, margins: Vector, labels: Vector) -> float | None:
+        """Under the log link. NaN if a label lies outside the loss's domain."""
+        loss = make_loss(self.loss or "squared", power=self.power, delta=1.0)
+        if not (loss.log_link and isinstance(loss, RowLoss)):
+            return None
+        return 2 * float(loss.values(margins, labels).mean())
 
     def probabilities(self, margins: Vector) -> Vector:
         """A column for each of `outcomes`."""
@@ -95,6 +113,7 @@ class Model:
             "features": self._each_feature(),
             "classes": [self.as_given(name) for name in self.classes],
             "positive": list(self.positive),
+            "power": self.power,
             "space": to_plain(self.space, binary=False),
         }
 
@@ -106,6 +125,7 @@ class Model:
             from_plain(FeatureSpace, stored["space"]) if stored["space"] else None,
             stored["loss"],
             tuple(stored["positive"]),
+            stored.get("power"),
         )
         if model.weights.shape != (len(model.biases), len(model.features)):
             raise ValueError("coef does not match the intercept and the features")

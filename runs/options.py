@@ -7,11 +7,20 @@ was not given. It imports little, so that `--help` is quick.
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from os import PathLike
-from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, TypedDict, get_args
+from typing import Annotated, Any, Literal, NamedTuple, Protocol, TypeAlias, TypedDict, get_args
 
-LossName: TypeAlias = Literal["logistic", "squared", "softmax", "huber"]
+LossName: TypeAlias = Literal[
+    "logistic", "squared", "softmax", "huber", "poisson", "gamma", "tweedie", "cox"
+]
+Penalties: TypeAlias = float | Sequence[float] | Literal["auto"]
 Columns: TypeAlias = str | int | Sequence[str | int]
 Bounds: TypeAlias = float | Sequence[float | None]
+
+
+class ArrayLike(Protocol):
+    """A value for each row; or with a list of shards, such an array for each."""
+
+    def __len__(self) -> int: ...
 
 
 class Option(NamedTuple):
@@ -20,6 +29,10 @@ class Option(NamedTuple):
     on_command_line: Any
     """Its type there. None if only Python and config files take it."""
     help: str
+
+
+def flag(option: str) -> str:
+    return "--" + option.replace("_", "-")
 
 
 def options_of(group: Any) -> Iterator[Option]:
@@ -42,16 +55,46 @@ class ModelOptions(TypedDict, total=False):
     loss: Annotated[
         LossName | None,
         str,
-        "logistic, softmax, squared or huber. By default it follows the classes.",
+        "logistic, softmax, squared, huber, poisson, gamma, tweedie or cox. "
+        "By default it follows the classes.",
     ]
-    l2: Annotated[float | None, float, "The ridge penalty. Default: 1e-3."]
-    l1: Annotated[float | None, float, "The lasso penalty. Default: 0."]
+    formula: Annotated[str | None, str, "The label and the terms, as in R: 'y ~ a + C(b)*log(c)'."]
+    l2: Annotated[
+        Penalties | None,
+        str,
+        "The ridge penalty. Default: 1e-3, or 0 with a formula or errors. "
+        "With cv: several, with commas, or auto.",
+    ]
+    l1: Annotated[
+        Penalties | None, str, "The lasso penalty. Default: 0. With cv: several, or auto."
+    ]
+    power: Annotated[float | None, float, "Tweedie's power, from 1 to 2. Default: 1.5."]
     lower: Annotated[Bounds | None, float, "A lower bound on every coefficient."]
     upper: Annotated[Bounds | None, float, "An upper bound on every coefficient."]
     huber_delta: Annotated[float | None, float, "Where the Huber loss turns linear. Default: 1."]
     intercept: Annotated[bool | None, bool, "Fit an unpenalised intercept. Default: on."]
     scale: Annotated[
         Literal["none", "maxabs", "standard"] | None, str, "none (the default), maxabs or standard."
+    ]
+
+
+class StatisticsOptions(TypedDict, total=False):
+    errors: Annotated[
+        Literal["model", "robust", "site", "none"] | None,
+        str,
+        "Standard errors: model, robust, site or none. Default: model with a formula, else none.",
+    ]
+    cv: Annotated[int | None, int, "Choose l2 or l1 by cross-validation on this many folds."]
+    class_weight: Annotated[
+        Literal["balanced"] | None, str, "balanced gives each class the same total weight."
+    ]
+    ties: Annotated[
+        Literal["efron", "breslow"] | None, str, "For cox: efron (the default) or breslow."
+    ]
+    baseline: Annotated[
+        Literal["site", "shared"] | None,
+        str,
+        "For cox: one for each site (the default), or shared, which reveals the event times.",
     ]
 
 
@@ -69,6 +112,16 @@ class ColumnOptions(TypedDict, total=False):
     missing: Annotated[
         Literal["error", "drop", "fill"] | None, str, "error (the default), drop or fill."
     ]
+    weights: Annotated[str | int | None, str, "The column of the rows' weights."]
+    offset: Annotated[
+        str | int | ArrayLike | None, str, "The column that is added to the linear predictor."
+    ]
+    exposure: Annotated[
+        str | int | ArrayLike | None, str, "The column whose logarithm is added to it."
+    ]
+    event: Annotated[str | int | None, str, "For cox: the column that is 1 for an event, else 0."]
+    strata: Annotated[Columns | None, list[str], "For cox: columns that each split the baseline."]
+    fold: Annotated[str | int | None, str, "For cv: the column of folds. Default: at random."]
 
 
 class MethodOptions(TypedDict, total=False):
@@ -107,7 +160,7 @@ class MethodOptions(TypedDict, total=False):
     seed: Annotated[
         int | None,
         int,
-        "Seeds the shuffle, random graphs, impairments and the simulator. Default: 0.",
+        "Seeds the shuffle, the folds, random graphs, impairments and the simulator. Default: 0.",
     ]
 
 
@@ -162,9 +215,21 @@ class DaskOptions(TypedDict, total=False):
     advertise: Annotated[str | None, None, "With a Dask client: where workers call it."]
 
 
+class ArrayOptions(TypedDict, total=False):
+    sample_weight: Annotated[ArrayLike | None, None, "The rows' weights, as an array."]
+
+
+class PredictOptions(FileOptions, total=False):
+    offset: Annotated[ArrayLike | None, None, "Each row's offset, unless X has it as a column."]
+    exposure: Annotated[ArrayLike | None, None, "Each row's exposure, likewise."]
+    site: Annotated[str | None, None, "The rows' site, for a formula with site()."]
+
+
 class SolveOptions(
     ModelOptions,
+    StatisticsOptions,
     ColumnOptions,
+    ArrayOptions,
     FileOptions,
     MethodOptions,
     RunOptions,

@@ -1,7 +1,7 @@
 """How a run ended, and `result.json`."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -11,6 +11,8 @@ import numpy as np
 
 from anylag.common.errors import InputError
 from anylag.common.records import from_plain, to_plain
+from anylag.optim.inference.validation import CrossValidation
+from anylag.runs.inference import Inference
 from anylag.runs.model import Model
 from anylag.runs.settings import Settings
 
@@ -103,6 +105,23 @@ class Report:
     """The tolerance in force: that of the settings, or the least that rounding can show."""
     provisional: bool = False
     """Whether the model is a guess that some agents have not evaluated."""
+    inference: Inference | None = None
+    cross_validation: CrossValidation | None = None
+    version: str | None = None
+    """Of anylag."""
+    row_arrays: tuple[str, ...] = ()
+    """Which of weights, offset and exposure came as arrays, and so are not in the settings."""
+
+    @property
+    def caveat(self) -> str | None:
+        """For whoever uses a model that is not the answer on all rows."""
+        is_whole = self.status == "converged" and not self.missing_agents
+        return None if is_whole else f"The run ended as {self.status}. {self.message}"
+
+    @property
+    def only_site(self) -> str | None:
+        """An agent's own folder lists that agent alone."""
+        return self.agents[0].name if len(self.agents) == 1 else None
 
 
 def untrained_warning(report: Report, model: Model) -> str | None:
@@ -112,6 +131,13 @@ def untrained_warning(report: Report, model: Model) -> str | None:
         f"The run ended as {report.status} before any step, so every coefficient is 0 and "
         "these predictions ignore the rows."
     )
+
+
+def offset_warning(report: Report, given: Collection[str] = ()) -> str | None:
+    lacking = [role for role in report.row_arrays if role != "weights" and role not in given]
+    if not lacking:
+        return None
+    return f"The model was fitted with an array as {lacking[0]}=, and these predictions have none."
 
 
 def result_to_json(report: Report, model: Model | None) -> Iterator[bytes]:

@@ -15,13 +15,17 @@ import numpy as np
 from anylag.common.errors import InputError
 from anylag.common.records import RecordError, from_plain, to_plain
 from anylag.common.text import TextFile
+from anylag.optim.inference.errors import ErrorKind
+from anylag.optim.losses import LOSSES, Loss
 from anylag.optim.methods import Method, find_method
-from anylag.runs.options import FileOptions, LossName
-from anylag.shards import FileFormat, Selection, canonical_class
+from anylag.runs.conflicts import check_conflicts
+from anylag.runs.options import FileOptions, LossName, flag
+from anylag.shards import FileFormat, Formula, Selection, canonical_class, parse_formula
 
 T = TypeVar("T")
 DEFAULT_L2 = 1e-3
 DEFAULT_TOL = 1e-8
+MAX_FOLDS = 100
 
 
 @dataclass(frozen=True)
@@ -52,19 +56,36 @@ class Settings(Impairments):
     loss: LossName | None = None
     """None is logistic, or softmax for more than two classes with no `positive`."""
     l2: float | None = None
-    """None is DEFAULT_L2 for rows of data, and 0 for users' own costs."""
+    """None is DEFAULT_L2; or 0 with a formula, errors, a path, or users' own costs."""
     l1: float = 0.0
     lower: tuple[float | None, ...] = ()
     upper: tuple[float | None, ...] = ()
     huber_delta: float = 1.0
     intercept: bool = True
     scale: Literal["none", "maxabs", "standard"] = "none"
+    formula: str | None = None
+    power: float = 1.5
+
+    errors: Literal["model", "robust", "site", "none"] | None = None
+    cv: int | None = None
+    l1_path: tuple[float, ...] | None = None
+    l2_path: tuple[float, ...] | None = None
+    """The values that `cv` chooses among. Empty asks for a path of its own."""
+    class_weight: Literal["balanced"] | None = None
+    ties: Literal["efron", "breslow"] = "efron"
+    baseline: Literal["site", "shared"] | None = None
 
     label: str | None = None
     positive: tuple[str, ...] = ()
     ignore: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     missing: Literal["error", "drop", "fill"] = "error"
+    weights: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    event: str | None = None
+    strata: tuple[str, ...] = ()
+    fold: str | None = None
 
     step: float | None = None
     force_step: bool = False
@@ -82,9 +103,39 @@ class Settings(Impairments):
     lost_after: float = 10.0
 
     @property
+    def loss_kind(self) -> type[Loss]:
+        """Softmax is like the logistic loss in all that is decided before the rows are seen."""
+        return LOSSES[self.loss or "logistic"]
+
+    @property
+    def parsed_formula(self) -> Formula | None:
+        return None if self.formula is None else parse_formula(self.formula)
+
+    @property
+    def is_penalised(self) -> bool:
+        """By what the user gave."""
+        bounded = any(bound is not None for bound in (*self.lower, *self.upper))
+        return bool(self.l1 or self.l2 or self.cv or bounded)
+
+    @property
+    def error_kind(self) -> ErrorKind | None:
+        if self.errors is not None:
+            return None if self.errors == "none" else self.errors
+        if self.formula is None or self.is_penalised or self.method not in ("auto", "newton"):
+            return None
+        return "model" if self.loss_kind.has_likelihood and not self.class_weight else "robust"
+
+    @property
     def selection(self) -> Selection:
-        classify = self.loss not in ("squared", "huber")
-        return Selection(self.label, self.ignore, self.categorical, self.missing, classify)
+        return Selection(
+            **{name: getattr(self, name) for name in _OF_SELECTION},
+            classify=self.loss_kind.classifies,
+            label_domain=self.loss_kind.label_domain,
+            formula=self.parsed_formula,
+            folds=self.cv or 0,
+            seed=self.seed if self.cv else 0,
+            weighs_classes=self.class_weight is not None,
+        )
 
     @property
     def impairments(self) -> Impairments:
@@ -92,14 +143,12 @@ class Settings(Impairments):
 
 
 OPTION_NAMES = tuple(option.name for option in dataclasses.fields(Settings))
-_NAME_LISTS = ("positive", "ignore", "categorical")
+_ONE_COLUMN = ("label", "weights", "offset", "exposure", "event", "fold")
+_NAME_LISTS = ("positive", "ignore", "categorical", "strata")
+_OF_SELECTION = (*_ONE_COLUMN, "ignore", "categorical", "strata", "missing", "baseline")
 _ABOVE_ZERO = ("tol", "max_seconds", "lost_after", "huber_delta", "step", "agents")
 _RELAY_OPTIONS = ("step", "metric", "refresh")
 _CHANCES = ("stall_chance", "message_loss", "duplication")
-
-
-def flag(option: str) -> str:
-    return "--" + option.replace("_", "-")
 
 
 def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> Settings:
@@ -114,11 +163,15 @@ def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> S
             raise InputError(f"There is no option {name!r}. {hint}")
         if value is not None:
             try:
-                plain[name] = _as_plain(name, value)
+                is_penalty = name in ("l1", "l2")
+                plain |= _penalty(name, value) if is_penalty else {name: _as_plain(name, value)}
+            except InputError:
+                raise
             except (AttributeError, TypeError, ValueError, csv.Error):
                 raise InputError(f"{flag(name)} cannot be {value!r}.") from None
     settings = _from_options(Settings, plain)
     _check(settings)
+    check_conflicts(settings)
     return settings
 
 
@@ -150,6 +203,19 @@ def choose_method(options: Mapping[str, Any], earlier: str | None = None) -> Met
     return method
 
 
+def _penalty(name: str, value: Any) -> dict[str, Any]:
+    """One value, or a path of them."""
+    unset = getattr(Settings, name)
+    if isinstance(value, str):
+        value = [] if value.strip() == "auto" else [float(word) for word in value.split(",")]
+        value = value[0] if len(value) == 1 else value
+    elif np.ndim(value) and not len(value):
+        raise ValueError
+    if np.ndim(value):
+        return {name: unset, f"{name}_path": sorted(set(map(float, value)), reverse=True)}
+    return {name: to_plain(value, binary=False), f"{name}_path": None}
+
+
 def _as_plain(name: str, value: Any) -> Any:
     if name in _NAME_LISTS:
         items = np.atleast_1d(value).tolist()
@@ -159,7 +225,11 @@ def _as_plain(name: str, value: Any) -> Any:
     if name in ("lower", "upper"):
         no_bound = (None, -math.inf if name == "lower" else math.inf)
         return [None if b in no_bound else float(b) for b in np.atleast_1d(value).tolist()]
-    if name in ("label", "topology"):
+    if name in (*_ONE_COLUMN, "topology"):
+        if np.ndim(value):
+            raise InputError(
+                f"{flag(name)} names one column. An array of weights is sample_weight=."
+            )
         return str(value)
     return to_plain(value, binary=False)
 
@@ -178,8 +248,12 @@ def _check(settings: Settings) -> None:
         raise InputError("--slow adds seconds to each update, so they must be 0 or more.")
     if min(settings.update_shares, default=1) <= 0:
         raise InputError("Each of the update_shares must be above 0.")
-    if settings.positive and settings.loss not in (None, "logistic"):
-        raise InputError(f"--positive is for the logistic loss, not for --loss {settings.loss}.")
+    if min((*(settings.l1_path or ()), *(settings.l2_path or ())), default=0) < 0:
+        raise InputError("Each value of --l1 and --l2 must be 0 or more.")
+    if not 1 <= settings.power <= 2:
+        raise InputError("--power lies from 1 to 2. Beyond those the loss is not convex.")
+    if settings.cv is not None and not 2 <= settings.cv <= MAX_FOLDS:
+        raise InputError(f"--cv is a number of folds from 2 to {MAX_FOLDS}, not {settings.cv}.")
 
 
 def read_config(path: Path) -> dict[str, Any]:

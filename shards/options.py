@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+from anylag.common.arrays import LabelDomain
+from anylag.shards.formula.terms import Formula
+
 Missing: TypeAlias = Literal["error", "drop", "fill"]
 
 
@@ -26,3 +29,17 @@ class Selection:
     categorical: tuple[str, ...] = ()
     missing: Missing = "error"
     classify: bool = True
+    label_domain: LabelDomain = "any"
+    formula: Formula | None = None
+    weights: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    event: str | None = None
+    strata: tuple[str, ...] = ()
+    fold: str | None = None
+    folds: int = 0
+    """Of a cross-validation. Without a `fold` column, they are drawn with the `seed`."""
+    seed: int = 0
+    weighs_classes: bool = False
+    baseline: Literal["site", "shared"] | None = None
+    """None is one for each site, and so a shared one for the parts of one table."""

@@ -35,6 +35,8 @@ class Table:
     """By number: exact copies of the columns that float64 rounds, in case they are codes."""
     value_labels: Mapping[int, Mapping[str, str]] = field(default_factory=dict, repr=False)
     """By number: what a column's codes stand for, as Stata, SAS and SPSS record it."""
+    beside: Mapping[str, Array] = field(default_factory=dict, repr=False)
+    """The weights, offset or exposure that a Python program gave as arrays."""
 
     def __post_init__(self) -> None:
         if self.layout.count > MAX_COEFFICIENTS:

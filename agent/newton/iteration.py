@@ -9,7 +9,7 @@ from anylag.agent.method import AgentContext, AgentSide, Iteration, LocalProblem
 from anylag.agent.newton.root import Root
 from anylag.agent.newton.subtree import Subtree
 from anylag.common.arrays import Vector
-from anylag.optim.sums import MAX_BLOCK_ENTRIES, Query, triangle_size
+from anylag.optim.sums import Query, triangle_size
 from anylag.protocol.messages import Ack, Inquiry, LinkMessage, Parcel, Plan, Reply, Value
 from anylag.protocol.newton_messages import (
     CHANNELS,
@@ -21,6 +21,7 @@ from anylag.protocol.newton_messages import (
     Question,
 )
 from anylag.protocol.node import Job, JobResult, Lane
+from anylag.runs.analysis import plan_analysis
 
 _SILENT_SECONDS = 1.5  # three pings
 _BYTES_PER_NAME = 300
@@ -33,7 +34,7 @@ class NewtonSide(AgentSide):
     def begin(self, plan: Plan, x: Vector | None, epoch: int) -> Iteration:
         assert isinstance(plan, NewtonPlan)
         problem = self.local.problem
-        if x is None:
+        if x is None or problem.path:  # a path of its own is measured at the null model
             x = np.zeros(problem.dimension)
             x.reshape(problem.outputs, -1)[:, problem.width :] = plan.intercepts[:, None]
         return NewtonIteration(self.agent, self.local, plan, x, epoch)
@@ -58,7 +59,9 @@ class NewtonIteration(Iteration):
             for channel in CHANNELS
         }
         self.links = {name: self._links[name, CHECKPOINT] for name in names}
-        self._subtrees = [Subtree(agent.name, self._children, problem.outputs) for _ in CHANNELS]
+        analysis = plan_analysis(problem, plan.convexity)
+        sizes, self._most_queries = (problem.outputs, analysis.event_times), analysis.most_queries
+        self._subtrees = [Subtree(agent.name, self._children, *sizes) for _ in CHANNELS]
         self._due: dict[int, Question] = {}
         """By channel, the questions that this agent has yet to start on."""
         self._heard_at = dict.fromkeys(self._children, 0.0)
@@ -66,9 +69,9 @@ class NewtonIteration(Iteration):
         self._evaluated = 0
         self._best = 0
         """The numbers of its last checkpoint, and of the one that `x` is."""
-        self.root = None if plan.parent else Root(agent, local, plan, x, self._ask)
-        curvature = min(triangle_size(problem.dimension), MAX_BLOCK_ENTRIES) + problem.outputs**2
-        self.largest_message = 8 * (4 * problem.dimension + curvature + 2048)
+        self.root = None if plan.parent else Root(agent, analysis, plan, x, self._ask)
+        entries = analysis.entries + problem.outputs**2 + 2048
+        self.largest_message = 8 * entries * analysis.most_queries
         self.largest_message += _BYTES_PER_NAME * (problem.agents + 16)
 
     @property
@@ -99,7 +102,7 @@ class NewtonIteration(Iteration):
         question = self._subtrees[CHECKPOINT].question
         if self.root or question is None:
             return False
-        return question.query is None and question.checkpoint != self._best
+        return not question.queries and question.checkpoint != self._best
 
     def heard(self, sender: str, now: float) -> None:
         if sender in self._heard_at:
@@ -150,8 +153,7 @@ class NewtonIteration(Iteration):
         agent, local = self._agent, self._local
         channel, began_at = min(self._due), now
         question = self._due.pop(channel)
-        query = question.query
-        assert query is not None
+        queries = question.queries
 
         def answered(result: JobResult, now: float) -> None:
             agent.counters.count_update([max(agent.clock(now) - question.born, 0.0)])
@@ -161,7 +163,12 @@ class NewtonIteration(Iteration):
             answer = Answer(question.number, result.value, 1, local.rows, updates, seconds)
             self._subtrees[channel].take(agent.name, answer)
 
-        return Job(lambda: local.cost.answer(query), self._work(query), answered, is_update=True)
+        return Job(
+            lambda: tuple(map(local.cost.answer, queries)),
+            sum(map(self._work, queries)),
+            answered,
+            is_update=True,
+        )
 
     def _ask(self, channel: int, question: Question) -> None:
         name, subtree = self._agent.name, self._subtrees[channel]
@@ -169,8 +176,8 @@ class NewtonIteration(Iteration):
             return  # from a parent that has restarted; the link sends the answer again
         if channel == CHECKPOINT:
             self._due.pop(GUESS, None)
-            if last and last.query and last.number == question.checkpoint:
-                self._x, self._best = last.query.x, last.number
+            if last and last.queries and last.number == question.checkpoint:
+                self._x, self._best = last.queries[0].x, last.number
         subtree.ask(question)
         self._due.pop(channel, None)
         for child in self._children:
@@ -182,7 +189,7 @@ class NewtonIteration(Iteration):
             subtree.take(name, Answer(question.number, late=(name,)))
         elif name in question.without:
             subtree.take(name, Answer(question.number))
-        elif question.query:
+        elif question.queries:
             self._due[channel] = question
 
     def _expects(self, sender: str, parcel: Parcel) -> bool:
@@ -191,9 +198,9 @@ class NewtonIteration(Iteration):
             return isinstance(content, Answer) and not subtree.is_misshapen(content)
         problem = self._local.problem
         size = problem.width + problem.intercept
-        return isinstance(content, Question) and (
-            content.query is None or content.query.fits(size, problem.outputs)
-        )
+        if not isinstance(content, Question) or len(content.queries) > self._most_queries:
+            return False
+        return all(query.fits(size, problem.outputs) for query in content.queries)
 
     def _silent(self, now: float) -> list[str]:
         return [name for name, at in self._heard_at.items() if now >= at + self._patience]

@@ -23,7 +23,7 @@ class Reporter:
 
     def note_round(
         self,
-        best: Checkpoint,
+        best: Checkpoint | None,
         point: TracePoint | None,
         verdict: Verdict | None,
         counts: tuple[int, int, bool],

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 
-from anylag.agent.method import AgentContext, LocalProblem
+from anylag.agent.method import AgentContext
 from anylag.agent.newton.lateness import Absent, Lateness
 from anylag.agent.newton.reporter import Reporter
 from anylag.common.arrays import Vector
+from anylag.optim.inference.course import Analysis, Course
 from anylag.optim.newton.guess import Guesser, make_guesser
-from anylag.optim.newton.solver import Newton
 from anylag.optim.sums import Query
 from anylag.protocol.newton_messages import (
     CHECKPOINT,
@@ -39,16 +39,16 @@ class Root:
     def __init__(
         self,
         agent: AgentContext,
-        local: LocalProblem,
+        analysis: Analysis,
         plan: NewtonPlan,
         x: Vector,
         ask: Callable[[int, Question], None],
     ) -> None:
-        self._agent, self._problem, self._sync, self._ask = agent, local.problem, plan.sync, ask
-        self._solver = Newton(local.problem.objective(plan.convexity), plan.workload, plan.tol, x)
-        self.x = self._solver.query.x
+        self._agent, self._agents, self._sync, self._ask = agent, analysis.agents, plan.sync, ask
+        self._course = Course(analysis, plan.workload, plan.tol, x)
+        self.x = self._course.solver.query.x
         self.reporter = Reporter()
-        self._lateness = Lateness(local.problem.agents)
+        self._lateness = Lateness(analysis.agents)
         # A restarted root counts on from above all that it asked before.
         self._numbers = count((agent.incarnation << 40) + 1)
         self._open = self._best = 0
@@ -61,8 +61,12 @@ class Root:
         self._open_checkpoint(now)
 
     @property
+    def _may_guess(self) -> bool:
+        return self._course.may_guess and not self._sync
+
+    @property
     def wake_at(self) -> float:
-        if self._open and not self._sync:
+        if self._open and self._may_guess:
             return self._lateness.roll_call_at
         return self._guessing.until if self._guessing and not self._solving else math.inf
 
@@ -71,7 +75,7 @@ class Root:
             return
         if self._open:
             self._lateness.roll_call_at = math.inf
-            self._ask(ROLL_CALL, self._question(None, self._open, now))
+            self._ask(ROLL_CALL, self._question((), self._open, now))
         else:
             self._open_checkpoint(now)
 
@@ -81,9 +85,10 @@ class Root:
         elif channel == GUESS:
             if self._guessing and self._guessing.number == answer.number and answer.sums:
                 self._answers[GUESS] = answer, now
-        elif self._open and (absent := self._lateness.called(answer, now)):  # noqa: SIM102
-            if not (self._solving or (self._guessing and self._guessing.absent == absent)):
-                self._guessing = _Guessing(make_guesser(self._solver), absent)
+        elif self._open and (absent := self._lateness.called(answer, now)):
+            known = self._guessing and self._guessing.absent == absent
+            if self._may_guess and not (self._solving or known):
+                self._guessing = _Guessing(make_guesser(self._course.solver), absent)
                 self._ask_guess(self._guessing, now)
 
     @property
@@ -92,26 +97,25 @@ class Root:
 
     def take_job(self) -> Job:
         channel = min(self._answers)
-        (answer, at), solver, guessing = self._answers.pop(channel), self._solver, self._guessing
-        sums, self._solving = answer.sums, True
-        assert sums is not None
-        work = 30.0 * sums.nbytes if solver.objective.penalty else 10.0 * sums.nbytes
+        (answer, at), course, guessing = self._answers.pop(channel), self._course, self._guessing
+        objective, self._solving = course.solver.objective, True
+        work = (30.0 if objective.penalty else 10.0) * answer.nbytes
         if channel == GUESS:
             assert guessing is not None
-            share = answer.agents / self._problem.agents
-            share = answer.rows / solver.objective.rows if answer.rows else share
+            share = answer.rows / objective.rows if answer.rows else answer.agents / self._agents
+            sums = course.complete(guessing.guesser.query, answer.sums[0])
             return Job(lambda: guessing.guesser.tell(sums, share), work, self._guessed)
         slow, number, updates = self._lateness.completed(answer, at), answer.number, answer.updates
 
         def then(result: JobResult, now: float) -> None:
             self._checked(result.value, number, updates, slow, now)
 
-        return Job(lambda: solver.tell(sums), work, then)
+        return Job(lambda: course.tell(answer.sums), work, then)
 
     def _checked(
         self, accepted: bool, number: int, updates: int, slow: Absent | None, now: float
     ) -> None:
-        solver, self._solving = self._solver, False
+        course, solver, self._solving = self._course, self._course.solver, False
         if accepted:
             self._best, self.x = number, solver.descent.best.x
         if solver.proposal_fell_short:
@@ -119,11 +123,11 @@ class Root:
         self._report(accepted, updates, now)
         self._answers.clear()
         # The answer at the start was taken far from the first guess, and would only mislead it.
-        if solver.rounds > 1 or solver.verdict:
+        if course.rounds > 1 or course.verdict or not course.may_guess:
             self._guessing = None
-        if solver.verdict:
-            self._ask(CHECKPOINT, self._question(None, self._best, now))
-        elif slow and accepted and not self._sync and self._should_settle():
+        if course.verdict:
+            self._ask(CHECKPOINT, self._question((), self._best, now))
+        elif slow and accepted and self._may_guess and self._should_settle():
             until = now + self._lateness.settling_seconds
             self._guessing = _Guessing(make_guesser(solver), slow, until)
             self._ask_guess(self._guessing, now)
@@ -131,8 +135,9 @@ class Root:
             self._open_checkpoint(now)
 
     def _should_settle(self) -> bool:
-        confined = self._solver.descent.model.standin.held is not None
-        return self._solver.gains_from_guesses and not (self._lateness.is_resting or confined)
+        solver = self._course.solver
+        confined = solver.descent.model.standin.held is not None
+        return solver.gains_from_guesses and not (self._lateness.is_resting or confined)
 
     def _guessed(self, _: JobResult, now: float) -> None:
         guessing, self._solving = self._guessing, False
@@ -151,35 +156,39 @@ class Root:
             self._open_checkpoint(now)
 
     def _open_checkpoint(self, now: float) -> None:
-        guessing, self._guessing, solver = self._guessing, None, self._solver
+        guessing, self._guessing, course = self._guessing, None, self._course
         self._answers.clear()
-        if guessing and guessing.guesser.rounds > 2 and solver.gains_from_guesses:
-            solver.propose(guessing.guesser.x)
-        question = self._question(solver.query, self._best, now)
+        if guessing and guessing.guesser.rounds > 2 and course.solver.gains_from_guesses:
+            course.propose(guessing.guesser.x)
+        question = self._question(course.queries, self._best, now)
         self._open = question.number
         self._lateness.opened(now)
         self._ask(CHECKPOINT, question)
 
     def _ask_guess(self, guessing: _Guessing, now: float) -> None:
         self._answers.pop(GUESS, None)
-        question = self._question(guessing.guesser.query, self._best, now, guessing.absent)
+        question = self._question((guessing.guesser.query,), self._best, now, guessing.absent)
         guessing.number = question.number
         self._ask(GUESS, question)
 
     def _question(
-        self, query: Query | None, checkpoint: int, now: float, absent: Absent | None = None
+        self, queries: tuple[Query, ...], checkpoint: int, now: float, absent: Absent | None = None
     ) -> Question:
         left_out = (absent.without, absent.cut) if absent else ()
-        return Question(next(self._numbers), query, checkpoint, self._agent.clock(now), *left_out)
+        return Question(next(self._numbers), queries, checkpoint, self._agent.clock(now), *left_out)
 
     def _report(self, accepted: bool, updates: int, now: float) -> None:
-        solver = self._solver
+        course, solver = self._course, self._course.solver
+        if not solver.descent.started:
+            self.reporter.note_round(None, None, None, (course.rounds, 0, False))
+            return
         best, (gap, proven) = solver.descent.best, solver.reported_gap
         findings = (solver.finding,) if solver.finding else ()
         point = TracePoint(self._agent.clock(now), updates, best.value, gap, 0.0)
+        extras = course.estimates, course.validation
         self.reporter.note_round(
-            Checkpoint(best.x, best.value, gap, proven, solver.tol, findings),
-            point if accepted or solver.verdict else None,
-            solver.verdict,
-            (solver.rounds, solver.renewals, bool(solver.descent.model.standin.blocks)),
+            Checkpoint(best.x, best.value, gap, proven, solver.tol, findings, *extras),
+            point if accepted or course.verdict else None,
+            course.verdict,
+            (course.rounds, solver.renewals, bool(solver.descent.model.standin.blocks)),
         )

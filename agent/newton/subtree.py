@@ -3,15 +3,17 @@
 import heapq
 import operator
 from collections.abc import Collection, Sequence
+from functools import partial
 
+from anylag.optim.sums import Sums
 from anylag.protocol.newton_messages import Answer, Question
 
 _SLOWEST = 16
 
 
 class Subtree:
-    def __init__(self, name: str, children: Sequence[str], outputs: int) -> None:
-        self._name, self._children, self._outputs = name, children, outputs
+    def __init__(self, name: str, children: Sequence[str], outputs: int, event_times: int) -> None:
+        self._name, self._children, self._sizes = name, children, (outputs, event_times)
         self.question: Question | None = None
         self.is_open = False
         """Until its answer has been given."""
@@ -51,9 +53,9 @@ class Subtree:
         parts = [self._answers[n] for n in (self._name, *self._children) if n in self._answers]
         parts = [part for part in parts if part.number == self.question.number]
         self.is_open, self._answers = False, {}
-        total = parts[0].sums
+        total, add = parts[0].sums, partial(Sums.plus, in_place=bool(parts[0].sums))
         for sums in filter(None, (part.sums for part in parts[1:])):
-            total = total.plus(sums, in_place=parts[0].sums is not None) if total else sums
+            total = tuple(map(add, total, sums)) if total else sums
         seconds = (entry for part in parts for entry in part.slowest.items())
         return Answer(
             self.question.number,
@@ -69,6 +71,9 @@ class Subtree:
     def _fits(self, answer: Answer, question: Question) -> bool:
         if answer.number != question.number:
             return answer.number > question.number
-        if answer.sums is None:
-            return question.query is None or bool(question.without)
-        return question.query is not None and answer.sums.answers(question.query, self._outputs)
+        if not answer.sums:
+            return not question.queries or bool(question.without)
+        pairs = zip(answer.sums, question.queries, strict=False)
+        return len(answer.sums) == len(question.queries) and all(
+            sums.answers(query, *self._sizes) for sums, query in pairs
+        )

@@ -8,7 +8,8 @@ import numpy as np
 from anylag.agent.method import AgentSide, Iteration
 from anylag.agent.rules.iteration import RelayIteration, RuleIteration
 from anylag.common.arrays import Vector
-from anylag.common.errors import TooLarge
+from anylag.common.errors import RunError, TooLarge
+from anylag.optim.cost import SmoothCost
 from anylag.optim.curvature import Curvature
 from anylag.optim.metric import MAX_DENSE_SIZE, Metric, make_metric
 from anylag.optim.rule import Rule
@@ -22,6 +23,12 @@ class RuleSide(AgentSide):
     _safe: tuple[Measure, Metric] | None = None
     """The first metric, which is a bound everywhere."""
 
+    @property
+    def _cost(self) -> SmoothCost:
+        if not isinstance(self.local.cost, SmoothCost):
+            raise RunError(f"{self.local.method.name} cannot minimise this loss")
+        return self.local.cost
+
     def work(self, request: Request) -> float:
         """A Hessian costs many gradients."""
         size = min(self.local.problem.width, MAX_DENSE_SIZE)
@@ -33,7 +40,7 @@ class RuleSide(AgentSide):
             return Bounds(*self._curvature.bounds(self._metric), serial=request.serial)
         if not isinstance(request, AskCurvature):
             return super().answer(request)
-        self._curvature = self.local.cost.curvature(request.metric, request.x, request.theta)
+        self._curvature = self._cost.curvature(request.metric, request.x, request.theta)
         entries = self._curvature.entries(request.metric)
         if not np.isfinite(entries if len(entries) else self._curvature.diagonal()).all():
             raise TooLarge
@@ -61,7 +68,7 @@ class RuleSide(AgentSide):
             name=self.agent.name,
             weights={peer.name: peer.weight for peer in plan.neighbours if peer.weight},
             agents=local.problem.agents,
-            cost=local.cost,
+            cost=self._cost,
             step=plan.step,
             metric=self._safe[1] if plan.safe_step is None else self._metric,
             penalty=local.problem.penalty(),

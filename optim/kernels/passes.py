@@ -12,7 +12,7 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.optim.kernels.compiling import add_exactly, compiled, exp_of_minus, log1p_within_one
-from anylag.optim.losses import LOGISTIC_KERNEL
+from anylag.optim.losses.base import LOGISTIC_KERNEL
 
 _BLOCK = 64
 _LANES = 8

@@ -116,6 +116,13 @@ class Newton:
             self.query = self._next_query()
         return accepted
 
+    def settle_at(self, x: Vector, sums: Sums) -> bool:
+        """After the verdict, take one more point as the best, if it is no worse."""
+        descent, point = self.descent, self.objective.point(x, sums)
+        if accepted := descent.accepts(point):
+            descent.best = dataclasses.replace(point, value=min(point.value, descent.best.value))
+        return accepted
+
     def _move_to(self, point: Point, query: Query, sums: Sums) -> None:
         descent, objective = self.descent, self.objective
         whole = descent.length == 1

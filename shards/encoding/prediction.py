@@ -5,19 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from anylag.common.arrays import Matrix
+from anylag.common.arrays import Matrix, Vector
 from anylag.common.errors import InputError
+from anylag.common.names import list_names
 from anylag.common.text import quote
 from anylag.shards.cells import plain_number
 from anylag.shards.columns import Column, TextColumn, missing_rows
 from anylag.shards.encoding.assembly import assemble
 from anylag.shards.encoding.matching import match_columns
+from anylag.shards.features.annotations import read_annotations
 from anylag.shards.features.extraction import take_features
 from anylag.shards.features.labels import read_classes, read_targets
 from anylag.shards.features.reconciling import pairs_in_words
 from anylag.shards.features.shard import dropped_note
 from anylag.shards.features.space import FeatureSpace
-from anylag.shards.features.spelling import match_words, truth_of
+from anylag.shards.features.spelling import match_names, match_words, truth_of
+from anylag.shards.features.variables import check_transforms, transformed, with_dates
 from anylag.shards.narrowing import Array, non_finite_cells
 from anylag.shards.options import Missing
 from anylag.shards.table import Table
@@ -30,13 +33,20 @@ class ForPrediction:
     labels: Array | None
     """Canonical text for classes, which may be unseen ones; numbers for regression."""
     kept: Array
+    offsets: Vector | None
     notes: tuple[str, ...]
 
 
 def encode_for_prediction(
-    table: Table, space: FeatureSpace, missing: Missing, *, scored: bool = True
+    table: Table,
+    space: FeatureSpace,
+    missing: Missing,
+    *,
+    scored: bool = True,
+    site: str | None = None,
 ) -> ForPrediction:
     """Unless `scored`, any labels in the table are left alone."""
+    _check_site(space, site)
     match = match_columns(table, space)
     notes = [*table.notes, *match.notes]
     if table.unit != space.unit:
@@ -51,6 +61,10 @@ def encode_for_prediction(
         notes.append(f"{place}: the label is missing, so the predictions are not scored.")
         labels = unlabelled = None
 
+    formula, variables = space.formula, {}
+    if formula:
+        variables = dict(zip(space.layout.feature_columns(), match.numbers.tolist(), strict=True))
+        table = with_dates(table, formula, variables)
     is_text = space.layout.is_among(space.categories)
     names = map(space.layout.name, space.layout.feature_numbers()[is_text].tolist())
     categorical = dict(zip(match.numbers[is_text].tolist(), names, strict=True))
@@ -61,9 +75,13 @@ def encode_for_prediction(
         if isinstance(cells := table.column(number), TextColumn) and (new := _as_truths(cells)):
             table = replace(table, apart={**table.apart, number: cells.renamed(new)})
             notes += _spelling_note(table, number, new)
-    features = take_features(
-        table, wanted, categories, missing, unlabelled=unlabelled, training=False
+    annotations, unusable = read_annotations(
+        table, _offset_columns(table, space), may_drop=missing == "drop"
     )
+    unusable |= False if unlabelled is None else unlabelled
+    features = take_features(table, wanted, categories, missing, unusable=unusable, training=False)
+    if formula:
+        check_transforms(table, formula, variables, features.kept)
     if missing == "fill" and space.fill_values is None:
         _refuse_gaps(table, features.numbers, match.numbers[present & ~is_text])
     texts = {}
@@ -77,10 +95,11 @@ def encode_for_prediction(
             notes.append(
                 f"{table.name}: in {sum(held[word] for word in unseen):,} of its rows, "
                 f"{table.describe(number)} has a category that training never saw, such as "
-                f"{quote(min(unseen))}. Those count as none of the known categories."
+                f"{quote(min(unseen))}. Those count as "
+                + ("its reference level." if formula else "none of the known categories.")
             )
     slots = np.flatnonzero(present[~is_text])
-    matrix = assemble(features.numbers, slots, texts, space, fill=missing == "fill")
+    matrix = assemble(features.numbers, slots, texts, space, fill=missing == "fill", site=site)
 
     kept = np.arange(table.rows) if features.kept is None else features.kept
     notes += dropped_note(table.name, table.rows - len(kept), len(kept))
@@ -88,9 +107,41 @@ def encode_for_prediction(
         labels = labels.renamed(new := match_words(labels.held(), *space.words(None)))
         notes += _spelling_note(table, match.label, new)
         labels = np.array(labels.words)[labels.codes]
-    return ForPrediction(
-        matrix, table.unit, None if labels is None else labels[kept], kept, tuple(notes)
-    )
+    labels = None if labels is None else labels[kept]
+    if labels is not None and formula and len(formula.response) > 1:
+        labels = transformed(
+            table, formula.response, "the label", {formula.label: match.label}, kept
+        )
+    offsets = annotations[kept].offsets
+    return ForPrediction(matrix, table.unit, labels, kept, offsets, tuple(notes))
+
+
+def _check_site(space: FeatureSpace, site: str | None) -> None:
+    for factor in space.formula.factors if space.formula else ():
+        if factor.kind == "site" and site not in factor.levels:
+            raise InputError(
+                "The model has a term for the site. Say which one these rows are from with "
+                f"--site: {list_names(list(factor.levels))}."
+            )
+
+
+def _offset_columns(table: Table, space: FeatureSpace) -> dict[str, tuple[int, ...]]:
+    found: dict[str, tuple[int, ...]] = {}
+    for role, name in space.offset_columns.items():
+        if role in table.beside:
+            continue
+        named = bool(table.layout.names and space.layout.names)
+        own = match_names([name], table.layout.names).get(name, name)
+        if named and own in table.layout.names:
+            found[role] = (table.layout.names.index(own) + 1,)
+        elif not named and table.layout.count == space.layout.count:
+            found[role] = (space.layout.names.index(name) + 1 if space.layout.names else int(name),)
+        else:
+            raise InputError(
+                f"{table.name} has no column {quote(name)}, which is the model's {role}. Add it; "
+                f"a column of {int(role == 'exposure')}s predicts without one."
+            )
+    return found
 
 
 def _as_truths(column: TextColumn) -> dict[str, str]:

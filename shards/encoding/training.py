@@ -26,7 +26,8 @@ class Encoded:
     labels: Vector
 
 
-def encode(shard: Shard, space: FeatureSpace) -> Encoded:
+def encode(shard: Shard, space: FeatureSpace, site: str | None = None) -> Encoded:
+    """`site` is the agent's name, which a formula may have as a term."""
     shard = _renamed(shard, respelled(shard.layout, space.layout))
     if not _has_columns_of(shard, space):
         raise _mismatch(shard, "columns")
@@ -42,7 +43,7 @@ def encode(shard: Shard, space: FeatureSpace) -> Encoded:
     if space.constants:
         names = [name for name in shard.layout.feature_columns() if name not in space.categories]
         numbers = _with_constants(numbers, np.array([space.constants.get(n) for n in names], float))
-    matrix = assemble(numbers, slots, texts, space, fill=shard.fill)
+    matrix = assemble(numbers, slots, texts, space, fill=shard.fill, site=site)
 
     if isinstance(shard.labels, TextColumn) != bool(space.classes):
         raise _mismatch(shard, "labels")

@@ -73,11 +73,11 @@ def take_features(
     categorical: Mapping[int, Collection[str]],
     missing: Missing,
     *,
-    unlabelled: Array | None = None,
+    unusable: Array | None = None,
     training: bool = True,
     consume: bool = False,
 ) -> Features:
-    """The `wanted` columns, in that order. `unlabelled` marks more rows to drop.
+    """The `wanted` columns, in that order. `unusable` marks more rows to drop.
 
     `categorical` has the categories that are known of each such column, if any.
     """
@@ -106,9 +106,10 @@ def take_features(
             "gaps."
         )
     if missing == "fill":
-        return Features(numbers, {n: c.with_missing_as_category() for n, c in texts.items()}, None)
-    if unlabelled is not None:
-        incomplete |= unlabelled
+        texts = {number: column.with_missing_as_category() for number, column in texts.items()}
+        incomplete[:] = False
+    if unusable is not None:
+        incomplete |= unusable
     if not incomplete.any():
         return Features(numbers, texts, None)
     kept = np.flatnonzero(~incomplete)

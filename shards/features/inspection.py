@@ -29,13 +29,14 @@ class ColumnFacts(NamedTuple):
 
 def inspect_columns(table: Table, selection: Selection, most: int) -> Iterator[ColumnFacts]:
     """The first `most` columns, and the label."""
-    layout, forced, _ = assign_roles(table, selection)
+    layout, forced, _, annotations, _ = assign_roles(table, selection)
+    options = {number: option for option, own in annotations.items() for number in own}
     numbers: list[int | None] = list(islice(range(layout.first, layout.last + 1), most))
     for number in numbers + [layout.label_number] * (layout.label_number not in numbers):
-        role = "left out" if number in layout.skipped else "feature"
+        role = options.get(number or 0, "left out") if number in layout.skipped else "feature"
         yield ColumnFacts(
             number,
-            layout.name(number) if number and layout.names else "",
+            table.layout.name(number) if number and layout.names else "",
             "label" if number == layout.label_number else role,
             *_content(table, number, number in forced),
         )

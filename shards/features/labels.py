@@ -10,6 +10,9 @@ from anylag.common.text import quote
 from anylag.shards.cells import plain_number
 from anylag.shards.columns import TextColumn
 from anylag.shards.features.extraction import as_numbers, holds_numbers, infinity_error
+from anylag.shards.features.variables import transformed
+from anylag.shards.narrowing import Array
+from anylag.shards.options import Selection
 from anylag.shards.table import Table
 
 _REGRESSION = "To predict a number, pass --loss squared; to choose another column, pass --label."
@@ -24,6 +27,24 @@ def read_targets(table: Table, number: int | None) -> Vector:
     )
     targets = as_numbers(table, number, remedy)
     _refuse_infinity(targets, table, number)
+    return targets
+
+
+def targets_in_domain(
+    table: Table, number: int | None, targets: Vector, kept: Array | None, selection: Selection
+) -> Vector:
+    """Of the `kept` rows, and after any transform that a formula gives them."""
+    if (formula := selection.formula) and len(formula.response) > 1:
+        targets = transformed(table, formula.response, "the label", {formula.label: number}, kept)
+    domain = selection.label_domain
+    if domain != "any" and (outside := targets <= 0 if domain == "positive" else targets < 0).any():
+        at = int(outside.argmax())
+        wanted = "above 0" if domain == "positive" else "0 or more"
+        remedy = "use --loss tweedie, which takes zeros" if targets[at] == 0 else "change --loss"
+        raise InputError(
+            f"{table.place(at if kept is None else int(kept[at]), number)}: under this loss a "
+            f"label must be {wanted}, not {targets[at]:g}. Correct the cell, or {remedy}."
+        )
     return targets
 
 

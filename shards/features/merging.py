@@ -32,7 +32,7 @@ class Merged(NamedTuple):
     """From comparing the sites. Each site's own are in its summary."""
 
 
-def merge_summaries(given: Mapping[str, Summary]) -> Merged:
+def merge_summaries(given: Mapping[str, Summary], *, has_formula: bool = False) -> Merged:
     """The keys are the agents' names. The first agent's file sets the order of the features."""
     if not given:
         raise InputError("There is no data to fit. Give at least one shard.")
@@ -82,7 +82,8 @@ def merge_summaries(given: Mapping[str, Summary]) -> Merged:
         category_spellings={name: own for name, own in spellings.items() if name is not None},
         constants=constants,
     )
-    _check_width(space)
+    if not has_formula:
+        check_width(space)
 
     numeric, categorical = space.offsets()
     minimum, maximum, means, deviation = np.zeros((4, space.width))
@@ -99,6 +100,18 @@ def merge_summaries(given: Mapping[str, Summary]) -> Merged:
     if first.category_counts is None:
         return Merged(space, ColumnStatistics(minimum, maximum, None, None), tuple(warnings))
     return Merged(space, ColumnStatistics(minimum, maximum, means, deviation), tuple(warnings))
+
+
+def merge_features(summaries: Sequence[Summary]) -> ColumnStatistics:
+    """From each site's summary of the features that a formula gives."""
+    pool = _Pool(len(summaries[0].minimum))
+    for summary in summaries:
+        pool.add(summary, summary.layout)
+    if summaries[0].sums is None:
+        return ColumnStatistics(pool.minimum, pool.maximum, None, None)
+    deviation = np.where(pool.minimum == pool.maximum, 0.0, np.sqrt(pool.squares / pool.count))
+    mean = np.clip(pool.mean, pool.minimum, pool.maximum)
+    return ColumnStatistics(pool.minimum, pool.maximum, mean, deviation)
 
 
 class _Pool:
@@ -166,8 +179,8 @@ def _original_classes(summaries: Mapping[str, Summary], classes: Sequence[str]) 
     return {name: originals[name] for name in classes if name in originals}
 
 
-def _check_width(space: FeatureSpace) -> None:
-    if space.width == 0:
+def check_width(space: FeatureSpace) -> None:
+    if space.width == 0 and not space.formula:
         raise InputError("No agent's rows have any features. Check the files, and --ignore.")
     if space.width > MAX_COEFFICIENTS:
         raise InputError(

@@ -12,10 +12,14 @@ from anylag.common.text import quote, tidy
 from anylag.shards.column_layout import ColumnLayout, unnamed
 from anylag.shards.columns import missing_rows
 from anylag.shards.features.spelling import match_names
+from anylag.shards.formula.terms import Formula
 from anylag.shards.options import Selection
 from anylag.shards.table import Table
 
 _RENAMED_INDEX = re.compile(r"Unnamed: 0(\.\d+)?|\.\.\.1")  # by pandas, and by R's readr
+
+
+_ANNOTATIONS = ("weights", "offset", "exposure", "event", "strata", "fold")
 
 
 class Roles(NamedTuple):
@@ -23,21 +27,75 @@ class Roles(NamedTuple):
     categorical: set[int]
     """The columns that the user has made so."""
     has_row_names: bool
+    annotations: dict[str, tuple[int, ...]]
+    """The columns that each option names."""
+    variables: dict[str, int]
+    """Those that a formula names on its right."""
 
 
 def assign_roles(table: Table, selection: Selection) -> Roles:
-    ignored = {_find(table, column, "--ignore") for column in selection.ignore}
-    forced = {_find(table, column, "--categorical") for column in selection.categorical}
+    ignored = {find_column(table, column, "--ignore") for column in selection.ignore}
+    forced = {find_column(table, column, "--categorical") for column in selection.categorical}
     label = _label_number(table, selection, ignored)
     labels = set() if label is None else {label}
+    annotations = _annotations(table, selection, label)
+    annotated = {number for numbers in annotations.values() for number in numbers}
     spacers = _spacers(table) - labels - forced
-    row_names = _row_names(table.layout, spacers) - labels - forced - ignored
+    row_names = _row_names(table.layout, spacers) - labels - forced - ignored - annotated
     if len(labels | ignored | spacers | row_names) == table.layout.count:  # the only features
         row_names = set()
-    skipped = tuple(sorted(labels | ignored | spacers | row_names))
-    return Roles(
-        replace(table.layout, skipped=skipped, label_number=label), forced, bool(row_names)
+    skipped, layout, variables = (
+        labels | ignored | spacers | row_names | annotated,
+        table.layout,
+        {},
     )
+    if formula := selection.formula:
+        variables = _variables(table, formula, labels | ignored)
+        forced |= {variables[s.column] for own, s in formula.each_step() if own.kind == "category"}
+        if formula.all_but is None:
+            skipped, row_names = set(range(1, layout.last + 1)), set()
+        skipped |= {find_column(table, name, "--formula") for name in formula.all_but or ()}
+        skipped -= set(variables.values())
+        # Not even the names of the other columns leave the site.
+        unused = skipped - labels - annotated
+        names = (unnamed(n) if n in unused else name for n, name in enumerate(layout.names, 1))
+        layout = replace(layout, names=tuple(names))
+    layout = replace(layout, skipped=tuple(sorted(skipped)), label_number=label)
+    return Roles(layout, forced, bool(row_names), annotations, variables)
+
+
+def _annotations(
+    table: Table, selection: Selection, label: int | None
+) -> dict[str, tuple[int, ...]]:
+    found = {}
+    for option in _ANNOTATIONS:
+        if given := getattr(selection, option):
+            names = [given] if isinstance(given, str) else given
+            found[option] = tuple(find_column(table, name, f"--{option}") for name in names)
+            if label in found[option]:
+                raise InputError(
+                    f"{table.name}: {table.describe(label)} is the label, so it cannot be "
+                    f"--{option} too. Choose another label with --label."
+                )
+    return found
+
+
+def _variables(table: Table, formula: Formula, taken: set[int]) -> dict[str, int]:
+    if table.layout.open_ended or table.unit != 1:
+        raise InputError(f"A formula needs a table, and {table.name} is LIBSVM or IDX.")
+    variables = {}
+    for _, step in formula.each_step():
+        if step.column == "site" and "site" not in map(str.lower, table.layout.names):
+            raise InputError(
+                f"{table.name} has no column 'site'. For the site itself, write site()."
+            )
+        variables[step.column] = number = find_column(table, step.column, "--formula")
+        if number in taken:
+            raise InputError(
+                f"{table.name}: --formula has {table.describe(number)} as a term, but it is the "
+                "label or is ignored."
+            )
+    return variables
 
 
 def _spacers(table: Table) -> set[int]:
@@ -60,7 +118,7 @@ def _row_names(layout: ColumnLayout, spacers: set[int]) -> set[int]:
     return set(takewhile(is_index, numbers))
 
 
-def _find(table: Table, column: str, flag: str) -> int:
+def find_column(table: Table, column: str, flag: str) -> int:
     """The number of the column that the user means. A name wins over a number."""
     layout, name = table.layout, tidy(column)
     name = match_names([name], layout.names).get(name, name)
@@ -90,11 +148,13 @@ def _label_number(table: Table, selection: Selection, ignored: set[int]) -> int 
         if selection.label is not None:
             raise InputError(f"{table.name} has its labels beside its columns. Leave out --label.")
         return None
-    if selection.label is None and table.no_labels_remedy:
+    if selection.label is None and not selection.formula and table.no_labels_remedy:
         raise InputError(f"{table.name} comes without labels. {table.no_labels_remedy}")
     label = table.layout.last
-    if selection.label is not None:
-        label = _find(table, selection.label, "--label")
+    if selection.formula:
+        label = find_column(table, selection.formula.label, "--formula")
+    elif selection.label is not None:
+        label = find_column(table, selection.label, "--label")
     if label in ignored:
         raise InputError(
             f"{table.name}: {table.describe(label)} is the label, so it cannot be ignored. "

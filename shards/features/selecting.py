@@ -2,6 +2,8 @@
 
 from collections import Counter
 
+import numpy as np
+
 from anylag.common.errors import InputError
 from anylag.common.text import quote
 from anylag.shards.cells import TRUTH_VALUES, sorted_words
@@ -14,10 +16,17 @@ from anylag.shards.features.advice import (
     row_names_note,
     word_advice,
 )
+from anylag.shards.features.annotations import read_annotations
 from anylag.shards.features.extraction import holds_numbers, take_features
-from anylag.shards.features.labels import check_classes, read_classes, read_targets
+from anylag.shards.features.labels import (
+    check_classes,
+    read_classes,
+    read_targets,
+    targets_in_domain,
+)
 from anylag.shards.features.roles import assign_roles
 from anylag.shards.features.shard import Shard
+from anylag.shards.features.variables import check_transforms, computed_with, with_dates
 from anylag.shards.narrowing import is_sparse
 from anylag.shards.options import Selection
 from anylag.shards.table import Table
@@ -25,31 +34,52 @@ from anylag.shards.table import Table
 
 def select(table: Table, selection: Selection, *, consume: bool = False) -> Shard:
     """With `consume`, the shard may take over the table's memory: never use the table again."""
-    layout, forced, has_row_names = assign_roles(table, selection)
-    label, skipped = layout.label_number, set(layout.skipped)
-    _check_layout(layout, table)
+    layout, forced, has_row_names, roles, variables = assign_roles(table, selection)
+    label, skipped, formula = layout.label_number, set(layout.skipped), selection.formula
+    _check_layout(layout, table, may_lack_features=formula is not None)
+    table = with_dates(table, formula, variables) if formula else table
 
     labels = (
         read_classes(table, label, any_words=label in forced)
         if selection.classify
         else read_targets(table, label)
     )
-    unlabelled = missing_rows(labels)
-    if unlabelled.any() and selection.missing != "drop":
+    unusable, may_drop = missing_rows(labels), selection.missing == "drop"
+    if unusable.any() and not may_drop:
         raise InputError(
-            f"{table.place(int(unlabelled.argmax()), label)}: the label is missing (empty, NaN, "
+            f"{table.place(int(unusable.argmax()), label)}: the label is missing (empty, NaN, "
             "NA, ? or the like), and a label cannot be filled in. Pass --missing drop to leave "
             "such rows out."
         )
+    annotations, gaps = read_annotations(table, roles, may_drop=may_drop, folds=selection.folds)
+    weightless = (
+        np.zeros(table.rows, bool) if annotations.weights is None else annotations.weights == 0
+    )
 
     wanted = layout.feature_numbers()
-    categorical = dict.fromkeys(_categorical(table, forced - skipped, skipped), ())
+    computed = computed_with(formula, variables) if formula else set()
+    if both := computed & forced:
+        raise InputError(
+            f"{table.name}: {table.describe(min(both))} cannot be both a category and a number."
+        )
+    categorical = dict.fromkeys(_categorical(table, forced - skipped, skipped | computed), ())
     features = take_features(
-        table, wanted, categorical, selection.missing, unlabelled=unlabelled, consume=consume
+        table,
+        wanted,
+        categorical,
+        selection.missing,
+        unusable=unusable | gaps | weightless,
+        consume=consume and not formula,
     )
     if features.kept is not None:
-        labels = labels[features.kept]
+        labels, annotations = labels[features.kept], annotations[features.kept]
+    if formula:
+        check_transforms(table, formula, variables, features.kept)
+    if not isinstance(labels, TextColumn):
+        labels = targets_in_domain(table, label, labels, features.kept, selection)
     warnings = list(table.notes)
+    if weightless.any():
+        warnings.append(f"{table.name}: left out {weightless.sum():,} rows whose weight is 0.")
     if has_row_names:
         warnings.append(row_names_note(table))
     if isinstance(labels, TextColumn):
@@ -70,20 +100,21 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
         labels=labels,
         unit=table.unit,
         fill=selection.missing == "fill",
-        dropped_rows=table.rows - len(labels),
+        dropped_rows=table.rows - len(labels) - int(weightless.sum()),
         warnings=tuple(warnings),
         coded_classes=_coded_classes(table, label, labels),
         truth_columns=tuple(layout.name(n) for n in numeric if is_true_or_false(table.column(n))),
+        annotations=annotations,
     )
 
 
-def _check_layout(layout: ColumnLayout, table: Table) -> None:
-    if layout.feature_count == 0 and not layout.open_ended:
+def _check_layout(layout: ColumnLayout, table: Table, *, may_lack_features: bool) -> None:
+    if layout.feature_count == 0 and not (layout.open_ended or may_lack_features):
         remedy = "Check the separator (--separator)." if layout.count == 1 else "Ignore fewer."
         raise InputError(f"{table.name} has no columns to use but the label. {remedy}")
     if not layout.names:
         return
-    [(name, count)] = Counter(layout.used_columns()).most_common(1)
+    [(name, count)] = Counter(layout.used_columns()).most_common(1) or [("", 0)]
     if count > 1:
         raise InputError(
             f"{table.name} has {count} columns named {quote(name)}. Rename them, or leave some "

@@ -12,6 +12,7 @@ from anylag.common.errors import InputError
 from anylag.shards.cells import sorted_words
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import TextColumn
+from anylag.shards.features.annotations import Annotations
 from anylag.shards.narrowing import Array
 
 
@@ -34,6 +35,7 @@ class Shard:
     """Classes that are value labels, in the order of their codes."""
     is_site: bool = True
     """False for a part of one table."""
+    annotations: Annotations = field(default_factory=Annotations, repr=False)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -49,7 +51,8 @@ class Shard:
         numbers, crc = self.numbers, 0
         dense = isinstance(numbers, np.ndarray)
         columns = [numbers] if dense else [numbers.data, numbers.indices, numbers.indptr]
-        for column in (*columns, *self.texts.values(), self.labels):
+        columns += [*self.texts.values(), self.labels]
+        for column in columns + [own for own in vars(self.annotations).values() if own is not None]:
             if isinstance(column, TextColumn):
                 crc, column = zlib.crc32(repr(column.words).encode(), crc), column.codes
             crc = zlib.crc32(column.ravel("K").data, crc)
@@ -95,4 +98,5 @@ def _take(shard: Shard, rows: Array) -> Shard:
         texts={name: column[rows] for name, column in shard.texts.items()},
         labels=shard.labels[rows],
         is_site=False,
+        annotations=shard.annotations[rows],
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.shards.column_layout import ColumnLayout
+from anylag.shards.formula.terms import Formula
 from anylag.shards.narrowing import Array
 
 
@@ -30,9 +31,15 @@ class FeatureSpace:
     """What the other spellings that sites had stand for. Those of categories are by column."""
     constants: dict[str, float] = field(default_factory=dict)
     """The value of each column that only rounding keeps from being constant."""
+    formula: Formula | None = None
+    """If there is one, its terms are the features, and the fields above describe its columns."""
+    offset_columns: dict[str, str] = field(default_factory=dict)
+    """The names of the offset's column and the exposure's, by option."""
 
     @property
     def width(self) -> int:
+        if self.formula:
+            return self.formula.width
         return self.layout.feature_count + sum(len(c) - 1 for c in self.categories.values())
 
     def words(self, column: str | None) -> tuple[tuple[str, ...], dict[str, str]]:
@@ -45,6 +52,9 @@ class FeatureSpace:
         return list(self.each_feature_name())
 
     def each_feature_name(self) -> Iterator[str]:
+        if self.formula:
+            yield from self.formula.each_feature_name()
+            return
         for column in map(self.layout.name, self.layout.feature_numbers().data):
             if column in self.categories:
                 yield from (f"{column}={category}" for category in self.categories[column])

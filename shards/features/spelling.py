@@ -3,7 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
+from anylag.common.text import tidy
 from anylag.shards.cells import MISSING_CATEGORY, plain_number
+from anylag.shards.column_layout import ColumnLayout
 
 _DIGITS, _LETTERS = {"0", "1"}, {"f", "t", "n", "y"}
 _TRUTH_PAIRS = (("false", "true"), ("no", "yes"), ("0", "1"), ("f", "t"), ("n", "y"))
@@ -51,6 +53,13 @@ def match_names(own: Collection[str], known: Collection[str]) -> dict[str, str]:
         return {}
     mine, theirs = _only_ones(own, folded), _only_ones(known, folded)
     return {name: theirs[key] for key, name in mine.items() if name in strange and key in theirs}
+
+
+def name_in(layout: ColumnLayout, column: str) -> str:
+    """For a column that a site has found already, by its name in any case or by its number."""
+    name = tidy(column)
+    name = match_names([name], layout.names).get(name, name)
+    return name if name in layout.names or not name.isdecimal() else layout.name(int(name))
 
 
 def match_words(

@@ -98,6 +98,13 @@ def summarise(shard: Shard, moments: bool) -> Summary:
     )
 
 
+def summarise_features(features: Matrix, name: str, moments: bool) -> Summary:
+    """As if they were the columns of a table."""
+    rows, width = features.shape
+    shard = Shard(name, ColumnLayout(width), features, {}, np.zeros(rows), 1.0, False, 0, ())
+    return summarise(replace(shard, is_site=False), moments)
+
+
 def _finite(sums: Callable[[Matrix], Sums], shard: Shard) -> Sums:
     with np.errstate(over="ignore", invalid="ignore"):
         result = sums(shard.numbers)

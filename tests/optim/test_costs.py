@@ -9,6 +9,7 @@ import scipy.sparse
 from scipy.special import expit, huber, logsumexp
 
 from anylag.common.arrays import STORAGE_TYPES
+from anylag.optim.datafit import Datafit
 from anylag.optim.design import Design
 from anylag.optim.gram import Gram
 from anylag.optim.linear import LinearCost
@@ -37,7 +38,7 @@ def make_cost(name, rows, width, *, sparse=False, dtype=np.float64, density=0.7,
     design = Design(scipy.sparse.csr_array(stored) if sparse else stored, scaling)
     features = (stored - scaling.shift) * scaling.gain
     features = np.column_stack([features, np.ones(rows)]) if intercept else features
-    return LinearCost(design, y, LOSSES[name][0], L2, 2 * rows), features, y
+    return LinearCost(design, Datafit(LOSSES[name][0], y), L2, 2 * rows), features, y
 
 
 @pytest.mark.parametrize("rows", [37, 9001], ids=["numpy", "kernel"])

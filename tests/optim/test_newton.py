@@ -162,13 +162,13 @@ def test_misshapen_questions_and_answers_are_rejected():
     root, leaf = sim.agents["agent-1"], sim.agents["agent-0"]
     epoch, x = root.iteration.epoch, np.zeros(7)
     for agent, sender, content in [
-        (root, "agent-2", Answer(1, Sums(0.0, 0.0, x[:3]))),
-        (root, "agent-2", Answer(1, Sums(0.0, 0.0, x))),
+        (root, "agent-2", Answer(1, (Sums(0.0, 0.0, x[:3]),))),
+        (root, "agent-2", Answer(1, (Sums(0.0, 0.0, x),))),
         (root, "agent-2", Answer(1)),
-        (root, "agent-2", Question(9, Query(x), 0, 0.0)),
-        (leaf, "agent-1", Question(9, Query(x[:3]), 0, 0.0)),
-        (leaf, "agent-1", Question(9, Query(x, CurvatureRequest(columns=(7,))), 0, 0.0)),
-        (leaf, "agent-2", Question(9, Query(x), 0, 0.0)),
+        (root, "agent-2", Question(9, (Query(x),), 0, 0.0)),
+        (leaf, "agent-1", Question(9, (Query(x[:3]),), 0, 0.0)),
+        (leaf, "agent-1", Question(9, (Query(x, CurvatureRequest(columns=(7,))),), 0, 0.0)),
+        (leaf, "agent-2", Question(9, (Query(x),), 0, 0.0)),
     ]:
         agent.receive(sender, Parcel(0, epoch, 2**62, 0, 0, content), sim.now)
     leaf.receive("agent-1", Value(0, epoch, 2**62, 0, 0, 0.0, x), sim.now)

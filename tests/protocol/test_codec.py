@@ -27,8 +27,8 @@ SAMPLES = [
     wire.Describe(Selection("y", ("id",)), True, "relay", 0.0, serial=1),
     wire.Define(Problem(2, 3, 0.1, 0.0, (None, 1.0, 2.0), ()), 0.5, serial=2),
     Probe(Query(np.ones(2)), {"b": np.zeros(2)}, serial=3),
-    wire.Parcel(1, 2, 3, 4, 0, Question(5, Query(np.ones(2), CurvatureRequest()), 4, 0.5)),
-    wire.Parcel(1, 2, 3, 4, 1, Answer(5, SUMS, 2, 30, slowest={"a": 0.1})),
+    wire.Parcel(1, 2, 3, 4, 0, Question(5, (Query(np.ones(2), CurvatureRequest()),), 4, 0.5)),
+    wire.Parcel(1, 2, 3, 4, 1, Answer(5, (SUMS,), 2, 30, slowest={"a": 0.1})),
     wire.Finish("converged", "done", None, 2, 0.25),
 ]
 ODD_VALUES = [None, True, -1, 2**64 - 1, 1.5, np.nan, np.inf, "x", b"", b"\xff" * 8, [], [[]], {}]
@@ -98,10 +98,10 @@ def test_a_declared_length_allocates_nothing(body):
 def test_long_vectors_travel_as_views_and_a_frame_that_is_cut_short_is_rejected():
     rng = np.random.default_rng(0)
     sums = Sums(0.5, 0.0, rng.random(100_000), rough_triangles=rng.random(20_001, np.float32))
-    pieces = encode_in_parts(wire.Parcel(1, 2, 3, 4, 0, Answer(5, sums)))
+    pieces = encode_in_parts(wire.Parcel(1, 2, 3, 4, 0, Answer(5, (sums,))))
     assert np.shares_memory(np.frombuffer(pieces[1]), sums.gradient)
     frame = b"".join(pieces)
-    arrived = decode(frame).content.sums
+    arrived = decode(frame).content.sums[0]
     np.testing.assert_array_equal(arrived.gradient, sums.gradient)
     np.testing.assert_array_equal(arrived.rough_triangles, sums.rough_triangles)
     for length in (5, 40, len(pieces[0]), len(frame) - 8):

@@ -1,0 +1,32 @@
+"""`anylag summary`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from anylag.cli.terminal import say
+from anylag.common.errors import InputError
+
+
+def summary(
+    run_dir: Annotated[Path, typer.Argument(help="A run's folder, or an agent's --state.")],
+    out: Annotated[Path | None, typer.Option(help="A .csv or .html file to write.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace --out.")] = False,
+) -> None:
+    """Show the table of estimates, or save it as CSV or as a page with a forest plot."""
+    from anylag.runs.result import read_result
+    from anylag.runs.summary import FitSummary
+
+    if out and out.exists() and not overwrite:
+        raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
+    report, model = read_result(run_dir)
+    if model is None:
+        raise InputError(f"The run in {run_dir} ended before it had a model. {report.message}")
+    if out is None:
+        print(FitSummary(report, model))
+        return
+    FitSummary(report, model).save(out)
+    if caveat := report.caveat:  # a CSV file has no place for it
+        say(f"note: {caveat}")
+    print(f"Saved {out}")

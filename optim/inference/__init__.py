@@ -1,0 +1,1 @@
+"""What the root works out beside the fit: aliased columns, standard errors, cross-validation."""

@@ -1,0 +1,79 @@
+"""Options that do not go together, and why."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from anylag.common.errors import InputError
+from anylag.runs.options import flag
+
+if TYPE_CHECKING:
+    from anylag.runs.settings import Settings
+
+_OF_COX = ("event", "strata", "ties", "baseline")
+
+
+def check_conflicts(settings: "Settings") -> None:
+    for find in (_with_the_loss, _with_the_formula, _with_errors, _with_a_path, _with_the_method):
+        for reason in find(settings):
+            raise InputError(reason)
+
+
+def _with_the_loss(settings: "Settings") -> Iterator[str]:
+    loss, kind = settings.loss, settings.loss_kind
+    if settings.positive and loss not in (None, "logistic"):
+        yield f"--positive is for the logistic loss, not for --loss {loss}."
+    if settings.class_weight and not kind.classifies:
+        yield f"--class-weight is for classes, and --loss {loss} has none. Use --weights."
+    if settings.exposure and not kind.log_link:
+        yield "--exposure is for --loss poisson, gamma or tweedie. Other losses take an --offset."
+    for name, owner in ("power", "tweedie"), *((own, "cox") for own in _OF_COX):
+        if getattr(settings, name) != getattr(type(settings), name) and loss != owner:
+            yield f"{flag(name)} is for --loss {owner}."
+    if loss == "cox" and not settings.event:
+        yield "--loss cox needs --event: the column that is 1 for an event, and 0 for censoring."
+
+
+def _with_the_formula(settings: "Settings") -> Iterator[str]:
+    if not (formula := settings.parsed_formula):
+        return
+    if settings.label not in (None, formula.label):
+        yield f"--formula has the label {formula.label}. Leave out --label."
+    if len(formula.response) > 1 and settings.loss_kind.classifies:
+        yield "A function of the label needs a loss for numbers, such as --loss squared."
+    if formula.has_site and settings.error_kind == "site":
+        yield "With site() as a term each site's score sums to zero, so --errors site would be 0."
+
+
+def _with_errors(settings: "Settings") -> Iterator[str]:
+    if settings.error_kind and settings.is_penalised:
+        yield (
+            "A penalty or a bound biases the estimates, so intervals and p-values would not mean "
+            "what they say. Leave out --errors, or --l1, --l2, --cv and the bounds."
+        )
+    if settings.error_kind == "model" and not settings.loss_kind.has_likelihood:
+        yield f"--loss {settings.loss} is no likelihood, so it has no --errors model. Use robust."
+    if settings.error_kind == "model" and settings.class_weight:
+        yield "Balanced weights count no rows, so --errors model would be false. Use robust."
+
+
+def _with_a_path(settings: "Settings") -> Iterator[str]:
+    paths = (settings.l1_path is not None) + (settings.l2_path is not None)
+    if (paths or settings.fold) and not settings.cv:
+        yield "--fold, and several values of --l1 or --l2, need --cv FOLDS."
+    if paths > 1:
+        yield "--cv chooses one penalty. Give the other a single value."
+    if settings.cv and not paths and settings.l2 is not None:
+        yield "--cv has nothing to choose. Give --l1 or --l2 several values, or auto."
+
+
+def _with_the_method(settings: "Settings") -> Iterator[str]:
+    if settings.method in ("auto", "newton"):
+        return
+    if math.isinf(settings.loss_kind.max_curvature):
+        yield (
+            f"{settings.method} takes its step from a bound on each row's curvature, and "
+            f"--loss {settings.loss} has none. Use --method newton."
+        )
+    if settings.error_kind or settings.cv:
+        yield f"{'--cv' if settings.cv else '--errors'} needs newton's rounds. Use --method newton."

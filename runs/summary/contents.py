@@ -1,0 +1,137 @@
+"""What a summary says, whatever its form."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from anylag.optim.losses import LOSSES
+from anylag.runs.inference import INTERCEPT, Inference, Term
+from anylag.runs.model import Model
+from anylag.runs.result import Report
+
+MOST_SHOWN = 200
+_TITLES = {
+    "logistic": "Logistic regression",
+    "softmax": "Multinomial regression",
+    "squared": "Linear regression",
+    "huber": "Huber regression",
+    "poisson": "Poisson regression",
+    "gamma": "Gamma regression",
+    "tweedie": "Tweedie regression",
+    "cox": "Cox regression",
+}
+_ERRORS = {"model": "model-based", "robust": "robust (HC0)", "site": "clustered by site"}
+
+
+@dataclass(frozen=True)
+class Contents:
+    report: Report
+    model: Model
+    title: str
+    facts: tuple[tuple[str, str], ...]
+    shown: tuple[Term, ...]
+    """All terms; or of a very long list without errors, the largest."""
+    ratio: str | None
+    """What the exponential of an estimate is called, where it means something."""
+    remarks: tuple[str, ...]
+
+    def terms(self) -> Iterator[Term]:
+        inference = self.report.inference
+        return iter(inference.terms) if inference else _coefficients(self.model)
+
+
+def gather(report: Report, model: Model) -> Contents:
+    remarks = list(report.notes)
+    if report.inference:
+        shown = report.inference.terms
+    else:
+        sizes = np.abs(model.weights)
+        least = (
+            np.partition(sizes, -MOST_SHOWN, None)[-MOST_SHOWN] if sizes.size > MOST_SHOWN else 0
+        )
+        shown = _largest(_coefficients(model), float(least), sizes.size)
+        if sizes.size > MOST_SHOWN:
+            remarks.append(
+                f"Only the largest of {sizes.size:,} coefficients are shown. The CSV has all."
+            )
+        remarks.append(_why_no_errors(report))
+    title = _TITLES[model.loss] if model.loss else "A sum of costs"
+    title += f" (power {model.power:g})" if model.power else ""
+    # Softmax's own coefficients have no reference class, so they are no ratios.
+    has_ratio = model.loss and (report.inference or model.loss != "softmax")
+    ratio = LOSSES[model.loss].ratio if model.loss and has_ratio else None
+    return Contents(
+        report, model, title, tuple(_facts(report, model)), shown, ratio, tuple(remarks)
+    )
+
+
+def _largest(terms: Iterator[Term], least: float, count: int) -> tuple[Term, ...]:
+    kept: list[Term] = []
+    for term in terms:
+        size = abs(term.estimate or 0.0)
+        large = size > least or (size == least > 0 and len(kept) < MOST_SHOWN)
+        if count <= MOST_SHOWN or large or is_intercept(term):
+            kept.append(term)
+    return tuple(kept)
+
+
+def is_intercept(term: Term) -> bool:
+    return term.name.rpartition(": ")[2] == INTERCEPT
+
+
+def _coefficients(model: Model) -> Iterator[Term]:
+    features = model.features
+    prefixes = [f"{name}: " for name in model.classes] if model.loss == "softmax" else [""]
+    for prefix, weights, bias in zip(prefixes, model.weights, model.biases.tolist(), strict=True):
+        if model.biases.any():
+            yield Term(prefix + INTERCEPT, bias)
+        yield from (Term(prefix + n, w) for n, w in zip(features, weights.data, strict=True))
+
+
+def _why_no_errors(report: Report) -> str:
+    settings = report.settings
+    if settings and settings.error_kind:
+        return "There are no standard errors, since the fit did not converge."
+    if settings and settings.is_penalised:
+        return "There are no standard errors, since a penalty or a bound biases the estimates."
+    return "For standard errors, fit with --formula or --errors, and with no penalty."
+
+
+def _facts(report: Report, model: Model) -> Iterator[tuple[str, str]]:
+    if model.space and model.space.formula:
+        yield "formula", model.space.formula.text
+    if model.space and model.loss == "logistic":
+        negative, positive = model.outcomes
+        yield "outcome", f"{model.space.label or 'y'} is {positive}, against {negative}"
+    if model.loss == "softmax" and report.inference:
+        yield "outcome", f"each class against {model.classes[0]}"
+    if (settings := report.settings) and model.loss == "cox":
+        baseline = "one for all sites" if settings.baseline == "shared" else "one for each site"
+        strata = f", by {', '.join(settings.strata)}" * bool(settings.strata)
+        yield "baseline", f"{baseline}{strata}; {settings.ties.title()}'s ties"
+    yield "status", f"{report.status}. {report.message}"
+    yield from fit_facts(report)
+
+
+def fit_facts(report: Report) -> Iterator[tuple[str, str]]:
+    if chosen := report.cross_validation:
+        among = f"the best of {len(chosen.values)} values on {chosen.folds} folds"
+        yield "penalty", f"{chosen.penalty} = {chosen.best:.6g}, {among}"
+    if inference := report.inference:
+        yield from _measures(inference)
+
+
+def _measures(inference: Inference) -> Iterator[tuple[str, str]]:
+    dropped, sites = sum(site.dropped_rows for site in inference.sites), len(inference.sites)
+    rows = f"{inference.rows:,} used at {sites:,} site{'s' * (sites != 1)}, {dropped:,} dropped"
+    yield "rows", rows + ("" if inference.events is None else f"; {inference.events:,} events")
+    test = "z" if inference.df_test is None else f"t on {inference.df_test:,} df"
+    yield "errors", f"{_ERRORS[inference.errors]}; tests and intervals from {test}"
+    deviance = f"{inference.deviance:.8g}"
+    deviance += f" on {inference.df_residual:,} df" * (inference.events is None)
+    if inference.dispersion is not None:
+        deviance += f"; dispersion {inference.dispersion:.6g}"
+    yield "deviance", deviance
+    if inference.aic is not None:
+        yield "AIC", f"{inference.aic:.8g}; log-likelihood {inference.log_likelihood:.8g}"

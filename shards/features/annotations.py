@@ -1,0 +1,99 @@
+"""What a row has beside its features and label: its weight, offset, event, stratum and fold."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from anylag.common.arrays import Vector
+from anylag.common.errors import InputError
+from anylag.shards.columns import TextColumn, missing_rows
+from anylag.shards.features.extraction import as_numbers
+from anylag.shards.features.spelling import truth_of
+from anylag.shards.narrowing import Array
+from anylag.shards.table import Table
+
+_Rule = tuple[Callable[[Vector], Array], str]
+_RULES: dict[str, _Rule] = {
+    "weights": (lambda v: (v >= 0) & (v < 1e100), "a weight must be finite, and 0 or more"),
+    "offset": (np.isfinite, "an offset must be finite"),
+    "exposure": (lambda v: (v > 0) & (v < np.inf), "an exposure must be finite, and above 0"),
+    "event": (lambda v: (v == 0) | (v == 1), "an event is 1 or true, and censoring 0 or false"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Annotations:
+    weights: Vector | None = None
+    offsets: Vector | None = None
+    """With the logarithm of the exposure."""
+    events: Vector | None = None
+    strata: TextColumn | None = None
+    folds: Vector | None = None
+
+    def __getitem__(self, rows: Array) -> "Annotations":
+        return Annotations(*(None if own is None else own[rows] for own in vars(self).values()))
+
+
+def read_annotations(
+    table: Table, roles: Mapping[str, tuple[int, ...]], *, may_drop: bool, folds: int = 0
+) -> tuple[Annotations, Array]:
+    """`roles` has the columns' numbers by option. Also marks the rows that lack one of them."""
+    gaps = np.zeros(table.rows, bool)
+
+    def note_gaps(role: str, missing: Array, place: Callable[[int], str]) -> None:
+        if missing.any() and not may_drop:
+            raise InputError(
+                f"{place(int(missing.argmax()))}: the value for --{role} is missing, and cannot "
+                "be filled in. Pass --missing drop to leave such rows out."
+            )
+        gaps[missing] = True
+
+    def numbers(role: str, rule: _Rule) -> Vector | None:
+        def place(row: int) -> str:
+            return table.place(row, *own) if own else f"{table.name}, row {row + 1}"
+
+        if own := roles.get(role):
+            values = _as_events(table, *own) if role == "event" else None
+            values = as_numbers(table, own[0], "Correct the cell.") if values is None else values
+        elif (values := table.beside.get(role)) is None:
+            return None
+        note_gaps(role, missing := np.isnan(values), place)
+        if (wrong := ~(rule[0](values) | missing)).any():
+            row = int(wrong.argmax())
+            raise InputError(f"{place(row)}: {rule[1]}, not {values[row]:g}.")
+        return values
+
+    weights, offsets, exposure, events = (numbers(role, rule) for role, rule in _RULES.items())
+    if exposure is not None:
+        offsets = np.log(exposure) + (0.0 if offsets is None else offsets)
+    strata = None
+    for number in roles.get("strata", ()):
+        words = table.words(number)
+        note_gaps("strata", missing_rows(words), lambda row, at=number: table.place(row, at))  # type: ignore[misc]
+        strata = words if strata is None else _crossed(strata, words)
+    own_folds = numbers("fold", (lambda v: _is_fold(v, folds), f"a fold is one of 1 to {folds}"))
+    own_folds = None if own_folds is None else own_folds % folds
+    return Annotations(weights, offsets, events, strata, own_folds), gaps
+
+
+def _as_events(table: Table, number: int) -> Vector | None:
+    """Where they are spelled as truth values."""
+    if not isinstance(column := table.column(number), TextColumn):
+        return None
+    truths = [truth_of(word) for word in column.words]
+    return None if None in truths else np.array([*truths, None], np.float64)[column.codes]
+
+
+def _is_fold(values: Vector, folds: int) -> Array:
+    """They may count from 0 too."""
+    first = 0 if (values == 0).any() else 1
+    return np.isin(values, np.arange(first, first + folds))
+
+
+def _crossed(first: TextColumn, second: TextColumn) -> TextColumn:
+    """Rows with a gap get some stratum, and are dropped later."""
+    pairs, codes = np.unique(np.stack([first.codes, second.codes]), axis=1, return_inverse=True)
+    ours, theirs = (*first.words, ""), (*second.words, "")
+    words = tuple(repr((ours[a], theirs[b])) for a, b in pairs.T.tolist())
+    return TextColumn(codes.ravel().astype(np.int32), words)

@@ -1,0 +1,121 @@
+"""What a formula learns from all sites' rows: levels, references, centres and boundary knots."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from anylag.common.errors import InputError
+from anylag.common.names import list_names
+from anylag.common.text import quote
+from anylag.shards.cells import MISSING_CATEGORY
+from anylag.shards.features.space import ColumnStatistics, FeatureSpace
+from anylag.shards.features.spelling import match_words, name_in
+from anylag.shards.formula.parsing import parse_formula
+from anylag.shards.formula.terms import Expression, Factor, Formula, Term
+
+
+def with_formula(
+    space: FeatureSpace, formula: Formula, sites: Sequence[str], *, has_constant: bool
+) -> FeatureSpace:
+    """`has_constant` says that an intercept or a baseline hazard absorbs a reference level."""
+    if formula.all_but is not None:
+        columns = space.layout.feature_columns()
+        mentioned = [step.column for _, step in formula.each_step()]
+        spelled = {name_in(space.layout, name): name for name in reversed(mentioned)}
+        formula = parse_formula(formula.text, tuple(spelled.get(name, name) for name in columns))
+    factors = tuple(_agreed(factor, space, sites) for factor in formula.factors)
+    terms = _coded(formula.terms, factors, has_constant)
+    return replace(space, formula=replace(formula, factors=factors, terms=terms))
+
+
+def pending(formula: Formula) -> Formula | None:
+    """A formula of the expressions whose statistics are needed next, if any are."""
+    needed = dict.fromkeys(filter(None, (_operand(factor)[0] for factor in formula.factors)))
+    names = {_operand(factor)[0]: factor.name for factor in formula.factors}
+    factors = tuple(Factor(names[steps], "number", steps) for steps in needed)
+    terms = tuple(Term((at,)) for at in range(len(factors)))
+    return replace(formula, factors=factors, terms=terms) if factors else None
+
+
+def learn(formula: Formula, asked: Formula, statistics: ColumnStatistics, rows: int) -> Formula:
+    """From the statistics of the features that `pending` gave."""
+    places = {factor.steps: at for at, factor in enumerate(asked.factors)}
+    assert statistics.mean is not None and statistics.deviation is not None
+    factors = []
+    for factor in formula.factors:
+        operand, at = _operand(factor)
+        if operand and at < len(steps := list(factor.steps)):
+            divisor = statistics.deviation[places[operand]] * math.sqrt(rows / max(rows - 1, 1))
+            divisor = divisor if steps[at].operation == "scale" and divisor else 1.0
+            numbers = float(statistics.mean[places[operand]]), float(divisor)
+            steps[at] = replace(steps[at], numbers=numbers)
+            factor = replace(factor, steps=tuple(steps))
+        elif operand:
+            ends = statistics.minimum[places[operand]], statistics.maximum[places[operand]]
+            factor = _with_sound_knots(replace(factor, boundary=tuple(map(float, ends))))
+        factors.append(factor)
+    return replace(formula, factors=tuple(factors))
+
+
+def _operand(factor: Factor) -> tuple[Expression, int]:
+    """That of its first pending step, and the step's place. A spline's place is past the end."""
+    starts: list[int] = []
+    for at, step in enumerate(factor.steps):
+        if step.is_pending:
+            return factor.steps[starts[-1] : at], at
+        starts.append([at, *(starts.pop() for _ in range(step.operands))][-1])
+    return factor.steps if factor.is_pending else (), len(factor.steps)
+
+
+def _with_sound_knots(factor: Factor) -> Factor:
+    if (
+        factor.boundary
+        and not factor.boundary[0] < factor.knots[0] <= factor.knots[-1] < factor.boundary[1]
+    ):
+        raise InputError(
+            f"The knots of {factor.name} must lie between its boundaries, "
+            f"{factor.boundary[0]:.6g} and {factor.boundary[1]:.6g}."
+        )
+    return factor
+
+
+def _agreed(factor: Factor, space: FeatureSpace, sites: Sequence[str]) -> Factor:
+    if factor.kind == "site":
+        return _with_levels(factor, sorted(sites), {})
+    steps = (
+        s if not s.column else replace(s, column=name_in(space.layout, s.column))
+        for s in factor.steps
+    )
+    factor = replace(factor, steps=tuple(steps))
+    if factor.kind in ("column", "category") and factor.steps[0].column in space.categories:
+        return _with_levels(replace(factor, kind="category"), *space.words(factor.steps[0].column))
+    return replace(factor, kind="number") if factor.kind == "column" else _with_sound_knots(factor)
+
+
+def _with_levels(factor: Factor, words: Sequence[str], spellings: Mapping[str, str]) -> Factor:
+    listed = list_names([quote(word) for word in words])
+    if len(words) < 2:
+        raise InputError(f"{factor.name} has only {listed} in all rows. Take it out of --formula.")
+    chosen = [match_words([own], words, spellings).get(own, own) for own in factor.levels]
+    if chosen and chosen[0] not in words:
+        raise InputError(
+            f"The reference {quote(chosen[0])} is no level of {factor.name}: {listed}."
+        )
+    ordered = sorted(words, key=lambda word: (word not in chosen, word == MISSING_CATEGORY))
+    return replace(factor, levels=tuple(ordered))
+
+
+def _coded(
+    terms: Sequence[Term], factors: Sequence[Factor], has_constant: bool
+) -> tuple[Term, ...]:
+    """R's rule: a category drops its reference level if an earlier term covers the rest."""
+    coded: list[Term] = []
+    for term in terms:
+        full = []
+        for at in (own for own in term.factors if factors[own].is_categorical):
+            rest = set(term.factors) - {at}
+            if not has_constant or (rest and not any(rest <= set(t.factors) for t in coded)):
+                full.append(at)
+            has_constant = True
+        coded.append(Term(term.factors, tuple(full)))
+    return tuple(coded)

@@ -1,0 +1,104 @@
+"""What leaves an agent about its rows' weights, folds and event times, and the agents' sum."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from anylag.common.arrays import Vector
+from anylag.shards.cells import sorted_words
+from anylag.shards.columns import TextColumn
+from anylag.shards.features.shard import Shard
+from anylag.shards.features.spelling import unite
+from anylag.shards.narrowing import Array
+from anylag.shards.options import Selection
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    weight: float
+    weighted: bool
+    has_offsets: bool
+    class_weights: dict[str, float] = field(default_factory=dict)
+    """Only if the classes are to be balanced."""
+    fold_rows: tuple[int, ...] = ()
+    events: int = 0
+    event_times: dict[str, Vector] | None = None
+    """By stratum. Only for a baseline hazard that is shared."""
+    strata_spellings: dict[str, str] = field(default_factory=dict)
+
+
+def take_totals(shard: Shard, selection: Selection) -> Totals | None:
+    """None where there is nothing to say."""
+    own, labels = shard.annotations, shard.labels
+    asked = selection.folds or selection.weighs_classes or selection.event
+    if not asked and own.weights is None and own.offsets is None:
+        return None
+    by_class = {}
+    if selection.weighs_classes and isinstance(labels, TextColumn):
+        sums = np.bincount(labels.codes, own.weights, len(labels.words)).tolist()
+        by_class = {w: float(n) for w, n in sorted(zip(labels.words, sums, strict=True)) if n}
+    folds = assign_folds(shard, selection)
+    shared = selection.event and (selection.baseline or ("site" if shard.is_site else "shared"))
+    return Totals(
+        float(shard.rows if own.weights is None else own.weights.sum()),
+        own.weights is not None,
+        own.offsets is not None,
+        by_class,
+        () if folds is None else tuple(np.bincount(folds, minlength=selection.folds).tolist()),
+        0 if own.events is None else int(own.events.sum()),
+        event_times(shard) if shared == "shared" else None,
+    )
+
+
+def assign_folds(shard: Shard, selection: Selection) -> Array | None:
+    """At random, and evenly within each class or kind of event."""
+    if (given := shard.annotations.folds) is not None:
+        return given.astype(np.uint8)
+    if not selection.folds:
+        return None
+    rng, labels = np.random.default_rng([selection.seed, shard.checksum()]), shard.labels
+    order = rng.permutation(shard.rows)
+    groups = labels.codes if isinstance(labels, TextColumn) else shard.annotations.events
+    order = order if groups is None else order[np.argsort(groups[order], kind="stable")]
+    folds = np.empty(shard.rows, np.uint8)
+    folds[order] = np.resize(rng.permutation(selection.folds), shard.rows)
+    return folds
+
+
+def strata_of(shard: Shard) -> TextColumn:
+    strata = shard.annotations.strata
+    return TextColumn(np.zeros(shard.rows, np.int32), ("",)) if strata is None else strata
+
+
+def event_times(shard: Shard) -> dict[str, Vector]:
+    strata, events, times = strata_of(shard), shard.annotations.events, shard.labels
+    assert events is not None and not isinstance(times, TextColumn)
+    codes, times = np.unique(np.stack([strata.codes, times])[:, events > 0], axis=1)
+    held, starts = np.unique(codes.astype(np.intp), return_index=True)
+    parts = zip(held.tolist(), np.split(times, starts[1:]), strict=False)
+    return dict(sorted(((strata.words[at], own) for at, own in parts), key=lambda pair: pair[0]))
+
+
+def pool_totals(
+    given: Sequence[Totals | None], rows: Sequence[int], class_spellings: Mapping[str, str]
+) -> Totals:
+    each = [own or Totals(count, False, False) for own, count in zip(given, rows, strict=True)]
+    by_class: Counter[str] = Counter()
+    for own in each:
+        by_class.update({class_spellings.get(k, k): v for k, v in own.class_weights.items()})
+    shared = [own.event_times for own in each if own.event_times is not None]
+    spellings, parts = unite([list(times) for times in shared]), dict[str, list[Vector]]()
+    for stratum, times in (entry for own in shared for entry in own.items()):
+        parts.setdefault(spellings.get(stratum, stratum), []).append(times)
+    return Totals(
+        sum(own.weight for own in each),
+        any(own.weighted for own in each),
+        any(own.has_offsets for own in each),
+        dict(by_class),
+        tuple(map(sum, zip(*(own.fold_rows for own in each), strict=False))),
+        sum(own.events for own in each),
+        {k: np.unique(np.concatenate(parts[k])) for k in sorted_words(parts)} if shared else None,
+        spellings,
+    )

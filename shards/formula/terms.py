@@ -1,0 +1,130 @@
+"""A formula as data. This is all that sites get of it, so nothing in it can be run as code."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import Literal, TypeAlias
+
+Operation: TypeAlias = Literal[
+    "column", "date", "number", "+", "-", "*", "/", "^", "negate",
+    "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "center", "scale",
+]  # fmt: skip
+MAX_DEGREE = 20
+
+
+@dataclass(frozen=True)
+class Step:
+    operation: Operation
+    column: str = ""
+    date_format: str = ""
+    numbers: tuple[float, ...] = ()
+    """A constant; or once the sites have agreed on them, a mean and a divisor."""
+
+    @property
+    def operands(self) -> int:
+        if self.operation in ("column", "date", "number"):
+            return 0
+        return 2 if self.operation in ("+", "-", "*", "/", "^") else 1
+
+    @property
+    def is_pending(self) -> bool:
+        return self.operation in ("center", "scale") and not self.numbers
+
+
+Expression: TypeAlias = tuple[Step, ...]
+"""In postfix order."""
+
+
+@dataclass(frozen=True)
+class Factor:
+    name: str
+    kind: Literal["column", "category", "site", "number", "poly", "bs", "ns"]
+    """A bare column becomes a category or a number once the sites have shown which it is."""
+    steps: Expression = ()
+    levels: tuple[str, ...] = ()
+    """The reference comes first. Until they are agreed, this holds only a chosen reference."""
+    degree: int = 1
+    knots: tuple[float, ...] = ()
+    boundary: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.kind != "site":
+            _check_expression(self.steps)
+        if not 1 <= self.degree <= MAX_DEGREE or len(self.boundary) not in (0, 2):
+            raise ValueError("a basis is malformed")
+
+    @property
+    def is_categorical(self) -> bool:
+        return self.kind in ("category", "site")
+
+    @property
+    def is_pending(self) -> bool:
+        return self.kind in ("bs", "ns") and not self.boundary
+
+    def names(self, *, full: bool) -> list[str]:
+        if self.is_categorical:
+            return [f"{self.name}={level}" for level in self.levels[not full :]]
+        if self.kind in ("column", "number"):
+            return [self.name]
+        count = len(self.knots) + (1 if self.kind == "ns" else self.degree)
+        return [f"{self.name}[{number}]" for number in range(1, count + 1)]
+
+
+@dataclass(frozen=True)
+class Term:
+    factors: tuple[int, ...]
+    full: tuple[int, ...] = ()
+    """Those of them that keep their reference level."""
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: Expression
+    factors: tuple[Factor, ...]
+    terms: tuple[Term, ...]
+    intercept: bool = True
+    all_but: tuple[str, ...] | None = None
+    """While it has a dot, which stands for all columns: the ones that it takes out again."""
+
+    def __post_init__(self) -> None:
+        _check_expression(self.response)
+        if any(not 0 <= at < len(self.factors) for term in self.terms for at in term.factors):
+            raise ValueError("a term names no factor")
+
+    @property
+    def label(self) -> str:
+        return next((step.column for step in self.response if step.column), "")
+
+    @property
+    def has_site(self) -> bool:
+        return any(factor.kind == "site" for factor in self.factors)
+
+    @property
+    def width(self) -> int:
+        return sum(math.prod(map(len, self.names_by_factor(term))) for term in self.terms)
+
+    def each_step(self) -> Iterator[tuple[Factor, Step]]:
+        """Those that read a column."""
+        return ((own, step) for own in self.factors for step in own.steps if step.column)
+
+    def names_by_factor(self, term: Term) -> list[list[str]]:
+        return [self.factors[at].names(full=at in term.full) for at in term.factors]
+
+    def each_feature_name(self) -> Iterator[str]:
+        """As in R, a term's first factor varies fastest."""
+        for term in self.terms:
+            for names in product(*reversed(self.names_by_factor(term))):
+                yield ":".join(reversed(names))
+
+
+def _check_expression(steps: Expression) -> None:
+    depth = 0
+    for step in steps:
+        counts = {"number": (1,), "center": (0, 2), "scale": (0, 2)}.get(step.operation, (0,))
+        if depth < step.operands or len(step.numbers) not in counts:
+            raise ValueError("an expression is malformed")
+        depth += 1 - step.operands
+    if depth != 1 or not any(step.column for step in steps):
+        raise ValueError("an expression is malformed")
