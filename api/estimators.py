@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import (
     check_array,
@@ -74,7 +75,7 @@ class AnylagClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
     def __init__(
         self,
         *,
-        class_weight: str | None = None,
+        class_weight: str | dict[Any, float] | None = None,
         l2: float = 1e-3,
         l1: float = 0.0,
         fit_intercept: bool = True,
@@ -101,8 +102,11 @@ class AnylagClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
         X, y = validate_data(self, X, y, accept_sparse="csr")
         check_classification_targets(y)
         X, y, arrays = _rows_that_count(X, y, sample_weight=sample_weight, offset=offset)
+        if by_class := isinstance(self.class_weight, dict):
+            weights = compute_sample_weight(self.class_weight, y) * arrays.pop("sample_weight", 1)
+            X, y, arrays = _rows_that_count(X, y, sample_weight=weights, **arrays)
         self.classes_, codes = np.unique(y, return_inverse=True)
-        self._fit(X, codes, **arrays)
+        self._fit(X, codes, class_weight=None if by_class else self.class_weight, **arrays)
         self.coef_ = np.atleast_2d(self.result_.coef)
         self.intercept_ = np.atleast_1d(self.result_.intercept)
         return self

@@ -77,7 +77,7 @@ def _select(
             shard = select(table, selection := replace(selection, classify=False))
         except InputError:
             raise refusal from None
-    _print_notes("The label is a quantity, so the run needs a loss such as --loss squared.")
+    _print_notes("The label is a quantity, so the run needs --loss squared or the like.")
     return shard, selection
 
 

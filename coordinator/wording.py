@@ -38,7 +38,7 @@ def fit_warnings_of(evaluated: Evaluated | None, settings: Settings) -> tuple[st
         warnings += _of_inference(evaluated.inference, evaluated.problem, settings)
     elif settings.formula and not (settings.errors or settings.error_kind or settings.cv):
         cause = "the fit is penalised or bounded" if settings.is_penalised else "those need newton"
-        warnings.append(f"There are no standard errors, since {cause}. Pass --errors none.")
+        warnings.append(f"There are no standard errors, since {cause}. --errors none hides this.")
     if evaluated.cross_validation:
         warnings += _of_validation(evaluated.cross_validation)
     return tuple(warnings)

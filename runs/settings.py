@@ -142,7 +142,7 @@ class Settings(Impairments):
         return Impairments(**{name: getattr(self, name) for name in Impairments.__annotations__})
 
 
-OPTION_NAMES = tuple(option.name for option in dataclasses.fields(Settings))
+OPTION_NAMES = tuple(f.name for f in dataclasses.fields(Settings) if not f.name.endswith("_path"))
 _ONE_COLUMN = ("label", "weights", "offset", "exposure", "event", "fold")
 _NAME_LISTS = ("positive", "ignore", "categorical", "strata")
 _OF_SELECTION = (*_ONE_COLUMN, "ignore", "categorical", "strata", "missing", "baseline")

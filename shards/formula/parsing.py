@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate
+from math import prod
 from typing import Any
 
 from anylag.common.errors import InputError
@@ -12,6 +13,7 @@ from anylag.shards.formula.tokens import Token, tokenise
 
 _TILDE, _DOT = Token("sign", "~"), Token("sign", ".")
 _OTHERS = "others"
+_MOST_PRODUCTS = 100_000
 
 
 @lru_cache(maxsize=32)
@@ -102,8 +104,10 @@ def _terms(algebra: str, dotted: list[str]) -> list[tuple[int, ...]]:
     from formulaic.parser import DefaultFormulaParser
 
     context = {"__formulaic_variables_available__": dotted}
+    parser, text = DefaultFormulaParser(), f"y ~ {algebra}"
     try:
-        parsed: Any = DefaultFormulaParser().get_terms(f"y ~ {algebra}", context=context)
+        _products(parser.get_ast(text, context=context), len(dotted))
+        parsed: Any = parser.get_terms(text, context=context)
     except (FormulaParsingError, FormulaSyntaxError, RecursionError, TypeError, StopIteration):
         raise InputError(
             "--formula has a sign or a bracket out of place. Terms are joined by + - * : / and ^."
@@ -113,3 +117,18 @@ def _terms(algebra: str, dotted: list[str]) -> list[tuple[int, ...]]:
         if (names := {factor.expr for factor in term.factors}) != {_OTHERS}:
             terms.append(tuple(sorted(int(name[1:]) for name in names if name[0] == "f")))
     return list(dict.fromkeys(terms))
+
+
+def _products(node: Any, dotted: int) -> float:
+    """How many formulaic would work out. A short formula can ask for more than it ever could."""
+    if not hasattr(node, "operator"):
+        return 1
+    sizes, sign = [_products(own, dotted) for own in node.args], node.operator.symbol
+    if sign in ("^", "**"):
+        power = getattr(node.args[1], "token", "")
+        size = max(sizes[0], 2) ** min(int(power) if power.isdecimal() else 1, 64)
+    else:
+        size = {".": dotted, ":": prod(sizes), "*": prod(sizes) + sum(sizes)}.get(sign, sum(sizes))
+    if size > _MOST_PRODUCTS:
+        raise InputError("--formula expands to too many terms. Use fewer products or lower powers.")
+    return size

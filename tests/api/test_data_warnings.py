@@ -145,5 +145,5 @@ def test_every_option_is_a_typed_keyword_with_help(function):
     parameters, text = inspect.signature(function).parameters, pydoc.render_doc(function)
     own = {"data", "y", "transport", "partition", "client", "out", "bind", "advertise"}
     reader = {"separator", "decimal", "header", "encoding", "sheet"}
-    assert parameters.keys() == {*OPTION_NAMES, *reader, *own}
+    assert parameters.keys() == {*OPTION_NAMES, *reader, *own, "sample_weight"}
     assert parameters["l2"].annotation == float | None and "The ridge penalty" in text
