@@ -4,12 +4,13 @@ import os
 import platform
 import sys
 
-from benchmarks import footprint, kernels, messaging, networks, scaling, speed
+from benchmarks import claims, footprint, kernels, messaging, networks, scaling, speed
 
 BENCHMARKS = {
     "logistic": speed.logistic,
     "softmax": speed.softmax,
     "lasso": speed.lasso,
+    "poisson": claims.poisson,
     "wide": speed.wide,
     "small": speed.small,
     "command": speed.whole_command,

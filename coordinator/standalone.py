@@ -20,7 +20,7 @@ from anylag.runs.conflicts import check_conflicts
 from anylag.runs.folder import TRACE_FILE, CoordinatorState, RunFolder, read_trace
 from anylag.runs.options import flag
 from anylag.runs.result import EXIT_CODES, RESULT_FILE, read_result
-from anylag.runs.settings import OPTION_NAMES, Settings, choose_method, make_settings
+from anylag.runs.settings import Settings, choose_method, make_settings
 from anylag.topologies.families import make_graph
 
 TOKEN_FILE = "join.token"
@@ -94,11 +94,12 @@ def _check_resumable(out: Path, earlier: CoordinatorState | None, settings: Sett
     if ended and EXIT_CODES[status := read_result(out)[0].status] == 0:
         raise InputError(f"The run in {out} has ended as {status}. Choose another --out.")
     # Until an iterate has been measured, nothing is lost by changing the options.
-    for name in OPTION_NAMES if read_trace(out) else ("agents",) * bool(earlier.members):
+    for name in vars(settings) if read_trace(out) else ("agents",) * bool(earlier.members):
         old, new = getattr(earlier.settings, name), getattr(settings, name)
         if old != new and name not in _MAY_CHANGE:
+            option = flag(name.removesuffix("_path"))
             raise InputError(
-                f"{out} holds a run with {flag(name)} {old}, not {new}. Leave the option out to "
+                f"{out} holds a run with {option} {old}, not {new}. Leave the option out to "
                 "resume that run, or choose another --out."
             )
 
