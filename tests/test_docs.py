@@ -27,11 +27,14 @@ def test_the_python_examples_of_a_page_run_as_one_script(page, tmp_path):
         [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
+    if page.name == "statistics.md":
+        (table,) = blocks(page, "text")
+        assert table in done.stdout and blocks(PAGES[0], "text") == [table]
 
 
 def test_every_command_in_the_docs_is_one_that_anylag_takes():
     text = "".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", "")
-    lines = re.findall(r"^(?:mpiexec -n \d+ )?anylag (.*)", text, re.MULTILINE)
+    lines = re.findall(r"^ *(?:mpiexec -n \d+ )?anylag (.*?)(?: &)?$", text, re.MULTILINE)
     assert len(lines) > 10
     for line in lines:
         command, words = typer.main.get_command(app), shlex.split(line, comments=True)
