@@ -1,5 +1,6 @@
-"""Array types, and the limits of size."""
+"""Array types, the limits of size, and runs of rows."""
 
+from collections.abc import Iterator
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -25,3 +26,11 @@ STORAGE_TYPES = (np.uint8, np.int16, np.float32, np.float64)
 MAX_COEFFICIENTS = 10_000_000
 MAX_CLASSES = 1_000
 MAX_AGENTS = 4_096
+
+_SLAB_CELLS = 1 << 17
+
+
+def slabs(array: NDArray[Any]) -> Iterator[slice]:
+    """Runs of rows that fit in the cache."""
+    step = max(1, _SLAB_CELLS * len(array) // max(array.size, 1))
+    return (slice(start, start + step) for start in range(0, len(array), step))

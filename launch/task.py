@@ -16,7 +16,7 @@ from anylag.optim.linear import load_kernels
 from anylag.protocol import codec
 from anylag.protocol.messages import Progress
 from anylag.runs.settings import Settings, choose_method, make_settings
-from anylag.shards import Shard, split
+from anylag.shards import Shard, preview, split
 from anylag.topologies.families import FAMILIES, make_graph
 
 Partition = Literal["shuffle", "contiguous", "by-label"]
@@ -51,7 +51,7 @@ def warm_up(source: Source, settings: Settings) -> None:
     codec.prepare()
     if isinstance(source, Rows) and isinstance(source.data, Shard):
         binary = settings.positive or settings.loss not in (None, "softmax")
-        load_kernels(source.data.numbers, softmax=not binary and _has_many_classes(source.data))
+        load_kernels(preview(source.data), softmax=not binary and _has_many_classes(source.data))
 
 
 def _has_many_classes(shard: Shard) -> bool:

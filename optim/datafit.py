@@ -1,6 +1,7 @@
 """A loss on one agent's rows: with their labels, their weights and their offsets."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,16 @@ class Datafit:
     @property
     def each_weight(self) -> Vector:
         return np.ones(len(self.targets)) if self.weights is None else self.weights
+
+    @cached_property
+    def for_kernel(self) -> tuple[int, float, Vector, Vector, Vector]:
+        """Always of one type, so that one compiled kernel serves. What is absent is empty."""
+        assert self.loss.kernel is not None
+        targets, weights, offsets = (
+            np.require(() if own is None else own, np.float64, "CAW")
+            for own in (self.targets, self.weights, self.offsets)
+        )
+        return self.loss.kernel[0], float(self.loss.kernel[1]), targets, weights, offsets
 
     def without(self, rows: np.ndarray) -> "Datafit":
         return replace(self, weights=np.where(rows, 0.0, self.each_weight), held_out=rows)

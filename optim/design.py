@@ -84,7 +84,7 @@ class Design:
                 fit.leeway(margins) @ features if coupled else None,
                 margins,
             )
-        if self.compiled and fit.is_plain and (fit.loss.kernel or type(fit.loss) is Softmax):
+        if self.compiled and (fit.loss.kernel or (fit.is_plain and type(fit.loss) is Softmax)):
             return self._fused(x, fit, with_value, coupled, with_margins)
         margins = fit.shifted(self.margins(x))
         return Pass(
@@ -101,6 +101,10 @@ class Design:
         """With `absolute`, the size of the terms that each margin is the sum of."""
         if absolute:
             return np.concatenate([abs(b) @ abs(weights.T) + abs(bias) for _, b in self.blocks()])
+        if self.compiled and self.dense and len(bias) == 1:
+            from anylag.optim.kernels.passes import dense_margins
+
+            return dense_margins(self.rows, weights[0], bias[0])[:, None]
         return np.concatenate([block @ weights.T + bias for _, block in self.blocks()])
 
     def transposed_times(self, table: Vector) -> Vector:
@@ -139,14 +143,7 @@ class Design:
         margins, coupling = np.empty((loss.outputs, self.count * kept)), None
         if loss.kernel:
             total, sums = (passes.dense_pass if self.dense else passes.sparse_pass)(
-                self.stored,
-                targets,
-                weights[0],
-                bias[0],
-                *loss.kernel,
-                with_value,
-                coupled,
-                margins[0],
+                self.stored, fit.for_kernel, weights[0], bias[0], with_value, coupled, margins[0]
             )
             coupling, sums = chain(sums[1:, :-1], sums[1:, -1]) if coupled else None, sums[:1]
         else:

@@ -17,6 +17,7 @@ from anylag.optim.metric import mirrored
 
 _BLOCK_ENTRIES = 1 << 16
 _BLOCK_ROWS = 256
+_NARROW = 32  # up to this many columns, a kernel beats BLAS
 # Above these shares of stored cells, BLAS on dense blocks wins: against a kernel, and SciPy.
 _KERNEL_DENSITY, _SCIPY_DENSITY = 0.15, 0.03
 # Whole numbers below 2²⁴ are exact in float32, so bytes multiply there, at twice the speed.
@@ -43,7 +44,10 @@ class Gram:
         design = self._design
         if weights is None and share == 1 and self._holds_bytes:
             return self._of_bytes(columns)
-        picked, weights = self._draw(np.ones(design.count) if weights is None else weights, share)
+        weights = np.ones(design.count) if weights is None else weights
+        if design.compiled and design.dense and share == 1 and len(columns) <= _NARROW:
+            return self._narrow(weights, columns).astype(dtype)
+        picked, weights = self._draw(weights, share)
         density = _KERNEL_DENSITY if design.compiled else _SCIPY_DENSITY
         if not design.dense and design.entries < density * design.count * len(self._scaling.gain):
             return self._scattered(picked, weights, columns, dtype)
@@ -169,6 +173,14 @@ class Gram:
                 block[:, len(stored) :] = 1.0
                 block *= roots[span, None]
             yield span, block
+
+    def _narrow(self, weights: Vector, columns: Indices) -> Vector:
+        from anylag.optim.kernels.gram import narrow_gram
+
+        rows, stored = self._design.rows, columns[: len(columns) - self._scaling.intercept]
+        units = self._scaling.shift[stored], self._scaling.gain[stored]
+        lower = narrow_gram(rows, np.ascontiguousarray(weights), stored, *units, len(columns))
+        return np.tril(lower).T
 
     def _of_bytes(self, columns: Indices) -> Vector:
         used, count = self._used(columns), self._design.count

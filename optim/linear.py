@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from anylag.common.arrays import EPSILON, Matrix, Vector
+from anylag.common.arrays import EPSILON, Matrix, Vector, slabs
 from anylag.common.errors import TooLarge
 from anylag.optim.cost import CostProfile, SmoothCost
 from anylag.optim.curvature import Curvature
@@ -23,6 +23,7 @@ from anylag.optim.sums import (
     HUGE_LOSS,
     RAY_TOLERANCE,
     CurvatureRequest,
+    Move,
     Query,
     Sums,
     undefined_sums,
@@ -94,9 +95,8 @@ class LinearCost(SmoothCost):
             if query.is_trial and math.isinf(loss.max_curvature):
                 return undefined_sums(len(query.x))
             raise TooLarge
-        if move := query.move:
-            margins, moves = np.hsplit(design.margins(np.concatenate([move.base, move.step])), 2)
-            parts["too_far"] = fit.count(loss.too_far(fit.shifted(margins), moves, fit.targets))
+        if query.move:
+            parts["too_far"] = self._too_far(query.move, fit)
         if query.ray is not None:
             parts["against"], parts["favoured"] = self._sides(query.ray, fit)
         return Sums(summed.total / weight, rounding / weight, **parts)
@@ -172,6 +172,16 @@ class LinearCost(SmoothCost):
         scattered = 2 * math.sqrt(repeats) * float(np.linalg.norm(shifts))
         return 4 * EPSILON * total + scattered + repeats * float(bends.sum())
 
+    def _too_far(self, move: Move, fit: Datafit) -> int:
+        moves = self._design.margins(move.step)
+        if np.maximum(moves.max(), -moves.min()) <= self._loss.safe_move:
+            return 0
+        margins = fit.shifted(self._design.margins(move.base))
+        return sum(
+            fit[rows].count(self._loss.too_far(margins[rows], moves[rows], fit.targets[rows]))
+            for rows in slabs(moves)
+        )
+
     def _sides(self, ray: Vector, fit: Datafit) -> tuple[int, int]:
         """The ray moves margins by about 1. Each row may err by a fraction of its own terms."""
         weights, bias = self._design.scaling.unscale(ray)
@@ -233,3 +243,5 @@ def load_kernels(rows: Matrix, *, softmax: bool) -> None:
         for single in (False, True):
             request = CurvatureRequest(columns=columns, share=0.5, single=single)
             cost.answer(Query(np.zeros(loss.outputs * (width + 1)), request))
+    design.margins(np.zeros(width + 1))
+    Gram(design).upper(np.ones(design.count), np.array(columns))

@@ -5,7 +5,7 @@ read_table -> select -> (split) -> summarise -> merge_summaries -> encode
 
 from anylag.shards.cells import canonical_class, class_value
 from anylag.shards.encoding.prediction import ForPrediction, encode_for_prediction
-from anylag.shards.encoding.training import Encoded, encode
+from anylag.shards.encoding.training import Encoded, encode, preview
 from anylag.shards.features.advice import no_rows_note
 from anylag.shards.features.agreement import find_misfits
 from anylag.shards.features.inspection import ColumnFacts, inspect_columns
@@ -62,6 +62,7 @@ __all__ = [
     "parse_formula",
     "pending",
     "pool_totals",
+    "preview",
     "read_table",
     "select",
     "split",

@@ -6,21 +6,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from anylag.common.arrays import STORAGE_TYPES, Matrix
+from anylag.common.arrays import STORAGE_TYPES, Matrix, slabs
 
 Array: TypeAlias = NDArray[Any]
-
-_SLAB_CELLS = 1 << 17
 
 
 def is_sparse(matrix: Matrix) -> bool:
     return not isinstance(matrix, np.ndarray)
-
-
-def slabs(array: Array) -> Iterator[slice]:
-    """Runs of rows that fit in the cache."""
-    step = max(1, _SLAB_CELLS * len(array) // max(array.size, 1))
-    return (slice(start, start + step) for start in range(0, len(array), step))
 
 
 def narrowest_type(array: Array) -> np.dtype[Any]:

@@ -9,6 +9,7 @@ from anylag.optim.kernels.compiling import compiled
 from anylag.optim.kernels.passes import four_rows
 
 _LANES = 8
+_TURNED_ROWS = 224  # not a power of two, or the lines would share their places in the cache
 
 
 @compiled
@@ -125,3 +126,48 @@ def row_leverage(rows: Any, scales: Vector, shift: Vector, most: float) -> Singl
     for k in range(count):
         leverage[k] = leverage[k] if leverage[k] < most else most
     return leverage[:count]
+
+
+@compiled
+def narrow_gram(
+    rows: Any, weights: Vector, columns: Indices, shift: Vector, gain: Vector, size: int
+) -> Vector:
+    """The lower triangle of Σ weight·feature·featureᵀ, where BLAS is slow for lack of columns.
+
+    A column beyond `columns` is the intercept. Each block of rows is turned on its side, so that
+    every entry is a long dot product, and eight of them share their loads.
+    """
+    (count, width), flat, padded = rows.shape, rows.ravel(), size + -size % 4
+    lines, lower = np.zeros((padded, _TURNED_ROWS)), np.zeros((padded, padded))
+    roots = np.zeros(_TURNED_ROWS)
+    for start in range(0, count, _TURNED_ROWS):
+        own = weights[start : start + _TURNED_ROWS]
+        for k in range(len(own)):
+            roots[k] = np.sqrt(own[k])
+        for j in range(len(columns)):
+            first, line = np.uint64(start * width + columns[j]), lines[j]
+            centre, scale = shift[j], gain[j]
+            for k in range(np.uint64(len(own))):
+                line[k] = flat[first + k * np.uint64(width)]
+            for k in range(len(own)):
+                line[k] = (line[k] - centre) * scale * roots[k]
+        if size > len(columns):
+            for k in range(len(own)):
+                lines[size - 1, k] = roots[k]
+        for i in range(0, size, 2):
+            for j in range(0, i + 2, 4):
+                _add_products(lines, len(own), i, j, lower)
+    return lower[:size, :size]
+
+
+@compiled
+def _add_products(lines: Vector, length: int, i: int, j: int, lower: Vector) -> None:
+    """Of two lines from i with four from j."""
+    p, q, a, b, c, d = lines[i], lines[i + 1], lines[j], lines[j + 1], lines[j + 2], lines[j + 3]
+    pa = pb = pc = pd = qa = qb = qc = qd = 0.0
+    for k in range(length):
+        pa, pb, pc, pd = pa + p[k] * a[k], pb + p[k] * b[k], pc + p[k] * c[k], pd + p[k] * d[k]
+        qa, qb, qc, qd = qa + q[k] * a[k], qb + q[k] * b[k], qc + q[k] * c[k], qd + q[k] * d[k]
+    for at, (upper, under) in enumerate(((pa, qa), (pb, qb), (pc, qc), (pd, qd))):
+        lower[i, j + at] += upper
+        lower[i + 1, j + at] += under

@@ -11,39 +11,11 @@ from typing import Any
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.optim.kernels.compiling import add_exactly, compiled, exp_of_minus, log1p_within_one
-from anylag.optim.losses.base import LOGISTIC_KERNEL
+from anylag.optim.kernels.compiling import compiled
+from anylag.optim.kernels.elementary import add_exactly
+from anylag.optim.kernels.slopes import BLOCK, new_block, to_slopes
 
-_BLOCK = 64
 _LANES = 8
-
-
-@compiled
-def _to_slopes(
-    z: Vector, leeway: Vector, targets: Vector, loss: int, delta: float, with_value: bool
-) -> float:
-    """Turn margins into slopes in place, with zeros past the last target."""
-    total = 0.0
-    if loss == LOGISTIC_KERNEL:
-        for k in range(len(targets)):
-            leeway[k] = exp_of_minus(abs(z[k]))
-        if with_value:
-            for k in range(len(targets)):
-                total += log1p_within_one(leeway[k]) + max(-targets[k] * z[k], 0.0)
-        for k in range(len(targets)):
-            likely = 1.0 / (1.0 + leeway[k])
-            unlikely = leeway[k] * likely
-            z[k] = -targets[k] * (unlikely if targets[k] * z[k] > 0 else likely)
-            leeway[k] = likely * unlikely
-    else:
-        for k in range(len(targets)):
-            residual = z[k] - targets[k]
-            z[k] = min(max(residual, -delta), delta)
-            total += z[k] * (residual - z[k] / 2)
-            leeway[k] = 1.0 - abs(z[k]) / delta
-    for k in range(len(targets), _BLOCK):
-        z[k] = leeway[k] = 0.0
-    return total
 
 
 @compiled
@@ -58,42 +30,51 @@ def four_rows(first: int, count: int, width: int) -> tuple[Any, Any, Any, Any]:
 
 
 @compiled
+def _padded(w: Vector) -> Vector:
+    """Reading on into the next row, with zero weights, spares each row a slow scalar tail."""
+    padded = np.zeros(len(w) + -len(w) % _LANES if len(w) > _LANES else len(w))
+    for j in range(len(w)):
+        padded[j] = w[j]
+    return padded
+
+
+@compiled
+def _block_margins(rows: Any, start: int, reach: Any, w: Vector, bias: float, z: Vector) -> None:
+    (count, width), flat = rows.shape, rows.ravel()
+    for k in range(0, BLOCK, 4):
+        a, b, c, d = four_rows(start + k, count, width)
+        za = zb = zc = zd = 0.0
+        for j in range(reach):
+            za += flat[a + j] * w[j]
+            zb += flat[b + j] * w[j]
+            zc += flat[c + j] * w[j]
+            zd += flat[d + j] * w[j]
+        z[k], z[k + 1], z[k + 2], z[k + 3] = za + bias, zb + bias, zc + bias, zd + bias
+
+
+@compiled
+def dense_margins(rows: Any, w: Vector, bias: float) -> Vector:
+    (count, width), weights = rows.shape, _padded(w)
+    margins = np.empty(count + BLOCK)
+    for start in range(0, count, BLOCK):
+        reach = np.uint64(len(weights) if start + BLOCK < count else width)
+        _block_margins(rows, start, reach, weights, bias, margins[start:])
+    return margins[:count]
+
+
+@compiled
 def dense_pass(
-    rows: Any,
-    targets: Vector,
-    w: Vector,
-    bias: float,
-    loss: int,
-    delta: float,
-    with_value: bool,
-    coupled: bool,
-    margins: Vector,
+    rows: Any, fit: Any, w: Vector, bias: float, with_value: bool, coupled: bool, margins: Vector
 ) -> tuple[float, Vector]:
-    count, width = rows.shape
-    flat = rows.ravel()
-    # Reading on into the next row, with zero weights, spares each row a slow scalar tail.
-    padded = width + -width % _LANES if width > _LANES else width
-    weights, sums = np.zeros(padded), np.zeros((2, padded + 1))
-    gradient, coupling, z, u = sums[0], sums[1], np.zeros(_BLOCK), np.zeros(_BLOCK)
-    for j in range(width):
-        weights[j] = w[j]
+    (count, width), flat, weights = rows.shape, rows.ravel(), _padded(w)
+    sums, block = np.zeros((2, len(weights) + 1)), new_block()
+    gradient, coupling, z, u = sums[0], sums[1], block[0], block[1]
     total = lost = slope_sum = leeway_sum = 0.0
-    for start in range(0, count, _BLOCK):
-        reach = np.uint64(padded if start + _BLOCK < count else width)
-        for k in range(0, _BLOCK, 4):
-            a, b, c, d = four_rows(start + k, count, width)
-            za = zb = zc = zd = 0.0
-            for j in range(reach):
-                za += flat[a + j] * weights[j]
-                zb += flat[b + j] * weights[j]
-                zc += flat[c + j] * weights[j]
-                zd += flat[d + j] * weights[j]
-            z[k], z[k + 1], z[k + 2], z[k + 3] = za + bias, zb + bias, zc + bias, zd + bias
-        for k in range(min(_BLOCK, len(margins) - start)):
-            margins[start + k] = z[k]
-        part = _to_slopes(z, u, targets[start : start + _BLOCK], loss, delta, with_value)
-        total, lost = add_exactly(total, lost, part)
-        for k in range(0, _BLOCK, 4):
+    for start in range(0, count, BLOCK):
+        reach = np.uint64(len(weights) if start + BLOCK < count else width)
+        _block_margins(rows, start, reach, weights, bias, z)
+        total, lost = add_exactly(total, lost, to_slopes(block, fit, start, with_value, margins))
+        for k in range(0, BLOCK, 4):
             a, b, c, d = four_rows(start + k, count, width)
             za, zb, zc, zd = z[k], z[k + 1], z[k + 2], z[k + 3]
             slope_sum += za + zb + zc + zd
@@ -116,31 +97,27 @@ def dense_pass(
 @compiled
 def sparse_pass(
     rows: tuple[Any, Any, Any],
-    targets: Vector,
+    fit: Any,
     w: Vector,
     bias: float,
-    loss: int,
-    delta: float,
     with_value: bool,
     coupled: bool,
     margins: Vector,
 ) -> tuple[float, Vector]:
     starts, columns, values = rows
-    sums = np.zeros((2, len(w) + 1))
-    gradient, coupling, z, u = sums[0], sums[1], np.zeros(_BLOCK), np.zeros(_BLOCK)
+    sums, block, count = np.zeros((2, len(w) + 1)), new_block(), len(starts) - 1
+    gradient, coupling, z, u = sums[0], sums[1], block[0], block[1]
     total = lost = 0.0
-    for start in range(0, len(targets), _BLOCK):
-        block = targets[start : start + _BLOCK]
+    for start in range(0, count, BLOCK):
+        used = min(BLOCK, count - start)
         # Unsigned indices spare numba its check for negative ones.
-        for k in range(len(block)):
+        for k in range(used):
             margin = bias
             for at in range(np.uint64(starts[start + k]), np.uint64(starts[start + k + 1])):
                 margin += values[at] * w[np.uint32(columns[at])]
             z[k] = margin
-        for k in range(min(_BLOCK, len(margins) - start)):
-            margins[start + k] = z[k]
-        total, lost = add_exactly(total, lost, _to_slopes(z, u, block, loss, delta, with_value))
-        for k in range(len(block)):
+        total, lost = add_exactly(total, lost, to_slopes(block, fit, start, with_value, margins))
+        for k in range(used):
             slope, leeway = z[k], u[k]
             first, end = np.uint64(starts[start + k]), np.uint64(starts[start + k + 1])
             gradient[-1] += slope

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.optim.kernels.compiling import add_exactly, compiled, exp_of_minus, log1p_within_one
+from anylag.optim.kernels.compiling import compiled
+from anylag.optim.kernels.elementary import add_exactly, exp, log1p_within_one
 
 _BLOCK_ENTRIES = 1 << 15
 _MOST_ROWS = 256
@@ -27,7 +28,7 @@ def _to_slopes(z: Vector, targets: Vector, work: Vector) -> float:
             largest[k] = max(largest[k], z[c, k])
     for c in range(classes):
         for k in range(count):
-            z[c, k] = exp_of_minus(largest[k] - z[c, k])
+            z[c, k] = exp(z[c, k] - largest[k])
         # p − 1 is summed from the other classes, since it cancels to nothing when p is near 1.
         for k in range(count):
             others[k] += 0.0 if targets[k] == c else z[c, k]

@@ -9,7 +9,7 @@ import numpy as np
 
 from anylag.common.arrays import LabelDomain, Vector
 
-LOGISTIC_KERNEL, HUBER_KERNEL = 0, 1
+LOGISTIC_KERNEL, HUBER_KERNEL, TWEEDIE_KERNEL = range(3)
 # A proof needs chances that stay at or above zero. Half of that keeps clear of rounding, so that
 # separated classes, which lie exactly on the edge, never pass.
 LARGEST_FALL = 0.5
@@ -40,6 +40,8 @@ class Loss(ABC):
     can_be_damped: ClassVar[bool] = False
     starts_damped: ClassVar[bool] = False
     """Damping lends curvature to rows that have next to none, so that steps stay in reach."""
+    safe_move: ClassVar[float] = 0.0
+    """No row is taken `too_far` if no margin moves by more than this."""
     label_domain: ClassVar[LabelDomain] = "any"
     has_likelihood: ClassVar[bool] = True
     has_dispersion: ClassVar[bool] = False

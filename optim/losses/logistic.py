@@ -24,6 +24,7 @@ class Logistic(RowLoss):
 
     max_curvature = 0.25
     classifies = can_separate = can_be_damped = True
+    safe_move = LARGEST_FALL
     ratio = "odds ratio"
 
     @property

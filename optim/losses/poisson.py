@@ -1,5 +1,6 @@
 """Poisson's loss with the log link, for counts and rates."""
 
+import math
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -21,10 +22,11 @@ class Poisson(Tweedie):
         return np.exp(margins[:, 0])
 
     def likelihood_constant(self, targets: Vector, weights: Vector) -> float:
-        from scipy.special import gammaln
-
-        counts = targets[some := targets > 0]
-        return float(weights[some] @ (counts * np.log(counts) - counts - gammaln(counts + 1)))
+        counts, which = np.unique(targets[some := targets > 0], return_inverse=True)
+        terms = [
+            count * math.log(count) - count - math.lgamma(count + 1) for count in counts.tolist()
+        ]
+        return float(weights[some] @ np.array(terms)[which])
 
     def log_likelihood(self, deviance: float, constant: float, rows: int, weight: float) -> float:
         return constant - deviance / 2

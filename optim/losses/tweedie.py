@@ -11,6 +11,7 @@ from anylag.common.arrays import LabelDomain, Vector
 from anylag.common.errors import InputError
 from anylag.optim.losses.base import (
     LARGEST_FALL,
+    TWEEDIE_KERNEL,
     LabelSummary,
     RowLoss,
 )
@@ -25,11 +26,16 @@ class Tweedie(RowLoss):
 
     max_curvature: ClassVar[float] = math.inf
     can_separate: ClassVar[bool] = True
+    safe_move: ClassVar[float] = LARGEST_FALL
     label_domain: ClassVar[LabelDomain] = "non-negative"
     has_dispersion: ClassVar[bool] = True
     log_link: ClassVar[bool] = True
     ratio: ClassVar[str | None] = "ratio of means"
     power: float
+
+    @property
+    def kernel(self) -> tuple[int, float]:
+        return TWEEDIE_KERNEL, self.power
 
     def values(self, margins: Vector, targets: Vector) -> Vector:
         rise, fall, some = 2 - self.power, 1 - self.power, targets > 0

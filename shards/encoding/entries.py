@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from anylag.common.arrays import Matrix
+from anylag.common.arrays import Matrix, slabs
 from anylag.shards.columns import TextColumn
 from anylag.shards.narrowing import Array, csr
 
@@ -20,18 +20,23 @@ Entry = tuple[Any, Array]
 def indicators(column: TextColumn, levels: Sequence[str], start: int = 0) -> Entry:
     """A row with none of the levels has no indicator."""
     positions = column.positions_in(levels)
-    return start + np.maximum(positions, 0), (positions >= 0).view(np.uint8)
+    present = (positions >= 0).view(np.uint8)
+    np.maximum(positions, 0, out=positions)
+    return np.add(positions, start, out=positions), present
 
 
 def lay_out(entries: list[Entry], rows: int, width: int) -> Matrix:
     dtype = np.result_type(np.uint8, *{values.dtype for _, values in entries})
     if width <= max(_DENSE_WIDTH, _DENSE_EXPANSION * len(entries)):
-        matrix, starts = np.zeros((rows, width), dtype), np.arange(rows) * width
-        for place, values in entries:
-            if isinstance(place, int):
-                matrix[:, place] = values
-            else:
-                matrix.ravel()[starts + place] = values
+        matrix = np.zeros((rows, width), dtype)
+        for span in slabs(matrix):
+            slab = matrix[span]
+            starts = np.arange(len(slab)) * width
+            for place, values in entries:
+                if isinstance(place, int):
+                    slab[:, place] = values[span]
+                else:
+                    slab.ravel()[starts + place[span]] = values[span]
         return matrix
     cells, features = (
         np.empty((rows, len(entries)), dtype),

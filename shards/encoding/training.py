@@ -10,11 +10,14 @@ from anylag.common.errors import InputError
 from anylag.common.text import quote
 from anylag.shards.columns import TextColumn, as_text
 from anylag.shards.encoding.assembly import assemble
+from anylag.shards.encoding.entries import indicators, lay_out
 from anylag.shards.features.agreement import respelled
 from anylag.shards.features.reconciling import digit_words
 from anylag.shards.features.shard import Shard
 from anylag.shards.features.space import FeatureSpace
-from anylag.shards.narrowing import csr, is_sparse, take_columns
+from anylag.shards.narrowing import csr, is_sparse, narrowed, take_columns
+
+_PREVIEW_CELLS = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,20 @@ def encode(shard: Shard, space: FeatureSpace, site: str | None = None) -> Encode
         return Encoded(matrix, shard.unit, shard.labels)
     labels = _in_agreed_words(shard.labels, None, shard, space)
     return Encoded(matrix, shard.unit, labels.positions_in(space.classes).astype(np.float64))
+
+
+def preview(shard: Shard) -> Matrix:
+    """The first rows, stored as they are likely to be once the features are agreed."""
+    if not shard.texts:
+        return shard.numbers
+    first = slice(_PREVIEW_CELLS // (shard.numbers.shape[1] + len(shard.texts)) + 1)
+    numbers = shard.numbers[first]
+    numbers = narrowed(np.nan_to_num(numbers.toarray() if is_sparse(numbers) else numbers))
+    entries, width = list(enumerate(numbers.T)), numbers.shape[1]
+    for column in shard.texts.values():
+        entries.append(indicators(column[first], column.words, width))
+        width += max(len(column.words), 1)
+    return lay_out(entries, len(numbers), width)
 
 
 def _renamed(shard: Shard, names: Mapping[str, str]) -> Shard:

@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from anylag.common.arrays import slabs
 from anylag.common.text import quote
 from anylag.shards.cells import MISSING_CATEGORY, MISSING_MARKERS, is_date
 from anylag.shards.columns import as_text
 from anylag.shards.features.extraction import Features
 from anylag.shards.features.spelling import folded
-from anylag.shards.narrowing import Array, is_sparse, slabs
+from anylag.shards.narrowing import Array, is_sparse
 from anylag.shards.table import Table
 
 _ENOUGH_ROWS = 10

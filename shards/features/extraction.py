@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from anylag.common.arrays import Matrix, Vector
+from anylag.common.arrays import Matrix, Vector, slabs
 from anylag.common.errors import InputError
 from anylag.common.text import quote
 from anylag.shards.cells import TRUTH_VALUES, is_date, plain_number
@@ -16,7 +16,6 @@ from anylag.shards.narrowing import (
     is_sparse,
     narrowed,
     non_finite_cells,
-    slabs,
     take_columns,
 )
 from anylag.shards.options import Missing

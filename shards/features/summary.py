@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from anylag.common.arrays import Matrix, Vector
+from anylag.common.arrays import Matrix, Vector, slabs
 from anylag.common.errors import InputError
 from anylag.shards.cells import sorted_words
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import TextColumn
 from anylag.shards.features.shard import Shard
 from anylag.shards.features.survey import Survey, take_survey
-from anylag.shards.narrowing import Array, is_sparse, slabs
+from anylag.shards.narrowing import Array, is_sparse
 
 _FOLDED_WIDTH = 4096
 
