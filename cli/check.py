@@ -10,6 +10,7 @@ from anylag.cli.options import COLUMNS, FILE_FORMAT, SETTINGS, given, with_optio
 from anylag.common.columns import in_columns
 from anylag.common.errors import InputError
 from anylag.common.escaping import plain
+from anylag.common.names import counted
 
 if TYPE_CHECKING:
     from anylag.shards import ColumnFacts, Selection, Shard, Table
@@ -39,7 +40,7 @@ def check(
     selection = replace(settings.selection, missing="drop") if may_drop else settings.selection
     for path in files:
         table = read_table(path, file_format)
-        size = f"{_count(table.rows, 'row')}, {_count(table.layout.count, 'column')}"
+        size = f"{counted(table.rows, 'row')}, {counted(table.layout.count, 'column')}"
         print(plain(f"{table.name}: {size}"))
         columns = list(inspect_columns(table, selection, _MOST_COLUMNS))
         _print_columns(columns)
@@ -79,10 +80,6 @@ def _select(
             raise refusal from None
     _print_notes("The label is a quantity, so the run needs --loss squared or the like.")
     return shard, selection
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _print_notes(*notes: str) -> None:

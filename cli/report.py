@@ -8,6 +8,7 @@ import typer
 
 from anylag.cli.terminal import duration, number, say
 from anylag.common.escaping import plain
+from anylag.common.names import counted
 from anylag.coordinator.outcome import Outcome
 from anylag.runs.folder import VERIFIED_FILE
 from anylag.runs.model import Model
@@ -46,7 +47,7 @@ def report_lines(report: Report, model: Model | None) -> list[tuple[str, str]]:
         method += [f"{report.metric} metric"] if report.metric not in (None, "identity") else []
         method += [f"{report.refreshes} refreshes"] if report.refreshes else []
     else:
-        method += [f"{report.rounds:,} round{'s' * (report.rounds != 1)}"]
+        method += [counted(report.rounds, "round")]
     lines = [
         ("status", report.status),
         ("", report.message),

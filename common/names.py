@@ -1,4 +1,4 @@
-"""Agents' names."""
+"""Agents' names, and lists and counts in words."""
 
 from anylag.common.errors import InputError
 
@@ -15,3 +15,7 @@ def check_name(name: str) -> None:
 
 def list_names(names: list[str]) -> str:
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

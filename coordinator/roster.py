@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import count
 
 from anylag.common.errors import InputError
-from anylag.common.names import check_name, list_names
+from anylag.common.names import check_name, counted, list_names
 from anylag.coordinator.pace import Pace
 from anylag.protocol.addresses import Address
 from anylag.protocol.messages import Counters, Description, Heartbeat, Hello
@@ -48,7 +48,9 @@ class Member:
         if not (self.summary and (summary := self.summary.summary)):
             return []
         notes = [f"{self.name}: " * summary.survey.is_site + note for note in summary.survey.notes]
-        dropped = f"{self.name} left out {summary.dropped_rows:,} rows with missing values."
+        dropped = (
+            f"{self.name} left out {counted(summary.dropped_rows, 'row')} with missing values."
+        )
         return notes + [dropped] * bool(summary.dropped_rows)
 
     def beat(self, heartbeat: Heartbeat, now: float) -> None:

@@ -38,7 +38,7 @@ class Datafit:
         """Always of one type, so that one compiled kernel serves. What is absent is empty."""
         assert self.loss.kernel is not None
         targets, weights, offsets = (
-            np.require(() if own is None else own, np.float64, "CAW")
+            np.require(() if own is None else own, np.float64, ("C", "A", "W"))
             for own in (self.targets, self.weights, self.offsets)
         )
         return self.loss.kernel[0], float(self.loss.kernel[1]), targets, weights, offsets

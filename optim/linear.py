@@ -80,6 +80,8 @@ class LinearCost(SmoothCost):
     def answer(self, query: Query) -> Sums:
         design, loss, weight = self._design, self._loss, self._all_weight
         fit = self._fit if query.fold is None else self._fit.without(self._rows_of(query.fold))
+        # Before the pass, whose arrays then reuse this memory.
+        too_far = self._too_far(query.move, fit) if query.move else 0
         several = query.coupling and loss.outputs > 1
         summed = design.sweep(
             query.x,
@@ -95,11 +97,9 @@ class LinearCost(SmoothCost):
             if query.is_trial and math.isinf(loss.max_curvature):
                 return undefined_sums(len(query.x))
             raise TooLarge
-        if query.move:
-            parts["too_far"] = self._too_far(query.move, fit)
         if query.ray is not None:
             parts["against"], parts["favoured"] = self._sides(query.ray, fit)
-        return Sums(summed.total / weight, rounding / weight, **parts)
+        return Sums(summed.total / weight, rounding / weight, too_far=too_far, **parts)
 
     def _parts(self, query: Query, fit: Datafit, summed: Pass) -> dict[str, Any]:
         """The arrays among the sums."""

@@ -6,7 +6,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from anylag.common.arrays import Vector
+from anylag.common.arrays import Vector, slabs
 from anylag.shards.cells import (
     DOTTED_MARKER,
     MISSING_CATEGORY,
@@ -38,7 +38,10 @@ class TextColumn:
         return len(self.codes)
 
     def counts(self) -> Array:
-        return np.bincount(self.codes + 1, minlength=len(self.words) + 1)[1:]
+        counts = np.zeros(len(self.words) + 1, np.intp)
+        for rows in slabs(self.codes):
+            counts += np.bincount(self.codes[rows] + 1, minlength=len(counts))
+        return counts[1:]
 
     def held(self) -> dict[str, int]:
         """The words that occur in these rows, and how often."""

@@ -62,7 +62,7 @@ def _interval(low: float | None, high: float | None, form: str) -> str:
 def _p_value(value: float | None) -> str:
     if value is None:
         return ""
-    return f"{value:.4f}" if value >= 1e-3 else f"{value:.1e}" if value > 1e-300 else "<1e-300"
+    return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}" if value > 1e-300 else "<1e-300"
 
 
 def _ratio_cells(term: Term) -> tuple[str, str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from anylag.common.names import counted
 from anylag.optim.losses import LOSSES
 from anylag.runs.inference import INTERCEPT, Inference, Term
 from anylag.runs.model import Model
@@ -124,7 +125,7 @@ def fit_facts(report: Report) -> Iterator[tuple[str, str]]:
 
 def _measures(inference: Inference) -> Iterator[tuple[str, str]]:
     dropped, sites = sum(site.dropped_rows for site in inference.sites), len(inference.sites)
-    rows = f"{inference.rows:,} used at {sites:,} site{'s' * (sites != 1)}, {dropped:,} dropped"
+    rows = f"{inference.rows:,} used at {counted(sites, 'site')}, {dropped:,} dropped"
     yield "rows", rows + ("" if inference.events is None else f"; {inference.events:,} events")
     test = "z" if inference.df_test is None else f"t on {inference.df_test:,} df"
     yield "errors", f"{_ERRORS[inference.errors]}; tests and intervals from {test}"

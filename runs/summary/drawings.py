@@ -9,7 +9,7 @@ from anylag.common.escaping import plain
 from anylag.optim.inference.validation import CrossValidation
 from anylag.runs.summary.contents import MOST_SHOWN, Contents, is_intercept
 
-_WIDTH, _ROW, _LETTER, _LONGEST_NAME = 720, 24, 7.5, 40
+_WIDTH, _ROW, _LETTER, _LONGEST_NAME = 720, 24, 8.0, 40
 _INK, _GRID = "#2b6cb0", "#8885"
 _FARTHEST_LOG = 700.0
 
@@ -69,7 +69,7 @@ def validation_curve(curve: CrossValidation) -> str:
     left, bottom = 96, 260
     x = _Axis.around([math.log(value) for value, _, _ in points], left, _WIDTH - 24)
     y = _Axis.around([mean + side * se for _, mean, se in points for side in (-1, 1)], bottom, 24)
-    parts = _x_axis(x, _log_ticks(x.low, x.high), bottom, curve.penalty)
+    parts = _x_axis(x, _log_ticks(x.low, x.high), bottom, curve.penalty, top=24)
     parts.append(_text(left, 14, "mean held-out loss, ± its standard error", "start"))
     for value, name in _even_ticks(y.low, y.high):
         parts.append(_line(left, y(value), x.end, y(value), _GRID))
@@ -104,10 +104,10 @@ def _log_ticks(low: float, high: float) -> Ticks:
     return [tick for tick in ticks if low <= tick[0] <= high]
 
 
-def _x_axis(x: _Axis, ticks: Ticks, bottom: float, title: str) -> list[str]:
+def _x_axis(x: _Axis, ticks: Ticks, bottom: float, title: str, top: float = 0) -> list[str]:
     parts = [_line(x.start, bottom, x.end, bottom, "currentColor")]
     for value, name in ticks:
-        parts += [_line(x(value), 0, x(value), bottom, _GRID), _text(x(value), bottom + 16, name)]
+        parts += [_line(x(value), top, x(value), bottom, _GRID), _text(x(value), bottom + 16, name)]
     return [*parts, _text((x.start + x.end) / 2, bottom + 38, title)]
 
 

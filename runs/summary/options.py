@@ -25,6 +25,8 @@ def repeating_options(settings: Settings) -> Iterator[str]:
         value = getattr(settings, name)
         if (path := getattr(settings, f"{name}_path", None)) is not None:
             value = path or "auto"
+        if name == "tol" and value:
+            value = float(f"{value:.3g}")
         if value != getattr(Settings, name):
             yield flag(f"no_{name}") if value is False else f"{flag(name)} {_quoted(value)}"
 

@@ -100,7 +100,8 @@ def _in_agreed_words(
 ) -> TextColumn:
     known, spellings = space.words(name)
     column = column.renamed(spellings)
-    if column.positions_in(known).min() < 0:
+    all_known = set(column.words) <= set(known)
+    if (column.codes if all_known else column.positions_in(known)).min() < 0:
         raise _mismatch(shard, "classes" if name is None else "categories")
     return column
 

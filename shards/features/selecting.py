@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from anylag.common.errors import InputError
+from anylag.common.names import counted
 from anylag.common.text import quote
 from anylag.shards.cells import TRUTH_VALUES, sorted_words
 from anylag.shards.column_layout import ColumnLayout
@@ -79,7 +80,8 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
         labels = targets_in_domain(table, label, labels, features.kept, selection)
     warnings = list(table.notes)
     if weightless.any():
-        warnings.append(f"{table.name}: left out {weightless.sum():,} rows whose weight is 0.")
+        rows = counted(int(weightless.sum()), "row")
+        warnings.append(f"{table.name}: left out {rows} whose weight is 0.")
     if has_row_names:
         warnings.append(row_names_note(table))
     if isinstance(labels, TextColumn):

@@ -28,7 +28,7 @@ def test_each_warning_is_a_note_and_a_warning_at_the_callers_line(transport):
     assert result.classes == ["no", "yes"] and {w.filename for w in caught} == {__file__}
     assert [str(w.message) for w in caught] == list(result.notes)
     for note, words in zip(
-        result.notes, ["row names", "left out 1 rows", "'Yes' counts as"], strict=True
+        result.notes, ["row names", "left out 1 row with", "'Yes' counts as"], strict=True
     ):
         assert words in note and "agent-1" in note
 
