@@ -13,9 +13,9 @@ import numpy as np
 from anylag.common.arrays import Vector
 from anylag.optim.kernels.compiling import compiled
 from anylag.optim.kernels.elementary import add_exactly
-from anylag.optim.kernels.slopes import BLOCK, new_block, to_slopes
+from anylag.optim.kernels.slopes import new_block, to_slopes
 
-_LANES = 8
+_LANES, _RUN = 8, 256
 
 
 @compiled
@@ -39,9 +39,16 @@ def _padded(w: Vector) -> Vector:
 
 
 @compiled
-def _block_margins(rows: Any, start: int, reach: Any, w: Vector, bias: float, z: Vector) -> None:
+def _reach(rows: Any, end: int, padded: Vector) -> Any:
+    """The last block has no next row to read into."""
+    return np.uint64(len(padded) if end < len(rows) else rows.shape[1])
+
+
+@compiled
+def _block_margins(rows: Any, start: int, w: Vector, bias: float, z: Vector) -> None:
     (count, width), flat = rows.shape, rows.ravel()
-    for k in range(0, BLOCK, 4):
+    reach = _reach(rows, start + len(z), w)
+    for k in range(0, len(z), 4):
         a, b, c, d = four_rows(start + k, count, width)
         za = zb = zc = zd = 0.0
         for j in range(reach):
@@ -54,12 +61,10 @@ def _block_margins(rows: Any, start: int, reach: Any, w: Vector, bias: float, z:
 
 @compiled
 def dense_margins(rows: Any, w: Vector, bias: float) -> Vector:
-    (count, width), weights = rows.shape, _padded(w)
-    margins = np.empty(count + BLOCK)
-    for start in range(0, count, BLOCK):
-        reach = np.uint64(len(weights) if start + BLOCK < count else width)
-        _block_margins(rows, start, reach, weights, bias, margins[start:])
-    return margins[:count]
+    weights, margins = _padded(w), np.empty(len(rows) + _RUN)
+    for start in range(0, len(rows), _RUN):
+        _block_margins(rows, start, weights, bias, margins[start : start + _RUN])
+    return margins[: len(rows)]
 
 
 @compiled
@@ -67,14 +72,14 @@ def dense_pass(
     rows: Any, fit: Any, w: Vector, bias: float, with_value: bool, coupled: bool, margins: Vector
 ) -> tuple[float, Vector]:
     (count, width), flat, weights = rows.shape, rows.ravel(), _padded(w)
-    sums, block = np.zeros((2, len(weights) + 1)), new_block()
+    sums, block = np.zeros((2, len(weights) + 1)), new_block(width)
     gradient, coupling, z, u = sums[0], sums[1], block[0], block[1]
     total = lost = slope_sum = leeway_sum = 0.0
-    for start in range(0, count, BLOCK):
-        reach = np.uint64(len(weights) if start + BLOCK < count else width)
-        _block_margins(rows, start, reach, weights, bias, z)
+    for start in range(0, count, len(z)):
+        reach = _reach(rows, start + len(z), weights)
+        _block_margins(rows, start, weights, bias, z)
         total, lost = add_exactly(total, lost, to_slopes(block, fit, start, with_value, margins))
-        for k in range(0, BLOCK, 4):
+        for k in range(0, len(z), 4):
             a, b, c, d = four_rows(start + k, count, width)
             za, zb, zc, zd = z[k], z[k + 1], z[k + 2], z[k + 3]
             slope_sum += za + zb + zc + zd
@@ -105,11 +110,12 @@ def sparse_pass(
     margins: Vector,
 ) -> tuple[float, Vector]:
     starts, columns, values = rows
-    sums, block, count = np.zeros((2, len(w) + 1)), new_block(), len(starts) - 1
+    count = len(starts) - 1
+    sums, block = np.zeros((2, len(w) + 1)), new_block(len(values) // max(count, 1))
     gradient, coupling, z, u = sums[0], sums[1], block[0], block[1]
     total = lost = 0.0
-    for start in range(0, count, BLOCK):
-        used = min(BLOCK, count - start)
+    for start in range(0, count, len(z)):
+        used = min(len(z), count - start)
         # Unsigned indices spare numba its check for negative ones.
         for k in range(used):
             margin = bias

@@ -13,12 +13,14 @@ from anylag.optim.kernels.compiling import compiled
 from anylag.optim.kernels.elementary import exp, expm1, log, log1p_within_one
 from anylag.optim.losses.base import HUBER_KERNEL, LOGISTIC_KERNEL
 
-BLOCK = 64
+_SHORT, _LONG, _CACHED_ENTRIES = 64, 512, 1 << 15
 
 
 @compiled
-def new_block() -> Vector:
-    return np.zeros((5, BLOCK))
+def new_block(row_entries: int) -> Vector:
+    """As many rows as stay in the cache, in a multiple of four."""
+    fitting = _CACHED_ENTRIES // max(row_entries, 1) // _SHORT * _SHORT
+    return np.zeros((5, min(max(fitting, _SHORT), _LONG)))
 
 
 @compiled
@@ -28,7 +30,7 @@ def to_slopes(block: Vector, fit: Any, start: int, with_value: bool, margins: Ve
     `fit` is a `Datafit.for_kernel`. `margins` keeps the block's, with offsets, unless it is empty.
     """
     loss, parameter, all_targets, all_weights, all_offsets = fit
-    z, leeway, values, end = block[0], block[1], block[2], start + BLOCK
+    z, leeway, values, end = block[0], block[1], block[2], start + block.shape[1]
     targets, weights = all_targets[start:end], all_weights[start:end]
     offsets, kept = all_offsets[start:end], margins[start:end]
     for k in range(len(offsets)):
@@ -45,7 +47,7 @@ def to_slopes(block: Vector, fit: Any, start: int, with_value: bool, margins: Ve
         z[k] = z[k] * weights[k] if weights[k] else 0.0
         leeway[k] = leeway[k] * weights[k] if weights[k] else 0.0
         values[k] = values[k] * weights[k] if weights[k] else 0.0
-    for k in range(len(targets), BLOCK):
+    for k in range(len(targets), len(z)):
         z[k] = leeway[k] = 0.0
     total = 0.0
     for k in range(len(targets) * with_value):
