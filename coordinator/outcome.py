@@ -49,6 +49,8 @@ def verdict_message(
         return side.explanation
     settings, evaluated = side.planner.settings, side.reported(status)
     model = gap_in_words(evaluated)
+    if evaluated is None and settings.cv:
+        model = "There is no model, since the cross-validation had not finished."
     if provisional := _provisional(side, status):
         model = f"The model is provisional and unverified: it is {provisional.description}."
         model += f" The best verified objective is {evaluated.objective:.10g}." if evaluated else ""

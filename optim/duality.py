@@ -105,5 +105,5 @@ def minorant_gap(
     if objective.loss is None or not l1.all():
         return gap(1.0)
     unbounded = (np.where(np.isinf(np.where(e > 0, lower, upper)), np.abs(e), 0.0) for e in ends)
-    steepest = max(float((sizes / l1).max()) for sizes in unbounded)
+    steepest = max(float((sizes / l1).max(initial=0.0)) for sizes in unbounded)
     return min(gap(1.0), gap(1 / (steepest * (1 + 4e-16)))) if steepest > 1 else gap(1.0)

@@ -8,13 +8,15 @@ from typing import ClassVar
 import numpy as np
 
 from anylag.common.arrays import LabelDomain, Vector
-from anylag.common.errors import InputError
+from anylag.common.errors import InputError, TooLarge
 from anylag.optim.losses.base import (
     LARGEST_FALL,
     TWEEDIE_KERNEL,
     LabelSummary,
     RowLoss,
 )
+
+_FARTHEST_OFFSET = 500.0
 
 
 @dataclass(frozen=True)
@@ -67,9 +69,16 @@ class Tweedie(RowLoss):
 
     def summarise_labels(self, targets: Vector, weights: Vector, offsets: Vector) -> LabelSummary:
         """Its location is the mean label at an offset of 0."""
+        if (farthest := float(np.abs(offsets).max(initial=0.0))) > _FARTHEST_OFFSET:
+            raise InputError(
+                f"An offset of size {farthest:g} is too large for the log link, which multiplies "
+                "the mean by its exponential. Give a time or a size as --exposure."
+            )
         pull, amount = (float(weights @ term) for term in self._terms(offsets, targets))
         if not (amount > 0 and pull > 0):
             return LabelSummary(pull=pull)
+        if not 0 < amount / pull < math.inf:
+            raise TooLarge
         total = weights @ self.values((offsets + math.log(amount / pull))[:, None], targets)
         return LabelSummary((), amount / pull, float(total), pull)
 

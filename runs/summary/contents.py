@@ -124,7 +124,8 @@ def fit_facts(report: Report) -> Iterator[tuple[str, str]]:
 
 
 def _measures(inference: Inference) -> Iterator[tuple[str, str]]:
-    dropped, sites = sum(site.dropped_rows for site in inference.sites), len(inference.sites)
+    dropped = sum(site.dropped_rows for site in inference.sites)
+    sites = sum(site.rows > 0 for site in inference.sites)
     rows = f"{inference.rows:,} used at {counted(sites, 'site')}, {dropped:,} dropped"
     yield "rows", rows + ("" if inference.events is None else f"; {inference.events:,} events")
     test = "z" if inference.df_test is None else f"t on {inference.df_test:,} df"

@@ -9,7 +9,7 @@ from anylag.common.arrays import Matrix
 from anylag.common.errors import InputError
 from anylag.shards.columns import TextColumn
 from anylag.shards.encoding.entries import Entry, indicators, lay_out
-from anylag.shards.formula.evaluation import basis
+from anylag.shards.formula.evaluation import Undefined, basis
 from anylag.shards.formula.terms import Factor, Formula
 from anylag.shards.narrowing import Array, narrowed
 
@@ -21,12 +21,22 @@ def expand(
     texts: Mapping[str, TextColumn],
     site: str | None,
 ) -> Matrix:
+    computed = {step.column for own, step in formula.each_step() if not own.is_categorical}
+    numbers = {**numbers, **{n: _levels_as_numbers(n, texts[n]) for n in computed & texts.keys()}}
+
     def coded(factor: Factor, full: bool) -> list[Entry]:
         if not factor.is_categorical:
-            return list(enumerate(basis(factor, numbers)))
+            try:
+                return list(enumerate(basis(factor, numbers)))
+            except Undefined:  # of a centred or filled value, so no cell is to blame
+                raise InputError(
+                    f"{factor.name} has no finite value in some rows. Change the formula."
+                ) from None
         own = TextColumn(np.zeros(rows, np.int32), (site or "",))
         column = own if factor.kind == "site" else texts[factor.steps[0].column]
-        return [indicators(column, factor.levels[not full :])]
+        places, present = indicators(column, factor.levels[not full :])
+        # An unseen level counts as the reference, which has the first place if it has any.
+        return [(places, np.ones_like(present) if full else present)]
 
     def each_entry() -> Iterator[Entry]:
         start = 0
@@ -49,6 +59,15 @@ def expand(
             start += stride
 
     return lay_out(list(each_entry()), rows, formula.width)
+
+
+def _levels_as_numbers(name: str, column: TextColumn) -> Array:
+    if not np.isfinite(values := column.numbers()).all():
+        raise InputError(
+            f"{name} is both a category and a number in the formula, so each of its cells must "
+            "hold a number. Correct the others, or leave out rows with gaps by --missing drop."
+        )
+    return values
 
 
 @np.errstate(all="ignore")

@@ -27,9 +27,11 @@ def row_names_note(table: Table) -> str:
     )
 
 
-def no_rows_note(table: Table) -> str:
+def no_rows_note(table: Table, weightless: bool = False) -> str:
     if not table.rows:
         return f"{table.name} has no rows of data. Check that it is complete."
+    if weightless:
+        return f"{table.name}: no row is left that has a weight above 0. Check --weights."
     return (
         f"{table.name}: every row has a missing value, so --missing drop leaves no rows. "
         "Leave out the emptiest columns with --ignore, or pass --missing fill."

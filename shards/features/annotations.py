@@ -72,7 +72,13 @@ def read_annotations(
         words = table.words(number)
         note_gaps("strata", missing_rows(words), lambda row, at=number: table.place(row, at))  # type: ignore[misc]
         strata = words if strata is None else _crossed(strata, words)
-    own_folds = numbers("fold", (lambda v: _is_fold(v, folds), f"a fold is one of 1 to {folds}"))
+    own_folds = numbers(
+        "fold", (lambda v: np.isin(v, np.arange(folds + 1)), f"a fold is one of 1 to {folds}")
+    )
+    if own_folds is not None and np.isin([0, folds], own_folds).all():  # they may count from 0
+        raise InputError(
+            f"{table.name} has folds from 0 to {folds}, which are {folds + 1}, but --cv is {folds}."
+        )
     own_folds = None if own_folds is None else own_folds % folds
     return Annotations(weights, offsets, events, strata, own_folds), gaps
 
@@ -83,12 +89,6 @@ def _as_events(table: Table, number: int) -> Vector | None:
         return None
     truths = [truth_of(word) for word in column.words]
     return None if None in truths else np.array([*truths, None], np.float64)[column.codes]
-
-
-def _is_fold(values: Vector, folds: int) -> Array:
-    """They may count from 0 too."""
-    first = 0 if (values == 0).any() else 1
-    return np.isin(values, np.arange(first, first + folds))
 
 
 def _crossed(first: TextColumn, second: TextColumn) -> TextColumn:

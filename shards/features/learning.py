@@ -7,7 +7,7 @@ from dataclasses import replace
 from anylag.common.errors import InputError
 from anylag.common.names import list_names
 from anylag.common.text import quote
-from anylag.shards.cells import MISSING_CATEGORY
+from anylag.shards.cells import MISSING_CATEGORY, plain_number
 from anylag.shards.features.space import ColumnStatistics, FeatureSpace
 from anylag.shards.features.spelling import match_words, name_in
 from anylag.shards.formula.parsing import parse_formula
@@ -96,6 +96,13 @@ def _with_levels(factor: Factor, words: Sequence[str], spellings: Mapping[str, s
     listed = list_names([quote(word) for word in words])
     if len(words) < 2:
         raise InputError(f"{factor.name} has only {listed} in all rows. Take it out of --formula.")
+    if factor.also_bare and all(
+        word == MISSING_CATEGORY or plain_number(word) is not None for word in words
+    ):
+        raise InputError(
+            f"--formula has {factor.name} both in C() and bare, and its values are numbers. "
+            f"Write C({factor.name}) for the category, and I({factor.name}) for the number."
+        )
     chosen = [match_words([own], words, spellings).get(own, own) for own in factor.levels]
     if chosen and chosen[0] not in words:
         raise InputError(

@@ -27,7 +27,12 @@ from anylag.shards.features.labels import (
 )
 from anylag.shards.features.roles import assign_roles
 from anylag.shards.features.shard import Shard
-from anylag.shards.features.variables import check_transforms, computed_with, with_dates
+from anylag.shards.features.variables import (
+    check_both_uses,
+    check_transforms,
+    computed_with,
+    with_dates,
+)
 from anylag.shards.narrowing import is_sparse
 from anylag.shards.options import Selection
 from anylag.shards.table import Table
@@ -59,11 +64,12 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
 
     wanted = layout.feature_numbers()
     computed = computed_with(formula, variables) if formula else set()
-    if both := computed & forced:
-        raise InputError(
-            f"{table.name}: {table.describe(min(both))} cannot be both a category and a number."
-        )
-    categorical = dict.fromkeys(_categorical(table, forced - skipped, skipped | computed), ())
+    for number in sorted(computed & forced):
+        assert formula is not None
+        check_both_uses(table, formula, variables, number)
+    categorical = dict.fromkeys(
+        _categorical(table, forced - skipped, skipped | computed - forced), ()
+    )
     features = take_features(
         table,
         wanted,
@@ -90,7 +96,11 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
         warnings += word_advice(table, label, classes)
     elif label is not None and label in table.value_labels and not is_categorical(table, label):
         warnings += code_advice(table, label, labels)
-    warnings += column_advice(table, wanted, features) if len(labels) else [no_rows_note(table)]
+    warnings += (
+        column_advice(table, wanted, features)
+        if len(labels)
+        else [no_rows_note(table, weightless.any())]
+    )
     numeric = (
         number for number in table.apart if number not in skipped and number not in categorical
     )

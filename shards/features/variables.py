@@ -29,6 +29,17 @@ def computed_with(formula: Formula, variables: Mapping[str, int]) -> set[int]:
     return {variables[step.column] for own, step in formula.each_step() if own.kind not in bare}
 
 
+def check_both_uses(
+    table: Table, formula: Formula, variables: Mapping[str, int], number: int
+) -> None:
+    """A category may be computed with too, if its levels are numbers."""
+    if any(s.operation == "date" and variables[s.column] == number for _, s in formula.each_step()):
+        raise InputError(
+            f"{table.name}: {table.describe(number)} cannot be both a category and a date."
+        )
+    as_numbers(table, number, "--formula computes with it: correct the cell.")
+
+
 def check_transforms(
     table: Table, formula: Formula, variables: Mapping[str, int], kept: Array | None
 ) -> None:

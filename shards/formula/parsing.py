@@ -1,6 +1,7 @@
 """From a formula's text to its terms. formulaic does the algebra, on stand-ins for the factors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from itertools import accumulate
 from math import prod
@@ -30,6 +31,7 @@ def parse_formula(text: str, columns: tuple[str, ...] | None = None) -> Formula:
     named = [name for name in dict.fromkeys(named if columns is None else columns) if name != label]
     dotted = [_stand_in(factors, read_factor([Token("name", f"`{name}`")])) for name in named]
     terms = _terms(algebra, dotted + [_OTHERS] * is_open)
+    _unite_categories(terms, factors)
     used = sorted({at for term in terms for at in term})
     kept = tuple(factors[at] for at in used)
     read = {step.column for factor in kept for step in factor.steps}
@@ -85,17 +87,28 @@ def _end_of_call(tokens: Sequence[Token], start: int) -> int:
 
 
 def _stand_in(factors: list[Factor], new: Factor) -> str:
-    """A column that C() has made a category is one wherever it is named."""
     for at, known in enumerate(factors):
-        kinds = {known.kind, new.kind}
-        if known.name != new.name or (len(kinds) > 1 and "site" in kinds):
-            continue
-        if known != new and kinds != {"column", "category"}:
-            raise InputError(f"--formula has {new.name} in two forms. Write it alike each time.")
-        factors[at] = new if new.kind == "category" else known
-        return f"f{at}"
+        if (known.name, known.kind) == (new.name, new.kind):
+            if known != new:
+                raise InputError(
+                    f"--formula has {new.name} in two forms. Write it alike each time."
+                )
+            return f"f{at}"
     factors.append(new)
     return f"f{len(factors) - 1}"
+
+
+def _unite_categories(terms: list[tuple[int, ...]], factors: list[Factor]) -> None:
+    """A bare column stands for its C(), so that a reference is chosen once."""
+    bare = {own.name: at for at, own in enumerate(factors) if own.kind == "column"}
+    for at, own in enumerate(factors):
+        if own.kind == "category" and own.name in bare and any(at in term for term in terms):
+            twin = bare[own.name]
+            spanned = [(twin,)] if (at,) in terms else []
+            matters = any(twin in term and term not in spanned for term in terms)
+            factors[at] = replace(own, also_bare=matters)
+            united = (tuple(sorted({at if f == twin else f for f in term})) for term in terms)
+            terms[:] = list(dict.fromkeys(united))
 
 
 def _terms(algebra: str, dotted: list[str]) -> list[tuple[int, ...]]:

@@ -47,6 +47,8 @@ class Factor:
     degree: int = 1
     knots: tuple[float, ...] = ()
     boundary: tuple[float, ...] = ()
+    also_bare: bool = False
+    """Whether a C()'s column is named without it too, where a number would give another model."""
 
     def __post_init__(self) -> None:
         if self.kind != "site":

@@ -126,3 +126,17 @@ def test_refusals(options, reason):
     table, _, formula = folded("squared")
     with pytest.raises(InputError, match=reason):
         fit(table, "squared", formula, **options)
+
+
+def test_folds_that_count_from_zero_may_not_reach_their_number():
+    table, _, formula = folded("squared")
+    with pytest.raises(InputError, match="from 0 to 4, which are 5, but --cv is 4"):
+        fit(table.assign(fold=table.fold - 1), "squared", formula, cv=4, fold="fold")
+
+
+@pytest.mark.filterwarnings("ignore::anylag.FitWarning")
+def test_a_run_that_ends_while_it_cross_validates_says_so():
+    table, _, formula = folded("squared")
+    limits = {"slow": {"agent-0": 1.0}, "max_seconds": 5, "transport": "sim"}
+    result = anylag.solve(table, loss="squared", formula=formula, cv=3, agents=2, **limits)
+    assert result.status == "budget" and "cross-validation had not finished" in result.message

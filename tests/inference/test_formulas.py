@@ -40,6 +40,11 @@ FORMULAS = {
     "poly(w, 3, raw=TRUE)": "w + I(w**2) + I(w**3)",
     "bs(age, knots=c(45, 60))": "bs(age, knots=[45, 60])",
     "bs(age, knots=50, degree=1)": "bs(age, knots=[50], degree=1)",
+    "C(stage) + I(stage):age": "C(stage) + stage:age",
+    "log(stage) + C(stage):center(w)": "np.log(stage) + C(stage):center(w)",
+    "C(stage) + stage": "C(stage)",
+    "stage + C(stage) - stage": "C(stage)",
+    'C(group, ref="c") + age + group:age': "C(group, Treatment('c')) * age",
     "date(seen)": "days",
     'date(local, "%d/%m/%Y")': "days",
     "site() * age": "C(site) * age",
@@ -65,6 +70,61 @@ def test_a_natural_spline_spans_patsys_and_is_linear_beyond_its_ends():
     assert_allclose(result.predict(table), sm.OLS(table.y, basis).fit().fittedvalues, rtol=1e-8)
     far = result.predict(pd.DataFrame({"age": [120, 140, 160]}))
     assert far[1] == pytest.approx((far[0] + far[2]) / 2)
+
+
+@pytest.mark.parametrize(
+    "terms", ["stage + C(stage):age", "C(stage) + stage:age", ".^2 + C(stage)"]
+)
+def test_a_column_of_numbers_both_bare_and_in_c_is_refused(terms):
+    with pytest.raises(InputError, match=r"C\(stage\) for the category, and I\(stage\) for"):
+        fit(varied()[["y", "age", "stage", "site"]], "poisson", f"y ~ {terms}")
+
+
+@pytest.mark.parametrize(
+    ("cell", "reason"), [(np.nan, "must hold a number"), ("x", "not a number")]
+)
+def test_a_category_that_is_computed_with_needs_a_number_in_each_cell(cell, reason):
+    table = varied()
+    table["stage"] = table.stage.where(table.index != 5, cell)
+    with pytest.raises(InputError, match=reason):
+        fit(table, "poisson", "y ~ C(stage) + I(stage):age", missing="fill")
+
+
+@pytest.mark.parametrize("terms", ["group * age", "group / age", "0 + group + age"])
+def test_an_unseen_level_is_predicted_as_the_reference(terms):
+    result = fit(varied(), "poisson", f"y ~ {terms}")
+    with pytest.warns(DataWarning, match="reference level"):
+        first, second, unseen = result.predict(pd.DataFrame({"group": list("abz"), "age": 50}))
+    assert unseen == first != second
+
+
+def test_a_transform_of_centred_values_that_is_undefined_blames_no_cell():
+    with pytest.raises(InputError, match="no finite value in some rows"):
+        fit(varied(), "poisson", "y ~ log(center(age))")
+
+
+@pytest.mark.parametrize("penalty", ["l1", "l2"])
+def test_a_penalty_leaves_a_lone_intercept_alone(penalty):
+    table = varied()
+    result = fit(table, "poisson", "y ~ 1", errors="none", **{penalty: 0.1})
+    assert result.intercept == pytest.approx(np.log(table.y.mean()))
+
+
+@pytest.mark.parametrize("shift", [-800, 800])
+@pytest.mark.parametrize("loss", ["poisson", "gamma", "tweedie"])
+def test_an_offset_whose_exponential_overflows_is_named(loss, shift):
+    table = study(loss)
+    with pytest.raises(InputError, match=r"offset of size 80[01].*--exposure"):
+        fit(table.assign(shift=table["shift"] + shift), loss, offset="shift")
+
+
+def test_a_site_whose_rows_all_weigh_nothing_is_told_so_and_not_counted():
+    table = varied()
+    with pytest.warns(DataWarning) as caught:
+        result = fit(table.assign(w=table.w * (table.site > 0)), "poisson", weights="w")
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "weight above 0" in said and "missing" not in said
+    assert "used at 3 sites" in str(result.summary())
 
 
 def test_names_and_a_transformed_label():
