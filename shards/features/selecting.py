@@ -99,7 +99,7 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
     warnings += (
         column_advice(table, wanted, features)
         if len(labels)
-        else [no_rows_note(table, weightless.any())]
+        else [no_rows_note(table, bool(weightless.any()))]
     )
     numeric = (
         number for number in table.apart if number not in skipped and number not in categorical
