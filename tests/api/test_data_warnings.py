@@ -3,6 +3,8 @@
 import asyncio
 import inspect
 import pydoc
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -146,4 +148,5 @@ def test_every_option_is_a_typed_keyword_with_help(function):
     own = {"data", "y", "transport", "partition", "client", "out", "bind", "advertise"}
     reader = {"separator", "decimal", "header", "encoding", "sheet"}
     assert parameters.keys() == {*OPTION_NAMES, *reader, *own, "sample_weight"}
-    assert parameters["l2"].annotation == float | None and "The ridge penalty" in text
+    assert parameters["l2"].annotation == float | Sequence[float] | Literal["auto"] | None
+    assert "The ridge penalty" in text
