@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from internet import Internet, Unavailable
 from oracles import classes_problem, save_csv
-from processes import Cluster
+from processes import Cluster, ForkedProgram, Program
 from threadpoolctl import threadpool_limits
 
 
@@ -43,8 +43,9 @@ def data():
 
 
 @pytest.fixture
-def cluster(tmp_path):
-    with contextlib.closing(Cluster(tmp_path)) as cluster:
+def cluster(tmp_path, request):
+    kind = ForkedProgram if request.node.get_closest_marker("forked_programs") else Program
+    with contextlib.closing(Cluster(tmp_path, kind)) as cluster:
         yield cluster
 
 

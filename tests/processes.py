@@ -13,6 +13,7 @@ from itertools import cycle, islice
 from pathlib import Path
 
 import psutil
+from forking import Forked
 
 from anylag.coordinator.client import watch
 from anylag.protocol.addresses import Address
@@ -59,7 +60,9 @@ def is_running(process):
     return False
 
 
-class Program(psutil.Popen):
+class Logged:
+    """Gives a kind of process a log."""
+
     def __init__(self, arguments, log, **keywords):
         self.log = log
         # Through a pipe and `cat`, so that a limit on the program's files spares its log.
@@ -83,8 +86,17 @@ class Program(psutil.Popen):
         return code
 
 
+class Program(Logged, psutil.Popen):
+    pass
+
+
+class ForkedProgram(Logged, Forked):
+    pass
+
+
 class Cluster:
-    def __init__(self, folder):
+    def __init__(self, folder, kind=Program):
+        self.kind = kind
         self.folder, self.out = folder, folder / "run"
         self.token = self.out / "join.token"
         self.address = f"tcp://127.0.0.1:{free_port()}"
@@ -92,7 +104,7 @@ class Cluster:
 
     def start(self, *arguments, prefix=(), program=ANYLAG, **keywords):
         log = self.folder / f"{len(self.programs)}.log"
-        self.programs.append(Program([*prefix, program, *arguments], log, **keywords))
+        self.programs.append(self.kind([*prefix, program, *arguments], log, **keywords))
         return self.programs[-1]
 
     def coordinator(self, *options, **keywords):

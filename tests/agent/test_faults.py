@@ -12,6 +12,8 @@ from user_code import bowl, lowest_point
 
 import anylag
 
+pytestmark = pytest.mark.forked_programs
+
 # The delay stretches the run to several seconds, so that a fault lands well before its end.
 OPTIONS = "--agents", 4, "--topology", "path", "--lost-after", 2
 METHODS = {"newton": ("--delay", 0.15), "relay": ("--method", "relay", "--delay", 0.06)}

@@ -15,6 +15,8 @@ from anylag.launch.simulator import Simulation
 from anylag.launch.task import Task, make_spec
 from anylag.shards import table_from_arrays
 
+pytestmark = pytest.mark.forked_programs
+
 FRAME = patients(120)
 PARTS = {f"agent-{n}": FRAME[30 * n : 30 * n + 30] for n in range(4)}
 
