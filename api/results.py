@@ -10,7 +10,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.common.errors import DataWarning, FitWarning, InputError
+from anylag.common.errors import DataWarning, FitWarning, InputError, MissingValue
 from anylag.dask_prediction import predict_lazily
 from anylag.inputs import as_table, require_a_file, with_row_arrays
 from anylag.keywords import with_keywords
@@ -116,7 +116,10 @@ def _predict(
     assert model.space is not None
     missing: Any = "error" if model.space.fill_values is None else "fill"
     table = with_row_arrays(as_table(X, None, "X", file_format), arrays)
-    rows = encode_for_prediction(table, model.space, missing, scored=False, site=site)
+    try:
+        rows = encode_for_prediction(table, model.space, missing, scored=False, site=site)
+    except MissingValue as gap:  # each row of X gets a prediction, so none can be dropped here
+        raise InputError(f"{gap.fact} Fill it in, or leave such rows out of X.") from None
     margins = model.margins(rows)
     if not model.classes:
         return model.means(margins), rows.notes

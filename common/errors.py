@@ -11,6 +11,14 @@ class RunError(RuntimeError):
     """A run failed or diverged. The message names the agent and the cause; commands exit with 1."""
 
 
+class MissingValue(InputError):
+    """Keeps the fact apart, for callers that offer another remedy."""
+
+    def __init__(self, fact: str, remedy: str = "") -> None:
+        super().__init__(f"{fact} {remedy}".strip())
+        self.fact = fact
+
+
 class TooLarge(InputError):
     def __init__(self, owner: str = "an agent") -> None:
         super().__init__(f"The values of {owner} are too large to square. Rescale them.")

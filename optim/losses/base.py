@@ -8,11 +8,13 @@ from typing import ClassVar
 import numpy as np
 
 from anylag.common.arrays import LabelDomain, Vector
+from anylag.common.errors import InputError
 
 LOGISTIC_KERNEL, HUBER_KERNEL, TWEEDIE_KERNEL = range(3)
 # A proof needs chances that stay at or above zero. Half of that keeps clear of rounding, so that
 # separated classes, which lie exactly on the edge, never pass.
 LARGEST_FALL = 0.5
+_FARTHEST_OFFSET = 500.0
 
 
 @dataclass(frozen=True)
@@ -128,3 +130,11 @@ def shares_and_entropy(labels: Sequence[LabelSummary]) -> tuple[Vector, float]:
     counts: Vector = np.sum([own.counts for own in labels], axis=0, dtype=np.float64)
     shares = np.where(counts > 0, counts, counts[counts > 0].min() / 2) / counts.sum()
     return shares, float(-counts @ np.log(shares))
+
+
+def check_exponents(offsets: Vector, scaled: str, remedy: str) -> None:
+    if (farthest := float(np.abs(offsets).max(initial=0.0))) > _FARTHEST_OFFSET:
+        raise InputError(
+            f"An offset of size {farthest:g} is too large for the log link, which multiplies "
+            f"{scaled} by its exponential. {remedy}"
+        )

@@ -14,9 +14,8 @@ from anylag.optim.losses.base import (
     TWEEDIE_KERNEL,
     LabelSummary,
     RowLoss,
+    check_exponents,
 )
-
-_FARTHEST_OFFSET = 500.0
 
 
 @dataclass(frozen=True)
@@ -69,11 +68,7 @@ class Tweedie(RowLoss):
 
     def summarise_labels(self, targets: Vector, weights: Vector, offsets: Vector) -> LabelSummary:
         """Its location is the mean label at an offset of 0."""
-        if (farthest := float(np.abs(offsets).max(initial=0.0))) > _FARTHEST_OFFSET:
-            raise InputError(
-                f"An offset of size {farthest:g} is too large for the log link, which multiplies "
-                "the mean by its exponential. Give a time or a size as --exposure."
-            )
+        check_exponents(offsets, "the mean", "Give a time or a size as --exposure.")
         pull, amount = (float(weights @ term) for term in self._terms(offsets, targets))
         if not (amount > 0 and pull > 0):
             return LabelSummary(pull=pull)

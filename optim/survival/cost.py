@@ -11,7 +11,7 @@ from anylag.common.arrays import EPSILON, Indices, Vector
 from anylag.optim.cost import CostProfile, LocalCost
 from anylag.optim.hessian import root_sums
 from anylag.optim.losses import LabelSummary
-from anylag.optim.losses.base import LARGEST_FALL
+from anylag.optim.losses.base import LARGEST_FALL, check_exponents
 from anylag.optim.sums import Query, Sums, undefined_sums
 from anylag.optim.survival.baseline import Baseline
 from anylag.optim.survival.hazard import Hazard
@@ -49,6 +49,7 @@ class CoxCost(LocalCost):
         self._rows, self._folds, self._weights = len(cohort.last), cohort.folds, cohort.weights
         cohort = cohort[cohort.last >= 0]
         self._cohort = cohort if shared else cohort.centred(baseline.strata)
+        check_exponents(self._cohort.offsets, "the hazard", "Give it as a log hazard ratio.")
         self.work = 4.0 * (cohort.features.size + self._rows)
 
     def profile(self) -> CostProfile:

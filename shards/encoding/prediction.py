@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from anylag.common.arrays import Matrix, Vector
-from anylag.common.errors import InputError
+from anylag.common.errors import InputError, MissingValue
 from anylag.common.names import list_names
 from anylag.common.text import quote
 from anylag.shards.cells import plain_number
@@ -169,7 +169,8 @@ def _labels(table: Table, number: int | None, space: FeatureSpace) -> Column | N
 
 def _refuse_gaps(table: Table, numbers: Matrix, columns: Array) -> None:
     for rows, positions, _ in non_finite_cells(numbers):
-        raise InputError(
+        raise MissingValue(
             f"{table.place(rows[0], int(columns[positions[0]]))}: the value is missing, and the "
-            "model has no fill values. Pass --missing drop, or train with --missing fill."
+            "model has no fill values.",
+            "Pass --missing drop, or train with --missing fill.",
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.common.errors import InputError
+from anylag.common.errors import InputError, MissingValue
 from anylag.shards.columns import TextColumn, missing_rows
 from anylag.shards.features.extraction import as_numbers
 from anylag.shards.features.spelling import truth_of
@@ -43,9 +43,10 @@ def read_annotations(
 
     def note_gaps(role: str, missing: Array, place: Callable[[int], str]) -> None:
         if missing.any() and not may_drop:
-            raise InputError(
+            raise MissingValue(
                 f"{place(int(missing.argmax()))}: the value for --{role} is missing, and cannot "
-                "be filled in. Pass --missing drop to leave such rows out."
+                "be filled in.",
+                "Pass --missing drop to leave such rows out.",
             )
         gaps[missing] = True
 

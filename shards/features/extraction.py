@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from anylag.common.arrays import Matrix, Vector, slabs
-from anylag.common.errors import InputError
+from anylag.common.errors import InputError, MissingValue
 from anylag.common.text import quote
 from anylag.shards.cells import TRUTH_VALUES, is_date, plain_number
 from anylag.shards.columns import Column, TextColumn, missing_rows
@@ -98,11 +98,11 @@ def take_features(
             first_gaps.append((int(gaps.argmax()), number))
 
     if missing == "error" and first_gaps:
-        raise InputError(
+        raise MissingValue(
             f"{table.place(*min(first_gaps))}: the value is missing (empty, NaN, NA, ?, a "
             f"formula's error or the like); {incomplete.sum():,} of {table.rows:,} rows have such "
-            "a gap. Pass --missing drop to leave those rows out, or --missing fill to fill the "
-            "gaps."
+            "a gap.",
+            "Pass --missing drop to leave those rows out, or --missing fill to fill the gaps.",
         )
     if missing == "fill":
         texts = {number: column.with_missing_as_category() for number, column in texts.items()}

@@ -150,3 +150,12 @@ def test_every_option_is_a_typed_keyword_with_help(function):
     assert parameters.keys() == {*OPTION_NAMES, *reader, *own, "sample_weight"}
     assert parameters["l2"].annotation == float | Sequence[float] | Literal["auto"] | None
     assert "The ridge penalty" in text
+
+
+@pytest.mark.parametrize("column", ["score", "shift"])
+def test_a_gap_in_new_rows_gets_advice_that_predict_can_follow(column):
+    rows = FRAME.assign(shift=0.1)
+    result = anylag.solve(rows, label="ill", offset="shift", agents=2, transport="sim")
+    with pytest.raises(anylag.InputError, match=rf"{column}.*missing.*out of X") as caught:
+        result.predict(rows.assign(**{column: rows[column].mask(rows.index == 3)}))
+    assert "--missing" not in str(caught.value)

@@ -95,3 +95,11 @@ def test_a_site_without_events_takes_part():
 def test_refusals(change, options, reason):
     with pytest.raises(InputError, match=reason):
         fit(study("cox").assign(**change), "cox", **options)
+
+
+@pytest.mark.parametrize("baseline", ["site", "shared"])
+def test_an_offset_whose_exponential_overflows_is_named(baseline):
+    table = study("cox", 0)
+    table["shift"] *= 10_000
+    with pytest.raises(InputError, match=r"An offset of size .* log hazard ratio"):
+        fit(table, "cox", baseline=baseline, offset="shift")
