@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 from oracles import classes_problem, pooled_classifier
-from processes import command, read_result
+from processes import PATIENCE, command, read_result
 
 import anylag
 
@@ -77,7 +77,7 @@ def test_a_coordinator_can_leave_on_sigterm_and_a_watcher_says_that_its_data_is_
     options = "--agents", 4, "--delay", 0.25, "--on-sigterm", "leave"
     evicted, agents = cluster.coordinator(*options), start_agents(cluster)
     cluster.saved("a")
-    watcher = cluster.start("coordinator", "dashboard", *cluster.access)
+    watcher = cluster.start("coordinator", "dashboard", *cluster.access, "--timeout", PATIENCE)
     watcher.says("running")
     evicted.terminate()
     assert evicted.exit_code() == 75 and not (cluster.out / "result.json").exists()
