@@ -109,9 +109,11 @@ def torn_state_file(run):
 
 
 def agents_disk_full_for_a_while(run):
-    run.agents["c"].suspend()  # holds the run open
     state, unlimited = run.cluster.folder / "a" / "iterate.bin", resource.RLIM_INFINITY
     run.agents["a"].rlimit(resource.RLIMIT_FSIZE, (16, unlimited))
+    # Were c frozen before its first message, a would never have anything new to save.
+    run.cluster.progress(lambda progress: any(a.name == "a" and a.updates for a in progress.agents))
+    run.agents["c"].suspend()  # holds the run open
     run.agents["a"].says("Cannot save .* The last saved state is kept")
     kept = state.read_bytes()
     run.kill("a")
