@@ -4,6 +4,7 @@ They share one hash seed and hide a missing import, so the tests of the commands
 """
 
 import ctypes
+import gc
 import multiprocessing
 import multiprocessing.forkserver
 import os
@@ -22,6 +23,7 @@ FORKS.set_forkserver_preload(
 def run_command(arguments, output):
     from anylag.cli.main import main
 
+    gc.freeze()  # or the collector would copy every inherited page
     for descriptor in (1, 2):
         os.dup2(output.fileno(), descriptor)
     output.close()
