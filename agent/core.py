@@ -38,7 +38,9 @@ class Agent:
 
         A `discreet` agent has a user of its own, and tells only them what is wrong with its input.
         """
-        self.hello, self._wait, self._discreet = hello, wait, discreet
+        self.hello, self.source, self._wait, self._discreet = hello, source, wait, discreet
+        self.requests: list[wire.Request] = []
+        """Under a policy, those that it has taken up, for the audit log."""
         self.outbox: list[tuple[str, object]] = []
         self.counters = wire.Counters()
         self.contact = Contact(now)
@@ -185,6 +187,8 @@ class Agent:
             if self.iteration:
                 self.iteration.inquire(request, now)
             return
+        if self.source.policy and not isinstance(request, wire.Plan):
+            self.requests.append(request)
         if isinstance(request, wire.Define):
             self.on_cores(request.cores)
         if isinstance(request, wire.Plan):
@@ -263,7 +267,8 @@ class Agent:
         )
 
     def fail(self, error: Exception) -> None:
-        self._end(*failed(error, self.hello.name, discreet=self._discreet))
+        guarded = self.source.policy is not None
+        self._end(*failed(error, self.hello.name, discreet=self._discreet, guarded=guarded))
 
     def _end(self, ending: Ending, last_word: object) -> None:
         if not self.ending:

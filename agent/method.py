@@ -12,6 +12,7 @@ from anylag.optim.cost import LocalCost
 from anylag.optim.methods import Method
 from anylag.protocol.messages import Counters, Inquiry, LinkMessage, Plan, Reply, Request
 from anylag.protocol.node import Job, Lane
+from anylag.protocol.secure.sums import MaskedSums
 from anylag.runs.problem import Problem
 
 
@@ -34,6 +35,8 @@ class LocalProblem:
     cost: LocalCost
     rows: int
     cores: float
+    masked: MaskedSums | None = None
+    """Under secure sums."""
 
 
 class Iteration(ABC):

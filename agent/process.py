@@ -6,10 +6,12 @@ import socket
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from anylag.agent.audit import AuditLog
 from anylag.agent.commentary import Commentary
 from anylag.agent.core import Agent
 from anylag.agent.ending import Ending
@@ -22,7 +24,7 @@ from anylag.common.memory import return_large_blocks_promptly
 from anylag.common.resources import core_pool, usable_cores
 from anylag.optim.methods import METHODS, Method
 from anylag.protocol.addresses import Address
-from anylag.protocol.keys import Token
+from anylag.protocol.keys import KeyPair, Token
 from anylag.protocol.locating import LOOKUP_SECONDS, SILENT_NAME_SERVER, explain, in_background
 from anylag.protocol.messages import Hello
 from anylag.protocol.sockets import Socket, Switchboard
@@ -48,6 +50,7 @@ class AgentOptions:
     """Opens no port."""
 
 
+@lru_cache(maxsize=1)  # finding the libraries takes longer than a small fit
 def limit_threads(cores: float) -> None:
     threadpool_limits(max(1, int(cores)))
 
@@ -67,14 +70,10 @@ async def serve_agent(
         stack.callback(saver.close)
         board = Switchboard()
         stack.callback(board.close)
-        own_host = "" if options.outbound_only else await _own_host(options, say, should_stop)
-        if own_host is None:
+        connected = await connect(board, options, saver.keys, saver.last_port, say, should_stop)
+        if connected is None:
             return Ending("stopped", f"{options.name} was stopped.")
-        bind = None if options.outbound_only else _choose_bind(options, own_host, saver.last_port)
-        network = Network(board, bind, saver.keys, options.coordinator, options.token)
-        bound = network.listener.address if network.listener else None
-        address = str(_public_address(options, own_host, bound)) if bound else ""
-        hello = introduce(options.name, saver.keys.public.hex(), address)
+        network, hello = connected
         agent = Agent(
             hello,
             source,
@@ -91,15 +90,42 @@ async def serve_agent(
             source.preloads = True
             if source.data.layout.count >= _WIDE:
                 return_large_blocks_promptly()
-        saver.resume(agent, bound.port if bound else 0, time.monotonic())
-        place = f"listens on {address}" if address else "opens no port"
-        say(f"{options.name} {place}. Its coordinator is {options.coordinator}.")
-        commentary = Commentary(agent, network, source, say)
-        await _drive(agent, board, network, [saver.tick, commentary.tick], should_stop)
-        if network.line.socket and network.line.answered:
-            network.line.socket.linger = _LAST_WORDS_MILLISECONDS
+        port = network.listener.address.port if network.listener else 0
+        saver.resume(agent, port, time.monotonic())
+        commentary, audit = Commentary(agent, network, source, say), AuditLog(options.state, say)
+        review = partial(audit.review, agent) if source.policy else lambda: None
+        await drive(agent, board, network, [saver.tick, commentary.tick], should_stop, review)
+        hang_up(network)
         commentary.tick(time.monotonic())  # a short run may end between two ticks
-        return saver.conclude(agent, source.notes, time.monotonic())
+        ending = saver.conclude(agent, source.notes, time.monotonic())
+        audit.end(agent, ending.status)
+        return ending
+
+
+async def connect(
+    board: Switchboard,
+    options: AgentOptions,
+    keys: KeyPair,
+    last_port: int,
+    say: Callable[[str], None],
+    should_stop: Callable[[], bool],
+) -> tuple[Network, Hello] | None:
+    """None if it is stopped first."""
+    own_host = "" if options.outbound_only else await _own_host(options, say, should_stop)
+    if own_host is None:
+        return None
+    bind = None if options.outbound_only else _choose_bind(options, own_host, last_port)
+    network = Network(board, bind, keys, options.coordinator, options.token)
+    bound = network.listener.address if network.listener else None
+    address = str(_public_address(options, own_host, bound)) if bound else ""
+    place = f"listens on {address}" if address else "opens no port"
+    say(f"{options.name} {place}. Its coordinator is {options.coordinator}.")
+    return network, introduce(options.name, keys.public.hex(), address)
+
+
+def hang_up(network: Network) -> None:
+    if network.line.socket and network.line.answered:
+        network.line.socket.linger = _LAST_WORDS_MILLISECONDS
 
 
 def _choose_bind(options: AgentOptions, own_host: str, last_port: int) -> Address:
@@ -114,13 +140,20 @@ def _public_address(options: AgentOptions, own_host: str, bound: Address) -> Add
     return Address(public.host, public.port or bound.port)
 
 
-async def _drive(
+async def drive(
     agent: Agent,
     board: Switchboard,
     network: Network,
     ticks: list[Callable[[float], None]],
     should_stop: Callable[[], bool],
+    before_sending: Callable[[], None],
 ) -> None:
+    def advance(now: float) -> float:
+        wake_at = agent.advance(now)
+        before_sending()
+        network.flush(agent, now)
+        return wake_at
+
     ready: list[Socket] = []
     tick_at = 0.0
     with contextlib.closing(Worker(agent, board.wake_from_thread)) as worker:
@@ -137,12 +170,10 @@ async def _drive(
             forwards = agent.iteration is not None and agent.iteration.forwards
             if not forwards and worker.start(now):
                 now = time.monotonic()
-            wake_at = agent.advance(now)
-            network.flush(agent, now)
+            wake_at = advance(now)
             if forwards and worker.start(now):
                 now = time.monotonic()
-                wake_at = agent.advance(now)
-                network.flush(agent, now)
+                wake_at = advance(now)
             if agent.finished:
                 return
             ready = await board.wait(min(wake_at, tick_at, network.wake_at) - now)

@@ -6,16 +6,15 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from anylag.agent.core import Agent
-from anylag.agent.ending import Ending
+from anylag.agent.ending import Ending, own_report
 from anylag.agent.method import Iteration
 from anylag.agent.setup import SavedPlan
 from anylag.agent.storage import Identity, SavedIterate, StateFolder
 from anylag.common.arrays import Vector
-from anylag.common.version import VERSION
 from anylag.protocol.keys import KeyPair
 from anylag.runs.folder import rescue_result
 from anylag.runs.model import Model
-from anylag.runs.result import RESULT_FILE, AgentReport, Report
+from anylag.runs.result import RESULT_FILE, AgentReport
 
 SAVE_SECONDS = 1.0
 
@@ -75,27 +74,16 @@ class StateSaver:
             return ending
         plan, iterate = self._records(iteration, now)
         x: Vector | None = iterate.x
-        finish, objective, provisional = ending.finish, None, False
-        if finish and finish.x is not None and ending.has_run_model:
-            x, objective, provisional = finish.x, finish.objective, finish.provisional
+        if (finish := ending.finish) and ending.has_run_model:
+            x = finish.x
         elif not (iterate.updates and iterate.x.any()):
             x, words = None, f"{ending.message} This agent made no update, so it has no model."
             ending = dataclasses.replace(ending, message=words)
-        shared = finish if ending.has_run_model else None
         own = AgentReport(self._name, plan.rows, iterate.updates)
-        report = Report(
-            ending.status,
-            ending.message,
-            plan.describe.method,
-            objective,
-            agents=(own,),
-            notes=notes + (finish.notes if finish else ()),
-            provisional=provisional,
-            inference=shared.inference if shared else None,
-            cross_validation=shared.cross_validation if shared else None,
-            version=VERSION,
+        report = own_report(ending, own, plan.describe.method, notes)
+        self._save(
+            plan, iterate if report.provisional or x is None else dataclasses.replace(iterate, x=x)
         )
-        self._save(plan, iterate if provisional or x is None else dataclasses.replace(iterate, x=x))
         model = None if x is None else Model.at(plan.define.problem, x)
         try:
             self._folder.keep_aside(RESULT_FILE)

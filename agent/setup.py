@@ -6,18 +6,21 @@ All of this is heavy, so it runs as jobs: off the event loop, and one at a time.
 import hashlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import msgpack
 
 from anylag.agent.method import AgentContext, AgentSide, Iteration, LocalProblem
 from anylag.agent.newton.iteration import NewtonSide
 from anylag.agent.rules.side import RelaySide, RuleSide
-from anylag.agent.source import Source
+from anylag.agent.source import Rows, Source
+from anylag.agent.tallying import Tallier
 from anylag.common.arrays import Vector
-from anylag.common.errors import InputError
+from anylag.common.errors import InputError, RunError
 from anylag.common.records import to_plain
+from anylag.optim.cost import CostProfile
 from anylag.optim.methods import Family, Method
+from anylag.protocol.codec import digest
 from anylag.protocol.messages import (
     Define,
     Defined,
@@ -29,6 +32,9 @@ from anylag.protocol.messages import (
     Reply,
     Request,
 )
+from anylag.protocol.secure.messages import Tally
+from anylag.protocol.secure.sums import MaskedSums
+from anylag.protocol.study_messages import ColumnList, ListColumns
 from anylag.runs.problem import DataSummary
 
 _SIDES: dict[Family, type[AgentSide]] = {
@@ -74,22 +80,34 @@ class Setup:
     def __init__(self, agent: AgentContext, source: Source, methods: Mapping[str, Method]) -> None:
         self._agent, self._source, self._methods = agent, source, methods
         self._side: AgentSide | None = None
+        self._tallier: Tallier | None = None
+        """Once it has been asked for secure sums, nothing leaves without a mask."""
 
     def work(self, request: Request) -> float:
-        if self._side is None or isinstance(request, Describe | Examine | Define):
+        if self._side is None or isinstance(request, Describe | Examine | Define | Tally):
             return math.inf
         return self._side.work(request)
 
     def answer(self, request: Request) -> Reply:
         if isinstance(request, Describe):
             summary = self._summarise(request)
-            checksum = self._source.checksum() if request.checksum else None
+            checksum = self._source.checksum() if request.checksum and not self._tallier else None
             return Description(summary, checksum, serial=request.serial)
+        if isinstance(request, Define):
+            profile = self._take_up(request).local.cost.profile()
+            profile = CostProfile(profile.rows) if self._tallier else profile
+            return Defined(profile, serial=request.serial)
+        self._source.screen(request)
+        if isinstance(request, ListColumns):
+            return ColumnList(self._source.list_columns(self._agent.name), serial=request.serial)
+        if self._tallier:
+            if not isinstance(request, Tally):
+                raise RunError("it was asked for figures without a mask")
+            local = self._side and self._side.local
+            return self._tallier.answer(request, (local.problem, local.cost) if local else None)
         if isinstance(request, Examine):
             features = self._source.examine(request.space, request.moments, self._agent.name)
             return Examined(features, serial=request.serial)
-        if isinstance(request, Define):
-            return Defined(self._take_up(request).local.cost.profile(), serial=request.serial)
         assert self._side is not None
         return self._side.answer(request)
 
@@ -103,7 +121,12 @@ class Setup:
         return Begun(saved, self._side, self._side.begin(plan, x if fits else None, epoch))
 
     def resume(self, saved: SavedPlan, x: Vector) -> Begun | None:
-        """None if the agent's rows are not those that the plan was made for."""
+        """None if the agent's rows are not those that the plan was made for.
+
+        Nor is a plan with secure sums resumed, since its keys ended with the process.
+        """
+        if saved.describe.secure or (self._source.policy and not saved.describe.sites):
+            return None
         self._summarise(saved.describe)
         if self._fingerprint != saved.fingerprint:
             return None
@@ -116,14 +139,30 @@ class Setup:
                 f"The run uses the rule {request.method}. Code never comes over the wire, so "
                 f"start this agent with --rule {request.method}."
             )
-        data = self._source.describe(request.selection, request.moments)
+        source = self._source
+        if (self._tallier and not request.secure) or (
+            request.secure and request.method != "newton"
+        ):
+            raise RunError("it was asked for figures without a mask")
+        source.screen(request)
+        if request.secure and isinstance(source, Rows):
+            self._tallier = self._tallier or Tallier(source, self._agent.name)
+            data = replace(source.outline(request.selection), mask_key=self._tallier.masks.key)
+        else:
+            data = source.describe(request.selection, request.moments)
         self._describe, self._rows, self._fingerprint = request, data.rows, fingerprint(data)
         return data
 
     def _take_up(self, request: Define) -> AgentSide:
         method, problem = self._methods[self._describe.method], request.problem
+        self._source.screen(request)
+        masked = None
+        if tallier := self._tallier:
+            assert problem.space is not None
+            tallier.require_counts(problem.space)
+            masked = MaskedSums(tallier.masks, request.mask_keys, problem.outputs, digest(problem))
         cost = self._source.cost(problem, self._agent.name)
-        local = LocalProblem(method, problem, cost, self._rows, request.cores)
+        local = LocalProblem(method, problem, cost, self._rows, request.cores, masked)
         self._define, self._side = request, _SIDES[method.family](self._agent, local)
         return self._side
 
@@ -131,12 +170,13 @@ class Setup:
 def fingerprint(data: DataSummary) -> bytes:
     """Saved plans hold this, so the bytes that are hashed are part of their format."""
     holding = to_plain(data, binary=True)
+    del holding["mask_key"]
     if holding["totals"] is None:
         del holding["totals"]
     if holding["summary"]:
         del holding["summary"]["survey"]  # its notes name the file, which may have moved
     packer = msgpack.Packer(autoreset=False, default=memoryview)
     packer.pack(["Description", {"serial": 0, "holding": holding}])
-    digest = hashlib.sha256(b"\x00\x01")
-    digest.update(packer.getbuffer())
-    return digest.digest()
+    hashed = hashlib.sha256(b"\x00\x01")
+    hashed.update(packer.getbuffer())
+    return hashed.digest()

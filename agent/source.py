@@ -1,14 +1,19 @@
 """What an agent holds: rows of data, or a cost of the user's own."""
 
 import threading
-from dataclasses import dataclass, field, replace
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Protocol
+
+import numpy as np
 
 from anylag.agent.costs import cost_of
-from anylag.common.errors import InputError
+from anylag.common.arrays import Vector
+from anylag.common.errors import InputError, RunError
 from anylag.optim.cost import Cost, LocalCost, UserCost
 from anylag.optim.linear import LinearCost
+from anylag.protocol.messages import Request
 from anylag.runs.problem import DataSummary, Problem
 from anylag.shards import (
     Encoded,
@@ -17,6 +22,7 @@ from anylag.shards import (
     Shard,
     Summary,
     Table,
+    Totals,
     assign_folds,
     encode,
     select,
@@ -24,80 +30,134 @@ from anylag.shards import (
     summarise_features,
     take_totals,
 )
+from anylag.shards.disclosure.counts import Counts, column_counts, feature_counts
+from anylag.shards.disclosure.identifiers import with_identifier_warnings
+from anylag.shards.disclosure.listing import ColumnDescription
+from anylag.shards.disclosure.policy import Policy
+from anylag.shards.disclosure.redaction import outline
 
 
-class Source(Protocol):
-    notes: tuple[str, ...]
-    """What the agent's own user should know about how its table was read."""
-
-    def describe(self, selection: Selection, moments: bool) -> DataSummary: ...
-
-    def checksum(self) -> int | None: ...
-
-    def examine(self, space: FeatureSpace, moments: bool, name: str) -> Summary: ...
-
-    def cost(self, problem: Problem, name: str) -> LocalCost: ...
-
-
-@dataclass
-class Rows:
-    data: Table | Shard
-    path: Path | None = None
-    """If given, the notes that leave this agent name the file without its folder."""
-    notes: tuple[str, ...] = field(default=(), init=False)
-    preloads: bool = field(default=False, init=False)
-    """Whether to load the kernels while the plan and the neighbours' calls are on their way."""
-    _selection: Selection | None = field(default=None, init=False)
-    _examined: tuple[FeatureSpace, Encoded] | None = field(default=None, init=False)
-
-    def describe(self, selection: Selection, moments: bool) -> DataSummary:
-        # The table is let go once a selection is applied, to save its memory.
-        if self._selection not in (None, selection):
-            raise InputError("The run now selects other columns or rows. Start this agent again.")
-        self._selection = selection
-        if not isinstance(self.data, Shard):
-            self.data = select(self.data, selection, consume=True)
-            self.notes = self.data.notes
-        shard = self.data
-        if (path := self.path) and path.name:
-            bare = (note.replace(str(path), path.name) for note in shard.warnings)
-            shard = replace(shard, warnings=tuple(bare))
-        return DataSummary(summarise(shard, moments), totals=take_totals(shard, selection))
-
-    def checksum(self) -> int | None:
-        assert isinstance(self.data, Shard)
-        return self.data.checksum()
-
-    def examine(self, space: FeatureSpace, moments: bool, name: str) -> Summary:
-        assert isinstance(self.data, Shard)
-        self._examined = space, encode(self.data, space, name)
-        return summarise_features(self._examined[1].matrix, self.data.name, moments)
-
-    def cost(self, problem: Problem, name: str) -> LocalCost:
-        shard, space, examined, self._examined = self.data, problem.space, self._examined, None
-        assert isinstance(shard, Shard) and space and self._selection
-        encoded = examined[1] if examined and examined[0] == space else None
-        encoded = encoded or (encode(shard, space, name) if shard.rows else None)
-        cost = cost_of(shard, encoded, assign_folds(shard, self._selection), problem)
-        if self.preloads and isinstance(cost, LinearCost):
-            self.preloads = False
-            threading.Thread(target=cost.load_kernel, name="anylag-kernels", daemon=True).start()
-        return cost
-
-
-@dataclass
-class OwnCost:
-    user_cost: Cost
+class Source(ABC):
     notes: tuple[str, ...] = ()
+    """What the agent's own user should know about how its table was read."""
+    policy: Policy | None = None
+    columns: Sequence[str] = ()
+    """Under a policy, those that the run uses."""
 
-    def describe(self, selection: Selection, moments: bool) -> DataSummary:
-        return DataSummary(dimension=int(self.user_cost.dimension))
+    def screen(self, request: Request) -> None:  # noqa: B027 (optional)
+        """Comes before each request's work, and raises if that may not be done."""
+
+    @abstractmethod
+    def describe(self, selection: Selection, moments: bool) -> DataSummary: ...
 
     def checksum(self) -> int | None:
         return None
 
     def examine(self, space: FeatureSpace, moments: bool, name: str) -> Summary:
         raise InputError("A formula needs rows of data, not a cost of your own.")
+
+    def list_columns(self, site: str) -> tuple[ColumnDescription, ...]:
+        raise RunError("only a study's sites describe their columns")
+
+    @abstractmethod
+    def cost(self, problem: Problem, name: str) -> LocalCost: ...
+
+
+class Rows(Source):
+    selection: Selection
+
+    def __init__(
+        self, data: Table | Shard, path: Path | None = None, *, keeps_table: bool = False
+    ) -> None:
+        """With a `path`, the agent has a user of its own, and its notes leave out the folder."""
+        self.data, self.path, self._keeps_table = data, path, keeps_table
+        self.preloads = False
+        """Whether to load the kernels while the plan and the neighbours' calls are on their way."""
+        self._examined: tuple[FeatureSpace, Encoded] | None = None
+
+    @property
+    def shard(self) -> Shard:
+        """Once it has been described."""
+        assert isinstance(self.data, Shard)
+        return self.data
+
+    @property
+    def folds(self) -> np.ndarray | None:
+        return assign_folds(self.shard, self.selection)
+
+    def describe(self, selection: Selection, moments: bool) -> DataSummary:
+        self._select(selection)
+        totals = take_totals(self.shard, selection)
+        return DataSummary(summarise(self._for_others(), moments), totals=totals)
+
+    def outline(self, selection: Selection) -> DataSummary:
+        """In place of `describe`, under secure sums."""
+        self._select(selection)
+        return self._with_totals(outline(self._for_others(), min_count=1))
+
+    def checksum(self) -> int | None:
+        return self.shard.checksum()
+
+    def examine(self, space: FeatureSpace, moments: bool, name: str) -> Summary:
+        return summarise_features(self.encoded(space, name).matrix, self.shard.name, moments)
+
+    def encoded(self, space: FeatureSpace, name: str) -> Encoded:
+        if not (self._examined and self._examined[0] == space):
+            self._examined = None  # first, to free its memory
+            self._examined = space, self._encode(space, name)
+        return self._examined[1]
+
+    def count_columns(self, space: FeatureSpace) -> dict[str, Counts]:
+        return column_counts(self.shard, self.folds, self.selection.folds, space)
+
+    def count_terms(self, space: FeatureSpace, name: str) -> dict[str, Counts]:
+        return feature_counts(self.shard, space, self.encoded(space, name), name)
+
+    def check_totals(self, own: Mapping[str, Counts], totals: Mapping[str, Vector]) -> None:
+        """Raises if all sites together have too few rows behind a sum."""
+
+    def cost(self, problem: Problem, name: str) -> LocalCost:
+        assert problem.space is not None
+        encoded = self.encoded(problem.space, name) if self.shard.rows else None
+        self._examined = None
+        cost = cost_of(self.shard, encoded, self.folds, problem)
+        if self.preloads and isinstance(cost, LinearCost):
+            self.preloads = False
+            threading.Thread(target=cost.load_kernel, name="anylag-kernels", daemon=True).start()
+        return cost
+
+    def _select(self, selection: Selection) -> None:
+        # The table is let go once a selection is applied, to save its memory.
+        if getattr(self, "selection", selection) != selection:
+            raise InputError("The run now selects other columns or rows. Start this agent again.")
+        self.selection = selection
+        if isinstance(self.data, Table):
+            shard = select(self.data, selection, consume=not self._keeps_table)
+            self.data = with_identifier_warnings(shard) if self.path else shard
+            self.notes = self.data.notes
+
+    def _encode(self, space: FeatureSpace, name: str) -> Encoded:
+        return encode(self.shard, space, name)
+
+    def _for_others(self) -> Shard:
+        if not ((path := self.path) and path.name):
+            return self.shard
+        bare = (note.replace(str(path), path.name) for note in self.shard.warnings)
+        return replace(self.shard, warnings=tuple(bare))
+
+    def _with_totals(self, summary: Summary) -> DataSummary:
+        """Only which kinds of totals there are."""
+        if (own := take_totals(self.shard, self.selection)) and own.event_times is not None:
+            raise InputError("With --secure-sums, Cox's model needs --baseline site.")
+        return DataSummary(summary, totals=own and Totals(0.0, own.weighted, own.has_offsets))
+
+
+@dataclass
+class OwnCost(Source):
+    user_cost: Cost
+
+    def describe(self, selection: Selection, moments: bool) -> DataSummary:
+        return DataSummary(dimension=int(self.user_cost.dimension))
 
     def cost(self, problem: Problem, name: str) -> LocalCost:
         return UserCost(self.user_cost, problem.l2 / problem.agents)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from anylag.optim.rule import Network, Rule, State
     from anylag.results import Result, load
     from anylag.solving import solve, solve_async
+    from anylag.studying import Study
 
 __version__ = VERSION
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "Rule",
     "RunError",
     "State",
+    "Study",
     "load",
     "solve",
     "solve_async",
@@ -43,6 +45,7 @@ _HOMES = {
     "optim.rule": ("Network", "Rule", "State"),
     "results": ("Result", "load"),
     "solving": ("solve", "solve_async"),
+    "studying": ("Study",),
 }
 
 

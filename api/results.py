@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.common.errors import DataWarning, FitWarning, InputError, MissingValue
+from anylag.common.errors import DataWarning, FitWarning, InputError, MissingValue, RunError
 from anylag.dask_prediction import predict_lazily
 from anylag.inputs import as_table, require_a_file, with_row_arrays
 from anylag.keywords import with_keywords
@@ -22,6 +22,9 @@ from anylag.runs.result import Report, TracePoint, offset_warning, read_result, 
 from anylag.runs.settings import take_file_format
 from anylag.runs.summary import FitSummary
 from anylag.shards import FileFormat, encode_for_prediction
+
+if TYPE_CHECKING:
+    from anylag.coordinator.outcome import Outcome
 
 
 @dataclass(frozen=True, repr=False)
@@ -128,6 +131,20 @@ def _predict(
     values = [model.as_given(name) for name in model.outcomes]
     outcomes = np.array(values, dtype=None if len(set(map(type, values))) == 1 else object)
     return outcomes[model.probabilities(margins).argmax(axis=1)], rows.notes
+
+
+def result_of(outcome: "Outcome") -> Result:
+    """Raises or warns. Call it on the user's thread, so that their filters and their line apply."""
+    if outcome.report.status in ("failed", "diverged"):
+        error = (InputError if outcome.bad_input else RunError)(outcome.report.message)
+        for message in outcome.data_warnings:  # one of them may be the cause
+            error.add_note(message)
+        raise error
+    for message in outcome.data_warnings:
+        warnings.warn(message, DataWarning, stacklevel=3)
+    for message in outcome.fit_warnings:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return Result(**vars(outcome.report), trace=tuple(outcome.trace), _model=outcome.model)
 
 
 def load(folder: str | PathLike[str]) -> Result:

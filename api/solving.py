@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import threading
-import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -11,7 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack
 
-from anylag.common.errors import DataWarning, FitWarning, InputError, RunError
+from anylag.common.errors import InputError
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
 from anylag.inputs import (
@@ -33,7 +32,7 @@ from anylag.launch.task import (
     split_task,
 )
 from anylag.launch.transports import check_transport, run_task
-from anylag.results import Result
+from anylag.results import Result, result_of
 from anylag.runs.conflicts import check_conflicts
 from anylag.runs.folder import RunFolder
 from anylag.runs.options import SolveOptions
@@ -68,7 +67,7 @@ def solve(
     with ThreadPoolExecutor(1, "anylag") as pool:
         running = pool.submit(_solve, stop, data, y, transport, partition, client, out, options)
         try:
-            return _warned(*running.result())
+            return result_of(running.result())
         finally:
             stop.set()
 
@@ -90,19 +89,10 @@ async def solve_async(
         asyncio.to_thread(_solve, stop, data, y, transport, partition, client, out, options)
     )
     try:
-        return _warned(*await asyncio.shield(running))
+        return result_of(await asyncio.shield(running))
     finally:
         stop.set()
         await asyncio.gather(running, return_exceptions=True)
-
-
-def _warned(result: Result, outcome: Outcome) -> Result:
-    """On the caller's thread, so that its filters and its line apply."""
-    for message in outcome.data_warnings:
-        warnings.warn(message, DataWarning, stacklevel=3)
-    for message in outcome.fit_warnings:
-        warnings.warn(message, FitWarning, stacklevel=3)
-    return result
 
 
 def _solve(
@@ -114,7 +104,7 @@ def _solve(
     client: Any,
     out: str | PathLike[str] | None,
     options: Mapping[str, Any],
-) -> tuple[Result, Outcome]:
+) -> Outcome:
     check_transport(transport)
     file_format = take_file_format(options := dict(options))
     require_a_file(file_format, *(data if isinstance(data, list | tuple) else [data]))
@@ -138,13 +128,7 @@ def _solve(
         folder = (
             stack.enter_context(contextlib.closing(RunFolder.fresh(Path(out)))) if out else None
         )
-        outcome = run(RunWriter(folder))
-    if outcome.report.status in ("failed", "diverged"):
-        error = (InputError if outcome.bad_input else RunError)(outcome.report.message)
-        for message in outcome.data_warnings:  # one of them may be the cause
-            error.add_note(message)
-        raise error
-    return Result(**vars(outcome.report), trace=tuple(outcome.trace), _model=outcome.model), outcome
+        return run(RunWriter(folder))
 
 
 def _task(

@@ -1,9 +1,10 @@
 """`anylag agent start`."""
 
 import asyncio
+import math
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
@@ -11,9 +12,7 @@ from anylag.cli.log import Log, LogFormatOption, LogOption, keep_log
 from anylag.cli.options import (
     COLUMNS,
     FILE_FORMAT,
-    CoordinatorOption,
     Options,
-    TokenFileOption,
     with_options,
 )
 from anylag.cli.terminal import stop_requests
@@ -22,17 +21,28 @@ from anylag.common.escaping import plain
 from anylag.runs.options import flag
 
 if TYPE_CHECKING:
+    from anylag.agent.ending import Ending
+    from anylag.agent.process import AgentOptions
     from anylag.agent.source import Source
 
 app = typer.Typer(no_args_is_help=True, help="Take part in a run, with data that stays here.")
+
+_OF_THE_COORDINATOR = (*COLUMNS, "loss", "formula", "scale", "secure_sums")
 
 
 @app.command()
 @with_options(FILE_FORMAT)
 def start(
-    coordinator: CoordinatorOption,
-    name: Annotated[str, typer.Option(help="This agent's name, unique in the run.")],
-    token_file: TokenFileOption = None,
+    coordinator: Annotated[
+        str | None, typer.Option(help="Its address, as tcp://HOST:PORT. An invitation has it.")
+    ] = None,
+    name: Annotated[
+        str | None, typer.Option(help="This agent's name, unique in the run. An invitation has it.")
+    ] = None,
+    token_file: Annotated[
+        Path | None,
+        typer.Option(help="A join.token, or a study's invitation. Default: ANYLAG_TOKEN."),
+    ] = None,
     data: Annotated[
         Path | None, typer.Option(help="This agent's rows, or - for standard input.")
     ] = None,
@@ -41,6 +51,9 @@ def start(
     ] = None,
     state: Annotated[
         Path | None, typer.Option(help="A folder to resume from, which also gets the model.")
+    ] = None,
+    policy: Annotated[
+        Path | None, typer.Option(help="A TOML file of rules on what may leave this agent.")
     ] = None,
     rule: Annotated[
         str | None, typer.Option(help="module:Class, if the run uses a rule of your own.")
@@ -61,17 +74,17 @@ def start(
     log_format: LogFormatOption = None,
     **options: Any,
 ) -> None:
-    """Join a run, and optimise with the neighbours that the coordinator names."""
-    from anylag.agent.process import AgentOptions, serve_agent
+    """Join a run, or with an invitation serve a study's fits until stopped."""
+    from anylag.agent.process import AgentOptions
     from anylag.common.names import check_name
     from anylag.optim.methods import METHODS, find_method
     from anylag.protocol.addresses import Address
-    from anylag.protocol.keys import read_token
-    from anylag.runs.result import EXIT_CODES
+    from anylag.protocol.invitation import Invitation, read_admission
 
-    with keep_log(log, log_format, name) as kept:
-        check_name(name)
-        address = Address.parse(coordinator, "--coordinator")
+    with keep_log(log, log_format, name or "agent") as kept:
+        if name is not None:
+            check_name(name)
+        address = None if coordinator is None else Address.parse(coordinator, "--coordinator")
         if outbound_only and (bind or advertise):
             raise InputError("--outbound-only opens no port, so leave out --bind and --advertise.")
         local = Address.parse(bind, "--bind", needs_port=False) if bind else None
@@ -81,34 +94,96 @@ def start(
                 f"--advertise needs an address that others can call, not {public.host}."
             )
         methods = METHODS | {own.name: own for own in map(find_method, [rule] if rule else [])}
-        source = _source(name, data, cost, options)
+        if bool(data) == bool(cost):
+            raise InputError("Give either --data or --cost.")
+        # Before a wait for the token, so that a bad file is told at once.
+        is_awaited = bool(token_file and not token_file.exists() and name and address)
+        source = _source(str(name), data, cost, policy, options, kept) if is_awaited else None
         _await_file(token_file, wait, kept)
-        token = read_token(token_file)
+        if isinstance(admission := read_admission(token_file), Invitation):
+            if name not in (None, admission.site):
+                raise InputError(f"This invitation is that of {admission.site}. Leave out --name.")
+            kept.source, is_closed = admission.site, not (local or public)
+            call = admission.site, address or admission.address, admission.token, local, public
+            chosen = AgentOptions(*call, state, math.inf, methods, True, is_closed)
+            _stand(chosen, admission.study, data, policy, options, kept)
+        if not (name and address):
+            lacking = "--name" if address else "--coordinator"
+            raise InputError(f"{lacking} is needed with a join token.")
         chosen = AgentOptions(
-            name, address, token, local, public, state, wait, methods, True, outbound_only
+            name, address, admission, local, public, state, wait, methods, True, outbound_only
         )
-        with stop_requests() as should_stop:
-            ending = asyncio.run(serve_agent(chosen, source, kept.say, should_stop))
-        if ending.status in ("failed", "diverged"):
-            elsewhere = any(flag(name) in ending.message for name in (*COLUMNS, "loss", "formula"))
-            hint = " That option goes on `anylag coordinator start`." * bool(elsewhere)
-            raise (InputError if ending.bad_input else RunError)(ending.message + hint)
-        kept.record(ending.message, "ending", status=ending.status)
+        _join(chosen, source or _source(name, data, cost, policy, options, kept), kept)
+
+
+def _join(chosen: "AgentOptions", source: "Source", log: Log) -> NoReturn:
+    from anylag.agent.process import serve_agent
+    from anylag.runs.result import EXIT_CODES
+
+    with stop_requests() as should_stop:
+        ending = asyncio.run(serve_agent(chosen, source, log.say, should_stop))
+    if ending.status in ("failed", "diverged"):
+        elsewhere = any(flag(name) in ending.message for name in _OF_THE_COORDINATOR)
+        hint = " That option goes on `anylag coordinator start`." * bool(elsewhere)
+        raise (InputError if ending.bad_input else RunError)(ending.message + hint)
+    _leave(ending, EXIT_CODES[ending.status], log)
+
+
+def _stand(
+    chosen: "AgentOptions",
+    study: str,
+    data: Path | None,
+    policy: Path | None,
+    options: Options,
+    log: Log,
+) -> NoReturn:
+    from anylag.agent.site.files import SiteFiles
+    from anylag.agent.site.standing import serve_site
+    from anylag.runs.settings import take_file_format
+
+    if data is None:
+        raise InputError("A study's site serves rows of data. Give --data, and no --cost.")
+    if chosen.state is None:
+        raise InputError("A study's site needs --state: a folder for its audit log and results.")
+    files = SiteFiles(data, take_file_format(dict(options)), policy, log.say)
+    with stop_requests() as should_stop:
+        _leave(asyncio.run(serve_site(chosen, study, files, log.say, should_stop)), 0, log)
+
+
+def _leave(ending: "Ending", code: int, log: Log) -> NoReturn:
+    log.record(ending.message, "ending", status=ending.status)
     print(plain(f"{ending.status}: {ending.message}"))
-    raise typer.Exit(EXIT_CODES[ending.status])
+    raise typer.Exit(code)
 
 
-def _source(name: str, data: Path | None, cost: str | None, options: Options) -> "Source":
-    from anylag.agent.source import OwnCost, Rows
-    from anylag.optim.cost import check_cost
-    from anylag.optim.methods import import_object
+def _source(
+    name: str, data: Path | None, cost: str | None, policy: Path | None, options: Options, log: Log
+) -> "Source":
+    from anylag.agent.guard import GuardedRows
+    from anylag.agent.source import Rows
     from anylag.runs.settings import take_file_format
     from anylag.shards import read_table
+    from anylag.shards.disclosure.access import barred_columns
+    from anylag.shards.disclosure.policy import Policy, read_policy
 
-    if data and not cost:
-        return Rows(read_table(data, take_file_format(options)), data)
-    if data or not cost:
-        raise InputError("Give either --data or --cost.")
+    if data is None:
+        if policy:
+            raise InputError("A --policy is for rows of data. It cannot judge a --cost.")
+        return _own_cost(name, str(cost))
+    rules = read_policy(policy, Policy()) if policy else None
+    table = read_table(data, take_file_format(dict(options)))
+    if rules is None:
+        return Rows(table, data)
+    barred_columns(table, rules)
+    log.say(f"The policy is: {rules.in_words()}.")
+    return GuardedRows(table, rules)
+
+
+def _own_cost(name: str, cost: str) -> "Source":
+    from anylag.agent.source import OwnCost
+    from anylag.optim.cost import check_cost
+    from anylag.optim.methods import import_object
+
     factory: Any = import_object(cost)
     try:
         made = _call_factory(factory, name)

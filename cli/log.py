@@ -24,7 +24,7 @@ LogFormatOption = Annotated[str | None, typer.Option(help="text (the default) or
 class Log:
     def __init__(self, file: TextIO | None, source: str, *, as_json: bool) -> None:
         """With no file, it only speaks on stderr."""
-        self._file, self._source, self._as_json = file, source, as_json
+        self._file, self.source, self._as_json = file, source, as_json
         self.replaces_stderr = file is sys.stderr
 
     def say(self, message: str, event: str = "notice", **fields: object) -> None:
@@ -37,10 +37,10 @@ class Log:
             return
         time = datetime.now().astimezone().isoformat(timespec="milliseconds")
         if self._as_json:
-            head = {"format": FORMAT, "time": time, "source": self._source, "event": event}
+            head = {"format": FORMAT, "time": time, "source": self.source, "event": event}
             line = json.dumps(head | {"message": message} | fields)
         else:
-            line = plain(f"{time} {self._source} {event}: {message.strip()}")
+            line = plain(f"{time} {self.source} {event}: {message.strip()}")
         with contextlib.suppress(OSError):  # a full disk must not end a run
             print(line, file=self._file, flush=True)
 

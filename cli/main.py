@@ -7,7 +7,19 @@ from typing import Annotated
 import typer
 
 import anylag
-from anylag.cli import agent, check, coordinator, demo, paper, plot, predict, run, summary, topology
+from anylag.cli import (
+    agent,
+    check,
+    coordinator,
+    demo,
+    paper,
+    plot,
+    predict,
+    run,
+    study,
+    summary,
+    topology,
+)
 from anylag.cli.terminal import say
 from anylag.common.errors import InputError, RunError
 
@@ -23,6 +35,7 @@ for command in (
     paper.paper,
 ):
     app.command()(command)
+app.add_typer(study.app, name="study")
 app.add_typer(coordinator.app, name="coordinator")
 app.add_typer(agent.app, name="agent")
 

@@ -6,6 +6,11 @@ import threading
 class InputError(ValueError):
     """Bad input. The message names the file, the place and the remedy; commands exit with 2."""
 
+    def __init__(self, *message: object, shareable: str | None = None) -> None:
+        """`shareable` says the same to another party: with no cell, line or file name."""
+        super().__init__(*message)
+        self.shareable = shareable
+
 
 class RunError(RuntimeError):
     """A run failed or diverged. The message names the agent and the cause; commands exit with 1."""
@@ -14,14 +19,16 @@ class RunError(RuntimeError):
 class MissingValue(InputError):
     """Keeps the fact apart, for callers that offer another remedy."""
 
-    def __init__(self, fact: str, remedy: str = "") -> None:
-        super().__init__(f"{fact} {remedy}".strip())
+    def __init__(self, fact: str, remedy: str = "", subject: str = "a column") -> None:
+        shareable = f"A value is missing in {subject}. {remedy}".strip()
+        super().__init__(f"{fact} {remedy}".strip(), shareable=shareable)
         self.fact = fact
 
 
 class TooLarge(InputError):
     def __init__(self, owner: str = "an agent") -> None:
-        super().__init__(f"The values of {owner} are too large to square. Rescale them.")
+        words = f"The values of {owner} are too large to square. Rescale them."
+        super().__init__(words, shareable=words)
 
 
 class Diverged(RunError):

@@ -21,3 +21,10 @@ def write_atomically(
         Path(draft).replace(path)
     finally:
         Path(draft).unlink(missing_ok=True)
+
+
+def append_line(path: Path, line: str) -> None:
+    """To a private file. A line that a crash cut short stays a line of its own."""
+    with open(path, "a+b", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        is_cut = file.tell() and os.pread(file.fileno(), 1, file.tell() - 1) != b"\n"
+        file.write(b"\n" * bool(is_cut) + line.encode() + b"\n")

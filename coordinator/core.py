@@ -3,18 +3,19 @@
 import dataclasses
 import math
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from itertools import count
 
 from anylag.common.errors import Diverged, InputError, RunError
 from anylag.common.names import list_names
+from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.log import RunLog
 from anylag.coordinator.method import CoordinatorSide
 from anylag.coordinator.newton import NewtonSide
 from anylag.coordinator.outcome import Outcome, Verdict, conclude, finish_message, verdict_message
 from anylag.coordinator.parting import Parting
-from anylag.coordinator.planner import Dialogue, Planner
+from anylag.coordinator.planner import Planner
 from anylag.coordinator.progress import describe_progress
 from anylag.coordinator.requests import PendingRequests
 from anylag.coordinator.roster import Member, Roster
@@ -54,6 +55,8 @@ class RunSpec:
     earlier_seconds: float = 0.0
     """With `launch` and `members`: what is known of the run from before a restart."""
     row_arrays: tuple[str, ...] = ()
+    expects_forwarding: bool = False
+    """Whether a link through the coordinator is too usual for a note."""
 
     @property
     def methods(self) -> dict[str, Method]:
@@ -96,6 +99,10 @@ class Coordinator:
     @property
     def finished(self) -> bool:
         return self.outcome is not None
+
+    @property
+    def sessions(self) -> Collection[str]:
+        return self.roster.sessions
 
     @property
     def verdict(self) -> Verdict | None:
@@ -176,6 +183,16 @@ class Coordinator:
             if all(other.session is None for other in self.roster.active):
                 self._end("failed", f"No agent is left. {name} failed: {reason}.")
 
+    def route(self, session: str, name: str) -> tuple[str, str] | None:
+        sender, recipient = self.roster.sessions.get(session), self.roster.members.get(name)
+        return (
+            (sender.name, recipient.session) if sender and recipient and recipient.session else None
+        )
+
+    def note_stranger(self, notice: str) -> None:
+        if notice not in self.log.notices:
+            self.log.say(notice)
+
     def cannot_read(self, session: str, reason: str) -> None:
         """Asking a member again would bring the same frame, so the run cannot go on."""
         if (member := self.roster.sessions.get(session)) and not self._parting:
@@ -243,7 +260,10 @@ class Coordinator:
             moments,
             settings.method,
             clock,
-            self.spec.restartable,
+            self.spec.restartable and not settings.secure_sums,
+            len(self.spec.graph.names),
+            settings.scale == "maxabs",
+            settings.secure_sums,
             serial=serial,
         )
         self._requests.send(member, describe, self._now)
@@ -254,7 +274,8 @@ class Coordinator:
             case wire.Heartbeat():
                 member.beat(message, self._now)
                 self._requests.check(member, message.working_on, self._now)
-                self._routing.note_forwarded(member, message.forwarded)
+                if not self.spec.expects_forwarding:
+                    self._routing.note_forwarded(member, message.forwarded)
                 if message.abandoned and message.abandoned == self._planner.plan_serial:
                     self.roster.needs_plan = True
             case wire.Hello():
@@ -274,6 +295,10 @@ class Coordinator:
             case wire.Leaving():
                 member.counters = message.counters
                 self.roster.leave(member)
+            case wire.Failure() if message.rule:
+                text = f"{member.name} refused, by its rule {message.rule}. {message.reason}"
+                self._end("failed", text, bad_input=True)
+                self.abandon(member.name, text)
             case wire.Failure(kind="input") if self.spec.restartable:
                 self.roster.lose(member, message.reason)
                 if self.roster.closed:

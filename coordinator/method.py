@@ -5,8 +5,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from anylag.common.arrays import Vector
+from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout, lay_out
-from anylag.coordinator.planner import Dialogue, Planner
+from anylag.coordinator.planner import Planner
 from anylag.optim.findings import Finding
 from anylag.optim.inference.validation import CrossValidation
 from anylag.optim.methods import Method

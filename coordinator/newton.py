@@ -5,8 +5,8 @@ from collections.abc import Collection
 
 from anylag.common.arrays import Vector
 from anylag.common.names import list_names
+from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport, Provisional
-from anylag.coordinator.planner import Dialogue
 from anylag.optim.inference.errors import Estimates
 from anylag.protocol.newton_messages import Follow, Guess, NewtonPlan, Standing
 from anylag.runs.inference import Inference, SiteRows, tabulate

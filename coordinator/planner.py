@@ -1,21 +1,19 @@
-"""The part of the coordinator's dialogue with all agents that every method shares.
-
-In a dialogue, each `yield` hands requests to the caller by agent, and gets back all their
-replies. The caller starts it afresh whenever the agents or their links change.
-"""
+"""The part of the coordinator's dialogue with all agents that every method shares."""
 
 import dataclasses
 import hashlib
 import math
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.common.errors import RunError
+from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout
 from anylag.coordinator.log import RunLog
+from anylag.coordinator.pooling import Pooling
 from anylag.optim.cost import CostProfile
 from anylag.optim.newton.schedule import Workload
 from anylag.protocol import messages as wire
@@ -25,9 +23,7 @@ from anylag.runs.problem import DataSummary, Problem
 from anylag.runs.settings import DEFAULT_TOL, Settings
 from anylag.shards import ColumnStatistics, FeatureSpace, learn, merge_features, pending
 
-T = TypeVar("T")
 R = TypeVar("R", bound=wire.Reply)
-Dialogue = Generator[dict[str, wire.Request], dict[str, wire.Reply], T]
 
 _SINGLE_RANGE = 1e-12, 1e12
 
@@ -79,27 +75,35 @@ class Planner:
     def define(
         self, layout: Layout, summaries: Mapping[str, DataSummary], *, centre: bool
     ) -> Dialogue[Problem]:
-        problem, columns, warnings = define_problem(self.settings, summaries)
+        self.plan_serial, self.running, pooling, pooled = 0, False, None, None
+        if self.settings.secure_sums:
+            pooling = Pooling(summaries, self.serials.__next__)
+            pooled = yield from pooling.totals()
+        problem, columns, warnings = define_problem(self.settings, summaries, pooled)
         for warning in warnings:
             if warning not in self.data_warnings:
                 self.log.say(warning)
-        self.data_warnings, self.summaries = warnings, summaries
-        self.layout, self.plan_serial, self.running = layout, 0, False
-        if problem.space and problem.space.formula:
-            sites = [name for name in layout.names if summaries[name].rows]
-            space, columns = yield from self._learn_formula(problem.space, sites)
+        self.data_warnings, self.summaries, self.layout = warnings, summaries, layout
+        if problem.space and (problem.space.formula or pooling):
+            space, columns = yield from self._learn_formula(problem.space, pooling)
             problem = dataclasses.replace(problem, space=space)
         if columns:
             problem = with_scaling(problem, self.settings, columns, centre=centre)
         self.problem, self.columns = problem, columns
         serial = next(self.serials)
+        keys = tuple(held.mask_key for held in summaries.values() if pooling)
         replies = yield from self.ask(
-            lambda _, name: wire.Define(problem, layout.cores[name], serial=serial), wire.Defined
+            lambda _, name: wire.Define(problem, layout.cores[name], keys, serial=serial),
+            wire.Defined,
         )
         self.profiles, self.intercepts = [reply.profile for reply in replies], np.zeros(0)
-        if problem.space:
+        if pooling:
+            rows = [own.rows for own in self.profiles]
+            self.profiles, self.intercepts, total = yield from pooling.null_model(problem, rows)
+        elif problem.space:
             labels = [own.labels for own in self.profiles if own.rows]
             self.intercepts, total = problem.loss_function().null_model(labels)
+        if problem.space:
             self.tol = self.settings.tol or DEFAULT_TOL * min(1.0, total / problem.weight or 1.0)
         self.intercepts = self.intercepts if problem.intercept else np.zeros(problem.outputs)
         self.basis = self._name_basis(layout, problem)
@@ -168,19 +172,24 @@ class Planner:
                 raise RunError(f"{name} sent a vector of length {len(vector)}, not {size}.")
 
     def _learn_formula(
-        self, space: FeatureSpace, sites: Sequence[str]
+        self, space: FeatureSpace, pooling: Pooling | None
     ) -> Dialogue[tuple[FeatureSpace, ColumnStatistics]]:
         """Its centres and boundary knots, and then the statistics of its features."""
         while space.formula and (asked := pending(space.formula)):
-            found = yield from self._examine(dataclasses.replace(space, formula=asked), sites, True)
+            found = yield from self._examine(
+                dataclasses.replace(space, formula=asked), pooling, True
+            )
             space = dataclasses.replace(
                 space, formula=learn(space.formula, asked, found, space.rows)
             )
-        return space, (yield from self._examine(space, sites, self.settings.scale == "standard"))
+        return space, (yield from self._examine(space, pooling, self.settings.scale == "standard"))
 
     def _examine(
-        self, space: FeatureSpace, sites: Sequence[str], moments: bool
+        self, space: FeatureSpace, pooling: Pooling | None, moments: bool
     ) -> Dialogue[ColumnStatistics]:
+        if pooling:
+            return (yield from pooling.statistics(space))
+        sites = [name for name in self.names if self.summaries[name].rows]
         request = wire.Examine(space, moments, serial=next(self.serials))
         replies = yield from self.ask(lambda *_: request, wire.Examined, sites)
         self.check_sizes([reply.features.minimum for reply in replies], space.width, sites)

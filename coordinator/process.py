@@ -1,9 +1,10 @@
 """The coordinator on asyncio, over ZeroMQ."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from types import TracebackType
+from typing import Protocol
 
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
@@ -12,7 +13,7 @@ from anylag.protocol.codec import Malformed, WrongVersion, encode_in_parts
 from anylag.protocol.frames import FORWARD, Bytes, forwarded, split_forwarded
 from anylag.protocol.keys import KeyPair, Token
 from anylag.protocol.messages import SIGN_OF_LIFE, Progress, Refusal
-from anylag.protocol.sockets import Listener, Socket, Switchboard
+from anylag.protocol.sockets import Listener, Socket, Switchboard, route_of, session_of
 from anylag.protocol.stream import Stream
 
 Tick = Callable[[Coordinator], None]
@@ -22,19 +23,45 @@ _SWEEP_SECONDS = 30.0  # for the streams of watchers and agents that have gone
 _LAST_WORDS_MILLISECONDS = 500
 
 
+class Served(Protocol):
+    """A coordinator, or a study's hub."""
+
+    outbox: list[tuple[str, object]]
+
+    @property
+    def sessions(self) -> Collection[str]: ...
+
+    def receive(self, session: str, message: object, now: float, /) -> None: ...
+
+    def route(self, session: str, name: str) -> tuple[str, str] | None:
+        """For a frame to forward to `name`: the sender's name, and the recipient's session."""
+
+    def cannot_read(self, session: str, reason: str) -> None: ...
+
+    def note_stranger(self, notice: str) -> None: ...
+
+
 class Server:
     """Binds at once, so that a port in use is known before anything is written."""
 
-    def __init__(self, bind: Address, keys: KeyPair, descriptor: int | None = None) -> None:
-        """`descriptor` is a socket that already listens on `bind`."""
+    def __init__(
+        self,
+        bind: Address,
+        keys: KeyPair,
+        descriptor: int | None = None,
+        *,
+        admits: Callable[[str], bool] | None = None,
+    ) -> None:
+        """`descriptor` already listens on `bind`. By default it `admits` the join token's key."""
         self._board = Switchboard()
-        admission = Token.issue(keys).admission.public.hex()
+        admits = admits or Token.issue(keys).admission.public.hex().__eq__
         try:
-            self._listener = Listener(self._board, bind, keys, admission.__eq__, descriptor)
+            self._listener = Listener(self._board, bind, keys, admits, descriptor)
         except BaseException:
             self._board.close()
             raise
         self.address = self._listener.address
+        self.wait, self.wake_from_thread = self._board.wait, self._board.wake_from_thread
         self._streams: dict[str, Stream] = {}
         self._heard: set[str] = set()
         self._sweep_at = 0.0
@@ -56,69 +83,68 @@ class Server:
         ready: list[Socket] = []
         tick_at = 0.0
         while True:
-            self._listener.check_callers(ready, time.monotonic())
-            for route, _, frame in self._listener.receive():
-                self._deliver(coordinator, route.hex(), frame, time.monotonic())
+            self.take_in(coordinator, ready)
             if (now := time.monotonic()) >= tick_at:
-                self._tend(coordinator, now)
+                self.tend(coordinator, now)
                 tick(coordinator)
                 tick_at = time.monotonic() + _TICK_SECONDS
             wake_at = coordinator.advance(time.monotonic())
             if on_verdict and coordinator.verdict:
                 on_verdict(coordinator)
                 on_verdict = None
-            self._flush(coordinator, time.monotonic())
+            self.flush(coordinator, time.monotonic())
             if coordinator.outcome:
                 return coordinator.outcome
-            ready = await self._board.wait(min(wake_at, tick_at) - time.monotonic())
+            ready = await self.wait(min(wake_at, tick_at) - time.monotonic())
 
-    def _stream(self, session: str) -> Stream:
-        if session not in self._streams:
-            self._streams[session] = Stream(partial(self._listener.send, bytes.fromhex(session)))
-        return self._streams[session]
+    def take_in(self, served: Served, ready: list[Socket]) -> None:
+        self._listener.check_callers(ready, time.monotonic())
+        for route, key, frame in self._listener.receive():
+            self._deliver(served, session_of(route, key), frame, time.monotonic())
 
-    def _tend(self, coordinator: Coordinator, now: float) -> None:
+    def tend(self, served: Served, now: float) -> None:
         for stream in self._streams.values():
             stream.advance(now)
         if now >= self._sweep_at:
-            kept = self._heard | coordinator.roster.sessions.keys()
+            kept = self._heard.union(served.sessions)
             self._streams = {name: s for name, s in self._streams.items() if name in kept}
             self._heard, self._sweep_at = set(), now + _SWEEP_SECONDS
 
-    def _deliver(self, coordinator: Coordinator, session: str, frame: bytes, now: float) -> None:
-        self._heard.add(session)
-        if frame[:3] == FORWARD:
-            self._forward(coordinator, session, frame)
-            coordinator.receive(session, SIGN_OF_LIFE, now)
-            return
-        try:
-            message = self._stream(session).receive(frame, now)
-        except WrongVersion as error:
-            refusal = f"A caller {error}"
-            if refusal not in coordinator.log.notices:
-                coordinator.log.say(refusal)
-            coordinator.outbox.append((session, Refusal(refusal)))
-        except Malformed as error:
-            coordinator.cannot_read(session, str(error))
-        else:
-            coordinator.receive(session, message, now)
-
-    def _forward(self, coordinator: Coordinator, session: str, frame: bytes) -> None:
-        """It keeps nothing: the two agents confirm and pace what they send each other."""
-        name, sealed = split_forwarded(frame)
-        roster = coordinator.roster
-        sender, recipient = roster.sessions.get(session), roster.members.get(name)
-        if sender and recipient and recipient.session:
-            self._listener.send(bytes.fromhex(recipient.session), forwarded(sender.name, sealed))
-
-    def _flush(self, coordinator: Coordinator, now: float) -> None:
+    def flush(self, served: Served, now: float) -> None:
         last: object = None
         parts: list[Bytes] = []
-        for session, message in coordinator.outbox:
+        for session, message in served.outbox:
             stream = self._stream(session)
             if isinstance(message, Progress) and stream.busy and not message.ended:
                 continue  # a watcher on a slow link gets fewer, not older ones
             if message is not last:  # a broadcast is encoded once
                 last, parts = message, encode_in_parts(message)
             stream.send(message, now, parts)
-        coordinator.outbox.clear()
+        served.outbox.clear()
+
+    def _stream(self, session: str) -> Stream:
+        if session not in self._streams:
+            self._streams[session] = Stream(partial(self._listener.send, route_of(session)))
+        return self._streams[session]
+
+    def _deliver(self, served: Served, session: str, frame: bytes, now: float) -> None:
+        self._heard.add(session)
+        if frame[:3] == FORWARD:
+            self._forward(served, session, frame)
+            served.receive(session, SIGN_OF_LIFE, now)
+            return
+        try:
+            message = self._stream(session).receive(frame, now)
+        except WrongVersion as error:
+            served.note_stranger(refusal := f"A caller {error}")
+            served.outbox.append((session, Refusal(refusal)))
+        except Malformed as error:
+            served.cannot_read(session, str(error))
+        else:
+            served.receive(session, message, now)
+
+    def _forward(self, served: Served, session: str, frame: bytes) -> None:
+        """It keeps nothing: the two agents confirm and pace what they send each other."""
+        name, sealed = split_forwarded(frame)
+        if route := served.route(session, name):
+            self._listener.send(route_of(route[1]), forwarded(route[0], sealed))

@@ -98,6 +98,24 @@ class Query:
         small = width <= MAX_BLOCK_SIZE and count * triangle_size(width) <= MAX_BLOCK_ENTRIES
         return bool(rising and small and request.share > 0)
 
+    def answer_sizes(self, outputs: int, *, with_curvature: bool = True) -> dict[str, int]:
+        """The length of each array in the Sums that answer this."""
+        dimension, request = len(self.x), self.curvature
+        sizes = {"gradient": dimension}
+        if self.coupling:
+            sizes["coupling"] = dimension + outputs**2 * (outputs > 1)
+        if self.fold is not None:
+            sizes["held_out"] = 2
+        if self.statistics:
+            sizes["statistics"] = 2
+        if request and with_curvature:
+            count, width = request.blocks(dimension // outputs, outputs)
+            name = "rough_triangles" if request.single else "triangles"
+            sizes["factor" if request.form == "factor" else name] = count * triangle_size(width)
+            if request.columns is not None:
+                sizes["diagonal"] = dimension
+        return sizes
+
 
 @dataclass(frozen=True)
 class Sums:
@@ -166,27 +184,16 @@ class Sums:
 
     def answers(self, query: Query, outputs: int, event_times: int = 0) -> bool:
         """Whether every part has the size that the query asks for."""
-        dimension, request = len(query.x), query.curvature
-        sizes = {"gradient": dimension}
-        if query.coupling and not self.undefined:
-            sizes["coupling"] = dimension + outputs**2 * (outputs > 1)
-        if query.fold is not None and not self.undefined:
-            sizes["held_out"] = 2
-        if query.statistics and not self.undefined:
-            sizes["statistics"] = 2
-        if event_times and not (self.undefined or query.risk):
-            order, ray = 1 + bool(request), query.ray is not None
+        dimension, by_time = len(query.x), bool(event_times and not query.risk)
+        sizes = query.answer_sizes(outputs, with_curvature=not by_time)
+        if self.undefined:
+            sizes = {"gradient": dimension}
+        elif by_time:
+            order, ray, whole = 1 + bool(query.curvature), query.ray is not None, self.whole_risk
             if not (self.risk and self.risk.fits(event_times, dimension, order, ray)):
                 return False
-            whole, request = self.whole_risk, None
             if query.fold is not None and not (whole and whole.fits(event_times, 0, 0, False)):
                 return False
-        if request and not self.undefined:
-            count, width = request.blocks(dimension // outputs, outputs)
-            name = "rough_triangles" if request.single else "triangles"
-            sizes["factor" if request.form == "factor" else name] = count * triangle_size(width)
-            if request.columns is not None:
-                sizes["diagonal"] = dimension
         return sizes == {k: len(v) for k, v in vars(self).items() if isinstance(v, np.ndarray)}
 
     @property

@@ -23,9 +23,10 @@ from anylag.common.records import (
     to_plain,
     vector_bytes,
 )
-from anylag.protocol import messages, newton_messages, rule_messages
+from anylag.protocol import messages, newton_messages, rule_messages, study_messages
 from anylag.protocol.frames import HEADER, VERSION, Bytes
 from anylag.protocol.messages import Parcel, Value
+from anylag.protocol.secure import messages as secure_messages
 
 MAX_MESSAGE_BYTES = 512 * 2**20
 _MAX_ITEMS = 2**20
@@ -36,7 +37,7 @@ _VALUE_TYPES = [int, int, int, int, int, float]
 _PARCEL_TYPES = [int, int, int, int, int, str, dict]
 _KINDS: dict[str, type] = {
     name: kind
-    for module in (messages, newton_messages, rule_messages)
+    for module in (messages, newton_messages, rule_messages, secure_messages, study_messages)
     for name, kind in vars(module).items()
     if isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind is not Parcel
     if kind.__module__ == module.__name__

@@ -14,6 +14,7 @@ from anylag.common.text import TextFile
 
 TOKEN_VARIABLE = "ANYLAG_TOKEN"
 _PREFIX = "anylag1-"
+INVITATION = "anylag-invitation"
 
 
 @dataclass(frozen=True)
@@ -47,17 +48,16 @@ class Token:
         return int.from_bytes(self.coordinator[:7], "big")
 
     def text(self) -> str:
-        body = self.coordinator + self.admission.secret
-        return _PREFIX + base64.urlsafe_b64encode(body + _check_digits(body)).decode()
+        return pack_text(_PREFIX, self.coordinator + self.admission.secret)
 
     @classmethod
     def parse(cls, text: str, source: str) -> "Token":
-        text = text.strip()
-        try:
-            raw = base64.urlsafe_b64decode(text.removeprefix(_PREFIX))
-        except ValueError:
-            raw = b""
-        if not text.startswith(_PREFIX) or len(raw) != 66 or raw[64:] != _check_digits(raw[:64]):
+        if (text := text.strip()).startswith(INVITATION):
+            raise InputError(
+                f"{source} is an invitation to a study. It starts a site, and cannot watch or "
+                "stop a fit."
+            )
+        if len(raw := unpack_text(_PREFIX, text)) != 64:
             raise InputError(
                 f"{source} does not hold a whole join token. Copy join.token from the "
                 "coordinator's folder again."
@@ -65,17 +65,34 @@ class Token:
         return cls(raw[:32], KeyPair(raw[32:64]))
 
 
+def pack_text(prefix: str, body: bytes) -> str:
+    return prefix + base64.urlsafe_b64encode(body + _check_digits(body)).decode()
+
+
+def unpack_text(prefix: str, text: str) -> bytes:
+    """Empty if the text is not whole."""
+    try:
+        raw = base64.urlsafe_b64decode(text.removeprefix(prefix))
+    except ValueError:
+        return b""
+    return raw[:-2] if text.startswith(prefix) and raw[-2:] == _check_digits(raw[:-2]) else b""
+
+
 def _check_digits(body: bytes) -> bytes:
     return hashlib.sha256(body).digest()[:2]
 
 
 def read_token(path: Path | None) -> Token:
-    """From the file if one is given, and else from the environment."""
+    return Token.parse(*token_text(path))
+
+
+def token_text(path: Path | None) -> tuple[str, str]:
+    """With its source: the file if one is given, and else the environment."""
     if path is not None:
-        return Token.parse(TextFile(path, remedy="save it as UTF-8").read(), str(path))
+        return TextFile(path, remedy="save it as UTF-8").read().strip(), str(path)
     if TOKEN_VARIABLE not in os.environ:
         raise InputError(
             f"A join token is needed. Give --token-file, or set {TOKEN_VARIABLE}. The "
             "coordinator writes it to join.token in its folder."
         )
-    return Token.parse(os.environ[TOKEN_VARIABLE], TOKEN_VARIABLE)
+    return os.environ[TOKEN_VARIABLE].strip(), TOKEN_VARIABLE

@@ -117,6 +117,12 @@ class Describe(Request):
     method: str
     clock: float
     checksum: bool = False
+    sites: int = 0
+    """In the run, for a site's policy."""
+    extremes: bool = False
+    """Whether the fit needs each column's real minimum and maximum."""
+    secure: bool = False
+    """Asks for an outline and a key, since all figures will be masked."""
 
 
 @dataclass(frozen=True)
@@ -132,6 +138,8 @@ class Define(Request):
     problem: Problem
     cores: float
     """This agent's share of its host's cores."""
+    mask_keys: tuple[str, ...] = ()
+    """All agents', under secure sums."""
 
 
 @dataclass(frozen=True)
@@ -217,6 +225,8 @@ class Hello:
     address: str
     host: str
     cores: int
+    run: int = 0
+    """In a study, that of the Agenda that it answers."""
 
 
 DELAY_BINS = tuple(2.0**power for power in range(-14, 14))
@@ -301,6 +311,8 @@ class Ready(Reply):
 class Failure:
     kind: Literal["input", "diverged", "failed"]
     reason: str
+    rule: str = ""
+    """That of the site's policy, if it refuses."""
 
 
 @dataclass(frozen=True)

@@ -59,10 +59,12 @@ class Answer:
     """The seconds of the few longest jobs."""
     late: tuple[str, ...] = ()
     silent: tuple[str, ...] = ()
+    masked: tuple[bytes, ...] = ()
+    """Under secure sums, in place of `sums`."""
 
     @property
     def nbytes(self) -> int:
-        return sum(sums.nbytes for sums in self.sums)
+        return sum(sums.nbytes for sums in self.sums) + sum(map(len, self.masked))
 
 
 @dataclass(frozen=True)

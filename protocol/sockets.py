@@ -29,6 +29,19 @@ _DONTWAIT, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _EVENTS, _POLLIN = zmq.EVENTS, int(zmq.POLLIN)
 
 
+def session_of(route: bytes, key: str) -> str:
+    """A routing id is self-declared, so a caller is known by that and its proven key."""
+    return f"{route.hex()}:{key}"
+
+
+def route_of(session: str) -> bytes:
+    return bytes.fromhex(session.partition(":")[0])
+
+
+def key_of(session: str) -> str:
+    return session.partition(":")[2]
+
+
 def _readable(sock: Socket) -> bool:
     return bool(sock.getsockopt(_EVENTS) & _POLLIN)  # type: ignore[operator]
 

@@ -14,7 +14,8 @@ _OF_COX = ("event", "strata", "ties", "baseline")
 
 
 def check_conflicts(settings: "Settings") -> None:
-    for find in (_with_the_loss, _with_the_formula, _with_errors, _with_a_path, _with_the_method):
+    finders = _with_the_loss, _with_the_formula, _with_errors, _with_a_path, _with_the_method
+    for find in (*finders, _with_secure_sums):
         for reason in find(settings):
             raise InputError(reason)
 
@@ -77,3 +78,25 @@ def _with_the_method(settings: "Settings") -> Iterator[str]:
         )
     if settings.error_kind or settings.cv:
         yield f"{'--cv' if settings.cv else '--errors'} needs newton's rounds. Use --method newton."
+
+
+def _with_secure_sums(settings: "Settings") -> Iterator[str]:
+    if not settings.secure_sums:
+        return
+    formula = settings.parsed_formula
+    if settings.agents is not None and settings.agents < 3:
+        yield "--secure-sums needs 3 sites, since of two each could subtract its own terms."
+    if settings.method not in ("auto", "newton"):
+        yield f"{settings.method} shows an agent's iterate, so --secure-sums needs --method newton."
+    telling = {
+        "--errors site": settings.errors == "site",
+        "site() in the formula": formula and formula.has_site,
+        "--on-loss drop": settings.on_loss == "drop",
+        "--baseline shared": settings.baseline == "shared",
+    }
+    for option in filter(telling.get, telling):
+        yield f"{option} would show one site's own terms, so it does not go with --secure-sums."
+    if settings.scale == "maxabs":
+        yield "--secure-sums sends no extremes, which --scale maxabs needs. Use --scale standard."
+    for factor in (own for own in formula.factors if own.is_pending) if formula else ():
+        yield f"--secure-sums sends no extremes, so {factor.name} needs Boundary.knots."

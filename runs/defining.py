@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from anylag.common.arrays import MAX_COEFFICIENTS
+from anylag.common.arrays import MAX_COEFFICIENTS, Vector
 from anylag.common.errors import InputError
 from anylag.common.text import quote
 from anylag.optim.inference.validation import Path
@@ -18,6 +18,7 @@ from anylag.shards import (
     ColumnStatistics,
     FeatureSpace,
     Summary,
+    Totals,
     check_width,
     find_misfits,
     match_names,
@@ -34,18 +35,24 @@ _FOR_ROWS = ("formula", "cv", "class_weight", "weights", "offset", "exposure", "
 
 
 def define_problem(
-    settings: Settings, held_by: Mapping[str, DataSummary]
+    settings: Settings,
+    held_by: Mapping[str, DataSummary],
+    pooled: tuple[Totals | None, Vector | None] | None = None,
 ) -> tuple[Problem, ColumnStatistics | None, tuple[str, ...]]:
     """Before its columns are scaled, and with any warnings from comparing the agents' rows.
 
-    The statistics are those of the columns, which under a formula are not the features.
+    The statistics are those of the columns, which under a formula are not the features. Under
+    secure sums they mean nothing, and the totals and the values that fill gaps come `pooled`.
     """
     statistics, warnings = None, tuple[str, ...]()
     summaries = {name: held.summary for name, held in held_by.items() if held.summary}
     if len(summaries) == len(held_by):
         space, statistics, warnings = merge_summaries(summaries, has_formula=bool(settings.formula))
+        totals, fill = pooled or (_pool(held_by, space), None)
+        if fill is not None:
+            space = replace(space, fill_values=tuple(fill.tolist()))
         try:
-            problem = _linear_problem(settings, held_by, space)
+            problem = _linear_problem(settings, held_by, space, totals)
         except InputError as error:  # sites that code the label differently may be the cause
             raise InputError(" ".join([str(error), *warnings[:1]])) from None
         warnings += _many_classes(problem) if settings.loss is None else ()
@@ -161,8 +168,18 @@ def _check_box(problem: Problem) -> None:
         raise InputError("--lower is above --upper, so no model lies between them.")
 
 
+def _pool(held_by: Mapping[str, DataSummary], space: FeatureSpace) -> Totals | None:
+    sites = [held for held in held_by.values() if held.rows]
+    if not any(given := [held.totals for held in sites]):
+        return None
+    return pool_totals(given, [held.rows for held in sites], space.class_spellings)
+
+
 def _linear_problem(
-    settings: Settings, held_by: Mapping[str, DataSummary], space: FeatureSpace
+    settings: Settings,
+    held_by: Mapping[str, DataSummary],
+    space: FeatureSpace,
+    totals: Totals | None,
 ) -> Problem:
     loss, positive = _choose_loss(settings, space)
     sites = {name: held for name, held in held_by.items() if held.rows}
@@ -173,9 +190,6 @@ def _linear_problem(
         check_width(space)
     named = {role: getattr(settings, role) for role in ("offset", "exposure")}
     offsets = {role: name_in(space.layout, name) for role, name in named.items() if name}
-    totals = None
-    if any(given := [held.totals for held in sites.values()]):
-        totals = pool_totals(given, [held.rows for held in sites.values()], space.class_spellings)
     unpenalised = settings.formula or settings.error_kind or settings.cv
     return Problem(
         agents=len(held_by),

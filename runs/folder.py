@@ -74,7 +74,7 @@ class Folder:
         return path.rename(next(free for free in names if not free.exists()))
 
     def write_result(self, report: Report, model: Model | None) -> None:
-        write_atomically(self.path / RESULT_FILE, result_to_json(report, model))
+        _write_result(self.path / RESULT_FILE, report, model)
 
 
 class RunFolder(Folder):
@@ -107,7 +107,7 @@ class RunFolder(Folder):
         """The best evaluated model, where the result's own is provisional."""
         self.keep_aside(VERIFIED_FILE)
         if result:
-            write_atomically(self.path / VERIFIED_FILE, result_to_json(*result))
+            _write_result(self.path / VERIFIED_FILE, *result)
 
     def write_state(self, state: CoordinatorState) -> None:
         stored = {"format": STATE_FORMAT, **to_plain(state, binary=False)}
@@ -130,6 +130,12 @@ class RunFolder(Folder):
         for file in self._outdated or ():
             file.unlink(missing_ok=True)
         self._outdated = None
+
+
+def _write_result(path: Path, report: Report, model: Model | None) -> None:
+    """Without a model, the notes may still quote categories."""
+    secret = model.holds_words if model else bool(report.notes)
+    write_atomically(path, result_to_json(report, model), secret=secret)
 
 
 def rescue_result(report: Report, model: Model | None) -> str:

@@ -15,6 +15,8 @@ from anylag.runs.options import LossName
 from anylag.runs.problem import Problem
 from anylag.shards import FeatureSpace, ForPrediction, class_value
 
+_FEW_CLASSES = 20  # more numbers than these may be identifiers
+
 
 @dataclass(frozen=True)
 class Model:
@@ -56,6 +58,13 @@ class Model:
     @property
     def classes(self) -> tuple[str, ...]:
         return self.space.classes if self.space else ()
+
+    @property
+    def holds_words(self) -> bool:
+        """Whether it names categories or classes, which are cells of the sites' files."""
+        numbered = all(not isinstance(self.as_given(name), str) for name in self.classes)
+        few = len(self.classes) <= _FEW_CLASSES
+        return bool(self.space and self.space.categories) or not (numbered and few)
 
     @property
     def outcomes(self) -> tuple[str, ...]:

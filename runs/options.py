@@ -177,6 +177,9 @@ class RunOptions(TypedDict, total=False):
     lost_after: Annotated[
         float | None, float, "Seconds of silence that make an agent or a link lost. Default: 10."
     ]
+    secure_sums: Annotated[
+        bool | None, bool, "Mask each site's terms, so that only their total can be read."
+    ]
 
 
 class ImpairmentOptions(TypedDict, total=False):
@@ -235,6 +238,18 @@ class SolveOptions(
     RunOptions,
     ImpairmentOptions,
     DaskOptions,
+    total=False,
+):
+    pass
+
+
+class StudyOptions(
+    ModelOptions,
+    StatisticsOptions,
+    ColumnOptions,
+    MethodOptions,
+    RunOptions,
+    ImpairmentOptions,
     total=False,
 ):
     pass

@@ -24,6 +24,8 @@ class DataSummary:
     summary: Summary | None = None
     dimension: int = 0
     totals: Totals | None = None
+    mask_key: str = ""
+    """Under secure sums, its public key. The summary and the totals then have no figures."""
 
     @property
     def rows(self) -> int:

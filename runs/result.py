@@ -111,6 +111,9 @@ class Report:
     """Of anylag."""
     row_arrays: tuple[str, ...] = ()
     """Which of weights, offset and exposure came as arrays, and so are not in the settings."""
+    study: str | None = None
+    fit: int | None = None
+    """The study's name, and this fit's number in it."""
 
     @property
     def caveat(self) -> str | None:

@@ -101,6 +101,7 @@ class Settings(Impairments):
     max_seconds: float = 600.0
     on_loss: Literal["wait", "drop"] = "wait"
     lost_after: float = 10.0
+    secure_sums: bool = False
 
     @property
     def loss_kind(self) -> type[Loss]:

@@ -4,8 +4,9 @@ read_table -> select -> (split) -> summarise -> merge_summaries -> encode
 """
 
 from anylag.shards.cells import canonical_class, class_value
+from anylag.shards.columns import TextColumn
 from anylag.shards.encoding.prediction import ForPrediction, encode_for_prediction
-from anylag.shards.encoding.training import Encoded, encode, preview
+from anylag.shards.encoding.training import Encoded, UnknownWords, align, encode, preview
 from anylag.shards.features.advice import no_rows_note
 from anylag.shards.features.agreement import find_misfits
 from anylag.shards.features.inspection import ColumnFacts, inspect_columns
@@ -13,7 +14,7 @@ from anylag.shards.features.learning import learn, pending, with_formula
 from anylag.shards.features.merging import check_width, merge_features, merge_summaries
 from anylag.shards.features.selecting import select
 from anylag.shards.features.shard import Shard, split
-from anylag.shards.features.space import ColumnStatistics, FeatureSpace
+from anylag.shards.features.space import ColumnStatistics, FeatureSpace, rough_range
 from anylag.shards.features.spelling import match_names, name_in, truth_of
 from anylag.shards.features.summary import Summary, summarise, summarise_features
 from anylag.shards.features.totals import (
@@ -43,7 +44,10 @@ __all__ = [
     "Shard",
     "Summary",
     "Table",
+    "TextColumn",
     "Totals",
+    "UnknownWords",
+    "align",
     "assign_folds",
     "canonical_class",
     "check_width",
@@ -64,6 +68,7 @@ __all__ = [
     "pool_totals",
     "preview",
     "read_table",
+    "rough_range",
     "select",
     "split",
     "strata_of",

@@ -90,6 +90,15 @@ class Table:
         name = f" ({quote(self.layout.name(number))})" if self.layout.names else ""
         return f"column {number}{name}"
 
+    def bad_cell(
+        self, row: int, number: int | None, fault: str, remedy: str, cell: str = "the value"
+    ) -> InputError:
+        """Only the site's own user is told the place and the `cell`."""
+        return InputError(
+            f"{self.place(row, number)}: {cell} {fault}. {remedy}",
+            shareable=f"A value in {self.describe(number)} {fault}. {remedy}",
+        )
+
     def place(self, row: int, number: int | None) -> str:
         where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
         return f"{self.name}, {where}, {self.describe(number)}"

@@ -9,7 +9,8 @@ from anylag.agent.method import AgentContext, AgentSide, Iteration, LocalProblem
 from anylag.agent.newton.root import Root
 from anylag.agent.newton.subtree import Subtree
 from anylag.common.arrays import Vector
-from anylag.optim.sums import Query, triangle_size
+from anylag.optim.sums import Query, Sums, triangle_size
+from anylag.protocol.codec import digest
 from anylag.protocol.messages import Ack, Inquiry, LinkMessage, Parcel, Plan, Reply, Value
 from anylag.protocol.newton_messages import (
     CHANNELS,
@@ -21,6 +22,7 @@ from anylag.protocol.newton_messages import (
     Question,
 )
 from anylag.protocol.node import Job, JobResult, Lane
+from anylag.protocol.secure import fixed_point
 from anylag.runs.analysis import plan_analysis
 
 _SILENT_SECONDS = 1.5  # three pings
@@ -61,7 +63,9 @@ class NewtonIteration(Iteration):
         self.links = {name: self._links[name, CHECKPOINT] for name in names}
         analysis = plan_analysis(problem, plan.convexity)
         sizes, self._most_queries = (problem.outputs, analysis.event_times), analysis.most_queries
-        self._subtrees = [Subtree(agent.name, self._children, *sizes) for _ in CHANNELS]
+        self._subtrees = [
+            Subtree(agent.name, self._children, *sizes, local.masked) for _ in CHANNELS
+        ]
         self._due: dict[int, Question] = {}
         """By channel, the questions that this agent has yet to start on."""
         self._heard_at = dict.fromkeys(self._children, 0.0)
@@ -69,9 +73,11 @@ class NewtonIteration(Iteration):
         self._evaluated = 0
         self._best = 0
         """The numbers of its last checkpoint, and of the one that `x` is."""
-        self.root = None if plan.parent else Root(agent, analysis, plan, x, self._ask)
+        self.root = None if plan.parent else Root(agent, analysis, plan, x, self._ask, local.masked)
         entries = analysis.entries + problem.outputs**2 + 2048
-        self.largest_message = 8 * entries * analysis.most_queries
+        self.largest_message = (
+            (fixed_point.BYTES if local.masked else 8) * entries * analysis.most_queries
+        )
         self.largest_message += _BYTES_PER_NAME * (problem.agents + 16)
 
     @property
@@ -160,14 +166,24 @@ class NewtonIteration(Iteration):
             if channel == CHECKPOINT:
                 self._evaluated = question.number
             seconds, updates = {agent.name: now - began_at}, agent.counters.updates
-            answer = Answer(question.number, result.value, 1, local.rows, updates, seconds)
+            sums, masked = ((), result.value) if local.masked else (result.value, ())
+            answer = Answer(question.number, sums, 1, local.rows, updates, seconds, masked=masked)
             self._subtrees[channel].take(agent.name, answer)
 
-        return Job(
-            lambda: tuple(map(local.cost.answer, queries)),
-            sum(map(self._work, queries)),
-            answered,
-            is_update=True,
+        work = sum(map(self._work, queries))
+        if local.masked:
+            work += 10.0 * len(local.masked.keys) * sum(map(local.masked.size, queries))
+        return Job(lambda: self._answer(question), work, answered, is_update=True)
+
+    def _answer(self, question: Question) -> tuple[Sums, ...] | tuple[bytes, ...]:
+        cost, masked = self._local.cost, self._local.masked
+        if masked is None:
+            return tuple(map(cost.answer, question.queries))
+        # With the question in it, sites that were asked different ones give no total.
+        label = f"{self.epoch} ".encode() + digest(question)
+        return tuple(
+            masked.cover(cost.answer(query), query, label + str(at).encode())
+            for at, query in enumerate(question.queries)
         )
 
     def _ask(self, channel: int, question: Question) -> None:

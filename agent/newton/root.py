@@ -11,7 +11,7 @@ from anylag.agent.newton.reporter import Reporter
 from anylag.common.arrays import Vector
 from anylag.optim.inference.course import Analysis, Course
 from anylag.optim.newton.guess import Guesser, make_guesser
-from anylag.optim.sums import Query
+from anylag.optim.sums import Query, Sums
 from anylag.protocol.newton_messages import (
     CHECKPOINT,
     GUESS,
@@ -23,6 +23,7 @@ from anylag.protocol.newton_messages import (
     Question,
 )
 from anylag.protocol.node import Job, JobResult
+from anylag.protocol.secure.sums import MaskedSums
 from anylag.runs.result import TracePoint
 
 
@@ -43,8 +44,10 @@ class Root:
         plan: NewtonPlan,
         x: Vector,
         ask: Callable[[int, Question], None],
+        masked: MaskedSums | None = None,
     ) -> None:
-        self._agent, self._agents, self._sync, self._ask = agent, analysis.agents, plan.sync, ask
+        self._agent, self._agents, self._ask, self._masked = agent, analysis.agents, ask, masked
+        self._sync = plan.sync or masked is not None  # only the sum over all can be read
         self._course = Course(analysis, plan.workload, plan.tol, x)
         self.x = self._course.solver.query.x
         self.reporter = Reporter()
@@ -110,7 +113,12 @@ class Root:
         def then(result: JobResult, now: float) -> None:
             self._checked(result.value, number, updates, slow, now)
 
-        return Job(lambda: course.tell(answer.sums), work, then)
+        return Job(lambda: course.tell(self._sums_in(answer)), work, then)
+
+    def _sums_in(self, answer: Answer) -> tuple[Sums, ...]:
+        if self._masked is None:
+            return answer.sums
+        return tuple(map(self._masked.uncover, answer.masked, self._course.queries))
 
     def _checked(
         self, accepted: bool, number: int, updates: int, slow: Absent | None, now: float

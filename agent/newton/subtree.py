@@ -3,17 +3,27 @@
 import heapq
 import operator
 from collections.abc import Collection, Sequence
-from functools import partial
+from functools import partial, reduce
 
 from anylag.optim.sums import Sums
 from anylag.protocol.newton_messages import Answer, Question
+from anylag.protocol.secure import fixed_point
+from anylag.protocol.secure.sums import MaskedSums
 
 _SLOWEST = 16
 
 
 class Subtree:
-    def __init__(self, name: str, children: Sequence[str], outputs: int, event_times: int) -> None:
+    def __init__(
+        self,
+        name: str,
+        children: Sequence[str],
+        outputs: int,
+        event_times: int,
+        masked: MaskedSums | None = None,
+    ) -> None:
         self._name, self._children, self._sizes = name, children, (outputs, event_times)
+        self._masked = masked
         self.question: Question | None = None
         self.is_open = False
         """Until its answer has been given."""
@@ -56,6 +66,7 @@ class Subtree:
         total, add = parts[0].sums, partial(Sums.plus, in_place=bool(parts[0].sums))
         for sums in filter(None, (part.sums for part in parts[1:])):
             total = tuple(map(add, total, sums)) if total else sums
+        covered = [part.masked for part in parts if part.masked]
         seconds = (entry for part in parts for entry in part.slowest.items())
         return Answer(
             self.question.number,
@@ -66,11 +77,15 @@ class Subtree:
             dict(heapq.nlargest(_SLOWEST, seconds, key=operator.itemgetter(1))),
             tuple(name for part in parts for name in part.late),
             (*missing, *(name for part in parts for name in part.silent)),
+            tuple(reduce(fixed_point.add, own) for own in zip(*covered, strict=True)),
         )
 
     def _fits(self, answer: Answer, question: Question) -> bool:
         if answer.number != question.number:
             return answer.number > question.number
+        if self._masked or answer.masked:
+            sizes = self._masked and list(map(self._masked.size, question.queries))
+            return not answer.sums and list(map(len, answer.masked)) == sizes
         if not answer.sums:
             return not question.queries or bool(question.without)
         pairs = zip(answer.sums, question.queries, strict=False)

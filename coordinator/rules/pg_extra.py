@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from anylag.common.arrays import Vector
+from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.method import Evaluated, MethodReport
-from anylag.coordinator.planner import Dialogue
 from anylag.coordinator.rules.side import RuleSide
 from anylag.coordinator.rules.stopping import Geometry
 from anylag.optim import theory

@@ -3,9 +3,9 @@
 import dataclasses
 from collections.abc import Mapping
 
+from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout, lay_out
 from anylag.coordinator.method import Evaluated, MethodReport
-from anylag.coordinator.planner import Dialogue
 from anylag.coordinator.rules.side import RuleSide
 from anylag.coordinator.rules.stages import Stage
 from anylag.coordinator.rules.stopping import Geometry, Look

@@ -14,9 +14,10 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError, RunError
+from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout, lay_out
 from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport, RecordedAverage
-from anylag.coordinator.planner import Dialogue, Planner
+from anylag.coordinator.planner import Planner
 from anylag.coordinator.rules.checks import (
     check_smoothness,
     check_snapshot_size,

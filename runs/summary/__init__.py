@@ -38,6 +38,6 @@ class FitSummary:
         if (write := writers.get(Path(path).suffix.lower())) is None:
             raise InputError(f"A summary is saved as .csv or .html, and {path} is neither.")
         try:
-            write_atomically(Path(path), write().encode())
+            write_atomically(Path(path), write().encode(), secret=self._contents.model.holds_words)
         except OSError as error:
             raise InputError(f"Cannot write {path}: {error.strerror}.") from None

@@ -116,6 +116,8 @@ def _facts(report: Report, model: Model) -> Iterator[tuple[str, str]]:
 
 
 def fit_facts(report: Report) -> Iterator[tuple[str, str]]:
+    if report.study is not None:
+        yield "study", f"{report.study}, fit {report.fit}"
     if chosen := report.cross_validation:
         among = f"the best of {len(chosen.values)} values on {chosen.folds} folds"
         yield "penalty", f"{chosen.penalty} = {chosen.best:.6g}, {among}"

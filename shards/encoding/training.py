@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from anylag.shards.features.agreement import respelled
 from anylag.shards.features.reconciling import digit_words
 from anylag.shards.features.shard import Shard
 from anylag.shards.features.space import FeatureSpace
-from anylag.shards.narrowing import csr, is_sparse, narrowed, take_columns
+from anylag.shards.narrowing import Array, csr, is_sparse, narrowed, take_columns
 
 _PREVIEW_CELLS = 1 << 18
 
@@ -29,8 +30,32 @@ class Encoded:
     labels: Vector
 
 
+class Aligned(NamedTuple):
+    """A shard's columns in the agreed words, before any gap is filled."""
+
+    numbers: Matrix
+    slots: Array
+    """The place of each among the agreed numeric columns."""
+    texts: Mapping[str, TextColumn]
+    labels: TextColumn | Vector
+
+
+class UnknownWords(InputError):
+    def __init__(self, shard: Shard, column: str | None) -> None:
+        super().__init__(_mismatch(shard, "classes" if column is None else "categories"))
+        self.column = column
+
+
 def encode(shard: Shard, space: FeatureSpace, site: str | None = None) -> Encoded:
     """`site` is the agent's name, which a formula may have as a term."""
+    numbers, slots, texts, labels = align(shard, space)
+    matrix = assemble(numbers, slots, texts, space, fill=shard.fill, site=site)
+    if isinstance(labels, TextColumn):
+        labels = labels.positions_in(space.classes).astype(np.float64)
+    return Encoded(matrix, shard.unit, labels)
+
+
+def align(shard: Shard, space: FeatureSpace) -> Aligned:
     shard = _renamed(shard, respelled(shard.layout, space.layout))
     if not _has_columns_of(shard, space):
         raise _mismatch(shard, "columns")
@@ -46,14 +71,11 @@ def encode(shard: Shard, space: FeatureSpace, site: str | None = None) -> Encode
     if space.constants:
         names = [name for name in shard.layout.feature_columns() if name not in space.categories]
         numbers = _with_constants(numbers, np.array([space.constants.get(n) for n in names], float))
-    matrix = assemble(numbers, slots, texts, space, fill=shard.fill, site=site)
-
-    if isinstance(shard.labels, TextColumn) != bool(space.classes):
+    if isinstance(labels := shard.labels, TextColumn):
+        labels = _in_agreed_words(labels, None, shard, space)
+    elif space.classes:
         raise _mismatch(shard, "labels")
-    if not isinstance(shard.labels, TextColumn):
-        return Encoded(matrix, shard.unit, shard.labels)
-    labels = _in_agreed_words(shard.labels, None, shard, space)
-    return Encoded(matrix, shard.unit, labels.positions_in(space.classes).astype(np.float64))
+    return Aligned(numbers, slots, texts, labels)
 
 
 def preview(shard: Shard) -> Matrix:
@@ -102,7 +124,7 @@ def _in_agreed_words(
     column = column.renamed(spellings)
     all_known = set(column.words) <= set(known)
     if (column.codes if all_known else column.positions_in(known)).min() < 0:
-        raise _mismatch(shard, "classes" if name is None else "categories")
+        raise UnknownWords(shard, name)
     return column
 
 

@@ -15,7 +15,7 @@ from anylag.shards.narrowing import Array, is_sparse
 from anylag.shards.table import Table
 
 _ENOUGH_ROWS = 10
-_IDENTIFIER_NAME = re.compile(r"(?i:(^|[\W_])(id|key|index|uuid)$)|[a-z](Id|ID)$")
+IDENTIFIER_NAME = re.compile(r"(?i:(^|[\W_])(id|key|index|uuid)$)|[a-z](Id|ID)$")
 _DOUBTFUL = (MISSING_MARKERS - {"NA"}) | {"."}  # NA is also North America and Namibia
 _TOTAL = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|summe|gesamt|average|mean):?")
 
@@ -126,7 +126,7 @@ def _is_identifier(values: Array, name: str) -> bool:
     if len(np.unique(head := values[:1000])) < len(head):  # spares most columns a full pass
         return False
     dense = float(values.max()) - float(values.min()) < 1.5 * len(values)
-    if not (dense or _IDENTIFIER_NAME.search(name)):
+    if not (dense or IDENTIFIER_NAME.search(name)):
         return False
     ordered = np.sort(values)
     return bool((ordered[1:] > ordered[:-1]).all())

@@ -80,7 +80,8 @@ def _kind(summary: Summary) -> str:
 def _settings(summary: Summary) -> tuple[object, ...]:
     ignored = summary.layout.skipped if summary.layout.open_ended else ()
     moments = summary.category_counts is not None
-    return bool(summary.classes), summary.fill, moments, summary.unit, ignored
+    classifies = None if summary.survey.ranges == "none" else bool(summary.classes)
+    return classifies, summary.fill, moments, summary.unit, ignored
 
 
 def _difference_in_names(

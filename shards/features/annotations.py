@@ -47,6 +47,7 @@ def read_annotations(
                 f"{place(int(missing.argmax()))}: the value for --{role} is missing, and cannot "
                 "be filled in.",
                 "Pass --missing drop to leave such rows out.",
+                f"the column of --{role}",
             )
         gaps[missing] = True
 
@@ -62,7 +63,10 @@ def read_annotations(
         note_gaps(role, missing := np.isnan(values), place)
         if (wrong := ~(rule[0](values) | missing)).any():
             row = int(wrong.argmax())
-            raise InputError(f"{place(row)}: {rule[1]}, not {values[row]:g}.")
+            raise InputError(
+                f"{place(row)}: {rule[1]}, not {values[row]:g}.",
+                shareable=f"The column of --{role} has another value, but {rule[1]}.",
+            )
         return values
 
     weights, offsets, exposure, events = (numbers(role, rule) for role, rule in _RULES.items())

@@ -126,6 +126,7 @@ class _Column:
     def __init__(self, agent: str, summary: Summary, name: str | None, two_valued: bool) -> None:
         at = -1 if name is None else summary.numeric_columns[name]
         self.agent, self.rows, self.two_valued = agent, summary.rows, two_valued
+        self.is_exact = summary.survey.ranges == "exact"
         self.lower = float(summary.survey.lower_quartile[at])
         self.upper = float(summary.survey.upper_quartile[at])
         self.range = (
@@ -172,7 +173,8 @@ def _other_pair(sites: Sequence[_Column]) -> str | None:
 def _only_zeros(sites: Sequence[_Column]) -> str | None:
     many = [site for site in sites if site.rows >= FEWEST_VALUES]
     zero = next((site for site in many if site.range == (0, 0)), None)
-    other = next((site for site in many if 0 < site.range[0] < site.range[1] < np.inf), None)
+    positive = (site for site in many if 0 < site.range[0] < site.range[1] < np.inf)
+    other = next((site for site in positive if site.is_exact), None)
     if zero is None or other is None:
         return None
     return (

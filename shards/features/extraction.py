@@ -62,7 +62,7 @@ def as_numbers(table: Table, number: int | None, remedy: str) -> Vector:
         word = column.words[column.codes[row]]
         if _is_dressed_number(word):
             remedy = f"Save it without units or grouping, or name the mark with --decimal. {remedy}"
-        raise InputError(f"{table.place(row, number)}: {quote(word)} is not a number. {remedy}")
+        raise table.bad_cell(row, number, "is not a number", remedy, quote(word))
     return values
 
 
@@ -103,6 +103,7 @@ def take_features(
             f"formula's error or the like); {incomplete.sum():,} of {table.rows:,} rows have such "
             "a gap.",
             "Pass --missing drop to leave those rows out, or --missing fill to fill the gaps.",
+            table.describe(min(first_gaps)[1]),
         )
     if missing == "fill":
         texts = {number: column.with_missing_as_category() for number, column in texts.items()}
@@ -116,10 +117,8 @@ def take_features(
 
 
 def infinity_error(table: Table, row: int, number: int | None) -> InputError:
-    return InputError(
-        f"{table.place(row, number)}: the value is infinite, or too large for float64. "
-        "Correct it, or remove the row."
-    )
+    fault = "is infinite, or too large for float64"
+    return table.bad_cell(row, number, fault, "Correct it, or remove the row.")
 
 
 def _numeric_matrix(table: Table, numbers: Array, training: bool, consume: bool) -> Matrix:

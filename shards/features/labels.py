@@ -43,7 +43,8 @@ def targets_in_domain(
         remedy = "use --loss tweedie, which takes zeros" if targets[at] == 0 else "change --loss"
         raise InputError(
             f"{table.place(at if kept is None else int(kept[at]), number)}: under this loss a "
-            f"label must be {wanted}, not {targets[at]:g}. Correct the cell, or {remedy}."
+            f"label must be {wanted}, not {targets[at]:g}. Correct the cell, or {remedy}.",
+            shareable=f"Under this loss a label must be {wanted}, and one is not.",
         )
     return targets
 
@@ -69,12 +70,14 @@ def check_classes(classes: Collection[str], where: str) -> None:
             if number is not None and not number.is_integer():
                 raise InputError(
                     f"{where}: the labels are continuous, with {len(classes):,} different values "
-                    f"such as {word}, but this loss needs classes. {_REGRESSION}"
+                    f"such as {word}, but this loss needs classes. {_REGRESSION}",
+                    shareable=f"The labels are continuous, and no classes. {_REGRESSION}",
                 )
     if len(classes) > MAX_CLASSES:
         raise InputError(
             f"{where}: the labels have {len(classes):,} different values, and the limit is "
-            f"{MAX_CLASSES:,} classes. {_REGRESSION}"
+            f"{MAX_CLASSES:,} classes. {_REGRESSION}",
+            shareable=f"The labels have over {MAX_CLASSES:,} different values. {_REGRESSION}",
         )
 
 

@@ -140,7 +140,8 @@ def find_column(table: Table, column: str, flag: str) -> int:
             if close
             else f"Give a number from 1 to {layout.last}, or one of {shown}."
         )
-    raise InputError(f"{table.name} has no column {quote(name)}, which {flag} names. {remedy}")
+    fact = f"has no column {quote(name)}, which {flag} names."
+    raise InputError(f"{table.name} {fact} {remedy}", shareable=f"Its file {fact}")
 
 
 def _label_number(table: Table, selection: Selection, ignored: set[int]) -> int | None:

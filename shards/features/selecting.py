@@ -55,7 +55,8 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
         raise InputError(
             f"{table.place(int(unusable.argmax()), label)}: the label is missing (empty, NaN, "
             "NA, ? or the like), and a label cannot be filled in. Pass --missing drop to leave "
-            "such rows out."
+            "such rows out.",
+            shareable="A label is missing. Pass --missing drop to leave such rows out.",
         )
     annotations, gaps = read_annotations(table, roles, may_drop=may_drop, folds=selection.folds)
     weightless = (

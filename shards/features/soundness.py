@@ -47,14 +47,13 @@ def _has_sound_figures(summary: Summary) -> bool:
         or any(sum(c) != summary.rows or min(c, default=1) < 1 for c in counts.values())
     ):
         return False
+    fewest = 0 if summary.survey.ranges == "none" else min(summary.rows, 1)
     return bool(
         0 <= summary.rows < 2**53
         and summary.dropped_rows >= 0
         and 0 < summary.unit <= 1
         and (summary.minimum <= summary.maximum).all()
         and summary.layout.is_among(categories).sum() == len(categories)
-        and all(
-            min(summary.rows, 1) <= len(words) == len(set(words)) for words in categories.values()
-        )
+        and all(fewest <= len(words) == len(set(words)) for words in categories.values())
         and not (categories and (summary.layout.open_ended or summary.unit != 1))
     )

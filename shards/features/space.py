@@ -84,3 +84,8 @@ class ColumnStatistics:
     maximum: Vector
     mean: Vector | None
     deviation: Vector | None
+
+
+def rough_range(mean: Vector, deviation: Vector) -> tuple[Vector, Vector]:
+    """Stands in for minima and maxima that may not leave: a uniform column would have this one."""
+    return mean - np.sqrt(3) * deviation, mean + np.sqrt(3) * deviation

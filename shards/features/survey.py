@@ -1,6 +1,7 @@
 """What a site tells of its columns, so that they can be compared with the other sites'."""
 
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
@@ -32,9 +33,13 @@ class Survey:
     coded_classes: tuple[str, ...] = ()
     """Classes that are value labels, in the order of their codes."""
     original_classes: dict[str, str] = field(default_factory=dict)
+    ranges: Literal["exact", "rough", "none"] = "exact"
+    """What the summary has for minima and maxima. With none, it may lack rare words too."""
 
 
-def take_survey(shard: Shard, minimum: Vector, maximum: Vector) -> Survey:
+def take_survey(
+    shard: Shard, minimum: Vector, maximum: Vector, fewest: int = FEWEST_VALUES
+) -> Survey:
     labels, originals = shard.labels, {}
     if isinstance(labels, TextColumn) and labels.originals:
         originals = {w: labels.originals[w] for w in sorted(labels.held()) if w in labels.originals}
@@ -54,17 +59,17 @@ def take_survey(shard: Shard, minimum: Vector, maximum: Vector) -> Survey:
     two_valued = tuple(name for name, has in zip(names, between.tolist(), strict=True) if not has)
     if not isinstance(labels, TextColumn):
         sample = np.column_stack([sample, labels[rows]])
-    lower, upper = _quartiles(sample)
+    lower, upper = _quartiles(sample, fewest)
     return replace(survey, lower_quartile=lower, upper_quartile=upper, two_valued=two_valued)
 
 
-def _quartiles(sample: Array) -> tuple[Vector, Vector]:
+def _quartiles(sample: Array, fewest: int) -> tuple[Vector, Vector]:
     sizes = np.nan_to_num(np.abs(sample.T, dtype=np.float64, order="C"), copy=False)
     sizes.sort()
     counts, each = np.count_nonzero(sizes, axis=1), np.arange(len(sizes))
     inset = (np.maximum(counts, 1) - 1) // 4
     places = len(sample) - np.maximum(counts, 1) + inset, len(sample) - 1 - inset
-    lower, upper = (np.where(counts < FEWEST_VALUES, 0.0, sizes[each, at]) for at in places)
+    lower, upper = (np.where(counts < fewest, 0.0, sizes[each, at]) for at in places)
     return _to_one_digit(lower), _to_one_digit(upper)
 
 

@@ -64,4 +64,7 @@ def transformed(
         return evaluate(steps, columns, name)
     except Undefined as error:
         number = numbers.get(error.column, next(iter(numbers.values())))
-        raise InputError(f"{table.place(int(rows[error.row]), number)}: {error}") from None
+        raise InputError(
+            f"{table.place(int(rows[error.row]), number)}: {error}",
+            shareable=f"{name} has no finite value in some rows. Change the formula.",
+        ) from None

@@ -27,11 +27,9 @@ def read_dates(table: Table, number: int, date_format: str) -> Vector:
     days = np.array([*(_days(word, date_format) for word in column.words), np.nan])[column.codes]
     if (unread := np.isnan(days) & (column.codes >= 0)).any():
         row = int(unread.argmax())
-        raise InputError(
-            f"{table.place(row, number)}: {quote(column.words[column.codes[row]])} is not a date "
-            f"of the form {date_format or '2024-01-31'}. Correct the cell, or give the form, as in "
-            'date(seen, "%d/%m/%Y").'
-        )
+        fault = f"is not a date of the form {date_format or '2024-01-31'}"
+        remedy = 'Correct the cell, or give the form, as in date(seen, "%d/%m/%Y").'
+        raise table.bad_cell(row, number, fault, remedy, quote(column.words[column.codes[row]]))
     return days
 
 

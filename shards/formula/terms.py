@@ -114,6 +114,14 @@ class Formula:
     def names_by_factor(self, term: Term) -> list[list[str]]:
         return [self.factors[at].names(full=at in term.full) for at in term.factors]
 
+    def term_of_each_feature(self) -> list[str]:
+        """Names without levels, which may be rare."""
+        return [
+            ":".join(self.factors[at].name for at in term.factors)
+            for term in self.terms
+            for _ in range(math.prod(map(len, self.names_by_factor(term))))
+        ]
+
     def each_feature_name(self) -> Iterator[str]:
         """As in R, a term's first factor varies fastest."""
         for term in self.terms:

@@ -1,0 +1,94 @@
+"""`Study`: fit after fit on standing sites, from a notebook."""
+
+import threading
+import warnings
+import weakref
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from os import PathLike
+from pathlib import Path
+from typing import Unpack
+
+from anylag.common.errors import DataWarning
+from anylag.common.names import list_names
+from anylag.coordinator.study.analyst import JOIN_SECONDS, ROLL_CALL_SECONDS, Analyst
+from anylag.coordinator.study.catalogue import Catalogue
+from anylag.keywords import with_keywords
+from anylag.results import Result, result_of
+from anylag.runs.options import StudyOptions
+
+
+class Study:
+    """A study that `anylag study create` has made in `folder`.
+
+    It keeps the sites connected from its first use until `close`, or the end of a `with` block.
+    While it is idle, it gives way to another process that wants to fit.
+    """
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self._analyst = Analyst(Path(folder))
+        weakref.finalize(self, self._analyst.close)
+
+    def __repr__(self) -> str:
+        record = self._analyst.folder.read()
+        return f"<Study {record.name} at {record.address}: {list_names(sorted(record.sites))}>"
+
+    def __enter__(self) -> "Study":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @with_keywords(StudyOptions)
+    def fit(
+        self,
+        *,
+        sites: Sequence[str] | None = None,
+        out: str | PathLike[str] | None = None,
+        wait: float = JOIN_SECONDS,
+        **options: Unpack[StudyOptions],
+    ) -> Result:
+        """Fit one model on all sites, or on those named.
+
+        The run's folder is `out`, or else the next one in the study's `fits`. Raises RunError if a
+        site is not online within `wait` seconds, and InputError, with the site and the rule, if
+        one refuses. Otherwise it is as `solve`.
+        """
+        stop, folder = threading.Event(), Path(out) if out else None
+        with ThreadPoolExecutor(1, "anylag") as pool:  # so that an interrupt can stop the fit
+            running = pool.submit(
+                self._analyst.fit,
+                options,
+                _names(sites),
+                folder,
+                wait=wait,
+                should_stop=stop.is_set,
+            )
+            try:
+                return result_of(running.result()[0])
+            finally:
+                stop.set()
+
+    def describe(
+        self, sites: Sequence[str] | None = None, *, wait: float = ROLL_CALL_SECONDS
+    ) -> Catalogue:
+        """Each site's columns, within its policy. A site that gives none brings a DataWarning.
+
+        The result is a list of records that prints as a table. `pandas.DataFrame` takes it.
+        """
+        listed = self._analyst.describe(_names(sites), wait)
+        for absence in listed.absences:
+            warnings.warn(absence, DataWarning, stacklevel=2)
+        return Catalogue(listed.columns)
+
+    def online(self, *, wait: float = ROLL_CALL_SECONDS) -> dict[str, bool]:
+        """Whether each invited site is connected. They get `wait` seconds to find the port."""
+        return self._analyst.online(wait)
+
+    def close(self) -> None:
+        """Close the port. The sites stay, and any later call opens it again."""
+        self._analyst.close()
+
+
+def _names(sites: Sequence[str] | None) -> Sequence[str] | None:
+    return [name.strip() for name in sites.split(",")] if isinstance(sites, str) else sites

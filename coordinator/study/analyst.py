@@ -1,0 +1,130 @@
+"""An analyst's work in a study, for the commands and for Python alike."""
+
+import contextlib
+import dataclasses
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from anylag.common.errors import InputError
+from anylag.common.names import list_names
+from anylag.coordinator.core import Coordinator, RunSpec
+from anylag.coordinator.outcome import Outcome
+from anylag.coordinator.saving import RunWriter
+from anylag.coordinator.study.activities import Fit, Listed, Listing, RollCall
+from anylag.coordinator.study.folder import StudyFolder
+from anylag.coordinator.study.listening import Listening
+from anylag.coordinator.study.port import PortLock
+from anylag.runs.folder import RunFolder
+from anylag.runs.settings import choose_method, make_settings
+from anylag.topologies.families import make_graph
+
+JOIN_SECONDS = 60.0
+ROLL_CALL_SECONDS = 5.0
+_LAUNCHES = 1 << 14  # an epoch holds this, a serial and its regroupings in 63 bits
+
+
+class Analyst:
+    def __init__(self, path: Path, say: Callable[[str], None] = lambda _: None) -> None:
+        self.folder, self._say = StudyFolder(path), say
+        self._listening: Listening | None = None
+        self._turn = threading.Lock()
+
+    def fit(
+        self,
+        options: Mapping[str, Any],
+        sites: Sequence[str] | None,
+        out: Path | None,
+        *,
+        overwrite: bool = False,
+        wait: float = JOIN_SECONDS,
+        tick: Callable[[Coordinator], None] = lambda _: None,
+        should_stop: Callable[[], bool] = lambda: False,
+    ) -> tuple[Outcome, Path]:
+        """With the run's folder. `tick` is called on another thread."""
+        record = self.folder.read()
+        spec = _specify(options, record.choose(sites))
+
+        def watch(coordinator: Coordinator) -> None:
+            if should_stop():
+                coordinator.stop()
+            tick(coordinator)
+
+        with self._port(should_stop) as listening:
+            number = self.folder.next_fit()
+            path = out or self.folder.folder_of(number)
+            with contextlib.closing(RunFolder.fresh(path, overwrite=overwrite)) as folder:
+                self.folder.note_fit(number, spec.graph.names, path.absolute())
+                writer, now = RunWriter(folder), time.monotonic()
+                spec = dataclasses.replace(spec, launch=1 + number % _LAUNCHES)
+                fit = Fit(Coordinator(spec, now, writer.trace), number, now + wait, watch)
+                listening.begin(fit)
+                outcome = fit.done.result()
+                report = dataclasses.replace(outcome.report, study=record.name, fit=number)
+                return writer.save(dataclasses.replace(outcome, report=report)), path
+
+    def describe(self, sites: Sequence[str] | None, wait: float = ROLL_CALL_SECONDS) -> Listed:
+        listing = Listing(self.folder.read().choose(sites), wait)
+        with self._port() as listening:
+            listening.begin(listing)
+            listed: Listed = listing.done.result()
+        return listed
+
+    def online(self, wait: float = ROLL_CALL_SECONDS) -> dict[str, bool]:
+        """For each invited site. It does not wait for another process's fit."""
+        record = self.folder.read()
+        invited = record.choose(None) if record.sites else []
+        with contextlib.closing(PortLock(self.folder.path)) as lock:
+            while not lock.try_acquire():
+                online, opened_at = lock.published() or (set(), time.time())
+                if online.issuperset(invited) or time.time() - opened_at >= wait:
+                    return {name: name in online for name in invited}
+                time.sleep(0.05)
+        with self._port() as listening:
+            listening.begin(roll_call := RollCall(invited, wait))
+            return {name: name in roll_call.done.result() for name in invited}
+
+    def close(self) -> None:
+        if self._listening:
+            self._listening.close()
+            self._listening = None
+
+    @contextlib.contextmanager
+    def _port(self, should_stop: Callable[[], bool] = lambda: False) -> Iterator[Listening]:
+        with self._turn:
+            if not (self._listening and self._listening.reserve()):
+                self.close()
+                lock = PortLock(self.folder.path)
+                try:
+                    lock.acquire(self._say, should_stop)
+                except BaseException:
+                    lock.close()
+                    raise
+                self._listening = Listening(self.folder, lock)
+            listening = self._listening
+            try:
+                yield listening
+            except KeyboardInterrupt:
+                self.close()  # or the next activity would meet this one
+                raise
+            finally:
+                listening.release()
+
+
+def _specify(options: Mapping[str, Any], sites: Sequence[str]) -> RunSpec:
+    """A star by default, since each hop through the analyst's port costs a round trip."""
+    if options.get("agents") not in (None, len(sites)):
+        raise InputError("A study's fit has an agent at each site. Choose them with --sites.")
+    method, topology = choose_method(options), options.get("topology") or "star"
+    own = {"method": method.name, "agents": len(sites), "topology": topology}
+    settings = make_settings({**options, **own})
+    graph = make_graph(settings.topology, len(sites), settings.seed)
+    if set(graph.names) != set(sites):
+        if not all(name.isdecimal() for name in graph.names):
+            raise InputError(f"The graph's nodes must be the sites: {list_names(list(sites))}.")
+        graph = graph.renamed(sites)
+    if unknown := [name for name in settings.slow if name not in sites]:
+        raise InputError(f"--slow names {unknown[0]}, but the sites are {list_names(list(sites))}.")
+    return RunSpec(settings, method, graph, expects_forwarding=True)

@@ -1,0 +1,82 @@
+"""Which of a table's columns a policy lets a request use."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from anylag.common.errors import InputError
+from anylag.common.names import list_names
+from anylag.common.text import quote, tidy
+from anylag.shards.column_layout import ColumnLayout, unnamed
+from anylag.shards.disclosure.policy import Policy
+from anylag.shards.features.roles import assign_roles
+from anylag.shards.features.spelling import folded
+from anylag.shards.options import Selection
+from anylag.shards.table import Table
+
+
+def barred_columns(table: Table, policy: Policy) -> dict[int, str]:
+    """By number, the rule that bars each."""
+    layout, barred = table.layout, {}
+    if policy.allow_columns is not None:
+        allowed = {n for column in policy.allow_columns for n in _numbers(layout, column)}
+        everything = range(layout.first, layout.last + 1)
+        barred = {number: "allow_columns" for number in everything if number not in allowed}
+    for column in policy.deny_columns:
+        if not (numbers := _numbers(layout, column)):
+            # It may be misspelt, or have a new name in the file.
+            raise InputError(
+                f"{table.name} has no column {quote(column)}, which the policy's deny_columns "
+                "names. Correct it, or take it out.",
+                shareable="Its deny_columns names a column that its file lacks.",
+            )
+        barred |= dict.fromkeys(numbers, "deny_columns")
+    return barred
+
+
+def check_access(table: Table, selection: Selection, policy: Policy) -> list[str]:
+    """Before any cell is read. Returns the names of the columns that the request uses."""
+    barred = barred_columns(table, policy)
+    try:
+        roles = assign_roles(table, selection)
+    except InputError as error:  # it speaks of the request and of columns, and of no cell
+        error.shareable = error.shareable or str(error).replace(table.name, "Its file")
+        raise
+    used = {*roles.layout.feature_numbers().tolist(), roles.layout.label_number}
+    used.update(*roles.annotations.values())
+    numbers = sorted(number for number in used if number is not None)
+    if denied := [n for n in numbers if barred.get(n) == "deny_columns"]:
+        names = list_names([quote(table.layout.name(number)) for number in denied])
+        raise policy.refusal("deny_columns", f"The fit would use {names}. {_leave_out(denied)}")
+    if others := [number for number in numbers if number in barred]:
+        # Only the names that the analyst wrote are repeated.
+        asked = folded(repr(selection))
+        names = list_names(
+            [
+                quote(name) if repr(folded(name := table.layout.name(n))) in asked else unnamed(n)
+                for n in others
+            ]
+        )
+        reason = f"The fit would use {names}, which the site does not offer."
+        raise policy.refusal("allow_columns", f"{reason} {_leave_out(others)}")
+    return [table.layout.name(number) for number in numbers]
+
+
+def with_names_of(layout: ColumnLayout, used: Iterable[str]) -> ColumnLayout:
+    """The other columns go by their numbers."""
+    kept = set(used)
+    names = (name if name in kept else unnamed(n) for n, name in enumerate(layout.names, 1))
+    return replace(layout, names=tuple(names))
+
+
+def _numbers(layout: ColumnLayout, column: str) -> set[int]:
+    """All columns of that name, in any letter case; or else the one with that number."""
+    wanted = folded(tidy(column))
+    named = {n for n, name in enumerate(layout.names, 1) if folded(name) == wanted}
+    if named or not (wanted.isdecimal() and len(wanted) < 10):
+        return named
+    inside = layout.open_ended or layout.first <= int(wanted) <= layout.last
+    return {int(wanted)} if inside else set()
+
+
+def _leave_out(numbers: list[int]) -> str:
+    return f"Leave {'them' if len(numbers) > 1 else 'it'} out, with --ignore or --formula."

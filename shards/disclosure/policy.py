@@ -1,0 +1,89 @@
+"""A site's policy, and its TOML file. docs/security.md explains each rule."""
+
+import dataclasses
+import difflib
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from anylag.common.errors import InputError
+from anylag.common.text import TextFile
+
+
+class Refused(InputError):
+    """A request breaks a rule. The reason quotes no cell, so the analyst may read it."""
+
+    def __init__(self, rule: str, reason: str) -> None:
+        super().__init__(f"{rule}: {reason}")
+        self.rule, self.reason = rule, reason
+
+
+@dataclass(frozen=True)
+class Policy:
+    allow_columns: tuple[str, ...] | None = None
+    deny_columns: tuple[str, ...] = ()
+    min_rows: int = 0
+    min_count: int = 3
+    """A class, category or value that fewer rows hold is rare."""
+    max_parameters_per_row: float | None = None
+    min_sites: int = 1
+    require_secure_sums: bool = False
+    pool_size_rules: bool = True
+    """Whether, with secure sums, the three rules on sizes apply to all sites' total."""
+
+    def refusal(self, rule: str, reason: str) -> Refused:
+        value = getattr(self, rule)
+        return Refused(f"{rule} = {value:g}" if type(value) in (int, float) else rule, reason)
+
+    def in_words(self) -> str:
+        rules = dataclasses.asdict(self).items()
+        return ", ".join(f"{k} = {_as_toml(v)}" for k, v in rules if v is not None and v != ())
+
+
+# vantage6's defaults, but for DataSHIELD's limit on parameters.
+STUDY_POLICY = Policy(min_rows=10, max_parameters_per_row=0.33, min_sites=3)
+
+_RULES = [rule.name for rule in dataclasses.fields(Policy)]
+
+
+def read_policy(path: Path, defaults: Policy) -> Policy:
+    """An unknown key is an error, since a misspelt rule would protect nothing."""
+    try:
+        given = tomllib.loads(TextFile(path, remedy="save it as UTF-8").read())
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    rules: dict[str, Any] = {}
+    for key, value in given.items():
+        if (rule := key.replace("-", "_")) not in _RULES:
+            close = difflib.get_close_matches(rule.lower(), _RULES, 1)
+            hint = f"Did you mean {close[0]}?" if close else f"The rules are {', '.join(_RULES)}."
+            raise InputError(f"{path}: there is no rule {key!r}. {hint}")
+        if rule in rules:
+            raise InputError(f"{path} has {rule} twice.")
+        rules[rule] = _checked(rule, value, path)
+    return dataclasses.replace(defaults, **rules)
+
+
+def _checked(rule: str, value: Any, path: Path) -> Any:
+    if rule.endswith("_columns"):
+        if type(value) is list and all(type(column) in (str, int) for column in value):
+            return tuple(map(str, value))
+        wanted = 'a list of names or numbers, as in ["age", "sex"]'
+    elif rule.startswith("min_"):
+        if type(value) is int and value >= 0:
+            return value
+        wanted = "a whole number, 0 or more"
+    elif rule.startswith("max_"):
+        if type(value) in (int, float) and value > 0:
+            return float(value) if value < float("inf") else None
+        wanted = "a number above 0, or inf"
+    elif type(value) is bool:
+        return value
+    else:
+        wanted = "true or false"
+    raise InputError(f"{path}: {rule} must be {wanted}, not {value!r}.")
+
+
+def _as_toml(value: object) -> str:
+    return str(list(value)) if isinstance(value, tuple) else str(value).lower()

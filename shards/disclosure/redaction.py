@@ -1,0 +1,105 @@
+"""A shard's summary, less what must not leave."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from anylag.common.names import counted
+from anylag.shards.cells import sorted_words
+from anylag.shards.columns import TextColumn
+from anylag.shards.features.shard import Shard
+from anylag.shards.features.space import rough_range
+from anylag.shards.features.summary import Summary, Sums, summarise
+from anylag.shards.features.survey import FEWEST_VALUES, take_survey
+
+_CODES = ((0, 1), (1, 2), (-1, 1))
+
+
+def without_extremes(summary: Summary, moments: bool) -> Summary:
+    """`summary` must have moments, which give a rough range in place of the real one."""
+    sums, low, high = summary.sums, summary.minimum, summary.maximum
+    assert sums is not None
+    constant = low == high
+    mean, squares = np.where(constant, low, sums.mean), np.where(constant, 0.0, sums.squares)
+    minimum, maximum = rough_range(mean, np.sqrt(squares / np.maximum(sums.count, 1)))
+    return replace(
+        summary,
+        minimum=minimum,
+        maximum=maximum,
+        sums=Sums(sums.count, mean, squares) if moments or summary.fill else None,
+        category_counts=summary.category_counts if moments else None,
+        survey=replace(summary.survey, ranges="rough"),
+    )
+
+
+def guarded_summary(shard: Shard, moments: bool, min_count: int) -> Summary:
+    """Of a shard that has passed the rules, so that all its classes and categories are common."""
+    whole = summarise(shard := without_notes(shard), moments=True)
+    # A quartile then has min_count values beyond it.
+    fewest = max(FEWEST_VALUES, 4 * min_count + 1)
+    survey = take_survey(shard, whole.minimum, whole.maximum, fewest)
+    summary, coded = without_extremes(replace(whole, survey=survey), moments), _coded(whole)
+    return replace(
+        summary,
+        minimum=np.where(coded, whole.minimum, summary.minimum),
+        maximum=np.where(coded, whole.maximum, summary.maximum),
+        survey=replace(summary.survey, two_valued=_names(whole, coded)),
+    )
+
+
+def outline(shard: Shard, min_count: int) -> Summary:
+    """For secure sums: the columns, their kinds and their common words, and no figure of them."""
+    whole, labels = summarise(shard, moments=False), shard.labels
+    binary = _two_valued(whole) & np.isin(whole.minimum, (0, 1)) & np.isin(whole.maximum, (0, 1))
+    classes = common_words(labels, min_count) if isinstance(labels, TextColumn) else ()
+    zeros, survey = np.zeros(len(binary)), whole.survey
+    return replace(
+        whole,
+        classes=classes,
+        categories={name: common_words(own, min_count) for name, own in shard.texts.items()},
+        minimum=zeros,
+        maximum=binary.astype(np.float64),
+        sums=whole.sums and Sums(np.where(whole.sums.count, zeros + shard.rows, 0), zeros, zeros),
+        survey=replace(
+            survey,
+            ranges="none",
+            lower_quartile=np.zeros(0),
+            upper_quartile=np.zeros(0),
+            two_valued=_names(whole, binary),
+            coded_classes=tuple(word for word in survey.coded_classes if word in classes),
+            original_classes={k: v for k, v in survey.original_classes.items() if k in classes},
+        ),
+    )
+
+
+def common_words(column: TextColumn, min_count: int) -> tuple[str, ...]:
+    return sorted_words(word for word, count in column.held().items() if count >= min_count)
+
+
+def without_notes(shard: Shard) -> Shard:
+    """Any warning may quote a cell, so only their number leaves."""
+    if not shard.warnings:
+        return shard
+    count = counted(len(shard.warnings), "warning")
+    note = f"Reading its file gave {count}, which only its own output shows."
+    return replace(shard, warnings=(note,))
+
+
+def _two_valued(summary: Summary) -> np.ndarray:
+    names = set(summary.survey.two_valued)
+    if not names:  # spares a million strings for wide sparse data
+        return np.zeros(len(summary.minimum), bool)
+    return np.array([name in names for name in summary.numeric_columns], bool)
+
+
+def _coded(summary: Summary) -> np.ndarray:
+    """The columns of two usual codes. Sites that use different ones must be told."""
+    low, high = summary.minimum, summary.maximum
+    usual = np.any([np.isin(low, codes) & np.isin(high, codes) for codes in _CODES], axis=0)
+    return np.asarray(_two_valued(summary) & usual)
+
+
+def _names(summary: Summary, chosen: np.ndarray) -> tuple[str, ...]:
+    return tuple(
+        name for name in summary.survey.two_valued if chosen[summary.numeric_columns[name]]
+    )
