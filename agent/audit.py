@@ -39,12 +39,22 @@ _KINDS = {
     "Value": "iterate",
 }
 _FIELDS = {
-    "value": "loss",
+    **dict.fromkeys(("value", "rounding", "total", "held_out", "objective", "gap"), "loss"),
     **dict.fromkeys(("triangles", "rough_triangles", "diagonal", "factor"), "curvature"),
     **dict.fromkeys(("lower_quartile", "upper_quartile"), "quartiles"),
+    **dict.fromkeys(("rows", "dropped_rows", "entries", "squared_lengths"), "counts of rows"),
+    "counts": "class counts",
+    "location": "mean",
+    "pull": "weight",
     "names": "column names",
+    "masked": "masked sums",
     "x": "coefficients",
 }
+_SINGLE_COUNTS = ("rows", "dropped_rows", "entries", "events", "missing")
+_NOT_OF_THE_ROWS = (
+    *("slowest", "late", "silent", "born", "seconds", "tol"),
+    *("site", "kind", "unit", "mask_key", "skipped", "ranges"),
+)
 
 
 class AuditLog:
@@ -112,19 +122,21 @@ class AuditLog:
                 self.write(event, to=recipient, **rule, reason=content.reason)
             return
         kind = _KINDS.get(name := type(content).__name__, name.lower())
+        if isinstance(content, Answer) and not (content.sums or content.masked):
+            kind = "roll call"
         if isinstance(content, wire.Value | Answer | Question):  # these come in each round
             likeness: object = content.nbytes
         else:
             likeness = tuple(count_values(content).items())
         if (recipient, kind, likeness) not in self._noted:
-            values, columns = count_values(content), agent.source.columns
+            columns, values = agent.source.columns, count_values(content)
             self.write("sent", to=recipient, kind=kind, columns=columns, values=values)
             self._noted.add((recipient, kind, likeness))
         self._sent[recipient, kind] += 1
 
 
 def count_values(message: object) -> dict[str, int]:
-    """How many numbers or words it holds, by their kind. Single counters are left out."""
+    """How many numbers or words it holds, by their kind."""
     if isinstance(message, Tallied):
         return {f"masked {name}": size for name, size in message.sizes.items() if size}
     counts: Counter[str] = Counter()
@@ -135,7 +147,7 @@ def count_values(message: object) -> dict[str, int]:
         if summary and summary.survey.ranges != "exact":
             ends = counts.pop("minimum", 0) + counts.pop("maximum", 0)
             if summary.survey.ranges == "rough":
-                counts["mean ± spread"] = ends
+                counts["mean and spread"] = ends
             else:  # placeholders
                 counts -= Counter({name: counts[name] for name in ("count", "mean", "squares")})
     return dict(+counts)
@@ -144,8 +156,10 @@ def count_values(message: object) -> dict[str, int]:
 def _leaves(name: str, value: object) -> Iterator[tuple[str, int]]:
     if dataclasses.is_dataclass(value):
         for field in dataclasses.fields(value):
-            if field.name not in ("slowest", "born", "unit", "mask_key", "skipped", "ranges"):
-                yield from _leaves(field.name, getattr(value, field.name))
+            own = getattr(value, field.name)
+            is_unset = isinstance(own, float) and own == field.default
+            if not (is_unset or field.name in _NOT_OF_THE_ROWS):
+                yield from _leaves(field.name, own)
     elif isinstance(value, np.ndarray):
         yield name, value.size
     elif isinstance(value, bytes):
@@ -153,5 +167,5 @@ def _leaves(name: str, value: object) -> Iterator[tuple[str, int]]:
     elif isinstance(value, dict | tuple | list):
         for item in value.values() if isinstance(value, dict) else value:
             yield from [(name, 1)] if isinstance(item, int) else _leaves(name, item)
-    elif isinstance(value, float | str) or (name in ("rows", "events") and value):
+    elif isinstance(value, float | str) or (name in _SINGLE_COUNTS and value):
         yield name, 1

@@ -77,7 +77,9 @@ class GuardedRows(Rows):
 
     def list_columns(self, site: str) -> tuple[ColumnDescription, ...]:
         assert isinstance(self.data, Table)
-        return tuple(list_columns(self.data, self.policy, site))
+        listed = tuple(list_columns(self.data, self.policy, site))
+        self.columns = [own.column for own in listed]
+        return listed
 
     def count_columns(self, space: FeatureSpace) -> dict[str, Counts]:
         try:

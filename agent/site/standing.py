@@ -76,6 +76,7 @@ class _Site:
         self, board: Switchboard, agenda: Agenda, served: int, should_stop: Callable[[], bool]
     ) -> SiteAgent:
         source, now = StandingRows(self._files), time.monotonic()
+        self._is_away = False if agenda.run else self._is_away
         agent = SiteAgent(self._hello, source, self._options.methods, now, agenda, served)
         agent.on_cores = limit_threads
         self._audit.begin({"study": self._study, "fit": agenda.fit or None})

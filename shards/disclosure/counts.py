@@ -65,10 +65,11 @@ def column_counts(
     if folds is not None:
         sizes = np.bincount(folds, minlength=fold_count).astype(np.float64)
         counts["folds"] = Counts(sizes, lambda _: "The cross-validation has a fold")
-    if space is None and (strata := shard.annotations.strata) is not None:
-        counts["strata"] = Counts(
-            _count_words(strata, strata.words), lambda _: "--strata has a stratum"
-        )
+    if (strata := shard.annotations.strata) is not None:
+        sizes = _count_words(strata, strata.words)
+        if space:  # each site has its own strata, and one of a single row adds nothing to a sum
+            sizes = sizes[sizes > 1].sum(keepdims=True)
+        counts["strata"] = Counts(sizes, lambda _: "--strata has a stratum")
     return counts
 
 

@@ -30,15 +30,14 @@ def _identifiers(shard: Shard) -> Iterator[tuple[str, str]]:
         columns["the label", shard.layout.label or ""] = shard.labels
     for (subject, name), column in columns.items():
         held = {word: n for word, n in column.held().items() if word != MISSING_CATEGORY}
-        if _identifies(list(held.values()), name):
-            yield (
-                name,
-                (
-                    f"{shard.name}: {subject} looks like an identifier. Its "
-                    f"{counted(len(held), 'value')} will leave this agent, and be stored in each "
-                    "party's result. Leave it out with --ignore, or give the agent a --policy."
-                ),
+        are_codes = all(len(word) == 1 for word in held)
+        if not are_codes and _identifies(list(held.values()), name):
+            warning = (
+                f"{shard.name}: {subject} looks like an identifier. Its "
+                f"{counted(len(held), 'value')} will leave this agent, and be stored in each "
+                "party's result. Leave it out with --ignore, or give the agent a --policy."
             )
+            yield name, warning
 
 
 def _identifies(counts: list[int], name: str) -> bool:

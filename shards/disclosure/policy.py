@@ -37,8 +37,8 @@ class Policy:
         return Refused(f"{rule} = {value:g}" if type(value) in (int, float) else rule, reason)
 
     def in_words(self) -> str:
-        rules = dataclasses.asdict(self).items()
-        return ", ".join(f"{k} = {_as_toml(v)}" for k, v in rules if v is not None and v != ())
+        rules = dataclasses.asdict(self) | {"deny_columns": self.deny_columns or None}
+        return ", ".join(f"{k} = {_as_toml(v)}" for k, v in rules.items() if v is not None)
 
 
 # vantage6's defaults, but for DataSHIELD's limit on parameters.
