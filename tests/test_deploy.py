@@ -11,7 +11,10 @@ import yaml
 from oracles import classes_problem, pooled_classifier, save_csv
 from processes import ENVIRONMENT, free_port, read_result, wait_until
 
+import anylag
 from anylag.cli.coordinator import LEFT
+from anylag.coordinator.study.folder import StudyFolder
+from anylag.shards.disclosure.policy import STUDY_POLICY, Policy, read_policy
 
 ROOT = Path(__file__).parent.parent
 SITES = "site-1", "site-2", "site-3"
@@ -33,14 +36,15 @@ def kubernetes():
     return [arguments("coordinator.yaml"), *(agent.replace("site-1", site) for site in SITES)]
 
 
-def systemd():
-    def arguments(name):
-        unit = (ROOT / "deploy/systemd" / name).read_text().replace("\\\n", "")
-        return re.search(r"^ExecStart=\S+/anylag (.*)", unit, re.MULTILINE)[1]
+def unit_arguments(name):
+    unit = (ROOT / "deploy/systemd" / name).read_text().replace("\\\n", "")
+    return re.search(r"^ExecStart=\S+/anylag (.*)", unit, re.MULTILINE)[1]
 
-    agent = arguments("anylag-agent@.service").replace("${COORDINATOR}", "tcp://host:7000")
+
+def systemd():
+    agent = unit_arguments("anylag-agent@.service").replace("${COORDINATOR}", "tcp://host:7000")
     agent = agent.replace("${CREDENTIALS_DIRECTORY}", "/var/lib/anylag/run")
-    return [arguments("anylag-coordinator.service"), *(agent.replace("%i", s) for s in SITES)]
+    return [unit_arguments("anylag-coordinator.service"), *(agent.replace("%i", s) for s in SITES)]
 
 
 def three_hosts_page():
@@ -72,6 +76,21 @@ def test_the_commands_fit_the_pooled_model(cluster, commands):
     )
 
 
+@pytest.mark.forked_programs
+def test_the_standing_sites_unit_serves_a_study_under_the_default_policy(cluster):
+    assert read_policy(ROOT / "deploy/policy.toml", Policy(min_count=0)) == STUDY_POLICY
+    folder = StudyFolder.create(cluster.folder / "study", SITES, cluster.address)
+    for at, site in enumerate(SITES):
+        save_csv(cluster.folder / f"{site}.csv", X[at::3], Y[at::3])
+        line = unit_arguments("anylag-site@.service")
+        line = line.replace("${CREDENTIALS_DIRECTORY}/invitation", str(folder.invitation_of(site)))
+        line = line.replace("/etc/anylag/%i.toml", str(ROOT / "deploy/policy.toml"))
+        line = re.sub("(/data|/var/lib/anylag)/%i", str(cluster.folder / site), line)
+        cluster.start(*shlex.split(line))
+    with anylag.Study(folder.path) as study:
+        assert study.fit().objective == pytest.approx(pooled_classifier(X, Y)[1], abs=1e-8)
+
+
 def test_the_slurm_script_runs_with_mpiexec_standing_in_for_srun(table, tmp_path):
     (tmp_path / "srun").write_text(
         '#!/bin/sh\n[ "$1" = --mpi=pmix ] && shift 2 && exec mpiexec -n 3 "$@"\n'
@@ -99,7 +118,9 @@ def test_the_unit_and_the_job_start_a_coordinator_again_that_left_on_sigterm():
     assert actions == {LEFT: "Ignore", 1: "FailJob", 2: "FailJob", 3: "FailJob"}
 
 
-@pytest.mark.parametrize("name", ["anylag-coordinator.service", "anylag-agent@.service"])
+@pytest.mark.parametrize(
+    "name", ["anylag-coordinator.service", "anylag-agent@.service", "anylag-site@.service"]
+)
 def test_a_units_temporary_folder_outlives_it_and_it_needs_no_recent_specifier(name):
     text = (ROOT / "deploy/systemd" / name).read_text()
     unit = dict(re.findall(r"^(\w+)=(.*)", text, re.MULTILINE))
