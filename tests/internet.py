@@ -5,6 +5,7 @@ and firewalls need nftables, and delay needs vde-switch and vde-wirefilter.
 """
 
 import contextlib
+import ctypes
 import json
 import os
 import shutil
@@ -38,6 +39,18 @@ class Internet(contextlib.ExitStack):
     def inside(self, name):
         """What to put before a command."""
         return "ip", "netns", "exec", f"{self.prefix}-{name}"
+
+    @contextlib.contextmanager
+    def entered(self, name):
+        """This thread, and the threads and programs that it starts, are on that host."""
+        setns = ctypes.CDLL(None).setns
+        paths = Path("/proc/thread-self/ns/net"), Path(f"/run/netns/{self.prefix}-{name}")
+        with paths[0].open() as home, paths[1].open() as host:
+            assert setns(host.fileno(), 0) == 0
+            try:
+                yield
+            finally:
+                assert setns(home.fileno(), 0) == 0
 
     def run(self, name, *commands, text=None):
         for words in map(str.split, commands):

@@ -122,6 +122,14 @@ class Cluster:
         own = "--name", name, "--state", self.folder / name
         return self.start("agent", "start", *self.access, *own, *options, **keywords)
 
+    def site(self, name, *options, **keywords):
+        """Of the study in the folder `study`. Its rows are as an agent's."""
+        if "--data" not in options:
+            options = "--data", self.folder / f"{name}.csv", *options
+        invitation = self.folder / "study" / "invitations" / f"{name}.token"
+        own = "--token-file", invitation, "--state", self.folder / name
+        return self.start("agent", "start", *own, *options, **keywords)
+
     def progress(self, condition=lambda _: True):
         """The first progress for which `condition` holds."""
         wait_until(self.token.exists, "the token")
