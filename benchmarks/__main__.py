@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import claims, footprint, kernels, messaging, networks, scaling, speed
+from benchmarks import claims, footprint, kernels, messaging, networks, scaling, speed, studies
 
 BENCHMARKS = {
     "logistic": speed.logistic,
@@ -22,6 +22,8 @@ BENCHMARKS = {
     "stalls": messaging.stalls,
     "transports": messaging.transports,
     "networks": networks.slow_lines,
+    "study": studies.overhead,
+    "secure": studies.secure_sums,
     "memory": footprint.peak_memory,
     "parquet": footprint.wide_parquet,
     "frozen": footprint.beside_a_frozen_neighbour,
