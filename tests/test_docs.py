@@ -1,5 +1,6 @@
 """The docs' Python examples run, their commands parse, and their links and options exist."""
 
+import contextlib
 import re
 import shlex
 import subprocess
@@ -10,17 +11,21 @@ import pytest
 import typer.main
 
 from anylag.cli.main import app
+from anylag.coordinator.study.folder import StudyFolder
 from anylag.runs.settings import OPTION_NAMES, flag
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+STUDIES = ROOT / "docs/studies.md"
 
 
 def blocks(page, language):
     return re.findall(f"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p != STUDIES], ids=lambda p: p.name
+)
 def test_the_python_examples_of_a_page_run_as_one_script(page, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")))
     done = subprocess.run(
@@ -30,6 +35,21 @@ def test_the_python_examples_of_a_page_run_as_one_script(page, tmp_path):
     if page.name == "statistics.md":
         (table,) = blocks(page, "text")
         assert table in done.stdout and blocks(PAGES[0], "text") == [table]
+
+
+@pytest.mark.forked_programs
+def test_the_studies_example_gives_the_table_of_the_statistics_page(cluster, capsys):
+    trial, sites = ROOT / "docs/statistics.md", ["north", "south", "west"]
+    StudyFolder.create(cluster.folder / "study", sites, cluster.address)
+    with contextlib.chdir(cluster.folder):
+        exec(blocks(trial, "python")[0], {})
+    for site in sites:
+        cluster.site(site)
+    (example,) = blocks(STUDIES, "python")
+    exec(example.replace('"trial"', repr(str(cluster.folder / "study"))), {})
+    printed, published = capsys.readouterr().out, blocks(trial, "text")[0]
+    rows = [re.search("smoker=yes.*", text)[0].split() for text in (printed, published)]
+    assert rows[0] == rows[1]
 
 
 def test_every_command_in_the_docs_is_one_that_anylag_takes():
