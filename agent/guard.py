@@ -25,6 +25,7 @@ from anylag.shards.disclosure.listing import ColumnDescription, list_columns
 from anylag.shards.disclosure.policy import Policy
 from anylag.shards.disclosure.redaction import (
     guarded_summary,
+    in_agreed_spellings,
     outline,
     without_extremes,
     without_notes,
@@ -82,6 +83,7 @@ class GuardedRows(Rows):
         return listed
 
     def count_columns(self, space: FeatureSpace) -> dict[str, Counts]:
+        self.data = in_agreed_spellings(self.shard, space)
         try:
             return super().count_columns(space)
         except UnknownWords as error:
@@ -103,7 +105,7 @@ class GuardedRows(Rows):
         if not self._pools:
             rules.check_rows(policy, shard.rows, self._advice)
         if shard.rows and not self._pools:
-            counts = column_counts(shard, self.folds, selection.folds)
+            counts = column_counts(shard, self.folds, selection.folds, policy.min_count)
             rules.check_counts(policy, counts, advice=self._advice)
             if not selection.formula:
                 rules.check_parameters(policy, shard.layout.feature_count, shard.rows, self._advice)

@@ -108,10 +108,13 @@ class Rows(Source):
         return self._examined[1]
 
     def count_columns(self, space: FeatureSpace) -> dict[str, Counts]:
-        return column_counts(self.shard, self.folds, self.selection.folds, space)
+        min_count = self.policy.min_count if self.policy else 0
+        return column_counts(self.shard, self.folds, self.selection.folds, min_count, space)
 
-    def count_terms(self, space: FeatureSpace, name: str) -> dict[str, Counts]:
-        return feature_counts(self.shard, space, self.encoded(space, name), name)
+    def count_terms(
+        self, space: FeatureSpace, name: str, totals: Mapping[str, Vector]
+    ) -> dict[str, Counts]:
+        return feature_counts(self.shard, space, self.encoded(space, name), name, totals)
 
     def check_totals(self, own: Mapping[str, Counts], totals: Mapping[str, Vector]) -> None:
         """Raises if all sites together have too few rows behind a sum."""

@@ -21,7 +21,8 @@ class Tallier:
     def __init__(self, rows: Rows, name: str) -> None:
         self.masks, self._rows, self._name = Masks(), rows, name
         self._counted: tuple[FeatureSpace, dict[str, Counts]] | None = None
-        self._columns_passed = False
+        self._columns_passed: dict[str, Vector] = {}
+        """The totals of the columns' counts."""
         self._terms_passed: FeatureSpace | None = None
 
     def answer(self, request: Tally, defined: tuple[Problem, LocalCost] | None) -> Tallied:
@@ -45,10 +46,10 @@ class Tallier:
             return self._note(space, rows.count_columns(space))
         if request.stage == "totals":
             self._check(space, known)
-            self._columns_passed = True
+            self._columns_passed = known
             return self._totals(space)
         if request.stage == "term counts":
-            return self._note(space, rows.count_terms(space, self._name))
+            return self._note(space, rows.count_terms(space, self._name, self._columns_passed))
         if request.stage == "means" and space.formula:
             self._check(space, known)
             self._terms_passed = space

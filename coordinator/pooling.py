@@ -22,6 +22,7 @@ from anylag.shards import ColumnStatistics, FeatureSpace, Totals, merge_summarie
 Figures = dict[str, Vector]
 
 _ROUNDING = 100 * EPSILON
+_CONSTANT = 1e-6 * EPSILON  # the spread of a constant comes out near EPSILON^1.5 of it
 _SMALLEST = 1e-8  # its square then keeps 22 digits in the fixed point
 
 
@@ -63,14 +64,17 @@ class Pooling:
         second = yield from self._tally("squares", space, first)
         mean = first["means"] + second["shifts"]
         deviation = np.sqrt(np.maximum(second["squares"] - second["shifts"] ** 2, 0.0))
-        deviation[constant := deviation <= _ROUNDING * np.abs(mean)] = 0.0
+        constant = deviation <= _CONSTANT * np.abs(mean)
         size = np.where(constant, np.abs(mean), deviation)
-        if (tiny := (second["sites"] > 0) & (size < _SMALLEST)).any():
+        # Without its extremes, a column in which only rounding varies cannot be given one value.
+        tiny = (second["sites"] > 0) & (size < np.maximum(_SMALLEST, _ROUNDING * np.abs(mean)))
+        if tiny.any():
             name = [*space.feature_names(), "the label"][tiny.argmax()]
             raise InputError(
                 f"The values of {name} vary too little for secure sums, which need a spread of "
-                f"{_SMALLEST:g}. Rescale them."
+                f"{_SMALLEST:g}, and of more than rounding. Rescale them, or leave them out."
             )
+        deviation[constant] = 0.0
         low, high = rough_range(mean, deviation)
         # A range that holds 0 is not centred, which would leave only the rounding of a constant.
         low, high = np.where(constant, -size, low), np.where(constant, size, high)

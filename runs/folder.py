@@ -133,8 +133,8 @@ class RunFolder(Folder):
 
 
 def _write_result(path: Path, report: Report, model: Model | None) -> None:
-    """Without a model, the notes may still quote categories."""
-    secret = model.holds_words if model else bool(report.notes)
+    """Notes may quote cells that the model does not name."""
+    secret = bool(model and model.holds_words) or any("'" in note for note in report.notes)
     write_atomically(path, result_to_json(report, model), secret=secret)
 
 

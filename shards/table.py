@@ -37,6 +37,8 @@ class Table:
     """By number: what a column's codes stand for, as Stata, SAS and SPSS record it."""
     beside: Mapping[str, Array] = field(default_factory=dict, repr=False)
     """The weights, offset or exposure that a Python program gave as arrays."""
+    names_may_be_data: bool = False
+    """Whether a first row was taken for the names on slight evidence."""
 
     def __post_init__(self) -> None:
         if self.layout.count > MAX_COEFFICIENTS:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from anylag.agent.guard import GuardedRows
 from anylag.common.errors import InputError
-from anylag.common.names import counted
+from anylag.common.names import counted, list_names
 from anylag.protocol.messages import Request
 from anylag.shards import FileFormat, Table, read_table
 from anylag.shards.disclosure.access import barred_columns
@@ -45,7 +45,8 @@ class SiteFiles:
         if self._policy and self._policy_file.is_fifo():
             return self._policy
         try:
-            return read_policy(self._policy_file, STUDY_POLICY)
+            may_be_empty = self._policy in (None, STUDY_POLICY)
+            return read_policy(self._policy_file, STUDY_POLICY, may_be_empty=may_be_empty)
         except InputError as error:
             error.shareable = "It cannot read its policy; its own output says why."
             raise
@@ -62,7 +63,8 @@ class SiteFiles:
         again = " again, since it has changed" * (self._stamp is not None)
         self.table, self._stamp = table, stamp
         sizes = f"{counted(table.rows, 'row')} and {counted(table.layout.count, 'column')}"
-        self._say(f"Read {self._data}{again}: {sizes}.")
+        names = f" ({list_names(list(table.layout.names))})" * bool(table.layout.names)
+        self._say(f"Read {self._data}{again}: {sizes}{names}.")
 
 
 class StandingRows(GuardedRows):

@@ -16,6 +16,7 @@ from anylag.shards.table import Table
 
 def barred_columns(table: Table, policy: Policy) -> dict[int, str]:
     """By number, the rule that bars each."""
+    _check_header(table, policy)
     layout, barred = table.layout, {}
     if policy.allow_columns is not None:
         allowed = {n for column in policy.allow_columns for n in _numbers(layout, column)}
@@ -39,7 +40,10 @@ def check_access(table: Table, selection: Selection, policy: Policy) -> list[str
     try:
         roles = assign_roles(table, selection)
     except InputError as error:  # it speaks of the request and of columns, and of no cell
-        error.shareable = error.shareable or str(error).replace(table.name, "Its file")
+        words = error.shareable or str(error).replace(table.name, "Its file")
+        for number in barred:
+            words = words.replace(table.describe(number), unnamed(number))
+        error.shareable = words
         raise
     used = {*roles.layout.feature_numbers().tolist(), roles.layout.label_number}
     used.update(*roles.annotations.values())
@@ -66,6 +70,18 @@ def with_names_of(layout: ColumnLayout, used: Iterable[str]) -> ColumnLayout:
     kept = set(used)
     names = (name if name in kept else unnamed(n) for n, name in enumerate(layout.names, 1))
     return replace(layout, names=tuple(names))
+
+
+def _check_header(table: Table, policy: Policy) -> None:
+    """The names leave, so they must not be someone's row. A policy that has one confirms them."""
+    named = {folded(tidy(own)) for own in (*(policy.allow_columns or ()), *policy.deny_columns)}
+    if table.names_may_be_data and named.isdisjoint(map(folded, table.layout.names)):
+        doubt = "could be the column names or a row of data"
+        raise InputError(
+            f"{table.name}: its first row {doubt}, and names leave this site. "
+            "Say which with --header or --no-header.",
+            shareable=f"The first row of its file {doubt}.",
+        )
 
 
 def _numbers(layout: ColumnLayout, column: str) -> set[int]:

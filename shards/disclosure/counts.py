@@ -1,5 +1,6 @@
 """Counts of the rows behind each figure that would leave. They add up over sites."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,9 @@ from anylag.shards.features.space import FeatureSpace
 from anylag.shards.narrowing import Array, is_sparse
 
 _SAMPLED_ROWS = 1025
+_MOST_CELLS = 1 << 20
+_CODES = 0, 1, 2, -1
+_KINDS = 1 + len(_CODES)
 _ANNOTATIONS = {"weights": "The weight", "offsets": "The offset", "events": "The event"}
 
 
@@ -27,7 +31,11 @@ class Counts:
 
 
 def column_counts(
-    shard: Shard, folds: Array | None, fold_count: int, space: FeatureSpace | None = None
+    shard: Shard,
+    folds: Array | None,
+    fold_count: int,
+    min_count: int,
+    space: FeatureSpace | None = None,
 ) -> dict[str, Counts]:
     """In the order of an agreed `space`, or else in the shard's own."""
     numbers, texts, labels = shard.numbers, shard.texts, shard.labels
@@ -39,9 +47,9 @@ def column_counts(
         layout, words, classes = space.layout, space.categories, space.classes
     numeric = layout.feature_numbers()[~layout.is_among(words)]
     # The columns that a LIBSVM shard lacks hold zeros.
-    present, unusual = np.full(len(numeric), float(shard.rows)), np.zeros((len(numeric), 3))
-    unusual[:, 2] = shard.rows
-    present[slots], unusual[slots] = _count_values(numbers)
+    present, unusual = np.full(len(numeric), float(shard.rows)), np.zeros((len(numeric), _KINDS))
+    unusual[:, 2:] = shard.rows
+    present[slots], unusual[slots] = _count_values(numbers, min_count)
     owners = [name for name, own in words.items() for _ in own]
 
     def column(at: int) -> str:
@@ -53,7 +61,7 @@ def column_counts(
             lambda at: f"Column {quote(owners[at])} has a category",
         ),
         "present": Counts(present, lambda at: f"{column(at)} has values"),
-        "unusual": Counts(unusual.ravel(), lambda at: f"{column(at // 3)} has a value"),
+        "unusual": Counts(unusual.ravel(), lambda at: f"{column(at // _KINDS)} has a value"),
     }
     beside = {words: getattr(shard.annotations, role) for role, words in _ANNOTATIONS.items()}
     if isinstance(labels, TextColumn):
@@ -61,7 +69,7 @@ def column_counts(
         counts = {"classes": by_class} | counts
     else:
         beside["The label"] = labels
-    counts["beside"] = _unusual_among({k: v for k, v in beside.items() if v is not None})
+    counts["beside"] = _unusual_among({k: v for k, v in beside.items() if v is not None}, min_count)
     if folds is not None:
         sizes = np.bincount(folds, minlength=fold_count).astype(np.float64)
         counts["folds"] = Counts(sizes, lambda _: "The cross-validation has a fold")
@@ -74,9 +82,13 @@ def column_counts(
 
 
 def feature_counts(
-    shard: Shard, space: FeatureSpace, encoded: Encoded, site: str
+    shard: Shard,
+    space: FeatureSpace,
+    encoded: Encoded,
+    site: str,
+    totals: Mapping[str, Vector] | None = None,
 ) -> dict[str, Counts]:
-    """Of a formula's terms. An interaction's reference cells count too."""
+    """Of a formula's terms, and each cell of its interactions. `totals` are of `column_counts`."""
     formula, matrix = space.formula, encoded.matrix
     assert formula is not None
     terms = tuple(
@@ -85,12 +97,45 @@ def feature_counts(
         else term
         for term in formula.terms
     )
-    if terms != formula.terms:
+    if terms != formula.terms:  # the reference cells count too
         formula = replace(formula, terms=terms)
         matrix = encode(shard, replace(space, formula=formula), site).matrix
-    unusual = _count_values(matrix)[1].ravel()
+    unusual = _count_values(matrix, 0)[1].ravel()
     names = formula.term_of_each_feature()
-    return {"terms": Counts(unusual, lambda at: f"The term {names[at // 3]} has a value")}
+    counts = {"terms": Counts(unusual, lambda at: f"The term {names[at // _KINDS]} has a value")}
+    if any(len(term.factors) > 1 for term in terms):
+        own = totals or {k: v.rows for k, v in column_counts(shard, None, 0, 0, space).items()}
+        counts["cells"] = _count_cells(shard, space, own)
+    return counts
+
+
+def _count_cells(shard: Shard, space: FeatureSpace, totals: Mapping[str, Vector]) -> Counts:
+    """A numeric column of two codes, such as 0 and 1, splits the rows as a category does."""
+    numbers, slots, texts, _ = align(shard, space)
+    numeric = [name for name in space.layout.feature_columns() if name not in space.categories]
+    held = totals["present"][:, None] - totals["unusual"].reshape(-1, _KINDS)[:, 1:]
+    levels = {
+        name: (len(own), texts[name].positions_in(own)) for name, own in space.categories.items()
+    }
+    for at, slot in enumerate(slots.tolist()):
+        codes = np.compress(held[slot] > 0, _CODES)
+        if len(codes) == 2 and held[slot].sum() == totals["present"][slot]:
+            values = numbers[:, [at]]
+            values = np.ravel(values.toarray() if is_sparse(values) else values)
+            levels[numeric[slot]] = 2, np.select([values == code for code in codes], [0, 1], -1)
+    assert space.formula is not None
+    rows, names = [], []
+    for term in space.formula.terms:
+        factors = [space.formula.factors[at] for at in term.factors]
+        read = [{step.column for step in factor.steps if step.column} for factor in factors]
+        columns = sorted({name for own in read if len(own) == 1 for name in own if name in levels})
+        sizes = [levels[name][0] for name in columns]
+        if len(columns) > 1 and math.prod(sizes) <= _MOST_CELLS:
+            places = np.array([levels[name][1] for name in columns])
+            cells = np.ravel_multi_index(tuple(places[:, (places >= 0).all(axis=0)]), sizes)
+            rows.append(np.bincount(cells, minlength=math.prod(sizes)))
+            names += [":".join(factor.name for factor in factors)] * math.prod(sizes)
+    return Counts(np.concatenate([[], *rows]), lambda at: f"The term {names[at]} has a cell")
 
 
 def usual_values(matrix: Array) -> Vector:
@@ -107,30 +152,37 @@ def _count_words(column: TextColumn, words: Sequence[str]) -> Vector:
     return np.bincount(column.positions_in(words), minlength=len(words)).astype(np.float64)
 
 
-def _unusual_among(columns: Mapping[str, Vector]) -> Counts:
+def _unusual_among(columns: Mapping[str, Vector], min_count: int) -> Counts:
     names = list(columns)
-    unusual = [_count_values(values[:, None])[1][0] for values in columns.values()]
-    return Counts(np.concatenate([[], *unusual]), lambda at: f"{names[at // 3]} has a value")
+    unusual = [_count_values(values[:, None], min_count)[1][0] for values in columns.values()]
+    return Counts(np.concatenate([[], *unusual]), lambda at: f"{names[at // _KINDS]} has a value")
 
 
-def _count_values(matrix: Matrix) -> tuple[Vector, Vector]:
-    """For each column: its values, and those that are not its usual one, not 0, and not 1.
+def _count_values(matrix: Matrix, min_count: int) -> tuple[Vector, Vector]:
+    """For each column: its values; those that are not its usual one; those that are not each code.
 
-    The last two show a rare value in the sites' total, where each site alone is constant.
+    Where each site alone is constant, a rare value shows in the codes' total. Any other value
+    counts as unusual at a site that has too few rows to tell.
     """
     rows, width = matrix.shape
+    present, equal = np.zeros(width), np.zeros((width, _KINDS))
+    full = np.arange(width)
     if is_sparse(matrix):
-        gaps, ones, stored = (
-            np.bincount(matrix.indices[kind], minlength=width)
-            for kind in (np.isnan(matrix.data), matrix.data == 1, matrix.data != 0)
-        )
-        present, other_than_0 = rows - gaps, stored - gaps
-        unusual = np.minimum(other_than_0, present - ones), other_than_0, present - ones
-        return present.astype(np.float64), np.column_stack(unusual).astype(np.float64)
-    usual, present, equal = usual_values(matrix), np.zeros(width), np.zeros((width, 3))
+
+        def count(chosen: Array) -> Array:
+            return np.bincount(matrix.indices[chosen], minlength=width)
+
+        zeros = rows - count(matrix.data != 0)
+        present[:], equal[:, 0] = rows - count(np.isnan(matrix.data)), zeros
+        for at, code in enumerate(_CODES, 1):
+            equal[:, at] = count(matrix.data == code) if code else zeros
+        full = np.flatnonzero(2 * zeros < rows)  # in the others, the usual value is 0
+        matrix, present[full], equal[full] = matrix[:, full].toarray(), 0, 0
+    usual = usual_values(matrix)
     for part in slabs(matrix):
         values = matrix[part]
-        present += (values == values).sum(axis=0)
-        for at, value in enumerate((usual, 0, 1)):
-            equal[:, at] += (values == value).sum(axis=0)
+        present[full] += (values == values).sum(axis=0)
+        for at, value in enumerate((usual, *_CODES)):
+            equal[full, at] += (values == value).sum(axis=0)
+    equal[full[(present[full] < min_count) & ~np.isin(usual, _CODES)], 0] = 0
     return present, present[:, None] - equal

@@ -47,10 +47,13 @@ STUDY_POLICY = Policy(min_rows=10, max_parameters_per_row=0.33, min_sites=3)
 _RULES = [rule.name for rule in dataclasses.fields(Policy)]
 
 
-def read_policy(path: Path, defaults: Policy) -> Policy:
+def read_policy(path: Path, defaults: Policy, *, may_be_empty: bool = True) -> Policy:
     """An unknown key is an error, since a misspelt rule would protect nothing."""
+    text = TextFile(path, remedy="save it as UTF-8").read()
+    if not (may_be_empty or text.strip()):
+        raise InputError(f"{path} has become empty. For the default rules, put a comment in it.")
     try:
-        given = tomllib.loads(TextFile(path, remedy="save it as UTF-8").read())
+        given = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     rules: dict[str, Any] = {}

@@ -7,8 +7,10 @@ import numpy as np
 from anylag.common.names import counted
 from anylag.shards.cells import sorted_words
 from anylag.shards.columns import TextColumn
+from anylag.shards.features.agreement import respelled
 from anylag.shards.features.shard import Shard
-from anylag.shards.features.space import rough_range
+from anylag.shards.features.space import FeatureSpace, rough_range
+from anylag.shards.features.spelling import match_words
 from anylag.shards.features.summary import Summary, Sums, summarise
 from anylag.shards.features.survey import FEWEST_VALUES, take_survey
 
@@ -51,6 +53,7 @@ def outline(shard: Shard, min_count: int) -> Summary:
     """For secure sums: the columns, their kinds and their common words, and no figure of them."""
     whole, labels = summarise(shard, moments=False), shard.labels
     binary = _two_valued(whole) & np.isin(whole.minimum, (0, 1)) & np.isin(whole.maximum, (0, 1))
+    binary &= whole.sums.count > 0 if whole.sums else True
     classes = common_words(labels, min_count) if isinstance(labels, TextColumn) else ()
     zeros, survey = np.zeros(len(binary)), whole.survey
     return replace(
@@ -69,6 +72,24 @@ def outline(shard: Shard, min_count: int) -> Summary:
             coded_classes=tuple(word for word in survey.coded_classes if word in classes),
             original_classes={k: v for k, v in survey.original_classes.items() if k in classes},
         ),
+    )
+
+
+def in_agreed_spellings(shard: Shard, space: FeatureSpace) -> Shard:
+    """The coordinator could not match the rare words, which an outline leaves out."""
+
+    def matched(column: TextColumn, name: str | None) -> TextColumn:
+        if name is not None and name not in space.categories:
+            return column
+        known, spellings = space.words(name)
+        held = [word for word in column.held() if word not in spellings]
+        return column.renamed(match_words(held, known, {}))
+
+    names, labels = respelled(shard.layout, space.layout), shard.labels
+    return replace(
+        shard,
+        texts={name: matched(own, names.get(name, name)) for name, own in shard.texts.items()},
+        labels=matched(labels, None) if isinstance(labels, TextColumn) else labels,
     )
 
 

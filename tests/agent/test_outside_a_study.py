@@ -66,6 +66,16 @@ def test_a_result_without_words_stays_as_readable_as_its_folder(tmp_path):
             assert stat.S_IMODE((out / name).stat().st_mode) == mode
 
 
+def test_a_result_whose_notes_quote_a_cell_is_private(tmp_path):
+    frame = ward("a")[["age", "died"]].assign(code=pd.Categorical(["flu"] * 45 + ["kuru"] * 45))
+    frame.to_stata(tmp_path / "a.dta", write_index=False)
+    (out := tmp_path / "run").mkdir()
+    out.chmod(0o755)
+    with pytest.warns(anylag.DataWarning, match="flu|kuru"):
+        anylag.solve(tmp_path / "a.dta", formula="died ~ I(code)", transport="sim", out=out)
+    assert stat.S_IMODE((out / "result.json").stat().st_mode) == 0o600
+
+
 @pytest.mark.parametrize(
     ("name", "cells", "is_warned"),
     [

@@ -283,3 +283,82 @@ def test_a_file_that_has_become_unreadable_fails_the_fit_and_its_old_content_is_
     assert_is_pooled_logit(
         consortium.study.fit(formula=FORMULA), FORMULA, consortium.frames.values()
     )
+
+
+def test_an_emptied_policy_does_not_become_the_default_one(consortium):
+    consortium.rule("b", 'deny_columns = ["bmi"]')
+    consortium.study.fit(formula=FORMULA)
+    consortium.rule("b", "")
+    with pytest.raises(anylag.InputError, match="b failed: It cannot read its policy"):
+        consortium.study.fit(formula="died ~ bmi")
+
+
+@pytest.mark.parametrize("age", [">89", "unknown"])
+def test_a_first_row_that_may_be_a_patient_does_not_leave_as_names(consortium, age):
+    frame = ward("b")[["name", "diagnosis", "sex", "age"]].astype(str)
+    frame.loc[0, ["diagnosis", "age"]] = "kuru", age
+    frame.to_csv(consortium.folder / "b.csv", index=False, header=False)
+    with pytest.warns(anylag.DataWarning, match="b described no columns: The first row"):
+        consortium.study.describe()
+    with pytest.raises(anylag.InputError, match="b failed: The first row"):
+        consortium.study.fit(formula=FORMULA)
+    assert cells_in(list(leaves(consortium.sent["b"])), wards()["b"]) == []
+    assert "--header or --no-header" in consortium.said["b"][-1]
+
+
+def test_a_mistake_in_the_request_does_not_bring_the_name_of_a_column_that_is_not_offered(
+    consortium,
+):
+    consortium.rule("b", 'allow_columns = ["age", "died"]\nmin_sites = 1')
+    for options in (
+        {"label": "6", "ignore": ["6"]},
+        {"label": "6", "weights": "6"},
+        {"label": "6"},
+    ):
+        with pytest.raises(anylag.InputError, match="column 6"):
+            consortium.study.fit(sites=["b"], **options)
+    assert not any("diagnosis" in str(own) for own in leaves(consortium.sent["b"]))
+
+
+@pytest.mark.parametrize("codes", [(False, True), (1, 2)])
+@pytest.mark.parametrize("secure", [False, True])
+def test_a_cell_of_two_coded_columns_is_counted(consortium, codes, secure):
+    def give(site, rare):
+        smoker = np.arange(90) % 2
+        pregnant = np.where(smoker, np.arange(90) >= 2 * rare, np.arange(90) % 4 == 0)
+        coded = {"smoker": np.take(codes, smoker), "pregnant": np.take(codes, pregnant * 1)}
+        consortium.give(site, ward(site).assign(**coded))
+
+    options = {"formula": "bmi ~ smoker*pregnant", "loss": "squared", "secure_sums": secure}
+    for site in "abc":
+        give(site, 2 * (site == "b"))
+    with pytest.raises(anylag.InputError, match=r"b refused.* smoker:pregnant has a cell"):
+        consortium.study.fit(**options)
+    give("b", 3)
+    assert consortium.study.fit(**options).status == "converged"
+
+
+@pytest.mark.parametrize(("usual", "rare"), [(5, 12.34567), (2, 1), (0, 5)])
+def test_a_site_of_one_row_does_not_add_a_rare_value_to_a_total(consortium, usual, rare):
+    for site in "ab":
+        consortium.give(site, ward(site).assign(dose=usual))
+    consortium.give("c", ward("c", 1).assign(dose=rare))
+    for formula in ("dose ~ 1", "bmi ~ dose"):
+        with pytest.raises(anylag.InputError, match="refused, by its rule min_count"):
+            consortium.study.fit(formula=formula, loss="squared", secure_sums=True)
+
+
+def test_a_rare_value_in_sparse_rows_is_refused(consortium):
+    lines = [f"{at % 2} 1:{at} 2:{12.5 if at == 7 else 5} 4:{at % 5 // 4}" for at in range(90)]
+    (consortium.folder / "b.csv").write_text("\n".join(lines))
+    consortium.rule("b", "min_sites = 1")
+    with pytest.raises(anylag.InputError, match="Column '2' has a value that too few rows hold"):
+        consortium.study.fit(sites=["b"])
+    assert consortium.study.fit(sites=["b"], ignore=["2"]).status == "converged"
+
+
+def test_a_small_sites_own_spelling_of_a_common_category_is_matched(consortium):
+    consortium.give("c", (small := ward("c", 5)).assign(sex=list("FFFMM")))
+    with pytest.warns(anylag.DataWarning, match="spelled"):
+        result = consortium.study.fit(formula=FORMULA, secure_sums=True)
+    assert_is_pooled_logit(result, FORMULA, [ward("a"), ward("b"), small.assign(sex=list("fffmm"))])

@@ -72,6 +72,32 @@ def test_gaps_penalties_and_folds_give_the_same_model(options):
     assert_allclose(masked.coef, plain.coef, rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::anylag.DataWarning")
+def test_a_category_that_one_site_does_not_record_gives_the_same_table():
+    table = study("logistic")
+    parts = [
+        part.assign(group=np.nan) if site == 0 else part for site, part in table.groupby("site")
+    ]
+    options = {"formula": "y ~ group", "missing": "fill", "transport": "sim"}
+    with pytest.warns(anylag.FitWarning, match="filled cells"):
+        assert_same_table(*(anylag.solve(parts, secure_sums=on, **options) for on in (True, False)))
+
+
+def test_a_constant_is_aliased_and_rounding_is_not_fitted():
+    table, formula = study("cox"), "y ~ age + dose"
+    with pytest.warns(anylag.FitWarning, match="Aliased.*dose"):
+        assert_same_table(
+            *(fit(table.assign(dose=0.3), "cox", formula, secure_sums=on) for on in (True, False))
+        )
+    with pytest.raises(anylag.InputError, match="dose vary too little"):
+        fit(
+            table.assign(dose=np.resize([0.3, 0.1 + 0.2], len(table))),
+            "cox",
+            formula,
+            secure_sums=True,
+        )
+
+
 @pytest.mark.parametrize(("unit", "words"), [(1e25, "overflows"), (1e-12, "vary too little")])
 def test_a_column_beyond_the_fixed_point_is_an_error_and_no_wrong_table(unit, words):
     table = study("squared")

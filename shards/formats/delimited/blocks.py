@@ -53,7 +53,7 @@ def read_delimited(file: TextFile, given: FileFormat, style: NumberStyle | None 
             table = builder.finish(file.name, dialect.names)
             table = replace(table, lines=lines.finish(), notes=dialect.notes)
             refuse_repeated_header(table)
-            return table
+            return replace(table, names_may_be_data=dialect.names_may_be_data)
         dialect = replace(dialect, text=text)  # a second pass knows them all
 
 

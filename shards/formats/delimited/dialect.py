@@ -37,6 +37,7 @@ class Dialect:
     text: frozenset[int]
     """The numbers of the columns in which the sample has words."""
     notes: tuple[str, ...]
+    names_may_be_data: bool
 
 
 def detect_dialect(
@@ -64,7 +65,8 @@ def detect_dialect(
     notes = header.notes
     if spare and not header.names:
         notes += (f"{source}: the empty cells after column {width} were left out.",)
-    return Dialect(separator, style, header.names, width, spare, header.first_line, text, notes)
+    layout = header.names, width, spare, header.first_line
+    return Dialect(separator, style, *layout, text, notes, header.may_be_data)
 
 
 def _has_long_codes(cells: Sequence[str]) -> bool:

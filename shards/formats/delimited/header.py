@@ -12,6 +12,7 @@ from anylag.shards.formats.delimited.lines import Record
 from anylag.shards.formats.delimited.repeats import refuse_if_header_twice
 
 _MOST_HEADINGS = 12
+_MOST_WEIGHED = 64
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Header:
     names: tuple[str, ...]
     first_line: int
     notes: tuple[str, ...]
+    may_be_data: bool = False
+    """Whether the names were guessed, on slight evidence."""
 
 
 def find_header(
@@ -51,7 +54,8 @@ def find_header(
     if titles:
         notes += (f"{source}: the text above line {top.line} was taken for a title, and skipped.",)
     if named:
-        return Header(_without_hash(top.cells)[:width], top.last_line + 1, notes)
+        doubtful = given is None and _evidence(top.cells[:width], body[:200], style) < 2
+        return Header(_without_hash(top.cells)[:width], top.last_line + 1, notes, doubtful)
     if above and above[-1].is_comment and given is None:  # as numpy.savetxt writes a header
         names = _without_hash(above[-1].cells, drop_empty=True)
         if len(names) == width and all(style.read(name) is None for name in names):
@@ -158,6 +162,22 @@ def _is_header(
         f"{source}, line {top.line} {doubt}, so it could be the column names or a row of data. "
         "Say which with --header or --no-header."
     )
+
+
+def _evidence(cells: Sequence[str], body: Sequence[Sequence[str]], style: NumberStyle) -> int:
+    """The columns whose top cell looks like a name, less those where it looks like the others."""
+    if [cell.strip() for cell in cells] == [str(index) for index in range(len(cells))]:
+        return len(cells)
+    score = 0
+    for index, cell in enumerate(cells[:_MOST_WEIGHED]):
+        if style.read(cell) is not None or not any(map(str.isalpha, cell)):
+            continue
+        column = [row[index] for row in body]
+        if _recurs(cell, column):
+            score -= 1
+        else:
+            score += _is_mostly_numbers(column, style) or len(set(column)) <= len(column) / 2
+    return score
 
 
 def _is_mostly_numbers(cells: Sequence[str], style: NumberStyle) -> bool:
