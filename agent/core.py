@@ -222,7 +222,7 @@ class Agent:
         self._reply(result.value)
 
     def _reply(self, reply: wire.Reply) -> None:
-        if reply.serial == self.contact.working_on:
+        if reply.serial == self.contact.working_on and not self.ending:
             self.contact.last_reply = reply
             self.outbox.append((COORDINATOR, reply))
 
