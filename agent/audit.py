@@ -1,23 +1,20 @@
 """A site's audit log. Whatever is about to leave is written down first, or it does not leave."""
 
-import dataclasses
 import json
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from pathlib import Path
 
-import numpy as np
-
+from anylag.agent.contents import count_values, kind_of
 from anylag.agent.core import Agent
+from anylag.agent.ending import Ending
 from anylag.agent.requests import in_words
 from anylag.common.errors import RunError
 from anylag.common.files import append_line
 from anylag.protocol import messages as wire
 from anylag.protocol.newton_messages import Answer, Question
 from anylag.protocol.node import COORDINATOR
-from anylag.protocol.secure import fixed_point
-from anylag.protocol.secure.messages import Tallied
 
 AUDIT_FILE = "audit.jsonl"
 FORMAT = 1
@@ -26,34 +23,6 @@ FORMAT = 1
 _SIGNALS = (
     *(wire.Hello, wire.Heartbeat, wire.RequestState, wire.Ready, wire.Goodbye, wire.Leaving),
     *(wire.Ack, wire.LinkCheck),
-)
-_KINDS = {
-    "Description": "summary",
-    "Examined": "summary of terms",
-    "Defined": "summary of the label",
-    "Tallied": "masked summary",
-    "ColumnList": "description of columns",
-    "Question": "point",
-    "Answer": "sums",
-    "Standing": "model",
-    "Value": "iterate",
-}
-_FIELDS = {
-    **dict.fromkeys(("value", "rounding", "total", "held_out", "objective", "gap"), "loss"),
-    **dict.fromkeys(("triangles", "rough_triangles", "diagonal", "factor"), "curvature"),
-    **dict.fromkeys(("lower_quartile", "upper_quartile"), "quartiles"),
-    **dict.fromkeys(("rows", "dropped_rows", "entries", "squared_lengths"), "counts of rows"),
-    "counts": "class counts",
-    "location": "mean",
-    "pull": "weight",
-    "names": "column names",
-    "masked": "masked sums",
-    "x": "coefficients",
-}
-_SINGLE_COUNTS = ("rows", "dropped_rows", "entries", "events", "missing")
-_NOT_OF_THE_ROWS = (
-    *("slowest", "late", "silent", "born", "seconds", "tol"),
-    *("site", "kind", "unit", "mask_key", "skipped", "ranges"),
 )
 
 
@@ -87,12 +56,15 @@ class AuditLog:
                 if to == COORDINATOR and isinstance(message, (wire.Failure, *_SIGNALS))
             ]
 
-    def end(self, agent: Agent, status: str) -> None:
+    def end(self, agent: Agent, ending: Ending) -> None:
         if not (self._asked or self._sent):
             return
         sent = [{"to": to, "kind": kind, "messages": n} for (to, kind), n in self._sent.items()]
         try:
-            self.write("ended", status=status, sent=sent, bytes_sent=agent.counters.bytes_sent)
+            # The site's own message about a bad cell quotes it, and a log may be shown around.
+            message = ending.message if ending.finish else None
+            size = agent.counters.bytes_sent
+            self.write("ended", status=ending.status, message=message, sent=sent, bytes_sent=size)
         except OSError as error:
             self._say(f"Cannot write {self._path}: {error.strerror}.")
 
@@ -121,9 +93,7 @@ class AuditLog:
                 event = "refused" if content.rule else "failed"
                 self.write(event, to=recipient, **rule, reason=content.reason)
             return
-        kind = _KINDS.get(name := type(content).__name__, name.lower())
-        if isinstance(content, Answer) and not (content.sums or content.masked):
-            kind = "roll call"
+        kind = kind_of(content)
         if isinstance(content, wire.Value | Answer | Question):  # these come in each round
             likeness: object = content.nbytes
         else:
@@ -133,39 +103,3 @@ class AuditLog:
             self.write("sent", to=recipient, kind=kind, columns=columns, values=values)
             self._noted.add((recipient, kind, likeness))
         self._sent[recipient, kind] += 1
-
-
-def count_values(message: object) -> dict[str, int]:
-    """How many numbers or words it holds, by their kind."""
-    if isinstance(message, Tallied):
-        return {f"masked {name}": size for name, size in message.sizes.items() if size}
-    counts: Counter[str] = Counter()
-    for name, size in _leaves("", message):
-        counts[_FIELDS.get(name, name).replace("_", " ")] += size
-    if isinstance(message, wire.Description | wire.Examined):
-        summary = message.features if isinstance(message, wire.Examined) else message.data.summary
-        if summary and summary.survey.ranges != "exact":
-            ends = counts.pop("minimum", 0) + counts.pop("maximum", 0)
-            if summary.survey.ranges == "rough":
-                counts["mean and spread"] = ends
-            else:  # placeholders
-                counts -= Counter({name: counts[name] for name in ("count", "mean", "squares")})
-    return dict(+counts)
-
-
-def _leaves(name: str, value: object) -> Iterator[tuple[str, int]]:
-    if dataclasses.is_dataclass(value):
-        for field in dataclasses.fields(value):
-            own = getattr(value, field.name)
-            is_unset = isinstance(own, float) and own == field.default
-            if not (is_unset or field.name in _NOT_OF_THE_ROWS):
-                yield from _leaves(field.name, own)
-    elif isinstance(value, np.ndarray):
-        yield name, value.size
-    elif isinstance(value, bytes):
-        yield name, len(value) // fixed_point.BYTES
-    elif isinstance(value, dict | tuple | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from [(name, 1)] if isinstance(item, int) else _leaves(name, item)
-    elif isinstance(value, float | str) or (name in _SINGLE_COUNTS and value):
-        yield name, 1

@@ -41,7 +41,8 @@ class Commentary:
         names = ", ".join(iteration.links) or "no neighbours"
         yield f"Optimising by {saved.describe.method}, with {names}."
         if alone := silence > iteration.plan.lost_after:
-            yield f"The coordinator is silent{contact.cause}. Going on without it."
+            course = "Waiting for" if agent.neighbourhood.forwarded else "Going on without"
+            yield f"The coordinator is silent{contact.cause}. {course} it."
         if alone and (estranged := agent.neighbourhood.estranged):
             yield (
                 f"This agent has missed a change of the graph or the rows, which "
@@ -54,7 +55,5 @@ class Commentary:
             if name in silent:
                 yield f"{agent.hello.name} cannot reach {name}{place}{cause}."
             elif peer.is_forwarded:
-                yield (
-                    f"{name} cannot be called{place}{cause}. The link goes through the "
-                    "coordinator, sealed."
-                )
+                why = f"cannot be called{place}{cause}" if place else "opens no port"
+                yield f"{name} {why}. The link goes through the coordinator, sealed."

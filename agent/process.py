@@ -98,7 +98,7 @@ async def serve_agent(
         hang_up(network)
         commentary.tick(time.monotonic())  # a short run may end between two ticks
         ending = saver.conclude(agent, source.notes, time.monotonic())
-        audit.end(agent, ending.status)
+        audit.end(agent, ending)
         return ending
 
 

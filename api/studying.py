@@ -1,6 +1,8 @@
 """`Study`: fit after fit on standing sites, from a notebook."""
 
+import logging
 import threading
+import time
 import warnings
 import weakref
 from collections.abc import Sequence
@@ -11,11 +13,15 @@ from typing import Unpack
 
 from anylag.common.errors import DataWarning
 from anylag.common.names import list_names
+from anylag.coordinator.core import Coordinator
 from anylag.coordinator.study.analyst import JOIN_SECONDS, ROLL_CALL_SECONDS, Analyst
 from anylag.coordinator.study.catalogue import Catalogue
 from anylag.keywords import with_keywords
 from anylag.results import Result, result_of
 from anylag.runs.options import StudyOptions
+
+_LOG = logging.getLogger("anylag")
+_QUIET_SECONDS = 3.0
 
 
 class Study:
@@ -26,7 +32,7 @@ class Study:
     """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
-        self._analyst = Analyst(Path(folder))
+        self._analyst = Analyst(Path(folder), _LOG.warning)
         weakref.finalize(self, self._analyst.close)
 
     def __repr__(self) -> str:
@@ -45,6 +51,7 @@ class Study:
         *,
         sites: Sequence[str] | None = None,
         out: str | PathLike[str] | None = None,
+        overwrite: bool = False,
         wait: float = JOIN_SECONDS,
         **options: Unpack[StudyOptions],
     ) -> Result:
@@ -61,7 +68,9 @@ class Study:
                 options,
                 _names(sites),
                 folder,
+                overwrite=overwrite,
                 wait=wait,
+                tick=_WaitReporter().tick,
                 should_stop=stop.is_set,
             )
             try:
@@ -88,6 +97,20 @@ class Study:
     def close(self) -> None:
         """Close the port. The sites stay, and any later call opens it again."""
         self._analyst.close()
+
+
+class _WaitReporter:
+    """Says whom a fit waits for, so that a notebook's cell does not hang without a word."""
+
+    def __init__(self) -> None:
+        self._quiet_until, self._said = time.monotonic() + _QUIET_SECONDS, ""
+
+    def tick(self, coordinator: Coordinator) -> None:
+        awaited = coordinator.roster.awaited() or ""
+        if time.monotonic() >= self._quiet_until and awaited != self._said:
+            self._said = awaited
+            if awaited:
+                _LOG.warning("The fit is waiting for %s.", awaited)
 
 
 def _names(sites: Sequence[str] | None) -> Sequence[str] | None:

@@ -163,7 +163,7 @@ def _source(
     from anylag.agent.source import Rows
     from anylag.runs.settings import take_file_format
     from anylag.shards import read_table
-    from anylag.shards.disclosure.access import barred_columns
+    from anylag.shards.disclosure.access import barred_columns, policy_in_words
     from anylag.shards.disclosure.policy import Policy, read_policy
 
     if data is None:
@@ -175,7 +175,7 @@ def _source(
     if rules is None:
         return Rows(table, data)
     barred_columns(table, rules)
-    log.say(f"The policy is: {rules.in_words()}.")
+    log.say(policy_in_words(table, rules))
     return GuardedRows(table, rules)
 
 

@@ -10,7 +10,7 @@ from anylag.common.errors import InputError
 from anylag.common.names import counted, list_names
 from anylag.protocol.messages import Request
 from anylag.shards import FileFormat, Table, read_table
-from anylag.shards.disclosure.access import barred_columns
+from anylag.shards.disclosure.access import barred_columns, policy_in_words
 from anylag.shards.disclosure.policy import STUDY_POLICY, Policy, read_policy
 
 _Stamp = list[tuple[int, ...]]
@@ -32,11 +32,11 @@ class SiteFiles:
         """A file that cannot be read is an error. Its earlier content never stands in."""
         with self._lock:
             policy = self._read_policy()
-            if policy != self._policy:
-                self._policy = policy
-                self._say(f"The policy is: {policy.in_words()}.")
             if (stamp := _stamp(self._data)) != self._stamp:
                 self._read_data(stamp)
+            if policy != self._policy:
+                self._policy = policy
+                self._say(policy_in_words(self.table, policy))
             return self.table, policy
 
     def _read_policy(self) -> Policy:

@@ -105,7 +105,7 @@ class _Site:
         """Before its Goodbye, so that the analyst's result comes after this site's copy."""
         if number := agent.agenda.fit:
             place = self._save(agent, ending) if ending.has_run_model else ""
-            self._audit.end(agent, ending.status)
+            self._audit.end(agent, ending)
             self._say(f"Fit {number}: {ending.status}. {ending.message}{place}")
         elif ending.status == "failed":
             self._say(ending.message)

@@ -25,8 +25,8 @@ class Activity(ABC):
         self.done: Future[Any] = Future()
 
     @abstractmethod
-    def advance(self, online: Collection[str], listened: float, now: float) -> float:
-        """The port has been open for `listened` seconds. Returns when to be called again."""
+    def advance(self, online: Collection[str], now: float) -> float:
+        """Returns when to be called again."""
 
     def receive(self, site: str, session: str, message: object, now: float) -> None:  # noqa: B027
         pass
@@ -44,12 +44,12 @@ class Activity(ABC):
 class RollCall(Activity):
     """Ends with the names of those online. It asks the sites nothing."""
 
-    def __init__(self, invited: Collection[str], wait: float) -> None:
+    def __init__(self, invited: Collection[str], until: float) -> None:
         super().__init__((), Agenda())
-        self._invited, self._wait = invited, wait
+        self._invited, self._until = invited, until
 
-    def advance(self, online: Collection[str], listened: float, now: float) -> float:
-        if listened >= self._wait or set(self._invited) <= set(online):
+    def advance(self, online: Collection[str], now: float) -> float:
+        if now >= self._until or set(self._invited) <= set(online):
             self.done.set_result(set(online))
         return math.inf
 
@@ -62,9 +62,9 @@ class Listed:
 
 
 class Listing(Activity):
-    def __init__(self, sites: Sequence[str], wait: float) -> None:
+    def __init__(self, sites: Sequence[str], until: float) -> None:
         super().__init__(sites, Agenda())
-        self._wait = wait
+        self._until = until
         self._answers: dict[str, ColumnList | str] = {}
 
     def receive(self, site: str, session: str, message: object, now: float) -> None:
@@ -80,9 +80,9 @@ class Listing(Activity):
     def exclude(self, site: str, reason: str) -> None:
         self._answers.setdefault(site, reason)
 
-    def advance(self, online: Collection[str], listened: float, now: float) -> float:
+    def advance(self, online: Collection[str], now: float) -> float:
         awaited = [site for site in self.sites if site not in self._answers]
-        if not awaited or (listened >= self._wait and not set(awaited) & set(online)):
+        if not awaited or (now >= self._until and not set(awaited) & set(online)):
             listed = Listed()
             for site in self.sites:
                 if isinstance(answer := self._answers.get(site, "it is not online"), str):
@@ -124,7 +124,7 @@ class Fit(Activity):
     def route(self, session: str, name: str) -> tuple[str, str] | None:
         return self._coordinator.route(session, name)
 
-    def advance(self, online: Collection[str], listened: float, now: float) -> float:
+    def advance(self, online: Collection[str], now: float) -> float:
         coordinator = self._coordinator
         if now >= self._tick_at:
             self._tick_at = now + _TICK_SECONDS

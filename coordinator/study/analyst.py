@@ -14,6 +14,7 @@ from anylag.coordinator.core import Coordinator, RunSpec
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
 from anylag.coordinator.study.activities import Fit, Listed, Listing, RollCall
+from anylag.coordinator.study.attendance import SILENT_SECONDS
 from anylag.coordinator.study.folder import StudyFolder
 from anylag.coordinator.study.listening import Listening
 from anylag.coordinator.study.port import PortLock
@@ -45,7 +46,7 @@ class Analyst:
     ) -> tuple[Outcome, Path]:
         """With the run's folder. `tick` is called on another thread."""
         record = self.folder.read()
-        spec = _specify(options, record.choose(sites))
+        spec, wait = _specify(options, record.choose(sites)), _seconds(wait)
 
         def watch(coordinator: Coordinator) -> None:
             if should_stop():
@@ -66,24 +67,26 @@ class Analyst:
                 return writer.save(dataclasses.replace(outcome, report=report)), path
 
     def describe(self, sites: Sequence[str] | None, wait: float = ROLL_CALL_SECONDS) -> Listed:
-        listing = Listing(self.folder.read().choose(sites), wait)
+        chosen, wait = self.folder.read().choose(sites), _seconds(wait)
         with self._port() as listening:
-            listening.begin(listing)
+            listening.begin(listing := Listing(chosen, time.monotonic() + wait))
             listed: Listed = listing.done.result()
         return listed
 
     def online(self, wait: float = ROLL_CALL_SECONDS) -> dict[str, bool]:
         """For each invited site. It does not wait for another process's fit."""
-        record = self.folder.read()
+        record, until = self.folder.read(), time.monotonic() + _seconds(wait)
         invited = record.choose(None) if record.sites else []
         with contextlib.closing(PortLock(self.folder.path)) as lock:
             while not lock.try_acquire():
-                online, opened_at = lock.published() or (set(), time.time())
-                if online.issuperset(invited) or time.time() - opened_at >= wait:
+                online, is_late = set(lock.published().online), time.monotonic() >= until
+                if lock.silence < SILENT_SECONDS and (is_late or online.issuperset(invited)):
                     return {name: name in online for name in invited}
+                if is_late:
+                    raise lock.frozen()
                 time.sleep(0.05)
         with self._port() as listening:
-            listening.begin(roll_call := RollCall(invited, wait))
+            listening.begin(roll_call := RollCall(invited, until))
             return {name: name in roll_call.done.result() for name in invited}
 
     def close(self) -> None:
@@ -111,6 +114,12 @@ class Analyst:
                 raise
             finally:
                 listening.release()
+
+
+def _seconds(wait: object) -> float:
+    if not (isinstance(wait, int | float) and wait >= 0):
+        raise InputError(f"--wait must be a number of seconds, 0 or more, not {wait!r}.")
+    return wait
 
 
 def _specify(options: Mapping[str, Any], sites: Sequence[str]) -> RunSpec:

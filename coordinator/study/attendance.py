@@ -1,6 +1,7 @@
 """Which sites are online. A caller's name comes from its key, and one caller holds each name."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 from anylag.common.errors import InputError
 from anylag.coordinator.study.folder import StudyRecord
@@ -10,28 +11,47 @@ SILENT_SECONDS = 2.0  # four of a site's calls
 _IN_FLIGHT_SECONDS = 1.0
 
 
+@dataclass(frozen=True)
+class Roll:
+    """What one holder of the port tells the next, so that a name stays with the same caller."""
+
+    holders: dict[str, str] = field(default_factory=dict)
+    rivals: dict[str, str] = field(default_factory=dict)
+    """Both give a session by its site's name."""
+    online: tuple[str, ...] = ()
+
+
 @dataclass
-class _Holder:
+class _Caller:
     session: str
-    heard_at: float
+    since: float
+    heard_at: float = -math.inf
 
 
 class Attendance:
-    def __init__(self, record: StudyRecord) -> None:
-        self._holders: dict[str, _Holder] = {}
-        self._challenges: dict[str, tuple[str, float]] = {}
+    def __init__(self, record: StudyRecord, earlier: Roll, now: float) -> None:
+        self._holders = {name: _Caller(own, now) for name, own in earlier.holders.items()}
+        self._rivals = {name: _Caller(own, -math.inf) for name, own in earlier.rivals.items()}
         self.follow(record)
 
     def follow(self, record: StudyRecord) -> dict[str, str]:
         """Returns the session of each site that the change revokes."""
         self._names, self._revoked = {k: name for name, k in record.sites.items()}, record.revoked
         gone = {n: h.session for n, h in self._holders.items() if not self._is_invited(h.session)}
-        self._holders = {name: own for name, own in self._holders.items() if name not in gone}
+        for name in gone:
+            self.leave(name)
         return gone
 
     @property
     def sessions(self) -> dict[str, str]:
-        return {name: holder.session for name, holder in self._holders.items()}
+        return {
+            name: own.session for name, own in self._holders.items() if own.heard_at > -math.inf
+        }
+
+    def roll(self, now: float) -> Roll:
+        holders = {name: own.session for name, own in self._holders.items()}
+        rivals = {name: own.session for name, own in self._rivals.items()}
+        return Roll(holders, rivals, tuple(sorted(self.online(now))))
 
     def knows(self, key: str) -> bool:
         return key in self._names or key in self._revoked
@@ -39,26 +59,37 @@ class Attendance:
     def online(self, now: float) -> set[str]:
         return {name for name, own in self._holders.items() if now - own.heard_at < SILENT_SECONDS}
 
-    def hear(self, session: str, now: float) -> str | None:
-        """The site's name, or None while another caller may hold it. Raises to dismiss it."""
+    def name_of(self, session: str) -> str:
+        """Raises InputError if its invitation is revoked."""
         if (name := self._names.get(key_of(session))) is None:
             raise InputError(self.revocation(session))
-        holder = self._holders.get(name)
-        if holder and holder.session != session and now - holder.heard_at < SILENT_SECONDS:
-            # A killed site and a live one look alike at first, so the newcomer waits to see.
-            if self._challenges.get(name, ("", 0.0))[0] != session:
-                self._challenges[name] = session, now
-            if holder.heard_at > self._challenges[name][1] + _IN_FLIGHT_SECONDS:
-                raise InputError(
-                    f"Another agent is online with the invitation of {name}. Stop that one first; "
-                    "or if it is not yours, ask the analyst to revoke the invitation."
-                )
-            return None
-        self._holders[name] = _Holder(session, now)
         return name
+
+    def hear(self, name: str, session: str, now: float) -> bool:
+        """Whether it holds the name. A killed site and a live one look alike, so a rival waits."""
+        holder, rival = self._holders.get(name), self._rivals.get(name)
+        if holder is None or holder.session != session:
+            if holder and now - max(holder.since, holder.heard_at) < SILENT_SECONDS:
+                if rival is None or rival.session != session:
+                    self._rivals[name] = rival = _Caller(session, now)
+                rival.heard_at = now
+                return False
+            self._rivals.pop(name, None)
+            self._holders[name] = holder = _Caller(session, now)
+        holder.heard_at = now
+        return True
+
+    def beaten_rival(self, name: str) -> str | None:
+        """Its session, once: when the holder has proved to be alive beside it."""
+        holder, rival = self._holders.get(name), self._rivals.get(name)
+        if not (holder and rival and rival.heard_at > -math.inf):
+            return None
+        is_beaten = holder.heard_at > rival.since + _IN_FLIGHT_SECONDS
+        return self._rivals.pop(name).session if is_beaten else None
 
     def leave(self, name: str) -> None:
         self._holders.pop(name, None)
+        self._rivals.pop(name, None)
 
     def revocation(self, session: str) -> str:
         name = self._revoked.get(key_of(session), "this site")

@@ -81,7 +81,7 @@ class StudyFolder:
             if stored["format"] <= FORMAT:
                 return from_plain(StudyRecord, stored)
         except (FileNotFoundError, NotADirectoryError):
-            words = f"{self.path} holds no study. Make one with anylag study create."
+            words = f"{self.path} holds no study. Check the path, or use anylag study create."
             raise InputError(words) from None
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}.") from None
@@ -156,6 +156,8 @@ def _check_new(sites: Sequence[str], invited: dict[str, str]) -> None:
         check_name(site)
         if site.startswith(".") or set(site) & set("/\\,"):
             raise InputError(f"A site's name has no slash, comma or leading dot, unlike {site!r}.")
+        if site == "coordinator":
+            raise InputError("Audit logs call the analyst coordinator. Choose another name.")
         if site.casefold() in taken:
             raise InputError(
                 f"The study has a site {site} already. For a new invitation, revoke it first."

@@ -5,16 +5,16 @@ from collections.abc import Collection
 
 from anylag.common.errors import InputError
 from anylag.coordinator.study.activities import Activity
-from anylag.coordinator.study.attendance import Attendance
+from anylag.coordinator.study.attendance import Attendance, Roll
 from anylag.coordinator.study.folder import StudyRecord
 from anylag.protocol import messages as wire
 from anylag.protocol.study_messages import Agenda, Dismissal
 
 
 class Hub:
-    def __init__(self, record: StudyRecord, now: float) -> None:
+    def __init__(self, record: StudyRecord, earlier: Roll, now: float) -> None:
         self.outbox: list[tuple[str, object]] = []
-        self.attendance, self.born = Attendance(record), now
+        self.attendance = Attendance(record, earlier, now)
         self.activity: Activity | None = None
         self._joined: set[str] = set()
         """The sessions that have answered the activity's agenda."""
@@ -37,13 +37,17 @@ class Hub:
 
     def receive(self, session: str, message: object, now: float) -> None:
         try:
-            site = self.attendance.hear(session, now)
-            if site and isinstance(message, wire.Hello) and message.name != site:
+            site = self.attendance.name_of(session)
+            if isinstance(message, wire.Hello) and message.name != site:
                 raise InputError(f"This invitation is that of {site}, and admits no other name.")
         except InputError as error:
             self.outbox.append((session, Dismissal(str(error))))
             return
-        if site is None or isinstance(message, wire.Watch | wire.Stop):
+        if isinstance(message, wire.Watch | wire.Stop):
+            return
+        is_holder = self.attendance.hear(site, session, now)
+        self._dismiss_rival(site)
+        if not is_holder:
             return
         if isinstance(message, wire.Leaving):
             self.attendance.leave(site)
@@ -61,7 +65,7 @@ class Hub:
     def advance(self, now: float) -> float:
         if not (activity := self.activity):
             return math.inf
-        wake_at = activity.advance(self.attendance.online(now), now - self.born, now)
+        wake_at = activity.advance(self.attendance.online(now), now)
         self.outbox += activity.outbox
         activity.outbox.clear()
         if activity.done.done():
@@ -83,6 +87,15 @@ class Hub:
     def note_stranger(self, notice: str) -> None:
         if self.activity:
             self.activity.note(notice)
+
+    def _dismiss_rival(self, site: str) -> None:
+        if rival := self.attendance.beaten_rival(site):
+            words = (
+                f"Another agent is online with the invitation of {site}. Stop that one first; "
+                "or if it is not yours, ask the analyst to revoke the invitation."
+            )
+            self.outbox.append((rival, Dismissal(words)))
+            self.note_stranger(f"A second agent with the invitation of {site} was turned away.")
 
     def _agenda_for(self, site: str) -> Agenda:
         return self.activity.agenda if self.activity and site in self.activity.sites else Agenda()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -60,13 +61,15 @@ class Listening:
         hub = None
         ending: Exception = RunError("The study was closed.")
         try:
-            hub = Hub(self._folder.read(), time.monotonic())
+            hub = Hub(self._folder.read(), self._lock.published(), time.monotonic())
             asyncio.run(self._serve(hub, opened))
         except Exception as error:
             ending = error
         finally:
             with self._guard:
                 self._closing = True
+            if hub:
+                self._lock.publish(hub.attendance.roll(math.inf))  # with nobody online
             self._lock.close()
             waiting = [own.done for own in (self._next, hub and hub.activity) if own]
             for future in (opened, *waiting):
@@ -75,7 +78,7 @@ class Listening:
 
     async def _serve(self, hub: Hub, opened: Future[Callable[[], None]]) -> None:
         ready: list[Socket] = []
-        tick_at, opened_at, published = 0.0, time.time(), None
+        tick_at, published = 0.0, None
         with self._bind(hub) as server:
             opened.set_result(server.wake_from_thread)
             while not self._closing:
@@ -86,8 +89,9 @@ class Listening:
                 if now >= tick_at:
                     tick_at = now + _TICK_SECONDS
                     server.tend(hub, now)
-                    if (online := hub.attendance.online(now)) != published:
-                        self._lock.publish(published := online, opened_at)
+                    if (roll := hub.attendance.roll(now)) != published:
+                        self._lock.publish(published := roll)
+                    self._lock.show_life()
                     self._give_way()
                 if self._next:
                     hub.begin(self._next)

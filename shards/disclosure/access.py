@@ -34,6 +34,13 @@ def barred_columns(table: Table, policy: Policy) -> dict[int, str]:
     return barred
 
 
+def policy_in_words(table: Table, policy: Policy) -> str:
+    """For the site's own user. One policy may serve several files, so this is no error."""
+    absent = [quote(own) for own in policy.allow_columns or () if not _numbers(table.layout, own)]
+    lacking = f" The file has no {list_names(absent)}." * bool(absent)
+    return f"The policy is: {policy.in_words()}.{lacking}"
+
+
 def check_access(table: Table, selection: Selection, policy: Policy) -> list[str]:
     """Before any cell is read. Returns the names of the columns that the request uses."""
     barred = barred_columns(table, policy)
@@ -48,20 +55,11 @@ def check_access(table: Table, selection: Selection, policy: Policy) -> list[str
     used = {*roles.layout.feature_numbers().tolist(), roles.layout.label_number}
     used.update(*roles.annotations.values())
     numbers = sorted(number for number in used if number is not None)
-    if denied := [n for n in numbers if barred.get(n) == "deny_columns"]:
-        names = list_names([quote(table.layout.name(number)) for number in denied])
-        raise policy.refusal("deny_columns", f"The fit would use {names}. {_leave_out(denied)}")
-    if others := [number for number in numbers if number in barred]:
-        # Only the names that the analyst wrote are repeated.
-        asked = folded(repr(selection))
-        names = list_names(
-            [
-                quote(name) if repr(folded(name := table.layout.name(n))) in asked else unnamed(n)
-                for n in others
-            ]
-        )
-        reason = f"The fit would use {names}, which the site does not offer."
-        raise policy.refusal("allow_columns", f"{reason} {_leave_out(others)}")
+    for rule in ("deny_columns", "allow_columns"):
+        if refused := [number for number in numbers if barred.get(number) == rule]:
+            names = list_names([_as_asked(table.layout, number, selection) for number in refused])
+            reason = f"The fit would use {names}, which the site does not offer."
+            raise policy.refusal(rule, f"{reason} Choose others with --formula or --ignore.")
     return [table.layout.name(number) for number in numbers]
 
 
@@ -94,5 +92,7 @@ def _numbers(layout: ColumnLayout, column: str) -> set[int]:
     return {int(wanted)} if inside else set()
 
 
-def _leave_out(numbers: list[int]) -> str:
-    return f"Leave {'them' if len(numbers) > 1 else 'it'} out, with --ignore or --formula."
+def _as_asked(layout: ColumnLayout, number: int, selection: Selection) -> str:
+    """Only a name that the analyst has written is repeated."""
+    name = layout.name(number)
+    return quote(name) if repr(folded(name)) in folded(repr(selection)) else unnamed(number)

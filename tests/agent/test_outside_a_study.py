@@ -39,7 +39,7 @@ def test_an_agent_with_a_policy_fits_beside_one_without_and_keeps_an_audit_log(c
 def test_a_refusal_ends_the_run_and_names_the_agent_and_the_rule(cluster):
     _, coordinator, _, b = start(cluster, (), policy='deny_columns = ["name"]')
     assert (coordinator.exit_code(), b.exit_code()) == (2, 2)
-    assert "b refused, by its rule deny_columns. The fit would use 'name'" in coordinator.output
+    assert "b refused, by its rule deny_columns. The fit would use column 1," in coordinator.output
     assert "Person B" not in coordinator.output
 
 

@@ -12,7 +12,7 @@ from consortium import Consortium, assert_is_pooled_logit, leaves, ward
 
 import anylag
 from anylag.protocol.codec import encode_in_parts
-from anylag.protocol.messages import Describe, Parcel
+from anylag.protocol.messages import Describe, Failure, Parcel
 from anylag.protocol.newton_messages import Answer
 
 FORMULA = "died ~ age + sex"
@@ -146,6 +146,9 @@ def test_each_rule_refuses_by_name_and_leaves_the_site_ready(consortium):
     assert_is_pooled_logit(
         consortium.study.fit(formula=FORMULA), FORMULA, consortium.frames.values()
     )
+    for site in "ac":  # they were in mid-job as b refused
+        last = {entry["fit"]: entry["event"] for entry in consortium.audit(site)}
+        assert set(last.values()) == {"ended"}
     refused = [entry for entry in consortium.audit("b") if entry["event"] == "refused"]
     assert [(entry["fit"], entry["rule"].split()[0]) for entry in refused] == [
         (number, text.split()[0]) for number, text in enumerate(cases, 1)
@@ -169,6 +172,8 @@ def test_a_denied_column_cannot_be_used_in_any_role_nor_seen(consortium):
         consortium.rule("b", f'deny_columns = ["visits"]\n{loose}')
         with pytest.raises(anylag.InputError, match="b refused, by its rule deny_columns"):
             consortium.study.fit(sites=["b"], **options)
+    told = [own.reason for own in consortium.sent["b"] if isinstance(own, Failure)]
+    assert "column 8" in told[0] and "visits" not in told[0]
     assert "visits" not in {own.column for own in consortium.study.describe(["b"])}
 
 

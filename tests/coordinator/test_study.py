@@ -10,12 +10,13 @@ from consortium import Consortium, assert_is_pooled_logit, ward
 from processes import wait_until
 
 import anylag
+from anylag.coordinator.study.attendance import Roll
 from anylag.coordinator.study.folder import StudyFolder, StudyRecord
 from anylag.coordinator.study.hub import Hub
 from anylag.protocol import messages as wire
 from anylag.protocol.invitation import read_admission
 from anylag.protocol.sockets import session_of
-from anylag.protocol.study_messages import Agenda
+from anylag.protocol.study_messages import Agenda, Dismissal
 
 FORMULAS = ["died ~ age", "died ~ age + sex", "died ~ bmi*sex", "died ~ diagnosis + days"]
 FORMULA = FORMULAS[1]
@@ -115,7 +116,8 @@ def test_the_commands_create_invite_list_describe_refuse_and_revoke(cluster):
             study.fit(formula=FORMULA)
         assert run(cluster, "invite", "c")[0] == 0
         cluster.site("c")
-        assert study.fit(formula=FORMULA).status == "converged"
+        assert study.online(wait=60)["c"]
+        assert study.fit(formula=FORMULA, out=cluster.out, overwrite=True).status == "converged"
 
 
 @pytest.mark.forked_programs
@@ -174,13 +176,17 @@ def test_an_invitation_admits_one_site_under_its_own_name_and_cannot_watch_or_st
 
 @pytest.mark.forked_programs
 @pytest.mark.parametrize("secure", [False, True])
-def test_a_site_that_is_killed_in_mid_fit_rejoins_it(cluster, secure):
+def test_a_site_that_is_killed_in_mid_fit_rejoins_it(cluster, secure, caplog):
     folder, frames = create(cluster)
     victim, *_ = (cluster.site(site) for site in ("abc" if secure else "bac"))
     with anylag.Study(folder.path) as study, ThreadPoolExecutor(1) as pool:
-        fitting = pool.submit(study.fit, formula=FORMULA, delay=0.1, secure_sums=secure)
+        fitting = pool.submit(
+            study.fit, formula=FORMULA, delay=0.1, secure_sums=secure, lost_after=2
+        )
         victim.says("Optimising")
         victim.kill()
+        if not secure:
+            wait_until(lambda: "The fit is waiting for b." in caplog.text, "the warning")
         cluster.site("a" if secure else "b")
         assert_is_pooled_logit(fitting.result(), FORMULA, frames.values())
 
@@ -205,13 +211,50 @@ def test_the_hub_passes_on_no_stop_and_nothing_from_a_site_that_is_not_in_the_fi
         def receive(self, site, session, message, now):
             self.heard.append((site, type(message)))
 
-    hub = Hub(StudyRecord("s", "", "", {"a": "aa", "b": "bb"}), 0.0)
+    hub = Hub(StudyRecord("s", "", "", {"a": "aa", "b": "bb"}), Roll(), 0.0)
     hub.begin(Recorded())
     for name in "ab":
         hello = wire.Hello(name, "", "", "", 1, run=7)
         for message in (hello, wire.Stop(), wire.Watch(), wire.Failure("failed", "")):
             hub.receive(session_of(b"1", 2 * name), message, 0.0)
     assert Recorded.heard == [("a", wire.Hello), ("a", wire.Failure)]
+
+
+def test_a_name_stays_with_its_first_caller_from_one_short_command_to_the_next():
+    record, roll = StudyRecord("s", "", "", {"a": "aa"}), Roll()
+    first, second, third = (session_of(route, "aa") for route in (b"1", b"2", b"3"))
+
+    def command(*calls):
+        """Who is served, and who is dismissed."""
+        nonlocal roll
+        hub = Hub(record, roll, 0.0)
+        for session, now in calls:
+            hub.receive(session, wire.Hello("a", "", "", "", 1), now)
+        roll = hub.attendance.roll(now)
+        return tuple(
+            [to for to, own in hub.outbox if isinstance(own, kind)] for kind in (Agenda, Dismissal)
+        )
+
+    assert command((first, 0.1)) == ([first], [])
+    assert command((second, 0.1), (first, 0.2)) == ([first], [])
+    assert command((second, 0.1), (first, 0.2)) == ([first], [second])
+    assert command((third, 0.1), (third, 1.9)) == ([], [])
+    assert command((third, 0.1), (third, 2.1)) == ([third], [])
+
+
+@pytest.mark.forked_programs
+def test_a_frozen_analyst_is_named_and_its_roll_is_not_believed(cluster, monkeypatch):
+    folder, _ = create(cluster)
+    cluster.site("a")
+    frozen = cluster.start("study", "fit", folder.path, "--formula", FORMULA)
+    frozen.says("Waiting for b, c")
+    with anylag.Study(folder.path) as study:
+        wait_until(lambda: study.online(wait=1)["a"], "the roll")
+        frozen.suspend()
+        monkeypatch.setattr("anylag.coordinator.study.port._FROZEN_SECONDS", 2)
+        for call in (study.describe, lambda: study.online(wait=0)):
+            with pytest.raises(anylag.RunError, match=f"Process {frozen.pid} holds.*is frozen"):
+                call()
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from anylag.agent.core import Agent
 from anylag.agent.setup import SavedPlan
 from anylag.agent.source import Rows
 from anylag.agent.storage import SavedIterate, StateFolder
-from anylag.coordinator.study.attendance import Attendance
+from anylag.coordinator.study.attendance import Attendance, Roll
 from anylag.coordinator.study.folder import StudyFolder
 from anylag.optim.methods import METHODS
 from anylag.protocol.invitation import read_admission
@@ -99,8 +99,11 @@ def test_a_stored_model_keeps_its_spellings_and_its_classes_as_they_were_given()
 
 def test_a_stored_study_knows_its_invitation_and_its_fits():
     folder = StudyFolder(STORED.with_name("study1"))
-    invitation, attendance = read_admission(folder.invitation_of("a")), Attendance(folder.read())
+    invitation, attendance = (
+        read_admission(folder.invitation_of("a")),
+        Attendance(folder.read(), Roll(), 0.0),
+    )
     assert (invitation.study, str(invitation.address)) == ("study1", "tcp://127.0.0.1:7000")
     assert invitation.token.coordinator == folder.keys.public
-    assert attendance.hear(session_of(b"1", invitation.token.admission.public.hex()), 0.0) == "a"
+    assert attendance.name_of(session_of(b"1", invitation.token.admission.public.hex())) == "a"
     assert list(folder.read().revoked.values()) == ["b"] and folder.next_fit() == 2
