@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from internet import Internet, Unavailable
 from oracles import classes_problem, save_csv
-from processes import Cluster, ForkedProgram, Program
+from processes import Cluster
 from threadpoolctl import threadpool_limits
 
 
@@ -42,10 +42,14 @@ def data():
     return Path(folder)
 
 
+@pytest.fixture(autouse=True)
+def forks_if_marked(request, monkeypatch):
+    monkeypatch.setattr("processes.forks", bool(request.node.get_closest_marker("forked_programs")))
+
+
 @pytest.fixture
-def cluster(tmp_path, request):
-    kind = ForkedProgram if request.node.get_closest_marker("forked_programs") else Program
-    with contextlib.closing(Cluster(tmp_path, kind)) as cluster:
+def cluster(tmp_path):
+    with contextlib.closing(Cluster(tmp_path)) as cluster:
         yield cluster
 
 

@@ -10,6 +10,7 @@ import multiprocessing.forkserver
 import os
 import sys
 from multiprocessing.connection import Connection
+from pathlib import Path
 from unittest import mock
 
 import psutil
@@ -20,13 +21,27 @@ FORKS.set_forkserver_preload(
 )
 
 
-def run_command(arguments, output):
+_IN_NAMESPACE = ["ip", "netns", "exec"]
+
+
+def can_fork(arguments, keywords):
+    """Whether it is anylag itself, perhaps in a network namespace, with the usual environment."""
+    program = arguments[4 if list(arguments[:3]) == _IN_NAMESPACE else 0]
+    return Path(program).name == "anylag" and keywords.keys() <= {"cwd"}
+
+
+def run_command(arguments, outputs, cwd):
     from anylag.cli.main import main
 
     gc.freeze()  # or the collector would copy every inherited page
-    for descriptor in (1, 2):
+    os.chdir(cwd)
+    if arguments[:3] == _IN_NAMESPACE:
+        with Path("/run/netns", arguments[3]).open() as namespace:
+            assert ctypes.CDLL(None).setns(namespace.fileno(), 0) == 0
+        arguments = arguments[4:]
+    for descriptor, output in enumerate(outputs, 1):
         os.dup2(output.fileno(), descriptor)
-    output.close()
+        output.close()
     sys.stdout = os.fdopen(1, "w", closefd=False)
     sys.stderr = os.fdopen(2, "w", buffering=1, closefd=False)
     sys.argv, code = arguments, 0
@@ -39,14 +54,16 @@ def run_command(arguments, output):
 
 
 class Forked(psutil.Process):
-    """What the tests use of `psutil.Popen`. Both streams go to `stdout`."""
+    """What the tests use of `psutil.Popen`."""
 
-    def __init__(self, args, stdout, stderr, env):
-        assert stderr is stdout
+    def __init__(self, args, stdout, stderr, env, cwd="."):
         with mock.patch.dict(os.environ, env):
             multiprocessing.forkserver.ensure_running()
-        with Connection(os.dup(stdout.fileno()), readable=False) as output:
-            self.child = FORKS.Process(target=run_command, args=(args, output))
+        outputs = [Connection(os.dup(own.fileno()), readable=False) for own in (stdout, stderr)]
+        with outputs[0], outputs[1]:
+            self.child = FORKS.Process(
+                target=run_command, args=(args, outputs, Path(cwd).absolute())
+            )
             self.child.start()
         self.args = args
         super().__init__(self.child.pid)

@@ -8,12 +8,13 @@ import re
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from itertools import cycle, islice
 from pathlib import Path
 
 import psutil
-from forking import Forked
+from forking import Forked, can_fork
 
 from anylag.coordinator.client import watch
 from anylag.protocol.addresses import Address
@@ -26,11 +27,23 @@ PATIENCE = 90
 PORTS = cycle(range(first := 10_000 + os.getpid() % 40 * 500, first + 500))
 
 
+forks = False
+"""Set for the tests that are marked forked_programs."""
+
+
 def command(*arguments, **keywords):
-    keywords.setdefault("env", ENVIRONMENT)
-    return subprocess.run(
-        [ANYLAG, *map(str, arguments)], capture_output=True, text=True, timeout=150, **keywords
-    )
+    words = [ANYLAG, *map(str, arguments)]
+    if not (forks and can_fork(words, keywords)):
+        keywords.setdefault("env", ENVIRONMENT)
+        return subprocess.run(words, capture_output=True, text=True, timeout=150, **keywords)
+    with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
+        program = Forked(words, stdout, stderr, ENVIRONMENT, **keywords)
+        try:
+            code = program.wait(150)
+        finally:
+            program.child.kill()
+        stdout.seek(0), stderr.seek(0)
+        return subprocess.CompletedProcess(words, code, stdout.read(), stderr.read())
 
 
 def wait_until(condition, what):
@@ -95,8 +108,7 @@ class ForkedProgram(Logged, Forked):
 
 
 class Cluster:
-    def __init__(self, folder, kind=Program):
-        self.kind = kind
+    def __init__(self, folder):
         self.folder, self.out = folder, folder / "run"
         self.token = self.out / "join.token"
         self.address = f"tcp://127.0.0.1:{free_port()}"
@@ -104,7 +116,9 @@ class Cluster:
 
     def start(self, *arguments, prefix=(), program=ANYLAG, **keywords):
         log = self.folder / f"{len(self.programs)}.log"
-        self.programs.append(self.kind([*prefix, program, *arguments], log, **keywords))
+        words = [*prefix, program, *arguments]
+        kind = ForkedProgram if forks and can_fork(words, keywords) else Program
+        self.programs.append(kind(words, log, **keywords))
         return self.programs[-1]
 
     def coordinator(self, *options, **keywords):

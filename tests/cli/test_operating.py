@@ -11,6 +11,8 @@ from processes import PATIENCE, command, read_result
 
 import anylag
 
+pytestmark = pytest.mark.forked_programs
+
 X, Y = classes_problem()
 
 

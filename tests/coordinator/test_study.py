@@ -18,6 +18,8 @@ from anylag.protocol.invitation import read_admission
 from anylag.protocol.sockets import session_of
 from anylag.protocol.study_messages import Agenda, Dismissal
 
+pytestmark = pytest.mark.forked_programs
+
 FORMULAS = ["died ~ age", "died ~ age + sex", "died ~ bmi*sex", "died ~ diagnosis + days"]
 FORMULA = FORMULAS[1]
 
@@ -85,7 +87,6 @@ def test_sites_behind_nat_serve_twenty_fits_through_restarts_of_a_site_and_of_th
     assert [program.exit_code() for program in sites.values()] == [0] * 3
 
 
-@pytest.mark.forked_programs
 def test_the_commands_create_invite_list_describe_refuse_and_revoke(cluster):
     assert run(cluster, "create", "--sites", "a,b", "--address", cluster.address)[0] == 0
     assert run(cluster, "invite", "c")[0] == 0
@@ -120,7 +121,6 @@ def test_the_commands_create_invite_list_describe_refuse_and_revoke(cluster):
         assert study.fit(formula=FORMULA, out=cluster.out, overwrite=True).status == "converged"
 
 
-@pytest.mark.forked_programs
 def test_an_invitation_admits_one_site_under_its_own_name_and_cannot_watch_or_stop(cluster):
     folder, frames = create(cluster)
     for site in frames:
@@ -174,7 +174,6 @@ def test_an_invitation_admits_one_site_under_its_own_name_and_cannot_watch_or_st
         assert impostor.exit_code() == 2 and "admits no other name" in impostor.output
 
 
-@pytest.mark.forked_programs
 @pytest.mark.parametrize("secure", [False, True])
 def test_a_site_that_is_killed_in_mid_fit_rejoins_it(cluster, secure, caplog):
     folder, frames = create(cluster)
@@ -242,7 +241,6 @@ def test_a_name_stays_with_its_first_caller_from_one_short_command_to_the_next()
     assert command((third, 0.1), (third, 2.1)) == ([third], [])
 
 
-@pytest.mark.forked_programs
 def test_a_frozen_analyst_is_named_and_its_roll_is_not_believed(cluster, monkeypatch):
     folder, _ = create(cluster)
     cluster.site("a")

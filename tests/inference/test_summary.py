@@ -13,6 +13,8 @@ from studies import TERMS, fit, pooled_glm, study
 import anylag
 from anylag import InputError
 
+pytestmark = pytest.mark.forked_programs
+
 HOSTILE = [
     "</td><script>alert(1)</script>",
     "=cmd|' /C calc'!A0",

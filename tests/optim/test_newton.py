@@ -24,6 +24,8 @@ from anylag.protocol.messages import Parcel, Value
 from anylag.protocol.newton_messages import Answer, Question
 from anylag.protocol.node import COORDINATOR
 
+pytestmark = pytest.mark.forked_programs
+
 
 def solve(*data, **options):
     result = anylag.solve(*data, transport="sim", **options)

@@ -15,6 +15,8 @@ from sklearn.preprocessing import PolynomialFeatures
 
 import anylag
 
+pytestmark = pytest.mark.forked_programs
+
 COVERTYPE, MNIST = "covtype/covtype.data.gz", "mnist/train-images-idx3-ubyte.gz"
 OPTIMA = {
     f"{COVERTYPE} --positive 2 --scale maxabs --no-intercept": 0.574851391410,

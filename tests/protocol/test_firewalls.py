@@ -7,6 +7,8 @@ from processes import read_result
 
 from anylag.protocol.keys import KeyPair, Token
 
+pytestmark = pytest.mark.forked_programs
+
 
 def assert_all_have_the_pooled_model(cluster, names):
     assert [program.exit_code() for program in cluster.programs] == [0] * (1 + len(names))

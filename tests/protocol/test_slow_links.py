@@ -9,6 +9,8 @@ from simulated import run_until, simulation
 from anylag.launch.simulated_links import Links
 from anylag.protocol.node import COORDINATOR
 
+pytestmark = pytest.mark.forked_programs
+
 X, Y = classes_problem(rows=2000, width=784)
 TRIANGLE = 785 * 786 // 2 * 8
 """The bytes of one matrix of curvature, at the least."""

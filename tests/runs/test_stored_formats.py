@@ -27,6 +27,8 @@ from anylag.protocol.node import Lane
 from anylag.protocol.sockets import session_of
 from anylag.shards import read_table
 
+pytestmark = pytest.mark.forked_programs
+
 STORED = Path(__file__).parent.parent / "stored" / "v1"
 FRAME = pd.concat([pd.read_csv(STORED / f"{name}.csv") for name in "ab"])
 ROWS = pd.get_dummies(FRAME.drop(columns="sold")).to_numpy(float)
