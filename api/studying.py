@@ -107,8 +107,8 @@ class _WaitReporter:
 
     def tick(self, coordinator: Coordinator) -> None:
         awaited = coordinator.roster.awaited() or ""
-        if time.monotonic() >= self._quiet_until and awaited != self._said:
-            self._said = awaited
+        if (now := time.monotonic()) >= self._quiet_until and awaited != self._said:
+            self._quiet_until, self._said = now + _QUIET_SECONDS, awaited
             if awaited:
                 _LOG.warning("The fit is waiting for %s.", awaited)
 
