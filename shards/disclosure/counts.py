@@ -17,7 +17,7 @@ from anylag.shards.narrowing import Array, is_sparse
 _SAMPLED_ROWS = 1025
 _MOST_CELLS = 1 << 20
 _CODES = 0, 1, 2, -1
-_KINDS = 1 + len(_CODES)
+_KINDS = 1 + len(_CODES)  # the counts for a column: beside its usual value, and beside each code
 _ANNOTATIONS = {"weights": "The weight", "offsets": "The offset", "events": "The event"}
 
 
