@@ -34,16 +34,16 @@ class AuditLog:
 
     def begin(self, about: Mapping[str, object]) -> None:
         """`about` names the fit, in each entry from now on."""
-        self._about, self._asked = about, 0
+        self._about, self._was_asked = about, False
         self._noted: set[object] = set()
         self._sent: Counter[tuple[str, str]] = Counter()
 
     def review(self, agent: Agent) -> None:
         """Call this before each emptying of the agent's outbox."""
         try:
-            for request in agent.requests[self._asked :]:
-                self._asked += 1
-                self._note_request(request)
+            while agent.requests:
+                self._was_asked = True
+                self._note_request(agent.requests.pop(0))
             for recipient, message in agent.outbox:
                 if not isinstance(message, _SIGNALS):
                     self._note_message(agent, recipient or "coordinator", message)
@@ -57,7 +57,7 @@ class AuditLog:
             ]
 
     def end(self, agent: Agent, ending: Ending) -> None:
-        if not (self._asked or self._sent):
+        if not (self._was_asked or self._sent):
             return
         sent = [{"to": to, "kind": kind, "messages": n} for (to, kind), n in self._sent.items()]
         try:
@@ -95,11 +95,12 @@ class AuditLog:
             return
         kind = kind_of(content)
         if isinstance(content, wire.Value | Answer | Question):  # these come in each round
+            values = None
             likeness: object = content.nbytes
         else:
-            likeness = tuple(count_values(content).items())
+            likeness = tuple((values := count_values(content)).items())
         if (recipient, kind, likeness) not in self._noted:
-            columns, values = agent.source.columns, count_values(content)
+            columns, values = agent.source.columns, values or count_values(content)
             self.write("sent", to=recipient, kind=kind, columns=columns, values=values)
             self._noted.add((recipient, kind, likeness))
         self._sent[recipient, kind] += 1

@@ -40,7 +40,7 @@ class Agent:
         """
         self.hello, self.source, self._wait, self._discreet = hello, source, wait, discreet
         self.requests: list[wire.Request] = []
-        """Under a policy, those that it has taken up, for the audit log."""
+        """Under a policy, those that it has taken up. The audit log empties it."""
         self.outbox: list[tuple[str, object]] = []
         self.counters = wire.Counters()
         self.contact = Contact(now)

@@ -57,8 +57,10 @@ def failed(error: Exception, name: str, *, discreet: bool, guarded: bool) -> tup
         error = TooLarge(name) if isinstance(error, TooLarge) else error
         # The message may quote a cell, which must not leave this agent.
         reason = "it refused its input; its own output says why"
-        if guarded or not discreet:
-            reason = (error.shareable or reason) if guarded else str(error)
+        if guarded:
+            reason = error.shareable or reason
+        elif not discreet:
+            reason = str(error)
         return Ending("failed", str(error), bad_input=True), Failure("input", reason)
     kind = "" if isinstance(error, RunError) else f"{type(error).__name__}: "
     failure = Failure("diverged" if isinstance(error, Diverged) else "failed", f"{kind}{error}")

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Unpack
 
 from anylag.common.errors import DataWarning
-from anylag.common.names import list_names
+from anylag.common.names import list_names, split_names
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.study.analyst import JOIN_SECONDS, ROLL_CALL_SECONDS, Analyst
 from anylag.coordinator.study.catalogue import Catalogue
@@ -114,4 +114,4 @@ class _WaitReporter:
 
 
 def _names(sites: Sequence[str] | None) -> Sequence[str] | None:
-    return [name.strip() for name in sites.split(",")] if isinstance(sites, str) else sites
+    return split_names(sites) if isinstance(sites, str) else sites

@@ -10,6 +10,7 @@ from anylag.cli.options import SETTINGS, given, with_options
 from anylag.cli.terminal import say, stop_requests
 from anylag.common.columns import in_columns
 from anylag.common.escaping import plain
+from anylag.common.names import split_names
 
 if TYPE_CHECKING:
     from anylag.coordinator.study.folder import StudyFolder
@@ -120,7 +121,7 @@ def fit(
 
 
 def _names(sites: str | None) -> list[str] | None:
-    return [name.strip() for name in sites.split(",")] if sites else None
+    return split_names(sites) if sites else None
 
 
 def _show_invitations(study: "StudyFolder", folder: Path, sites: list[str]) -> None:

@@ -19,3 +19,7 @@ def list_names(names: list[str]) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def split_names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]

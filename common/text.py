@@ -2,11 +2,13 @@
 
 import codecs
 import re
+import tomllib
 import unicodedata
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -135,6 +137,13 @@ class TextFile:
                     # Files that were joined end to end have byte-order marks in the middle too.
                     yield decoder.decode(piece, not following).replace("\ufeff", "").encode()
                 piece = following
+
+
+def parse_toml(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
 def _count_lines(block: bytes) -> int:

@@ -260,7 +260,7 @@ class Coordinator:
             moments,
             settings.method,
             clock,
-            self.spec.restartable and not settings.secure_sums,
+            self.spec.restartable,
             len(self.spec.graph.names),
             settings.scale == "maxabs",
             settings.secure_sums,

@@ -4,7 +4,6 @@ import csv
 import dataclasses
 import difflib
 import math
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +13,7 @@ import numpy as np
 
 from anylag.common.errors import InputError
 from anylag.common.records import RecordError, from_plain, to_plain
-from anylag.common.text import TextFile
+from anylag.common.text import TextFile, parse_toml
 from anylag.optim.inference.errors import ErrorKind
 from anylag.optim.losses import LOSSES, Loss
 from anylag.optim.methods import Method, find_method
@@ -259,10 +258,7 @@ def _check(settings: Settings) -> None:
 
 def read_config(path: Path) -> dict[str, Any]:
     """The options in a TOML file. Keys may have dashes or underscores."""
-    try:
-        options = tomllib.loads(TextFile(path, remedy="save it as UTF-8").read())
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    options = parse_toml(TextFile(path, remedy="save it as UTF-8").read(), path)
     options = {key.replace("-", "_"): value for key, value in options.items()}
     try:
         make_settings(

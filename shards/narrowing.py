@@ -93,3 +93,8 @@ class GrowingArray:
 
     def _resize(self, rows: int) -> None:
         self._array.resize((rows, *self._array.shape[1:]), refcheck=False)
+
+
+def dense_column(matrix: Matrix, at: int) -> Array:
+    cells = matrix[:, [at]]
+    return np.ravel(cells.toarray() if is_sparse(cells) else cells)

@@ -11,7 +11,7 @@ from anylag.common.text import quote
 from anylag.shards.cells import MISSING_CATEGORY
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import Column, TextColumn, as_text
-from anylag.shards.narrowing import Array, is_sparse
+from anylag.shards.narrowing import Array, dense_column
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +64,7 @@ class Table:
             column = self.labels if number is None else self.apart[number]
             assert column is not None
             return column.without_markers(known) if isinstance(column, TextColumn) else column
-        cells = self.block[:, self.block_positions(np.array([number]))]
-        return np.ravel(cells.toarray() if is_sparse(cells) else cells)
+        return dense_column(self.block, int(self.block_positions(np.array(number))))
 
     def words(self, number: int | None, known: Collection[str] = ()) -> TextColumn:
         """A column as categories or classes."""

@@ -8,7 +8,6 @@ from itertools import count
 
 from anylag.agent.audit import AuditLog
 from anylag.agent.commentary import Commentary
-from anylag.agent.core import Agent
 from anylag.agent.ending import Ending, own_report
 from anylag.agent.network import Network
 from anylag.agent.process import AgentOptions, connect, drive, hang_up, limit_threads
@@ -60,7 +59,6 @@ class _Site:
         self.network, self._hello = network, hello
         self._audit = AuditLog(options.state, say)
         self._is_away: bool | None = None
-        self._concluded: Agent | None = None
 
     async def stand(self, board: Switchboard, should_stop: Callable[[], bool]) -> None:
         self._say(f"{self._hello.name} stands by for the study {self._study}.")
@@ -81,11 +79,13 @@ class _Site:
         agent.on_cores = limit_threads
         self._audit.begin({"study": self._study, "fit": agenda.fit or None})
         commentary = Commentary(agent, self.network, source, self._say)
+        is_concluded = False
 
         def before_sending() -> None:
+            nonlocal is_concluded
             self._audit.review(agent)
-            if agent.ending and agenda.run and self._concluded is not agent:
-                self._concluded = agent
+            if agent.ending and agenda.run and not is_concluded:
+                is_concluded = True
                 commentary.tick(time.monotonic())
                 self._conclude(agent, agent.ending)
 
@@ -94,12 +94,11 @@ class _Site:
         return agent
 
     def _mind_the_analyst(self, agent: SiteAgent, now: float) -> None:
-        if self.network.line.answered or now - agent.contact.heard_at > _AWAY_SECONDS:
-            is_away = now - agent.contact.heard_at > _AWAY_SECONDS
-            if is_away != self._is_away:
-                away = f"The analyst is away{agent.contact.cause}. Still calling."
-                self._say(away if is_away else "The analyst is connected.")
+        is_away = now - agent.contact.heard_at > _AWAY_SECONDS
+        if (is_away or self.network.line.answered) and is_away != self._is_away:
             self._is_away = is_away
+            away = f"The analyst is away{agent.contact.cause}. Still calling."
+            self._say(away if is_away else "The analyst is connected.")
 
     def _conclude(self, agent: SiteAgent, ending: Ending) -> None:
         """Before its Goodbye, so that the analyst's result comes after this site's copy."""

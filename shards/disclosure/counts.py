@@ -12,7 +12,7 @@ from anylag.shards.columns import TextColumn
 from anylag.shards.encoding.training import Encoded, align, encode
 from anylag.shards.features.shard import Shard
 from anylag.shards.features.space import FeatureSpace
-from anylag.shards.narrowing import Array, is_sparse
+from anylag.shards.narrowing import Array, dense_column, is_sparse
 
 _SAMPLED_ROWS = 1025
 _MOST_CELLS = 1 << 20
@@ -112,7 +112,7 @@ def feature_counts(
 def _count_cells(shard: Shard, space: FeatureSpace, totals: Mapping[str, Vector]) -> Counts:
     """A numeric column of two codes, such as 0 and 1, splits the rows as a category does."""
     numbers, slots, texts, _ = align(shard, space)
-    numeric = [name for name in space.layout.feature_columns() if name not in space.categories]
+    numeric = space.numeric_names()
     held = totals["present"][:, None] - totals["unusual"].reshape(-1, _KINDS)[:, 1:]
     levels = {
         name: (len(own), texts[name].positions_in(own)) for name, own in space.categories.items()
@@ -120,8 +120,7 @@ def _count_cells(shard: Shard, space: FeatureSpace, totals: Mapping[str, Vector]
     for at, slot in enumerate(slots.tolist()):
         codes = np.compress(held[slot] > 0, _CODES)
         if len(codes) == 2 and held[slot].sum() == totals["present"][slot]:
-            values = numbers[:, [at]]
-            values = np.ravel(values.toarray() if is_sparse(values) else values)
+            values = dense_column(numbers, at)
             levels[numeric[slot]] = 2, np.select([values == code for code in codes], [0, 1], -1)
     assert space.formula is not None
     rows, names = [], []
@@ -134,7 +133,7 @@ def _count_cells(shard: Shard, space: FeatureSpace, totals: Mapping[str, Vector]
             places = np.array([levels[name][1] for name in columns])
             cells = np.ravel_multi_index(tuple(places[:, (places >= 0).all(axis=0)]), sizes)
             rows.append(np.bincount(cells, minlength=math.prod(sizes)))
-            names += [":".join(factor.name for factor in factors)] * math.prod(sizes)
+            names += [space.formula.name_of(term)] * math.prod(sizes)
     return Counts(np.concatenate([[], *rows]), lambda at: f"The term {names[at]} has a cell")
 
 

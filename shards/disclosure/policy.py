@@ -2,13 +2,12 @@
 
 import dataclasses
 import difflib
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from anylag.common.errors import InputError
-from anylag.common.text import TextFile
+from anylag.common.text import TextFile, parse_toml
 
 
 class Refused(InputError):
@@ -52,12 +51,8 @@ def read_policy(path: Path, defaults: Policy, *, may_be_empty: bool = True) -> P
     text = TextFile(path, remedy="save it as UTF-8").read()
     if not (may_be_empty or text.strip()):
         raise InputError(f"{path} has become empty. For the default rules, put a comment in it.")
-    try:
-        given = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
     rules: dict[str, Any] = {}
-    for key, value in given.items():
+    for key, value in parse_toml(text, path).items():
         if (rule := key.replace("-", "_")) not in _RULES:
             close = difflib.get_close_matches(rule.lower(), _RULES, 1)
             hint = f"Did you mean {close[0]}?" if close else f"The rules are {', '.join(_RULES)}."

@@ -12,9 +12,7 @@ from anylag.shards.features.shard import Shard
 from anylag.shards.features.space import FeatureSpace, rough_range
 from anylag.shards.features.spelling import match_words
 from anylag.shards.features.summary import Summary, Sums, summarise
-from anylag.shards.features.survey import FEWEST_VALUES, take_survey
-
-_CODES = ((0, 1), (1, 2), (-1, 1))
+from anylag.shards.features.survey import FEWEST_VALUES, TWO_CODES
 
 
 def without_extremes(summary: Summary, moments: bool) -> Summary:
@@ -36,11 +34,10 @@ def without_extremes(summary: Summary, moments: bool) -> Summary:
 
 def guarded_summary(shard: Shard, moments: bool, min_count: int) -> Summary:
     """Of a shard that has passed the rules, so that all its classes and categories are common."""
-    whole = summarise(shard := without_notes(shard), moments=True)
     # A quartile then has min_count values beyond it.
     fewest = max(FEWEST_VALUES, 4 * min_count + 1)
-    survey = take_survey(shard, whole.minimum, whole.maximum, fewest)
-    summary, coded = without_extremes(replace(whole, survey=survey), moments), _coded(whole)
+    whole = summarise(without_notes(shard), moments=True, fewest=fewest)
+    summary, coded = without_extremes(whole, moments), _coded(whole)
     return replace(
         summary,
         minimum=np.where(coded, whole.minimum, summary.minimum),
@@ -116,7 +113,7 @@ def _two_valued(summary: Summary) -> np.ndarray:
 def _coded(summary: Summary) -> np.ndarray:
     """The columns of two usual codes. Sites that use different ones must be told."""
     low, high = summary.minimum, summary.maximum
-    usual = np.any([np.isin(low, codes) & np.isin(high, codes) for codes in _CODES], axis=0)
+    usual = np.any([np.isin(low, codes) & np.isin(high, codes) for codes in TWO_CODES], axis=0)
     return np.asarray(_two_valued(summary) & usual)
 
 

@@ -9,7 +9,7 @@ from anylag.shards.disclosure.counts import Counts, usual_values
 from anylag.shards.disclosure.policy import Policy, Refused
 from anylag.shards.features.shard import Shard
 from anylag.shards.formula.terms import Formula
-from anylag.shards.narrowing import is_sparse
+from anylag.shards.narrowing import dense_column, is_sparse
 from anylag.shards.options import Selection
 
 _NEGLIGIBLE = 1e-3  # the other rows' size, beside that of the few
@@ -99,9 +99,8 @@ def _columns(matrix: Matrix) -> Iterator[Vector]:
     """Each less its usual value."""
     by_column = matrix.tocsc() if is_sparse(matrix) else matrix
     for at in range(matrix.shape[1]):
-        values = by_column[:, at : at + 1]
-        values = values.toarray() if is_sparse(values) else values
-        yield np.nan_to_num(np.ravel(values - usual_values(values)))
+        values = dense_column(by_column, at)
+        yield np.nan_to_num(values - usual_values(values[:, None]))
 
 
 def _dominant_row(values: Vector, min_count: int, *, zeros_count: bool = False) -> int | None:

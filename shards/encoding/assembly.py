@@ -26,7 +26,7 @@ def assemble(
         numbers = _filled(numbers, np.array(space.fill_values)[slots])
     numbers = narrowed(numbers)
     if space.formula:
-        names = [name for name in space.layout.feature_columns() if name not in space.categories]
+        names = space.numeric_names()
         columns = (numbers.toarray() if is_sparse(numbers) else numbers).T
         by_name = {names[slot]: own for slot, own in zip(slots.tolist(), columns, strict=True)}
         return expand(space.formula, numbers.shape[0], by_name, texts, site)

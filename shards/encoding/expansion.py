@@ -53,7 +53,7 @@ def expand(
             for place, product in entries:
                 assert product is not None
                 if product.dtype.kind == "f" and not np.isfinite(product).all():
-                    name = ":".join(formula.factors[at].name for at in term.factors)
+                    name = formula.name_of(term)
                     raise InputError(f"The values of {name} overflow. Rescale its columns.")
                 yield place, narrowed(product)
             start += stride

@@ -16,7 +16,7 @@ from anylag.shards.features.agreement import respelled
 from anylag.shards.features.reconciling import digit_words
 from anylag.shards.features.shard import Shard
 from anylag.shards.features.space import FeatureSpace
-from anylag.shards.narrowing import Array, csr, is_sparse, narrowed, take_columns
+from anylag.shards.narrowing import Array, csr, dense_column, is_sparse, narrowed, take_columns
 
 _PREVIEW_CELLS = 1 << 18
 
@@ -42,7 +42,7 @@ class Aligned(NamedTuple):
 
 class UnknownWords(InputError):
     def __init__(self, shard: Shard, column: str | None) -> None:
-        super().__init__(_mismatch(shard, "classes" if column is None else "categories"))
+        super().__init__(*_mismatch(shard, "classes" if column is None else "categories").args)
         self.column = column
 
 
@@ -106,8 +106,7 @@ def _category_column(shard: Shard, name: str) -> TextColumn:
     if name in shard.texts:
         return shard.texts[name]
     at = [n for n in shard.layout.feature_columns() if n not in shard.texts].index(name)
-    values = shard.numbers[:, [at]]
-    column = as_text(np.ravel(values.toarray() if is_sparse(values) else values))
+    column = as_text(dense_column(shard.numbers, at))
     if not {"0", "1"}.issuperset(column.words):
         raise InputError(
             f"{shard.name}: column {quote(name)} is a category at other agents, but has numbers "

@@ -12,13 +12,12 @@ from anylag.shards.cells import MISSING_CATEGORY, sorted_words
 from anylag.shards.features.reconciling import subject, vocabulary
 from anylag.shards.features.spelling import folded, truth_of
 from anylag.shards.features.summary import Summary
-from anylag.shards.features.survey import FEWEST_VALUES
+from anylag.shards.features.survey import FEWEST_VALUES, TWO_CODES
 
 _SCALE_GAP = 10
 _MOST_CODES = 12  # beyond this many values, sites differ as a matter of course
 _MOST_COMPARED = 100
 _MOST_WARNINGS = 10
-_TWO_CODES = {(0.0, 1.0): "0 and 1", (1.0, 2.0): "1 and 2", (-1.0, 1.0): "-1 and 1"}
 
 
 def compare_sites(summaries: Mapping[str, Summary]) -> list[str]:
@@ -157,13 +156,13 @@ def _other_scale(sites: Sequence[_Column]) -> str | None:
 
 
 def _other_pair(sites: Sequence[_Column]) -> str | None:
-    codes = {s.range: s.agent for s in reversed(sites) if s.two_valued and s.range in _TWO_CODES}
+    codes = {s.range: s.agent for s in reversed(sites) if s.two_valued and s.range in TWO_CODES}
     if len(codes) < 2:
         return None
     low, high = min(own[0] for own in codes), max(own[1] for own in codes)
     if any(not s.two_valued and s.range[0] <= low and high <= s.range[1] for s in sites):
         return None  # a site that has all these values shows that they differ
-    (theirs, other), (ours, agent), *_ = ((_TWO_CODES[own], at) for own, at in codes.items())
+    (theirs, other), (ours, agent), *_ = ((TWO_CODES[own], at) for own, at in codes.items())
     return (
         f"has {ours} at {agent}, but {theirs} at {other}. If they are two ways to write the same "
         "values, use one way at all sites."

@@ -48,6 +48,9 @@ class FeatureSpace:
             return self.classes, self.class_spellings
         return self.categories[column], self.category_spellings.get(column, {})
 
+    def numeric_names(self) -> list[str]:
+        return [name for name in self.layout.feature_columns() if name not in self.categories]
+
     def feature_names(self) -> list[str]:
         return list(self.each_feature_name())
 

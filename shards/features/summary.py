@@ -12,7 +12,7 @@ from anylag.shards.cells import sorted_words
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import TextColumn
 from anylag.shards.features.shard import Shard
-from anylag.shards.features.survey import Survey, take_survey
+from anylag.shards.features.survey import FEWEST_VALUES, Survey, take_survey
 from anylag.shards.narrowing import Array, is_sparse
 
 _FOLDED_WIDTH = 4096
@@ -73,7 +73,8 @@ class Summary:
         return self.sums is not None and bool(self.sums.count[self.numeric_columns[name]] == 0)
 
 
-def summarise(shard: Shard, moments: bool) -> Summary:
+def summarise(shard: Shard, moments: bool, fewest: int = FEWEST_VALUES) -> Summary:
+    """A column with under `fewest` values gets no quartiles."""
     # Sorted, so that the order of the rows does not show.
     held = {name: dict(sorted(column.held().items())) for name, column in shard.texts.items()}
     extremes, sums = (
@@ -94,7 +95,7 @@ def summarise(shard: Shard, moments: bool) -> Summary:
         fill=shard.fill,
         sums=_finite(sums, shard) if moments or shard.fill else None,
         category_counts={n: tuple(c.values()) for n, c in held.items()} if moments else None,
-        survey=take_survey(shard, minimum, maximum),
+        survey=take_survey(shard, minimum, maximum, fewest),
     )
 
 

@@ -12,6 +12,7 @@ from anylag.shards.narrowing import Array, is_sparse
 
 MAX_SURVEYED_COLUMNS = 4096
 FEWEST_VALUES = 5
+TWO_CODES = {(0.0, 1.0): "0 and 1", (1.0, 2.0): "1 and 2", (-1.0, 1.0): "-1 and 1"}
 _SAMPLED_ROWS = 256
 
 
@@ -37,9 +38,7 @@ class Survey:
     """What the summary has for minima and maxima. With none, it may lack rare words too."""
 
 
-def take_survey(
-    shard: Shard, minimum: Vector, maximum: Vector, fewest: int = FEWEST_VALUES
-) -> Survey:
+def take_survey(shard: Shard, minimum: Vector, maximum: Vector, fewest: int) -> Survey:
     labels, originals = shard.labels, {}
     if isinstance(labels, TextColumn) and labels.originals:
         originals = {w: labels.originals[w] for w in sorted(labels.held()) if w in labels.originals}

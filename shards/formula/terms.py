@@ -114,10 +114,13 @@ class Formula:
     def names_by_factor(self, term: Term) -> list[list[str]]:
         return [self.factors[at].names(full=at in term.full) for at in term.factors]
 
+    def name_of(self, term: Term) -> str:
+        """Without levels, which may be rare."""
+        return ":".join(self.factors[at].name for at in term.factors)
+
     def term_of_each_feature(self) -> list[str]:
-        """Names without levels, which may be rare."""
         return [
-            ":".join(self.factors[at].name for at in term.factors)
+            self.name_of(term)
             for term in self.terms
             for _ in range(math.prod(map(len, self.names_by_factor(term))))
         ]

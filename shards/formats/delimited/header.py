@@ -42,7 +42,12 @@ def find_header(
             f"{source}: line {top.line} is a cell short, as R's write.table writes a header, so "
             "its names were given to the columns after the first.",
         )
-    named = _is_header(top, body, width, style, source) if given is None else given
+    named, doubtful = given, False
+    if given is None:
+        columns = [[row[index] for row in body[:200]] for index in range(width)]
+        numeric = [index for index in range(width) if _is_mostly_numbers(columns[index], style)]
+        named = _is_header(top, columns, numeric, style, source)
+        doubtful = named and _evidence(top.cells[:width], columns, numeric, style) < 2
     if not named and given is None:
         refuse_if_header_twice(rows[start:], width, style, source)
 
@@ -54,7 +59,6 @@ def find_header(
     if titles:
         notes += (f"{source}: the text above line {top.line} was taken for a title, and skipped.",)
     if named:
-        doubtful = given is None and _evidence(top.cells[:width], body[:200], style) < 2
         return Header(_without_hash(top.cells)[:width], top.last_line + 1, notes, doubtful)
     if above and above[-1].is_comment and given is None:  # as numpy.savetxt writes a header
         names = _without_hash(above[-1].cells, drop_empty=True)
@@ -120,14 +124,17 @@ def _without_hash(cells: Sequence[str], drop_empty: bool = False) -> tuple[str, 
 
 
 def _is_header(
-    top: Record, body: Sequence[Sequence[str]], width: int, style: NumberStyle, source: str
+    top: Record,
+    columns: Sequence[Sequence[str]],
+    numeric: list[int],
+    style: NumberStyle,
+    source: str,
 ) -> bool:
+    width = len(columns)
     cells = top.cells[:width]
     values = [style.read(cell) for cell in cells]
-    if not body:
+    if not any(columns):
         return all(value is None for value in values)
-    columns = [[row[index] for row in body[:200]] for index in range(width)]
-    numeric = [index for index in range(width) if _is_mostly_numbers(columns[index], style)]
     words = [index for index in numeric if values[index] is None]
     numbers = [value for i in numeric if (value := values[i]) is not None and not math.isnan(value)]
 
@@ -164,7 +171,9 @@ def _is_header(
     )
 
 
-def _evidence(cells: Sequence[str], body: Sequence[Sequence[str]], style: NumberStyle) -> int:
+def _evidence(
+    cells: Sequence[str], columns: Sequence[Sequence[str]], numeric: list[int], style: NumberStyle
+) -> int:
     """The columns whose top cell looks like a name, less those where it looks like the others."""
     if [cell.strip() for cell in cells] == [str(index) for index in range(len(cells))]:
         return len(cells)
@@ -172,11 +181,10 @@ def _evidence(cells: Sequence[str], body: Sequence[Sequence[str]], style: Number
     for index, cell in enumerate(cells[:_MOST_WEIGHED]):
         if style.read(cell) is not None or not any(map(str.isalpha, cell)):
             continue
-        column = [row[index] for row in body]
-        if _recurs(cell, column):
+        if _recurs(cell, column := columns[index]):
             score -= 1
         else:
-            score += _is_mostly_numbers(column, style) or len(set(column)) <= len(column) / 2
+            score += index in numeric or len(set(column)) <= len(column) / 2
     return score
 
 
