@@ -9,7 +9,8 @@ from anylag.optim.linear import EmptyCost, LinearCost
 from anylag.optim.losses import RowLoss
 from anylag.runs.analysis import baseline_of
 from anylag.runs.problem import Problem
-from anylag.shards import Encoded, Shard, event_times, strata_of
+from anylag.shards import Encoded, Shard, event_times, strata_of, time_rounding
+from anylag.shards.features.ties import TimeRounding
 
 
 def cost_of(
@@ -37,8 +38,10 @@ def _cox_cost(
     totals, own, rows = problem.totals, shard.annotations, shard.rows
     assert totals is not None and own.events is not None
     shared = totals.event_times is not None
+    rounding = totals.time_rounding if shared else time_rounding(shard)
+    rounding = rounding or TimeRounding()  # a saved plan may lack it
     # A site without events has no risk set. One that nobody reaches gives its answers their shapes.
-    times = totals.event_times or event_times(shard) or {"": np.array([np.inf])}
+    times = totals.event_times or event_times(shard, rounding) or {"": np.array([np.inf])}
     baseline, features, labels = (
         baseline_of(problem, times),
         np.zeros((0, problem.width)),
@@ -55,6 +58,6 @@ def _cox_cost(
         np.zeros(rows) if own.offsets is None else own.offsets,
         own.events > 0,
         np.zeros(rows, np.uint8) if folds is None else folds,
-        baseline.place(strata, labels),
+        baseline.place(strata, rounding.reach(labels)),
     )
     return CoxCost(cohort, baseline, shared=shared)

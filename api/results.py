@@ -1,7 +1,9 @@
 """What `solve` returns, and `load` reads back."""
 
+import math
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -75,7 +77,7 @@ class Result(Report):
 
     def summary(self) -> FitSummary:
         """The table of estimates. Print it, show it in a notebook, or `save` it as CSV or HTML."""
-        return FitSummary(self, self._fitted)
+        return FitSummary(_with_site_errors(self, None), self._fitted)
 
     @property
     def _fitted(self) -> Model:
@@ -144,10 +146,22 @@ def result_of(outcome: "Outcome") -> Result:
         warnings.warn(message, DataWarning, stacklevel=3)
     for message in outcome.fit_warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
-    return Result(**vars(outcome.report), trace=tuple(outcome.trace), _model=outcome.model)
+    return _as_result(outcome.report, outcome.trace, outcome.model)
 
 
 def load(folder: str | PathLike[str]) -> Result:
     """Read a run's folder, or an agent's state folder."""
     report, model = read_result(Path(folder))
-    return Result(**vars(report), trace=tuple(read_trace(Path(folder))), _model=model)
+    return _as_result(report, read_trace(Path(folder)), model)
+
+
+def _as_result(report: Report, trace: Sequence[TracePoint], model: Model | None) -> Result:
+    """A site's own term gets NaN as its error, so that code that formats errors still works."""
+    return Result(**vars(_with_site_errors(report, math.nan)), trace=tuple(trace), _model=model)
+
+
+def _with_site_errors(report: Report, error: float | None) -> Report:
+    if not (inference := report.inference):
+        return report
+    terms = (replace(t, std_error=error) if t.is_sites_own else t for t in inference.terms)
+    return replace(report, inference=replace(inference, terms=tuple(terms)))

@@ -69,13 +69,13 @@ def check_analysis(problem: Problem) -> None:
     if problem.loss == "cox" and not totals.events:
         raise InputError("No row has an event, so there is nothing to fit. Check --event.")
     if totals.event_times is None:
-        if (
-            problem.loss == "cox"
-            and problem.space
-            and (own := problem.space.formula)
-            and own.has_site
-        ):
-            raise InputError("A site's own baseline absorbs site(). Pass --baseline shared.")
+        formula = problem.space.formula if problem.space and problem.loss == "cox" else None
+        if formula and formula.has_site_effects:
+            raise InputError(
+                "A site's own baseline absorbs site() as a term, so leave it out. Products such as "
+                "x:site() may stay. Hazard ratios between the sites need another model, with "
+                "--baseline shared."
+            )
         return
     times = sum(map(len, totals.event_times.values()))
     if times * moment_count(size, 2) > MAX_RISK_ENTRIES:

@@ -42,8 +42,6 @@ def _with_the_formula(settings: "Settings") -> Iterator[str]:
         yield f"--formula has the label {formula.label}. Leave out --label."
     if len(formula.response) > 1 and settings.loss_kind.classifies:
         yield "A function of the label needs a loss for numbers, such as --loss squared."
-    if formula.has_site and settings.error_kind == "site":
-        yield "With site() as a term each site's score sums to zero, so --errors site would be 0."
 
 
 def _with_errors(settings: "Settings") -> Iterator[str]:

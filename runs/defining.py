@@ -9,6 +9,7 @@ import numpy as np
 from anylag.common.arrays import MAX_COEFFICIENTS, Vector
 from anylag.common.errors import InputError
 from anylag.common.text import quote
+from anylag.optim.inference.errors import ErrorKind
 from anylag.optim.inference.validation import Path
 from anylag.runs.analysis import check_analysis
 from anylag.runs.options import LossName, flag
@@ -182,11 +183,11 @@ def _linear_problem(
     totals: Totals | None,
 ) -> Problem:
     loss, positive = _choose_loss(settings, space)
-    sites = {name: held for name, held in held_by.items() if held.rows}
+    sites = {name: held.summary for name, held in held_by.items() if held.summary and held.rows}
     intercept = settings.intercept and loss != "cox"
     if formula := settings.parsed_formula:
         intercept &= formula.intercept
-        space = with_formula(space, formula, list(sites), has_constant=intercept or loss == "cox")
+        space = with_formula(space, formula, sites, has_constant=intercept or loss == "cox")
         check_width(space)
     named = {role: getattr(settings, role) for role in ("offset", "exposure")}
     offsets = {role: name_in(space.layout, name) for role, name in named.items() if name}
@@ -208,9 +209,15 @@ def _linear_problem(
         totals=totals,
         class_weights=_balanced(totals.class_weights, space.classes, positive) if totals else (),
         sites=len(sites),
-        errors=settings.error_kind,
+        errors=_error_kind(settings, totals),
         path=_path(settings),
     )
+
+
+def _error_kind(settings: Settings, totals: Totals | None) -> ErrorKind | None:
+    """As in R's coxph, weights that are no counts of rows make the default errors robust."""
+    by_default = settings.error_kind and settings.errors is None
+    return "robust" if by_default and totals and totals.has_fractions else settings.error_kind
 
 
 def _path(settings: Settings) -> Path | None:

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from anylag.optim.inference.errors import ErrorKind, Estimates
 from anylag.runs.analysis import reference_levels
 from anylag.runs.problem import Problem
+from anylag.shards.formula.terms import Term as FormulaTerm
 
 INTERCEPT = "Intercept"
 LEVEL = 0.95
@@ -25,6 +27,8 @@ class Term:
     """Wald's 95% interval."""
     note: str | None = None
     """Why there is no estimate: aliased, or separated."""
+    is_sites_own: bool = False
+    """Errors clustered by site say nothing of a coefficient that one site determines."""
 
 
 @dataclass(frozen=True)
@@ -60,15 +64,15 @@ def tabulate(estimates: Estimates, problem: Problem, sites: tuple[SiteRows, ...]
     prefixes = [f"{name}: " for name in problem.space.classes[1:]] if problem.outputs > 1 else [""]
     # A model that fits every row leaves nothing to measure the errors by.
     has_errors = spare > 0 or (problem.errors == "model" and not loss.has_dispersion)
-    terms = tuple(
-        _term(prefix + names[at], output * len(names) + at, estimates, df, has_errors)
-        for output, prefix in enumerate(prefixes)
-        for at in shown
-    )
+    sites_own, terms = _sites_own(problem), []
+    for (output, prefix), at in product(enumerate(prefixes), shown):
+        term = _term(prefix + names[at], output * len(names) + at, estimates, df, has_errors)
+        withheld = sites_own and sites_own[at] and not term.note
+        terms.append(Term(term.name, term.estimate, is_sites_own=True) if withheld else term)
     likelihood, parameters = estimates.log_likelihood, estimates.rank + loss.has_dispersion
     return Inference(
         problem.errors,
-        terms,
+        tuple(terms),
         problem.space.rows,
         estimates.deviance,
         likelihood,
@@ -79,6 +83,18 @@ def tabulate(estimates: Estimates, problem: Problem, sites: tuple[SiteRows, ...]
         problem.totals.events if problem.totals and problem.loss == "cox" else None,
         sites,
     )
+
+
+def _sites_own(problem: Problem) -> list[bool]:
+    """For each feature and then the intercept, or empty. A site's score along these is zero."""
+    formula = problem.space.formula if problem.space else None
+    if not (formula and formula.has_site and problem.errors == "site"):
+        return []
+    return [
+        is_own
+        for term in (*formula.terms, FormulaTerm(()))
+        for is_own in [formula.belongs_to_one_site(term)] * formula.width_of(term)
+    ]
 
 
 def _term(name: str, at: int, estimates: Estimates, df: int | None, has_errors: bool) -> Term:

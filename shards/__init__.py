@@ -24,6 +24,7 @@ from anylag.shards.features.totals import (
     pool_totals,
     strata_of,
     take_totals,
+    time_rounding,
 )
 from anylag.shards.formats.detection import read_table
 from anylag.shards.formats.in_memory import table_from_arrays
@@ -76,6 +77,7 @@ __all__ = [
     "summarise_features",
     "table_from_arrays",
     "take_totals",
+    "time_rounding",
     "truth_of",
     "with_formula",
 ]

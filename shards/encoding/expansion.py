@@ -27,7 +27,7 @@ def expand(
     def coded(factor: Factor, full: bool) -> list[Entry]:
         if not factor.is_categorical:
             try:
-                return list(enumerate(basis(factor, numbers)))
+                return list(enumerate(basis(factor, numbers, full=full)))
             except Undefined:  # of a centred or filled value, so no cell is to blame
                 raise InputError(
                     f"{factor.name} has no finite value in some rows. Change the formula."

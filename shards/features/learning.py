@@ -1,21 +1,25 @@
 """What a formula learns from all sites' rows: levels, references, centres and boundary knots."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from anylag.common.errors import InputError
 from anylag.common.names import list_names
 from anylag.common.text import quote
 from anylag.shards.cells import MISSING_CATEGORY, plain_number
+from anylag.shards.column_layout import ColumnLayout
+from anylag.shards.features.agreement import _is_true_or_false, respelled
 from anylag.shards.features.space import ColumnStatistics, FeatureSpace
 from anylag.shards.features.spelling import match_words, name_in
+from anylag.shards.features.summary import Summary
 from anylag.shards.formula.parsing import parse_formula
 from anylag.shards.formula.terms import Expression, Factor, Formula, Term
 
 
 def with_formula(
-    space: FeatureSpace, formula: Formula, sites: Sequence[str], *, has_constant: bool
+    space: FeatureSpace, formula: Formula, sites: Mapping[str, Summary], *, has_constant: bool
 ) -> FeatureSpace:
     """`has_constant` says that an intercept or a baseline hazard absorbs a reference level."""
     if formula.all_but is not None:
@@ -23,7 +27,8 @@ def with_formula(
         mentioned = [step.column for _, step in formula.each_step()]
         spelled = {name_in(space.layout, name): name for name in reversed(mentioned)}
         formula = parse_formula(formula.text, tuple(spelled.get(name, name) for name in columns))
-    factors = tuple(_agreed(factor, space, sites) for factor in formula.factors)
+    truths = _truth_columns(sites.values(), space.layout)
+    factors = tuple(_agreed(factor, space, list(sites), truths) for factor in formula.factors)
     terms = _coded(formula.terms, factors, has_constant)
     return replace(space, formula=replace(formula, factors=factors, terms=terms))
 
@@ -79,7 +84,23 @@ def _with_sound_knots(factor: Factor) -> Factor:
     return factor
 
 
-def _agreed(factor: Factor, space: FeatureSpace, sites: Sequence[str]) -> Factor:
+def _truth_columns(summaries: Collection[Summary], layout: ColumnLayout) -> set[str]:
+    """Those that some site writes as true and false, and in which no site has other numbers."""
+    alike = [summary.renamed(respelled(summary.layout, layout)) for summary in summaries]
+    return {
+        name
+        for name in {name for summary in alike for name in summary.survey.truth_columns}
+        if all(
+            name in summary.numeric_columns
+            and (summary.is_blank(name) or _is_true_or_false(summary, name, True))
+            for summary in alike
+        )
+    }
+
+
+def _agreed(
+    factor: Factor, space: FeatureSpace, sites: Sequence[str], truths: Collection[str]
+) -> Factor:
     if factor.kind == "site":
         return _with_levels(factor, sorted(sites), {})
     steps = (
@@ -89,6 +110,9 @@ def _agreed(factor: Factor, space: FeatureSpace, sites: Sequence[str]) -> Factor
     factor = replace(factor, steps=tuple(steps))
     if factor.kind in ("column", "category") and factor.steps[0].column in space.categories:
         return _with_levels(replace(factor, kind="category"), *space.words(factor.steps[0].column))
+    is_plain = factor.kind in ("column", "number") and len(factor.steps) == 1
+    if is_plain and factor.steps[0].column in truths:
+        return replace(factor, kind="truth")
     return replace(factor, kind="number") if factor.kind == "column" else _with_sound_knots(factor)
 
 
@@ -117,12 +141,16 @@ def _coded(
 ) -> tuple[Term, ...]:
     """R's rule: a category drops its reference level if an earlier term covers the rest."""
     coded: list[Term] = []
-    for term in terms:
+    earlier: dict[int, set[int]] = defaultdict(set)
+    """For each factor, the places of the terms so far that have it."""
+    for place, term in enumerate(terms):
         full = []
-        for at in (own for own in term.factors if factors[own].is_categorical):
-            rest = set(term.factors) - {at}
-            if not has_constant or (rest and not any(rest <= set(t.factors) for t in coded)):
+        for at in (at for at in term.factors if factors[at].has_reference):
+            rest = [earlier[other] for other in term.factors if other != at]
+            if not has_constant or (rest and not set.intersection(*sorted(rest, key=len))):
                 full.append(at)
             has_constant = True
         coded.append(Term(term.factors, tuple(full)))
+        for at in term.factors:
+            earlier[at].add(place)
     return tuple(coded)

@@ -11,6 +11,7 @@ from anylag.shards.cells import sorted_words
 from anylag.shards.columns import TextColumn
 from anylag.shards.features.shard import Shard
 from anylag.shards.features.spelling import unite
+from anylag.shards.features.ties import TimeRounding
 from anylag.shards.narrowing import Array
 from anylag.shards.options import Selection
 
@@ -27,6 +28,10 @@ class Totals:
     event_times: dict[str, Vector] | None = None
     """By stratum. Only for a baseline hazard that is shared."""
     strata_spellings: dict[str, str] = field(default_factory=dict)
+    time_rounding: TimeRounding | None = None
+    """Of the times behind `event_times`."""
+    has_fractions: bool = False
+    """Whether some weight of a Cox model is no whole number, and so no count of rows."""
 
 
 def take_totals(shard: Shard, selection: Selection) -> Totals | None:
@@ -40,7 +45,8 @@ def take_totals(shard: Shard, selection: Selection) -> Totals | None:
         sums = np.bincount(labels.codes, own.weights, len(labels.words)).tolist()
         by_class = {w: float(n) for w, n in sorted(zip(labels.words, sums, strict=True)) if n}
     folds = assign_folds(shard, selection)
-    shared = selection.event and (selection.baseline or ("site" if shard.is_site else "shared"))
+    baseline = selection.baseline or ("site" if shard.is_site else "shared")
+    rounding = time_rounding(shard) if selection.event and baseline == "shared" else None
     return Totals(
         float(shard.rows if own.weights is None else own.weights.sum()),
         own.weights is not None,
@@ -48,7 +54,10 @@ def take_totals(shard: Shard, selection: Selection) -> Totals | None:
         by_class,
         () if folds is None else tuple(np.bincount(folds, minlength=selection.folds).tolist()),
         0 if own.events is None else int(own.events.sum()),
-        event_times(shard) if shared == "shared" else None,
+        # All of them, since only all sites' times show which are tied.
+        event_times(shard, TimeRounding()) if rounding else None,
+        time_rounding=rounding,
+        has_fractions=bool(selection.event and own.weights is not None and (own.weights % 1).any()),
     )
 
 
@@ -72,13 +81,20 @@ def strata_of(shard: Shard) -> TextColumn:
     return TextColumn(np.zeros(shard.rows, np.int32), ("",)) if strata is None else strata
 
 
-def event_times(shard: Shard) -> dict[str, Vector]:
+def time_rounding(shard: Shard) -> TimeRounding:
+    assert not isinstance(shard.labels, TextColumn)
+    return TimeRounding.of(shard.labels)
+
+
+def event_times(shard: Shard, rounding: TimeRounding) -> dict[str, Vector]:
+    """By stratum, without those that are tied with an earlier one."""
     strata, events, times = strata_of(shard), shard.annotations.events, shard.labels
     assert events is not None and not isinstance(times, TextColumn)
     codes, times = np.unique(np.stack([strata.codes, times])[:, events > 0], axis=1)
     held, starts = np.unique(codes.astype(np.intp), return_index=True)
     parts = zip(held.tolist(), np.split(times, starts[1:]), strict=False)
-    return dict(sorted(((strata.words[at], own) for at, own in parts), key=lambda pair: pair[0]))
+    by_stratum = {strata.words[at]: rounding.distinct(part) for at, part in parts}
+    return {name: by_stratum[name] for name in sorted(by_stratum)}
 
 
 def pool_totals(
@@ -92,6 +108,8 @@ def pool_totals(
     spellings, parts = unite([list(times) for times in shared]), dict[str, list[Vector]]()
     for stratum, times in (entry for own in shared for entry in own.items()):
         parts.setdefault(spellings.get(stratum, stratum), []).append(times)
+    rounding = TimeRounding.widest(site.time_rounding or TimeRounding() for site in each)
+    times_of = {k: rounding.distinct(np.concatenate(parts[k])) for k in sorted_words(parts)}
     return Totals(
         sum(own.weight for own in each),
         any(own.weighted for own in each),
@@ -99,6 +117,8 @@ def pool_totals(
         dict(by_class),
         tuple(map(sum, zip(*(own.fold_rows for own in each), strict=False))),
         sum(own.events for own in each),
-        {k: np.unique(np.concatenate(parts[k])) for k in sorted_words(parts)} if shared else None,
+        times_of if shared else None,
         spellings,
+        rounding if shared else None,
+        any(site.has_fractions for site in each),
     )

@@ -61,10 +61,12 @@ def evaluate(steps: Expression, columns: Mapping[str, Array], name: str) -> Arra
 
 
 @np.errstate(all="ignore")
-def basis(factor: Factor, columns: Mapping[str, Array]) -> list[Array]:
-    """A numeric factor's columns. The splines are those of R's bs and ns."""
+def basis(factor: Factor, columns: Mapping[str, Array], *, full: bool) -> list[Array]:
+    """The columns of a factor that is stored as numbers. The splines are R's bs and ns."""
     x = evaluate(factor.steps, columns, factor.name)
-    if factor.kind in ("column", "number"):
+    if factor.kind == "truth" and full:
+        return [1 - x.astype(np.float64), x]
+    if factor.kind in ("column", "truth", "number"):
         return [x]
     x = x.astype(np.float64)
     if factor.kind == "poly":

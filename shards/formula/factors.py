@@ -26,14 +26,6 @@ _BASES = {
     "ns": ("knots", "Boundary.knots"),
 }
 _KNOWN = f"The functions are I, C, site, date, {', '.join(_UNARY)}, poly, bs and ns."
-_HINTS = {
-    "offset": "Name the column with --offset, or with --exposure for its logarithm.",
-    "Surv": "Write the time alone, and name the event's column with --event.",
-    "strata": "Name the column with --strata.",
-    "cluster": "Use --errors site.",
-    "relevel": 'Write C(column, ref="level").',
-    "Treatment": 'Write C(column, ref="level").',
-}
 
 
 def read_factor(tokens: Sequence[Token]) -> Factor:
@@ -55,7 +47,13 @@ class _Reader:
         )
         try:
             return self._factor(ast.parse(" ".join(words), mode="eval").body)
-        except (SyntaxError, RecursionError, MemoryError):
+        except (RecursionError, MemoryError):
+            raise self._error("is too long, or nested too deeply.") from None
+        except SyntaxError as error:
+            if "too many nested" in error.msg:
+                raise self._error("is nested too deeply.") from None
+            if any(token.text == ":" for token in self._tokens):
+                raise self._error("has a : inside a function, which is not supported.") from None
             raise self._error("cannot be read. Check its signs and brackets.") from None
 
     def _factor(self, node: ast.expr) -> Factor:
@@ -68,9 +66,11 @@ class _Reader:
         steps = self._with_a_column(subject)
         if function in ("C", "factor"):
             if len(steps) > 1 or steps[0].operation != "column":
-                raise self._error("must name a plain column.")
-            chosen = (canonical_class(self._constant(given["ref"])),) if given else ()
-            return Factor(steps[0].column, "category", steps, chosen)
+                raise self._error("is not supported. A category must be a plain column.")
+            chosen = [self._constant(reference) for reference in given.values()]
+            if any(isinstance(reference, list) for reference in chosen):
+                raise self._error("lists levels, which is not supported. Give one, as ref=.")
+            return Factor(steps[0].column, "category", steps, tuple(map(canonical_class, chosen)))
         return self._basis(function, steps, {k: self._constant(v) for k, v in given.items()})
 
     def _basis(self, function: str, steps: Expression, given: dict[str, Any]) -> Factor:
@@ -107,6 +107,8 @@ class _Reader:
                 return (Step("column", token.value),)
             case ast.Name() if isinstance(number := self._constant(node), float):
                 return (Step("number", numbers=(number,)),)
+            case ast.UnaryOp(op=ast.UAdd()):
+                return self._steps(node.operand)
             case ast.UnaryOp(op=ast.USub()):
                 return *self._steps(node.operand), Step("negate")
             case ast.BinOp() if type(node.op) in _SIGNS:
@@ -123,7 +125,7 @@ class _Reader:
         if function in (*_BASES, "site"):
             raise self._error(f"cannot hold {function}() like that. It is a factor of its own.")
         if function not in (*_UNARY, "I", "date"):
-            raise self._error(f"uses the unknown {function}(). {_HINTS.get(function, _KNOWN)}")
+            raise self._error(f"uses {function}(), which is not supported. {_KNOWN}")
         subject, given = self._arguments(node, ("format",) * (function == "date"))
         steps = self._steps(subject)
         if function != "date":
@@ -142,11 +144,8 @@ class _Reader:
         for keyword in node.keywords:
             given[self._tokens[int(keyword.arg[1:])].value if keyword.arg else ""] = keyword.value
         if not 1 <= len(node.args) <= 1 + places or not given.keys() <= set(names):
-            for own in (*node.args[1:], *given.values()):
-                if hint := _HINTS.get(self._function(own)):
-                    raise self._error(f"is not understood. {hint}")
             others = "".join(f", {name}=" for name in names)
-            raise self._error(f"has other arguments than {self._function(node)}(x{others}).")
+            raise self._error(f"is not supported. Its form is {self._function(node)}(x{others}).")
         return node.args[0], given
 
     def _constant(self, node: ast.expr) -> Any:
@@ -163,8 +162,7 @@ class _Reader:
                 return [self._constant(item) for item in node.elts]
             case ast.Call() if self._function(node) == "c" and not node.keywords:
                 return [self._constant(item) for item in node.args]
-        hint = _HINTS.get(self._function(node), "")
-        raise self._error(f"needs plain values as its options. {hint}".rstrip())
+        raise self._error("computes an option, which is not supported. Give plain values.")
 
     def _function(self, node: ast.expr) -> str:
         named = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)

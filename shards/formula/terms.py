@@ -39,8 +39,11 @@ Expression: TypeAlias = tuple[Step, ...]
 @dataclass(frozen=True)
 class Factor:
     name: str
-    kind: Literal["column", "category", "site", "number", "poly", "bs", "ns"]
-    """A bare column becomes a category or a number once the sites have shown which it is."""
+    kind: Literal["column", "category", "site", "truth", "number", "poly", "bs", "ns"]
+    """A bare column becomes a category, a truth value or a number once the sites have shown which.
+
+    A truth value is stored as 0 or 1, and coded as a category whose reference is false.
+    """
     steps: Expression = ()
     levels: tuple[str, ...] = ()
     """The reference comes first. Until they are agreed, this holds only a chosen reference."""
@@ -61,13 +64,19 @@ class Factor:
         return self.kind in ("category", "site")
 
     @property
+    def has_reference(self) -> bool:
+        return self.is_categorical or self.kind == "truth"
+
+    @property
     def is_pending(self) -> bool:
         return self.kind in ("bs", "ns") and not self.boundary
 
     def names(self, *, full: bool) -> list[str]:
         if self.is_categorical:
             return [f"{self.name}={level}" for level in self.levels[not full :]]
-        if self.kind in ("column", "number"):
+        if self.kind == "truth" and full:
+            return [f"{self.name}=False", f"{self.name}=True"]
+        if self.kind in ("column", "truth", "number"):
             return [self.name]
         count = len(self.knots) + (1 if self.kind == "ns" else self.degree)
         return [f"{self.name}[{number}]" for number in range(1, count + 1)]
@@ -104,8 +113,33 @@ class Formula:
         return any(factor.kind == "site" for factor in self.factors)
 
     @property
+    def has_site_effects(self) -> bool:
+        """Whether site() is a term by itself."""
+        return any([self.factors[at].kind for at in t.factors] == ["site"] for t in self.terms)
+
+    @property
     def width(self) -> int:
-        return sum(math.prod(map(len, self.names_by_factor(term))) for term in self.terms)
+        return sum(map(self.width_of, self.terms))
+
+    def width_of(self, term: Term) -> int:
+        return math.prod(map(len, self.names_by_factor(term)))
+
+    def belongs_to_one_site(self, term: Term) -> bool:
+        """Whether each of its coefficients is some site's own. `Term(())` is the intercept.
+
+        Beside x:site(), that holds for x too: it is then the first site's slope.
+        """
+
+        def numbers(other: Term) -> set[int]:
+            return {at for at in other.factors if not self.factors[at].has_reference}
+
+        by_site = (
+            t for t in self.terms if any(self.factors[at].kind == "site" for at in t.factors)
+        )
+        return any(
+            numbers(term) == numbers(other) and set(term.factors) <= {*other.factors, *term.full}
+            for other in by_site
+        )
 
     def each_step(self) -> Iterator[tuple[Factor, Step]]:
         """Those that read a column."""
@@ -119,11 +153,7 @@ class Formula:
         return ":".join(self.factors[at].name for at in term.factors)
 
     def term_of_each_feature(self) -> list[str]:
-        return [
-            self.name_of(term)
-            for term in self.terms
-            for _ in range(math.prod(map(len, self.names_by_factor(term))))
-        ]
+        return [self.name_of(term) for term in self.terms for _ in range(self.width_of(term))]
 
     def each_feature_name(self) -> Iterator[str]:
         """As in R, a term's first factor varies fastest."""
