@@ -9,12 +9,13 @@ from pathlib import Path
 from anylag.agent.contents import count_values, kind_of
 from anylag.agent.core import Agent
 from anylag.agent.ending import Ending
-from anylag.agent.requests import in_words
+from anylag.agent.requests import in_words, options_of
 from anylag.common.errors import RunError
 from anylag.common.files import append_line
 from anylag.protocol import messages as wire
 from anylag.protocol.newton_messages import Answer, Question
 from anylag.protocol.node import COORDINATOR
+from anylag.protocol.secure.messages import Tally
 
 AUDIT_FILE = "audit.jsonl"
 FORMAT = 1
@@ -77,11 +78,17 @@ class AuditLog:
         append_line(self._path, json.dumps(entry))
 
     def _note_request(self, request: wire.Request) -> None:
+        """The set-up's masked sums come in several requests, so each set of keys is noted once."""
+        keys = request.mask_keys if isinstance(request, wire.Define | Tally) else ()
+        if isinstance(request, Tally) and keys in self._noted:
+            return
         if words := in_words(request):
-            fit = f"Fit {self._about['fit']} asks" if self._about.get("fit") else "Asked"
-            self._say(f"{fit} for {words}.")
-            keys = request.mask_keys if isinstance(request, wire.Define) else ()
-            self.write("asked", request=words, **({"mask_keys": keys} if keys else {}))
+            if not isinstance(request, Tally | wire.Plan):
+                fit = f"Fit {self._about['fit']} asks" if self._about.get("fit") else "Asked"
+                self._say(f"{fit} for {words}.")
+            details = {"options": options_of(request), "mask_keys": keys}
+            self.write("asked", request=words, **{k: v for k, v in details.items() if v})
+            self._noted.add(keys)
 
     def _note_message(self, agent: Agent, recipient: str, message: object) -> None:
         """A message like an earlier one of this fit is only counted."""

@@ -187,7 +187,7 @@ class Agent:
             if self.iteration:
                 self.iteration.inquire(request, now)
             return
-        if self.source.policy and not isinstance(request, wire.Plan):
+        if self.source.policy:
             self.requests.append(request)
         if isinstance(request, wire.Define):
             self.on_cores(request.cores)

@@ -21,6 +21,7 @@ from anylag.shards import (
 from anylag.shards.disclosure import rules
 from anylag.shards.disclosure.access import check_access, with_names_of
 from anylag.shards.disclosure.counts import Counts, column_counts, feature_counts
+from anylag.shards.disclosure.leverage import centred_on_a_row, own_leverages
 from anylag.shards.disclosure.listing import ColumnDescription, list_columns
 from anylag.shards.disclosure.policy import Policy
 from anylag.shards.disclosure.redaction import (
@@ -95,6 +96,9 @@ class GuardedRows(Rows):
     def check_totals(self, own: Mapping[str, Counts], totals: Mapping[str, Vector]) -> None:
         rules.check_counts(self.policy, own, totals if self._pools else None)
 
+    def check_pooled_leverages(self, leverages: Vector) -> None:
+        rules.check_leverages(self.policy, leverages, "among all sites' rows")
+
     def _take_up(self, selection: Selection) -> None:
         policy = self.policy
         if isinstance(self.data, Table):
@@ -120,6 +124,12 @@ class GuardedRows(Rows):
                 counts = feature_counts(shard, space, encoded, name)
                 rules.check_counts(policy, counts, advice=self._advice)
             rules.check_terms(policy, shard, space.formula, encoded.matrix)
+        if policy.min_count > 1:
+            judged, centre = centred_on_a_row(encoded.matrix)
+            leverages = own_leverages(self.design(judged, 1.0, centre))
+            self.in_doubt = rules.singles_a_row_out(policy, leverages)
+            if not self._pools:
+                rules.check_leverages(policy, leverages, "here", self._advice)
         return encoded
 
     def _rows_in(self, space: FeatureSpace) -> int:

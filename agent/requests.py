@@ -1,12 +1,32 @@
-"""What the coordinator asks, in words for a site's own user."""
+"""What the coordinator asks, for a site's own user and its audit log."""
+
+import dataclasses
+from typing import Any
 
 from anylag.common.names import counted, list_names
-from anylag.protocol.messages import Define, Describe, Request
+from anylag.common.records import to_plain
+from anylag.protocol.messages import Define, Describe, Plan, Request
+from anylag.protocol.secure.messages import Tally
 from anylag.protocol.study_messages import ListColumns
 from anylag.runs.options import flag
+from anylag.runs.problem import Problem
 from anylag.shards import Selection
 
-_ONE_COLUMN = ("weights", "offset", "exposure", "event", "fold")
+# A field that is not named here is an option, so that a new one is logged unasked.
+_NO_OPTIONS = (
+    *("serial", "clock", "cores", "basis", "mask_keys", "seconds_left", "impairments"),
+    *("space", "totals", "divisor", "centre", "start", "intercepts", "workload", "neighbours"),
+)
+_SELECTING = (
+    *("weights", "offset", "exposure", "event", "fold", "ignore", "categorical", "strata"),
+    *("missing", "folds", "seed", "baseline"),
+)
+_DEFINING = ("positive", "l2", "l1", "lower", "upper", "huber_delta", "power", "ties")
+
+
+def options_of(request: Request) -> dict[str, Any]:
+    """All that it asks for, without what was derived from the sites' own figures."""
+    return _fields(request) if isinstance(request, Describe | Define | Plan) else {}
 
 
 def in_words(request: Request) -> str | None:
@@ -17,13 +37,24 @@ def in_words(request: Request) -> str | None:
         manner = "with secure sums" if request.secure else "without secure sums"
         sites = counted(request.sites, "site")
         return f"{_selection(request.selection)}, among {sites}, by {request.method}, {manner}"
+    if isinstance(request, Tally):
+        return f"masked sums for the set-up, among {counted(len(request.mask_keys), 'site')}"
     if isinstance(request, Define):
-        problem = request.problem
-        errors = f", with {problem.errors} errors" * bool(problem.errors)
-        return (
-            f"the {problem.loss or 'own'} loss on {counted(problem.dimension, 'parameter')}{errors}"
-        )
-    return None
+        return _problem(request.problem)
+    return "the method's rounds" if isinstance(request, Plan) else None
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    for name in (f.name for f in dataclasses.fields(record) if f.name not in _NO_OPTIONS):
+        value = getattr(record, name)
+        if isinstance(value, Selection | Problem):
+            options |= _fields(value)
+        elif name == "formula" and value:
+            options[name] = value.text
+        else:
+            options[name] = to_plain(value, binary=False)
+    return options
 
 
 def _selection(selection: Selection) -> str:
@@ -31,10 +62,33 @@ def _selection(selection: Selection) -> str:
         subject = selection.formula.text
     else:
         subject = f"{selection.label or 'the last column'} on all other columns"
-    options = {name: getattr(selection, name) for name in _ONE_COLUMN} | {
-        name: list_names(list(getattr(selection, name)))
-        for name in ("ignore", "categorical", "strata")
-    }
-    options |= {"cv": selection.folds, "baseline": selection.baseline}
-    given = [f"{flag(name)} {value}" for name, value in options.items() if value]
-    return f"{subject} ({'; '.join(given)})" if given else subject
+    balanced = ["--class-weight balanced"] if selection.weighs_classes else []
+    return _with_flags(subject, _flags(selection, _SELECTING) + balanced)
+
+
+def _problem(problem: Problem) -> str:
+    subject = f"the {problem.loss or 'own'} loss on {counted(problem.dimension, 'parameter')}"
+    if problem.errors:
+        subject += f", with {problem.errors} errors"
+    flags = _flags(problem, _DEFINING)
+    if path := problem.path:
+        flags.append(f"{flag(path.penalty)} {_shown(path.values) or 'auto'}")
+    return _with_flags(subject, flags)
+
+
+def _flags(record: Selection | Problem, names: tuple[str, ...]) -> list[str]:
+    """Of those that are set, and not to their default."""
+    values = {name: getattr(record, name) for name in names}
+    return [
+        f"{flag('cv' if name == 'folds' else name)} {_shown(value)}"
+        for name, value in values.items()
+        if value and value != getattr(type(record), name, None)
+    ]
+
+
+def _shown(value: object) -> str:
+    return list_names(list(map(str, value))) if isinstance(value, tuple) else str(value)
+
+
+def _with_flags(subject: str, flags: list[str]) -> str:
+    return f"{subject} ({'; '.join(flags)})" if flags else subject

@@ -159,7 +159,7 @@ class Setup:
         masked = None
         if tallier := self._tallier:
             assert problem.space is not None
-            tallier.require_counts(problem.space)
+            tallier.require_checks(problem.space)
             masked = MaskedSums(tallier.masks, request.mask_keys, problem.outputs, digest(problem))
         cost = self._source.cost(problem, self._agent.name)
         local = LocalProblem(method, problem, cost, self._rows, request.cores, masked)
@@ -173,6 +173,8 @@ def fingerprint(data: DataSummary) -> bytes:
     del holding["mask_key"]
     if holding["totals"] is None:
         del holding["totals"]
+    else:
+        del holding["totals"]["time_rounding"], holding["totals"]["has_fractions"]
     if holding["summary"]:
         del holding["summary"]["survey"]  # its notes name the file, which may have moved
     packer = msgpack.Packer(autoreset=False, default=memoryview)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from anylag.agent.costs import cost_of
-from anylag.common.arrays import Vector
+from anylag.common.arrays import Matrix, Vector
 from anylag.common.errors import InputError, RunError
 from anylag.optim.cost import Cost, LocalCost, UserCost
 from anylag.optim.linear import LinearCost
@@ -26,12 +26,14 @@ from anylag.shards import (
     assign_folds,
     encode,
     select,
+    strata_of,
     summarise,
     summarise_features,
     take_totals,
 )
 from anylag.shards.disclosure.counts import Counts, column_counts, feature_counts
 from anylag.shards.disclosure.identifiers import with_identifier_warnings
+from anylag.shards.disclosure.leverage import WeightedDesign
 from anylag.shards.disclosure.listing import ColumnDescription
 from anylag.shards.disclosure.policy import Policy
 from anylag.shards.disclosure.redaction import outline
@@ -74,6 +76,8 @@ class Rows(Source):
         self.preloads = False
         """Whether to load the kernels while the plan and the neighbours' calls are on their way."""
         self._examined: tuple[FeatureSpace, Encoded] | None = None
+        self.in_doubt = False
+        """Whether the last features single a row out here, so that all sites' rows must decide."""
 
     @property
     def shard(self) -> Shard:
@@ -118,6 +122,18 @@ class Rows(Source):
 
     def check_totals(self, own: Mapping[str, Counts], totals: Mapping[str, Vector]) -> None:
         """Raises if all sites together have too few rows behind a sum."""
+
+    def design(self, matrix: Matrix, unit: float, centre: Vector) -> WeightedDesign:
+        """For the leverage of its rows in these features."""
+        shard, strata = self.shard, None
+        if self.selection.event:
+            strata = np.unique(strata_of(shard).codes, return_inverse=True)[1]
+        weights = shard.annotations.weights
+        weights = np.ones(shard.rows) if weights is None else weights
+        return WeightedDesign(matrix, unit, centre, weights, strata)
+
+    def check_pooled_leverages(self, leverages: Vector) -> None:
+        """Raises if a row stands out even among all sites' rows."""
 
     def cost(self, problem: Problem, name: str) -> LocalCost:
         assert problem.space is not None

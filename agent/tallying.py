@@ -1,5 +1,7 @@
 """A site's terms of the set-up's sums, under secure sums. coordinator/pooling.py asks for them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from anylag.agent.source import Rows
@@ -13,6 +15,7 @@ from anylag.protocol.secure.messages import Tallied, Tally
 from anylag.runs.problem import Problem
 from anylag.shards import FeatureSpace, TextColumn, align, summarise_features, take_totals
 from anylag.shards.disclosure.counts import Counts
+from anylag.shards.narrowing import take_columns
 
 
 class Tallier:
@@ -24,6 +27,7 @@ class Tallier:
         self._columns_passed: dict[str, Vector] = {}
         """The totals of the columns' counts."""
         self._terms_passed: FeatureSpace | None = None
+        self._leverage_passed: FeatureSpace | None = None
 
     def answer(self, request: Tally, defined: tuple[Problem, LocalCost] | None) -> Tallied:
         figures, keys = self._figures(request, defined), request.mask_keys
@@ -33,7 +37,13 @@ class Tallier:
         sizes = {name: len(own) for name, own in figures.items()}
         return Tallied(sizes, masked, serial=request.serial)
 
-    def require_counts(self, space: FeatureSpace) -> None:
+    def require_checks(self, space: FeatureSpace) -> None:
+        """Before any sum that ties the label to the features."""
+        self._require_counts(space)
+        if self._rows.shard.rows and space != self._leverage_passed:
+            raise RunError("it was asked for sums before their rows' leverage was known")
+
+    def _require_counts(self, space: FeatureSpace) -> None:
         passed = self._columns_passed and (not space.formula or space == self._terms_passed)
         if self._rows.shard.rows and not passed:
             raise RunError("it was asked for sums before their rows were counted")
@@ -53,7 +63,9 @@ class Tallier:
         if request.stage == "means" and space.formula:
             self._check(space, known)
             self._terms_passed = space
-        self.require_counts(space)
+        self._require_counts(space)
+        if request.stage in ("gram", "leverage"):
+            return self._of_design(request)
         if request.stage in ("means", "squares"):
             return self._moments(space, known.get("means") if request.stage == "squares" else None)
         if defined is None:
@@ -62,7 +74,7 @@ class Tallier:
 
     def _note(self, space: FeatureSpace, counts: dict[str, Counts]) -> dict[str, Vector]:
         self._counted = space, counts
-        return {kind: own.rows for kind, own in counts.items()}
+        return {kind: own.terms() for kind, own in counts.items()}
 
     def _check(self, space: FeatureSpace, totals: dict[str, Vector]) -> None:
         if self._counted is None or self._counted[0] != space:
@@ -74,7 +86,9 @@ class Tallier:
         numbers, slots, _, labels = align(shard, space)
         figures: dict[str, Vector] = {}
         if totals := take_totals(shard, selection):
-            figures |= {"weight": np.array([totals.weight]), "events": np.array([totals.events])}
+            figures["weight"], figures["events"], figures["fractions"] = np.array(
+                [[totals.weight], [totals.events], [totals.has_fractions]]
+            )
         if selection.weighs_classes and isinstance(labels, TextColumn):
             places, weights = labels.positions_in(space.classes), shard.annotations.weights
             by_class = np.bincount(places, weights, len(space.classes))
@@ -95,12 +109,27 @@ class Tallier:
             mean, squares = np.append(mean, label[0]), np.append(squares, label[1])
         share = shard.rows / space.rows
         if means is None:
-            return {"means": share * mean}
+            self._leverage_passed = None if self._rows.in_doubt else space
+            return {"means": share * mean, "doubts": np.array([float(self._rows.in_doubt)])}
         return {
             "shifts": share * (mean - means),
             "squares": squares / space.rows + share * (mean - means) ** 2,
             "sites": np.asarray((mean != 0) | (squares > 0), np.float64),
         }
+
+    def _of_design(self, request: Tally) -> dict[str, Vector]:
+        encoded, known = self._rows.encoded(request.space, self._name), request.known
+        matrix = take_columns(encoded.matrix, known["judged"].astype(np.intp))
+        design = self._rows.design(matrix, encoded.unit, known["centre"])
+        design = replace(design, weights=design.weights / known["weight"][0])
+        basis = known["basis"].reshape(matrix.shape[1] + 1, -1) if "basis" in known else None
+        if request.stage == "gram":
+            gram = design.gram(basis)
+            return {"gram": gram[np.triu_indices(len(gram))]}
+        assert basis is not None
+        self._rows.check_pooled_leverages(design.leverages(basis))
+        self._leverage_passed = request.space
+        return {}
 
 
 def _column_moments(matrix: Matrix, name: str) -> tuple[Vector, Vector, Vector]:

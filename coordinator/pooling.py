@@ -1,5 +1,6 @@
 """The set-up under secure sums. Each site sends masked terms, and only their total can be read."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -13,11 +14,13 @@ from anylag.common.names import list_names
 from anylag.coordinator.dialogue import Dialogue
 from anylag.optim.cost import CostProfile
 from anylag.optim.losses import LabelSummary
+from anylag.optim.metric import mirrored
 from anylag.protocol.secure import fixed_point
 from anylag.protocol.secure.masks import FEWEST_SITES, masked_size, uncover
 from anylag.protocol.secure.messages import Stage, Tallied, Tally
 from anylag.runs.problem import DataSummary, Problem
 from anylag.shards import ColumnStatistics, FeatureSpace, Totals, merge_summaries, rough_range
+from anylag.shards.disclosure.leverage import judged_features, orthonormal_basis
 
 Figures = dict[str, Vector]
 
@@ -29,6 +32,8 @@ _SMALLEST = 1e-8  # its square then keeps 22 digits in the fixed point
 class Pooling:
     def __init__(self, held_by: Mapping[str, DataSummary], serial: Callable[[], int]) -> None:
         self._held_by, self._serial = held_by, serial
+        self._weight: float | None = None
+        """Of all rows, once it is known, if they have weights."""
         self._keys = {name: held.mask_key for name, held in held_by.items() if held.rows}
         if not all(held.summary and held.mask_key for held in held_by.values()):
             raise InputError("--secure-sums needs rows of data, not costs of your own.")
@@ -49,13 +54,15 @@ class Pooling:
             return None, fill
         if not sums["weight"][0] > _SMALLEST:
             raise InputError("The weights are too small for secure sums. Rescale them.")
+        self._weight = float(sums["weight"][0])
         by_class = sums.get("class weights", np.zeros(0))
         return replace(
             kinds,
-            weight=float(sums["weight"][0]),
+            weight=self._weight,
             class_weights=dict(zip(space.classes, map(float, by_class), strict=False)),
             fold_rows=tuple(map(int, counts.get("folds", ()))),
             events=int(sums["events"][0]),
+            has_fractions=bool(sums["fractions"][0]),
         ), fill
 
     def statistics(self, space: FeatureSpace) -> Dialogue[ColumnStatistics]:
@@ -75,6 +82,8 @@ class Pooling:
                 f"{_SMALLEST:g}, and of more than rounding. Rescale them, or leave them out."
             )
         deviation[constant] = 0.0
+        if first["doubts"][0]:
+            yield from self._judge_leverage(space, mean[: space.width], deviation[: space.width])
         low, high = rough_range(mean, deviation)
         # A range that holds 0 is not centred, which would leave only the rounding of a constant.
         low, high = np.where(constant, -size, low), np.where(constant, size, high)
@@ -96,6 +105,28 @@ class Pooling:
             CostProfile(own, int(entries), float(lengths), has_hessian=True) for own in rows
         ]
         return profiles, intercepts, total
+
+    def _judge_leverage(
+        self, space: FeatureSpace, mean: Vector, deviation: Vector
+    ) -> Dialogue[None]:
+        """Gives the sites what each needs for the leverage of its rows among all rows."""
+        # A feature that few rows hold has a mean that is small beside its deviation.
+        varying = np.flatnonzero(deviation)
+        judged = varying[judged_features(np.abs(mean[varying]) / deviation[varying])]
+        known = {"judged": judged.astype(np.float64), "centre": mean[judged]}
+        known["weight"] = np.array([self._weight or space.rows], np.float64)
+        steps = orthonormal_basis()
+        basis = next(steps)
+        try:
+            while True:
+                asked = known if basis is None else known | {"basis": basis.ravel()}
+                upper = (yield from self._tally("gram", space, asked))["gram"]
+                gram = np.zeros((math.isqrt(2 * len(upper)),) * 2)
+                gram[np.triu_indices(len(gram))] = upper
+                basis = steps.send(mirrored(gram))
+        except StopIteration as finished:
+            known["basis"] = finished.value.ravel()
+        yield from self._tally("leverage", space, known)
 
     def _tally(
         self, stage: Stage, space: FeatureSpace, known: Figures | None = None

@@ -2,10 +2,13 @@
 
 import dataclasses
 
+from anylag.agent.guard import GuardedRows
 from anylag.agent.source import Rows
 from anylag.launch.simulator import Simulation
-from anylag.launch.task import make_spec, split_task
+from anylag.launch.task import Task, make_spec, split_task
+from anylag.results import result_of
 from anylag.shards import select, table_from_arrays
+from anylag.shards.disclosure.policy import STUDY_POLICY
 
 HOSTILE = {
     "message_loss": 0.3,
@@ -38,3 +41,13 @@ def restart(sim, name, X, y, with_state=False):
     shard = select(table_from_arrays(X, y), sim.coordinator.spec.settings.selection)
     sim.coordinator.roster.release(sim.coordinator.roster.members[name])
     sim.start_agent(name, Rows(shard), with_state=with_state)
+
+
+def guarded_fit(frames, policy=STUDY_POLICY, **options):
+    """As `solve`, with a site for each frame, under the policy."""
+    spec = make_spec(options, len(frames))
+    tables = (table_from_arrays(frame, None, "its file") for frame in frames)
+    sources = dict(zip(spec.graph.names, (GuardedRows(t, policy) for t in tables), strict=True))
+    sim = Simulation(Task(spec, sources))
+    run_until(sim)
+    return result_of(sim.coordinator.outcome)

@@ -7,7 +7,17 @@ from anylag.common.arrays import Vector
 from anylag.protocol.messages import Reply, Request
 from anylag.shards import FeatureSpace
 
-Stage = Literal["counts", "totals", "term counts", "means", "squares", "profile", "null loss"]
+Stage = Literal[
+    "counts",
+    "totals",
+    "term counts",
+    "means",
+    "squares",
+    "gram",
+    "leverage",
+    "profile",
+    "null loss",
+]
 
 
 @dataclass(frozen=True)

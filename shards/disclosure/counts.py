@@ -9,6 +9,7 @@ import numpy as np
 from anylag.common.arrays import Matrix, Vector, slabs
 from anylag.common.text import quote
 from anylag.shards.columns import TextColumn
+from anylag.shards.disclosure.strata import StratumTable
 from anylag.shards.encoding.training import Encoded, align, encode
 from anylag.shards.features.shard import Shard
 from anylag.shards.features.space import FeatureSpace
@@ -28,6 +29,17 @@ class Counts:
     rows: Vector
     subject: Callable[[int], str]
     """For a place in `rows`: what is too rare. It quotes no cell."""
+    table: StratumTable | None = None
+    """Where the sites have no common order for `rows`, they add this up instead."""
+
+    def terms(self) -> Vector:
+        return self.table.terms() if self.table else self.rows
+
+    def pooled(self, total: Vector | None) -> Vector:
+        """All sites' `rows`, from the total of their terms. Without one, this site's."""
+        if total is None or len(total) != len(self.terms()):
+            return self.rows
+        return self.table.pooled_rows(total) if self.table else total
 
 
 def column_counts(
@@ -74,10 +86,11 @@ def column_counts(
         sizes = np.bincount(folds, minlength=fold_count).astype(np.float64)
         counts["folds"] = Counts(sizes, lambda _: "The cross-validation has a fold")
     if (strata := shard.annotations.strata) is not None:
-        sizes = _count_words(strata, strata.words)
-        if space:  # each site has its own strata, and one of a single row adds nothing to a sum
-            sizes = sizes[sizes > 1].sum(keepdims=True)
-        counts["strata"] = Counts(sizes, lambda _: "--strata has a stratum")
+        table = StratumTable(strata)
+        counts["strata"] = Counts(table.rows, lambda _: "--strata has a stratum", table)
+        if space:  # each site has its own baselines, and one of a single row adds nothing to a sum
+            compared = table.rows[table.rows > 1].sum(keepdims=True)
+            counts["compared"] = Counts(compared, lambda _: "--strata has a stratum")
     return counts
 
 
@@ -92,7 +105,7 @@ def feature_counts(
     formula, matrix = space.formula, encoded.matrix
     assert formula is not None
     terms = tuple(
-        replace(term, full=tuple(at for at in term.factors if formula.factors[at].is_categorical))
+        replace(term, full=tuple(at for at in term.factors if formula.factors[at].has_reference))
         if len(term.factors) > 1
         else term
         for term in formula.terms

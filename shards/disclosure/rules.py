@@ -6,6 +6,7 @@ import numpy as np
 
 from anylag.common.arrays import Matrix, Vector
 from anylag.shards.disclosure.counts import Counts, usual_values
+from anylag.shards.disclosure.leverage import MAX_LEVERAGE
 from anylag.shards.disclosure.policy import Policy, Refused
 from anylag.shards.features.shard import Shard
 from anylag.shards.formula.terms import Formula
@@ -41,9 +42,7 @@ def check_counts(
 ) -> None:
     """With all sites' `totals`, a site objects only where some of the rows are its own."""
     for kind, counts in own.items():
-        rows = counts.rows if totals is None else totals.get(kind, counts.rows)
-        if len(rows) != len(counts.rows):
-            rows = counts.rows
+        rows = counts.pooled(None if totals is None else totals.get(kind))
         if (rare := (counts.rows > 0) & (rows < policy.min_count)).any():
             where = "here" if totals is None else "at all sites together"
             subject = counts.subject(int(rare.argmax()))
@@ -65,7 +64,8 @@ def check_no_extremes(policy: Policy, selection: Selection, *, asked: bool) -> N
 def check_shared_baseline(policy: Policy) -> None:
     if policy.min_count > 1:
         reason = "--baseline shared sends event times, and sums over single rows."
-        raise policy.refusal("min_count", f"{reason} Use --baseline site.")
+        other = "the model with a baseline for each site, which --baseline site fits"
+        raise policy.refusal("min_count", f"{reason} The site serves only {other}.")
 
 
 def check_influence(policy: Policy, shard: Shard, selection: Selection) -> None:
@@ -93,6 +93,20 @@ def check_terms(policy: Policy, shard: Shard, formula: Formula, features: Matrix
             outliers = {_dominant_row(own, policy.min_count) for own in _columns(shard.numbers)}
         if row not in outliers:
             raise _singles_out(policy, f"The term {name}")
+
+
+def singles_a_row_out(policy: Policy, leverages: Vector) -> bool:
+    return policy.min_count > 1 and not (leverages <= MAX_LEVERAGE).all()
+
+
+def check_leverages(policy: Policy, leverages: Vector, where: str, advice: str = "") -> None:
+    if singles_a_row_out(policy, leverages):
+        raise policy.refusal(
+            "min_count",
+            f"The model's terms together single a row out: {where}, its leverage is above "
+            f"{MAX_LEVERAGE}, so the sums would show its label. Use fewer terms, or transform a "
+            f"column that has an outlier.{advice}",
+        )
 
 
 def _columns(matrix: Matrix) -> Iterator[Vector]:

@@ -263,6 +263,32 @@ def test_the_audit_log_tells_what_was_asked_and_what_left_to_whom(consortium):
     assert stat.S_IMODE((consortium.folder / "b/audit.jsonl").stat().st_mode) == 0o600
 
 
+def test_the_audit_log_has_every_option_of_a_request(consortium):
+    options = {"l1": 0.01, "l2": 0.5, "lower": -2.0, "upper": [3.0, 4.0], "missing": "drop"}
+    options |= {"positive": ["copd"], "class_weight": "balanced", "errors": "none", "sync": True}
+    consortium.study.fit(formula="diagnosis ~ age + sex", tol=1e-5, **options)
+    asked = [entry for entry in consortium.audit("b") if entry["event"] == "asked"]
+    logged = {name: value for entry in asked for name, value in entry["options"].items()}
+    expected = {
+        name: options[name] for name in ("l1", "l2", "upper", "missing", "positive", "sync")
+    }
+    expected |= {"lower": [-2.0], "weighs_classes": True, "tol": 1e-5}
+    assert {name: logged[name] for name in expected} == expected
+    said = " ".join(consortium.said["b"])
+    for words in ("--missing drop", "--positive copd", "--l1 0.01", "--upper 3.0, 4.0"):
+        assert words in said
+
+
+def test_the_keys_of_the_masks_are_logged_before_anything_masked_leaves(consortium):
+    consortium.study.fit(formula=FORMULA, secure_sums=True)
+    for site in "abc":
+        entries = consortium.audit(site)
+        masked = next(at for at, e in enumerate(entries) if "masked" in e.get("values", ()))
+        (keys,) = [entry["mask_keys"] for entry in entries[:masked] if "mask_keys" in entry]
+        assert len(keys) == 3
+        assert {tuple(e["mask_keys"]) for e in entries if "mask_keys" in e} == {tuple(keys)}
+
+
 def test_nothing_leaves_that_cannot_be_logged(consortium):
     (log := consortium.folder / "b/audit.jsonl").mkdir(parents=True)
     with pytest.raises(anylag.RunError, match="b failed: it cannot write its audit log"):
