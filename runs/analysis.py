@@ -56,7 +56,10 @@ def check_analysis(problem: Problem) -> None:
             + (", or pass --errors none." if problem.loss != "cox" else ".")
         )
     if problem.errors == "site" and problem.sites < 2:
-        raise InputError("--errors site needs at least two sites with rows. Use --errors robust.")
+        raise InputError(
+            "--errors site needs at least two sites with rows. The other kinds of errors take the "
+            "rows as independent."
+        )
     if totals is None:
         return
     if totals.has_offsets and problem.loss == "softmax":
@@ -82,5 +85,6 @@ def check_analysis(problem: Problem) -> None:
         raise InputError(
             f"A shared baseline sends moments for each of {times:,} event times, and with {size:,} "
             f"coefficients the limit is {MAX_RISK_ENTRIES // moment_count(size, 2):,}. Round the "
-            "times, or pass --baseline site (for one table, with --agents 1)."
+            "times. One table can also be fitted with --agents 1 --baseline site. With more agents, "
+            "that is another model, with a baseline for each."
         )

@@ -104,8 +104,9 @@ def feature_counts(
     """Of a formula's terms, and each cell of its interactions. `totals` are of `column_counts`."""
     formula, matrix = space.formula, encoded.matrix
     assert formula is not None
+    categories = {at for at, factor in enumerate(formula.factors) if factor.is_categorical}
     terms = tuple(
-        replace(term, full=tuple(at for at in term.factors if formula.factors[at].has_reference))
+        replace(term, full=tuple(at for at in term.factors if at in categories or at in term.full))
         if len(term.factors) > 1
         else term
         for term in formula.terms

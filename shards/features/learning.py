@@ -26,7 +26,8 @@ def with_formula(
         columns = space.layout.feature_columns()
         mentioned = [step.column for _, step in formula.each_step()]
         spelled = {name_in(space.layout, name): name for name in reversed(mentioned)}
-        formula = parse_formula(formula.text, tuple(spelled.get(name, name) for name in columns))
+        dotted = (*(spelled.get(name, name) for name in columns), *formula.all_but)
+        formula = parse_formula(formula.text, dotted)
     truths = _truth_columns(sites.values(), space.layout)
     factors = tuple(_agreed(factor, space, list(sites), truths) for factor in formula.factors)
     terms = _coded(formula.terms, factors, has_constant)

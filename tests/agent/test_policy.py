@@ -192,9 +192,8 @@ def test_with_secure_sums_the_rules_on_sizes_count_all_sites_if_the_policy_allow
 
 
 def test_a_total_over_one_pair_of_rows_does_not_leave(consortium):
-    frame = ward("b")
-    frame.loc[1, "name"] = frame.name[0]
-    consortium.give("b", frame)
+    for site, strata in {"a": range(90), "b": [*range(90), 0], "c": range(90)}.items():
+        consortium.give(site, ward(site, len(strata)).assign(name=strata))
     options = {"formula": "days ~ age", "loss": "cox", "event": "died", "strata": ["name"]}
     with pytest.raises(anylag.InputError, match=r"b refused.* a stratum"):
         consortium.study.fit(secure_sums=True, **options)

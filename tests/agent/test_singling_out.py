@@ -1,5 +1,7 @@
 """A policy refuses a model that singles a row out, however its formula is spelled."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,9 +12,12 @@ from simulated import guarded_fit
 
 import anylag
 from anylag import InputError
-from anylag.shards import TextColumn
+from anylag.agent.guard import GuardedRows
+from anylag.runs.defining import define_problem
+from anylag.runs.settings import make_settings
+from anylag.shards import TextColumn, table_from_arrays
 from anylag.shards.disclosure.leverage import WeightedDesign, centred_on_a_row, own_leverages
-from anylag.shards.disclosure.policy import Policy
+from anylag.shards.disclosure.policy import STUDY_POLICY, Policy, Refused
 from anylag.shards.disclosure.strata import StratumTable
 
 pytestmark = pytest.mark.filterwarnings("ignore::anylag.DataWarning")
@@ -139,3 +144,67 @@ def test_the_table_of_strata_never_overstates_a_count(strata):
     counts = sum(site.counts() for site in sites)[sites[0].counts() > 0]
     found = StratumTable(sites[0]).pooled_rows(total)
     assert (found == counts).all() if strata < 100 else (found <= counts).all()
+
+
+def real_sites(data, source, column):
+    if column is None:
+        return [pd.read_csv(path).rename(columns=str.strip) for path in (data / source).iterdir()]
+    table = pd.read_csv(data / source, low_memory=False, encoding="latin1")
+    table = table[[column, *STROKE_COLUMNS]] if "ID14" in table else table
+    return [part for _, part in table.groupby(column)]
+
+
+STROKE_COLUMNS = ["ID14", "RXASP", "AGE", "SEX", "RCONSC", "RSBP", "RDELAY", "TD", "DIED"]
+STROKE = [
+    {"formula": "ID14 ~ RXASP + AGE + SEX + RCONSC"},
+    {"formula": "ID14 ~ RXASP + AGE + SEX + RSBP + RDELAY"},
+    {"formula": "TD ~ RXASP + AGE", "loss": "cox", "event": "DIED"},
+]
+CURVED = [{"formula": "ID14 ~ RXASP*AGE"}, {"formula": "ID14 ~ AGE + I(AGE^2)"}]
+LUNG = {"formula": "time ~ age + sex + ph.ecog", "loss": "cox", "event": "status"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("source", "column", "models"),
+    [
+        ("sites/ist.csv.gz", "HOSPNUM", STROKE),
+        ("sites/ist.csv.gz", "COUNTRY", STROKE + CURVED),
+        ("sites/lung.csv", "inst", [LUNG]),
+        ("sites/cnsim", None, [{"formula": "DIS_DIAB ~ GENDER*PM_BMI_CONTINUOUS + LAB_HDL"}]),
+        ("sites/awards", None, [{"formula": "num_awards ~ prog*math", "loss": "poisson"}]),
+        ("sites/admissions", None, [{"formula": "admit ~ gre + gpa + C(rank)"}]),
+    ],
+    ids=["hospitals", "countries", "lung", "cnsim", "awards", "admissions"],
+)
+def test_no_real_site_refuses_an_ordinary_model_for_its_leverage(data, source, column, models):
+    tables = [table_from_arrays(frame, None) for frame in real_sites(data, source, column)]
+    for options in models:
+        settings = make_settings(options | {"missing": "drop"})
+        sites = {
+            str(n): GuardedRows(t, STUDY_POLICY, keeps_table=True) for n, t in enumerate(tables)
+        }
+        held = {}
+        for name, site in sites.items():
+            with contextlib.suppress(Refused):  # too few rows, or a rare category
+                held[name] = site.describe(settings.selection, False)
+        space, served = define_problem(settings, held)[0].space, 0
+        for name in held:
+            try:
+                sites[name].encoded(space, name)
+                served += 1
+            except Refused as refusal:
+                assert "leverage" not in refusal.reason
+        assert served >= 3
+
+
+@pytest.mark.slow
+def test_hospitals_with_one_very_young_patient_serve_a_curve_in_age_with_secure_sums(data):
+    def hat_values(age):
+        return sm.OLS(age, np.vander(age, 3)).fit().get_influence().hat_matrix_diag
+
+    hospitals = [site for site in real_sites(data, "sites/ist.csv.gz", "HOSPNUM") if len(site) > 9]
+    exposed = [site for site in hospitals if hat_values(site.AGE).max() > 0.9][:6]
+    options = {"formula": "RSBP ~ AGE + I(AGE^2)", "loss": "squared"}
+    assert_refused(exposed, "leverage.*--secure-sums", **options)
+    assert guarded_fit(exposed, secure_sums=True, **options).status == "converged"

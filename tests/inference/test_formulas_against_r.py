@@ -71,7 +71,8 @@ def check_against_r(formulas, folder):
             assert is_true_reason(str(error), formula, theirs), (formula, str(error))
             refused += 1
             continue
-        assert ours.shape[1] == theirs["width"], formula
+        has_twin = "factor(k)" in formula and "." in formula  # R keeps k too, which is aliased
+        assert ours.shape[1] == theirs["width"] or has_twin, formula
         ours /= np.maximum(np.linalg.norm(ours, axis=0), 1e-300)
         rest = probes - ours @ np.linalg.lstsq(ours, probes, rcond=1e-10)[0]
         assert (rest**2).sum(axis=0) == pytest.approx(theirs["rest"], rel=1e-6, abs=1e-6), formula
@@ -93,8 +94,18 @@ def test_the_spellings_that_other_parsers_read_otherwise_follow_r(tmp_path):
         *("x %in% z", "(x + z) %in% (g + h)", "g + x %in% g", "x*z %in% w", "x:z %in% g:h"),
         *("x + (z - 1)", "x + (0 + z)", "0 + x + (1)", "(0 + x)*g", "(1 + x):z", "x - (z - 1)"),
         *("x - -z", "x + z + -z", "x - -1", "x - 0", "-1 + x + 1", "-x + z", "(x + g)/z/h"),
+        *("x + (z - .)", "(. - g):g - k"),
     ]
     assert check_against_r([f"y ~ {terms}" for terms in formulas], tmp_path) == 0
+
+
+def test_r_does_drop_the_terms_that_a_refusal_says_it_would(tmp_path):
+    formulas = [f"y ~ {terms}" for terms in ("x:1", "0:x", "1*x", "1/x", "1 %in% x", "-z:x")]
+    calls = [f"length(labels(terms({formula})))" for formula in formulas]
+    assert ask_r(tmp_path, calls) == [0] * len(formulas)
+    for formula in formulas:
+        with pytest.raises(InputError, match="R would drop"):
+            model_matrix(mixed_table(), formula)
 
 
 @pytest.mark.parametrize(
