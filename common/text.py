@@ -14,6 +14,7 @@ import numpy as np
 
 from anylag.common.errors import InputError
 from anylag.common.input_files import BLOCK_BYTES, InputFile
+from anylag.common.notes import Doubt, Note
 
 _SAMPLE_BYTES = 1 << 16
 _SAMPLE_LINES = 20
@@ -52,7 +53,7 @@ class TextFile:
     ) -> None:
         self._file = InputFile.at(file) if isinstance(file, Path) else file
         self.name = self._file.name
-        self.notes: tuple[str, ...] = ()
+        self.notes: tuple[Note, ...] = ()
         self._encoding = encoding
         self._remedy = remedy
         if encoding is not None:
@@ -129,10 +130,11 @@ class TextFile:
                 else:
                     if undecided and not _is_utf8(piece, final=not following):
                         decoder = codecs.getincrementaldecoder("cp1252")()
-                        self.notes = (
+                        text = (
                             f"{self.name} is not UTF-8, so it was read as Windows-1252. "
-                            f"If it has another encoding, {self._remedy}.",
+                            f"If it has another encoding, {self._remedy}."
                         )
+                        self.notes = (Note(Doubt.ENCODING, text),)
                     undecided = False
                     # Files that were joined end to end have byte-order marks in the middle too.
                     yield decoder.decode(piece, not following).replace("\ufeff", "").encode()

@@ -7,7 +7,9 @@ import numpy as np
 
 from anylag.common.arrays import MAX_COEFFICIENTS, Matrix
 from anylag.common.errors import InputError
+from anylag.common.notes import Note
 from anylag.common.text import quote
+from anylag.shards.calendars import Calendar
 from anylag.shards.cells import MISSING_CATEGORY
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import Column, TextColumn, as_text
@@ -28,13 +30,15 @@ class Table:
     """What to do if such labels are absent. None where the last column is the default label."""
     unit: float = 1.0
     lines: Array | None = field(default=None, repr=False)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     owns_block: bool = False
     """False where the block may be the caller's own array."""
     long_integers: Mapping[int, Array] = field(default_factory=dict, repr=False)
     """By number: exact copies of the columns that float64 rounds, in case they are codes."""
     value_labels: Mapping[int, Mapping[str, str]] = field(default_factory=dict, repr=False)
     """By number: what a column's codes stand for, as Stata, SAS and SPSS record it."""
+    calendars: Mapping[int, Calendar] = field(default_factory=dict, repr=False)
+    """By number: how a column of numbers counts time, where its format says that it does."""
     beside: Mapping[str, Array] = field(default_factory=dict, repr=False)
     """The weights, offset or exposure that a Python program gave as arrays."""
     names_may_be_data: bool = False

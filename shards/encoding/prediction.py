@@ -48,7 +48,7 @@ def encode_for_prediction(
     """Unless `scored`, any labels in the table are left alone."""
     _check_site(space, site)
     match = match_columns(table, space)
-    notes = [*table.notes, *match.notes]
+    notes = [*map(str, table.notes), *match.notes]
     if table.unit != space.unit:
         notes.append(
             f"Of {table.name} and the training data, only one is IDX, whose pixels are read as "

@@ -40,7 +40,7 @@ class Shard:
     @property
     def notes(self) -> tuple[str, ...]:
         """For its own user. The coordinator learns of dropped rows by their count."""
-        return self.warnings + dropped_note(self.name, self.dropped_rows, self.rows)
+        return (*map(str, self.warnings), *dropped_note(self.name, self.dropped_rows, self.rows))
 
     @property
     def rows(self) -> int:

@@ -44,7 +44,7 @@ def take_survey(shard: Shard, minimum: Vector, maximum: Vector, fewest: int) -> 
         originals = {w: labels.originals[w] for w in sorted(labels.held()) if w in labels.originals}
     survey = Survey(
         shard.is_site,
-        shard.warnings,
+        tuple(map(str, shard.warnings)),
         truth_columns=shard.truth_columns,
         coded_classes=shard.coded_classes,
         original_classes=originals,

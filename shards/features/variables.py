@@ -7,7 +7,7 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
-from anylag.shards.features.extraction import as_numbers
+from anylag.shards.features.extraction import as_numbers, holds_numbers
 from anylag.shards.formula.dates import read_dates
 from anylag.shards.formula.evaluation import Undefined, evaluate
 from anylag.shards.formula.terms import Expression, Formula
@@ -19,8 +19,19 @@ def with_dates(table: Table, formula: Formula, variables: Mapping[str, int]) -> 
     forms = {
         variables[s.column]: s.date_format for _, s in formula.each_step() if s.operation == "date"
     }
-    days = {number: read_dates(table, number, form) for number, form in forms.items()}
+    days = {number: _days(table, number, form) for number, form in forms.items()}
     return replace(table, apart={n: days.get(n, own) for n, own in table.apart.items()})
+
+
+def _days(table: Table, number: int, date_format: str) -> Vector:
+    if not (number in table.calendars and holds_numbers(table.column(number))):
+        return read_dates(table, number, date_format)
+    counts = as_numbers(table, number, "Correct the cell.")
+    days = table.calendars[number].days(counts)
+    if (beyond := np.isnan(days) & ~np.isnan(counts)).any():
+        fault = "is a date beyond the years 1 to 9999"
+        raise table.bad_cell(int(beyond.argmax()), number, fault, "Correct the cell.")
+    return days
 
 
 def computed_with(formula: Formula, variables: Mapping[str, int]) -> set[int]:

@@ -1,14 +1,17 @@
 """The files of Stata, SAS and SPSS, through ReadStat, which applies their missing codes."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from anylag.common.errors import InputError
 from anylag.common.input_files import InputFile
+from anylag.shards.calendars import Calendar
 from anylag.shards.cells import canonical_class
+from anylag.shards.formats.date_formats import calendar_of, date_texts
 from anylag.shards.formats.objects import table_from_objects
 from anylag.shards.options import FileFormat
 from anylag.shards.table import Table
@@ -45,7 +48,9 @@ def read(file: InputFile, file_format: FileFormat) -> Table:
 
         try:
             _, about = reader(metadataonly=True)
-            table = table_from_objects(_chunks(reader, about), file.name)
+            displays = about.original_variable_types.items()
+            dated = {name: found for name, form in displays if (found := calendar_of(kind, form))}
+            table = table_from_objects(_chunks(reader, about, dated), file.name)
             labels = about.variable_value_labels
             if kind == "read_sas7bdat" and (catalogue := _catalogue(file.path)):
                 formats = pyreadstat.read_sas7bcat(catalogue, **options)[1].value_labels
@@ -59,25 +64,28 @@ def read(file: InputFile, file_format: FileFormat) -> Table:
                     "own with --encoding, such as cp1252."
                 ) from None
             raise file.damaged(error) from None
-        except OverflowError:
-            raise InputError(
-                f"{file.name} has a date beyond the years 1 to 9999. Correct or remove it."
-            ) from None
     value_labels = {
         number: _spelled(labels[name])
         for number, name in enumerate(about.column_names, 1)
         if name in labels
     }
-    return replace(table, value_labels=value_labels)
+    calendars = {n: dated[name] for n, name in enumerate(about.column_names, 1) if name in dated}
+    return replace(table, value_labels=value_labels, calendars=calendars)
 
 
-def _chunks(reader: Any, about: Any) -> Iterator[dict[str, list[object]]]:
+def _chunks(
+    reader: Any, about: Any, dated: Mapping[str, Calendar]
+) -> Iterator[dict[str, list[Any]]]:
     """In pieces, since each cell comes as a Python object. Some formats state no count of rows."""
     stated = max(about.number_rows or 0, 0)
     step = max(_CHUNK_CELLS // max(about.number_columns, 1), -(-stated // _MAX_CHUNKS), 1)
     start, full = 0, True
     while full:
-        columns, _ = reader(row_offset=start, row_limit=step)
+        part = partial(reader, row_offset=start, row_limit=step)
+        columns = _columns(part, about.column_names, dated)
+        for name in dated.keys() & columns.keys():
+            # ReadStat leaves the rarer formats as numbers. As text, date() can replace them.
+            columns[name] = [str(n) if type(n) in (int, float) else n for n in columns[name]]
         rows = max(map(len, columns.values()), default=0)
         if rows or not start:
             yield columns
@@ -85,6 +93,22 @@ def _chunks(reader: Any, about: Any) -> Iterator[dict[str, list[object]]]:
         full = rows == step and start != stated
     if start < stated:
         raise ValueError(f"it has {start:,} of its {stated:,} rows")
+
+
+def _columns(
+    reader: Any, names: list[str], dated: Mapping[str, Calendar], *, whole: bool = True
+) -> dict[str, list[Any]]:
+    """One impossible date stops ReadStat. Halving finds its column, which may well be unused."""
+    try:
+        return dict(reader(usecols=None if whole else names)[0])
+    except OverflowError:
+        if len(names) > 1:
+            halves = names[: len(names) // 2], names[len(names) // 2 :]
+            first, second = (_columns(reader, half, dated, whole=False) for half in halves)
+            return first | second
+    (name,) = names
+    counts = reader(usecols=names, disable_datetime_conversion=True)[0][name]
+    return {name: date_texts(counts, dated[name]) if name in dated else counts}
 
 
 def _catalogue(data: Path) -> Path | None:

@@ -14,6 +14,7 @@ from typing import Any
 
 from anylag.common.errors import InputError
 from anylag.common.input_files import BLOCK_BYTES, InputFile, scratch_folder
+from anylag.common.notes import Doubt, Note
 from anylag.common.text import TextFile, quote
 from anylag.shards.cells import NumberStyle
 from anylag.shards.formats.delimited.blocks import read_delimited
@@ -25,6 +26,8 @@ from anylag.shards.table import Table
 MAX_SHEET_CELLS = 50_000_000
 _OLE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _OPEN_DOCUMENT = b"application/vnd.oasis.opendocument.spreadsheet"
+_CONTENT_TYPES = "[Content_Types].xml"
+_WORKBOOK_PART = re.compile(rb"(spreadsheetml|ms-excel)\.(sheet|template)[\w.]*\.main")
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 
 
@@ -33,7 +36,12 @@ def recognises(file: InputFile) -> bool:
         return True
     names = member_names(file)
     is_open_document = "mimetype" in names and _OPEN_DOCUMENT in file.head
-    return is_open_document or not {"xl/workbook.xml", "xl/workbook.bin"}.isdisjoint(names)
+    if is_open_document or not {"xl/workbook.xml", "xl/workbook.bin"}.isdisjoint(names):
+        return True
+    if _CONTENT_TYPES not in names:
+        return False
+    with open_zip(file) as archive:  # the folder xl is only a habit
+        return any(_WORKBOOK_PART.search(piece) for piece in _pieces(archive, _CONTENT_TYPES))
 
 
 def read(file: InputFile, given: FileFormat) -> Table:
@@ -62,7 +70,7 @@ def read(file: InputFile, given: FileFormat) -> Table:
     return replace(table, notes=notes + table.notes)
 
 
-def _choose_sheet(book: Any, wanted: str | None, name: str) -> tuple[Any, tuple[str, ...]]:
+def _choose_sheet(book: Any, wanted: str | None, name: str) -> tuple[Any, tuple[Note, ...]]:
     import python_calamine as calamine
 
     sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
@@ -89,10 +97,11 @@ def _choose_sheet(book: Any, wanted: str | None, name: str) -> tuple[Any, tuple[
         others.append(quote(sheet.name))
     if not others:
         return first, ()
-    return first, (
+    text = (
         f"{name}: the sheet {quote(first.name)} was read, and not {', '.join(others[:12])}. "
-        "Choose one with --sheet.",
+        "Choose one with --sheet."
     )
+    return first, (Note(Doubt.SHEETS, text),)
 
 
 def _is_table(sheet: Any) -> bool:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from anylag.common.input_files import BLOCK_BYTES
+from anylag.common.notes import Note
 from anylag.common.text import TextFile
 from anylag.shards.cells import MISSING_MARKERS, NumberStyle
 from anylag.shards.columns import factorise
@@ -22,6 +23,7 @@ from anylag.shards.formats.building import Batch, TableBuilder, Words
 from anylag.shards.formats.delimited.dialect import Dialect, detect_dialect
 from anylag.shards.formats.delimited.integers import parse_integers
 from anylag.shards.formats.delimited.lines import records
+from anylag.shards.formats.delimited.quotes import check_quotes
 from anylag.shards.formats.delimited.repeats import refuse_repeated_header
 from anylag.shards.narrowing import Array, GrowingArray, narrowed
 from anylag.shards.options import FileFormat
@@ -37,6 +39,7 @@ class _Parsed:
     lines: Array
     new_text: frozenset[int] = frozenset()
     """The columns that were taken for numeric, but have words in this block."""
+    notes: tuple[Note, ...] = ()
 
 
 def read_delimited(file: TextFile, given: FileFormat, style: NumberStyle | None = None) -> Table:
@@ -44,14 +47,15 @@ def read_delimited(file: TextFile, given: FileFormat, style: NumberStyle | None 
     dialect = detect_dialect(file.sample, given, file.name, style)
     while True:
         builder, lines = TableBuilder(dialect.width, dialect.text), GrowingArray(np.int64)
-        text = dialect.text
+        text, notes = dialect.text, tuple[Note, ...]()
         for parsed in _parse_blocks(file, dialect):
             builder.add(parsed.batch)
             lines.append(parsed.lines)
             text |= parsed.new_text
+            notes = notes or parsed.notes
         if text == dialect.text:
             table = builder.finish(file.name, dialect.names)
-            table = replace(table, lines=lines.finish(), notes=dialect.notes)
+            table = replace(table, lines=lines.finish(), notes=dialect.notes + notes)
             refuse_repeated_header(table)
             return replace(table, names_may_be_data=dialect.names_may_be_data)
         dialect = replace(dialect, text=text)  # a second pass knows them all
@@ -160,8 +164,12 @@ def _read_with_arrow(block: bytes, dialect: Dialect) -> Any:
 
 
 def _parse_carefully(block: bytes, line: int, dialect: Dialect, source: str) -> _Parsed:
-    rows = []
+    rows, notes = [], tuple[Note, ...]()
     for row in records(block.decode(), dialect.separator, line, source):
+        if row.spanned:
+            layout = dialect.separator, dialect.width, dialect.text
+            found = check_quotes(row, *layout, dialect.style, source)
+            notes = notes or found
         if row.fits(dialect.width):
             rows.append(row)
         elif not row.is_comment:
@@ -180,4 +188,4 @@ def _parse_carefully(block: bytes, line: int, dialect: Dialect, source: str) -> 
             if None in values:
                 new_text.add(number)
     lines = np.array([row.line for row in rows], np.int64)
-    return _Parsed(Batch(numbers.T, texts), lines, frozenset(new_text))
+    return _Parsed(Batch(numbers.T, texts), lines, frozenset(new_text), notes)

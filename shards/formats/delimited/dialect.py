@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from anylag.common.errors import InputError
+from anylag.common.notes import Doubt, Note
 from anylag.common.text import quote, tidy
 from anylag.shards.cells import NumberStyle
 from anylag.shards.formats.delimited.header import find_header
 from anylag.shards.formats.delimited.lines import Record, UnclosedQuoteError, records
+from anylag.shards.formats.delimited.quotes import check_quotes
 from anylag.shards.options import FileFormat
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -36,7 +38,7 @@ class Dialect:
     first_line: int
     text: frozenset[int]
     """The numbers of the columns in which the sample has words."""
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     names_may_be_data: bool
 
 
@@ -64,7 +66,11 @@ def detect_dialect(
     spare = cells_in_line - width
     notes = header.notes
     if spare and not header.names:
-        notes += (f"{source}: the empty cells after column {width} were left out.",)
+        left_out = f"{source}: the empty cells after column {width} were left out."
+        notes += (Note(Doubt.SPARE_CELLS, left_out),)
+    for row in rows:
+        if row.spanned and row.line < header.first_line:
+            notes += check_quotes(row, separator, width, text, style, source)
     layout = header.names, width, spare, header.first_line
     return Dialect(separator, style, *layout, text, notes, header.may_be_data)
 

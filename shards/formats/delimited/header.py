@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from anylag.common.errors import InputError
+from anylag.common.notes import Doubt, Note
 from anylag.common.text import quote, tidy
 from anylag.shards.cells import NumberStyle
 from anylag.shards.formats.delimited.lines import Record
@@ -19,7 +20,7 @@ _MOST_WEIGHED = 64
 class Header:
     names: tuple[str, ...]
     first_line: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     may_be_data: bool = False
     """Whether the names were guessed, on slight evidence."""
 
@@ -34,14 +35,15 @@ def find_header(
     if not top.fits(width):
         raise top.misfit(width, source)
     body = [row.cells for row in rows[start + 1 :] if row.fits(width)]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if given is not False and above and _lacks_row_name(above[-1], top, body, style):
         above, top = above[:-1], above[-1]._replace(cells=["", *above[-1].cells])
         given = True
-        notes += (
+        text = (
             f"{source}: line {top.line} is a cell short, as R's write.table writes a header, so "
-            "its names were given to the columns after the first.",
+            "its names were given to the columns after the first."
         )
+        notes += (Note(Doubt.SHORT_HEADER, text),)
     named, doubtful = given, False
     if given is None:
         columns = [[row[index] for row in body[:200]] for index in range(width)]
@@ -57,7 +59,8 @@ def find_header(
         if not named and not _is_lone_word(title, style) and not _is_prose(title, width, style):
             raise title.misfit(width, source)
     if titles:
-        notes += (f"{source}: the text above line {top.line} was taken for a title, and skipped.",)
+        text = f"{source}: the text above line {top.line} was taken for a title, and skipped."
+        notes += (Note(Doubt.TITLE, text),)
     if named:
         return Header(_without_hash(top.cells)[:width], top.last_line + 1, notes, doubtful)
     if above and above[-1].is_comment and given is None:  # as numpy.savetxt writes a header

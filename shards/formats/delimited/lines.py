@@ -1,7 +1,7 @@
 """Cutting delimited text into cells, while keeping the true line numbers."""
 
 import csv
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from anylag.common.errors import InputError
@@ -16,6 +16,8 @@ class Record(NamedTuple):
     last_line: int
     cells: list[str]
     opens_with_quote: bool = False
+    spanned: Sequence[str] = ()
+    """Its lines, if a quoted cell runs over several."""
 
     @property
     def filled(self) -> int:
@@ -54,7 +56,9 @@ def records(text: str, separator: str, first_line: int, source: str) -> Iterator
                 raise csv.Error
             following = first_line + reader.line_num
             if "".join(cells).strip():
-                yield Record(line, following - 1, cells, lines[line - first_line].startswith('"'))
+                start = line - first_line
+                spanned = lines[start : reader.line_num] if following > line + 1 else ()
+                yield Record(line, following - 1, cells, lines[start].startswith('"'), spanned)
             line = following
     except csv.Error:
         raise UnclosedQuoteError(
