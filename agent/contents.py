@@ -11,6 +11,7 @@ from anylag.protocol.newton_messages import Answer, Question, Standing
 from anylag.protocol.secure import fixed_point
 from anylag.protocol.secure.messages import Tallied
 from anylag.shards.column_layout import ColumnLayout, unnamed
+from anylag.shards.features.codebooks import Codebook
 
 _KINDS = {
     **dict.fromkeys(("Description", "Examined", "Defined", "Tallied"), "summary"),
@@ -27,6 +28,7 @@ _KINDS = {
 _SORTS = {
     "column names": ("column",),
     "classes": ("coded_classes", "original_classes"),
+    "spellings": ("written",),
     "counts": (
         *("rows", "dropped_rows", "entries", "events", "missing", "squared_lengths", "count"),
         *("category_counts", "fold_rows", "weight", "class_weights", "pull"),
@@ -45,7 +47,7 @@ _SORT_OF = {field: sort for sort, fields in _SORTS.items() for field in fields}
 _NOT_OF_THE_ROWS = (
     *("slowest", "late", "silent", "absent", "born", "tol", "counters", "staleness", "points"),
     *("site", "kind", "form", "of", "verdict", "unit", "mask_key", "ranges"),
-    *("two_valued", "truth_columns"),
+    *("two_valued", "truth_columns", "measure"),
 )
 
 
@@ -79,6 +81,8 @@ def count_values(message: object) -> dict[str, int]:
 def _leaves(field: str, value: object) -> Iterator[tuple[str, int]]:
     if isinstance(value, ColumnLayout):
         yield "column", sum(name != unnamed(n) for n, name in enumerate(value.names, 1))
+    elif isinstance(value, Codebook):
+        yield "value labels", len(value.labels)
     elif dataclasses.is_dataclass(value):
         for inner in dataclasses.fields(value):
             own = getattr(value, inner.name)

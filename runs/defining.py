@@ -20,9 +20,11 @@ from anylag.shards import (
     FeatureSpace,
     Summary,
     Totals,
+    agreed_codes,
     check_width,
     find_misfits,
     match_names,
+    match_numbers,
     merge_summaries,
     name_in,
     pool_totals,
@@ -131,15 +133,19 @@ def _many_classes(problem: Problem) -> tuple[str, ...]:
 
 
 def _odd_positive(problem: Problem, summaries: Iterable[Summary]) -> tuple[str, ...]:
-    """Where the order of text is against that of the classes' codes, or of false and true."""
+    """Where the classes' order is against that of their codes, or of false and true."""
     if problem.space is None or problem.loss != "logistic":
         return ()
     negative, positive = problem.space.classes
     by_code = any(summary.survey.coded_classes == (positive, negative) for summary in summaries)
-    if not (by_code or (truth_of(negative), truth_of(positive)) == (True, False)):
+    declared = problem.space.declared_classes
+    if not (
+        (by_code and not declared) or (truth_of(negative), truth_of(positive)) == (True, False)
+    ):
         return ()
+    cause = "it comes last in the declared order" if declared else "classes sort as text"
     return (
-        f"The positive class is {quote(positive)}, since classes sort as text. To model "
+        f"The positive class is {quote(positive)}, since {cause}. To model "
         f"{quote(negative)} instead, name it with --positive.",
     )
 
@@ -171,9 +177,17 @@ def _check_box(problem: Problem) -> None:
 
 def _pool(held_by: Mapping[str, DataSummary], space: FeatureSpace) -> Totals | None:
     sites = [held for held in held_by.values() if held.rows]
-    if not any(given := [held.totals for held in sites]):
+    if not any(given := [_in_agreed_codes(held, space) for held in sites]):
         return None
     return pool_totals(given, [held.rows for held in sites], space.class_spellings)
+
+
+def _in_agreed_codes(held: DataSummary, space: FeatureSpace) -> Totals | None:
+    if not (held.totals and held.summary):
+        return held.totals
+    codes = agreed_codes(held.summary.survey.levels_of(None).written, space.classes)
+    by_class = {codes.get(name, name): own for name, own in held.totals.class_weights.items()}
+    return replace(held.totals, class_weights=by_class)
 
 
 def _linear_problem(
@@ -262,8 +276,10 @@ def _choose_loss(settings: Settings, space: FeatureSpace) -> tuple[LossName, tup
             f"All rows have one class, {listed}. A classifier needs two: check --label, or use "
             "--loss squared."
         )
-    spellings = match_names(settings.positive, classes) | space.class_spellings
-    positive = [spellings.get(name, name) for name in settings.positive]
+    plain = match_numbers(settings.positive, classes)
+    named = [plain.get(name, name) for name in settings.positive]
+    spellings = match_names(named, classes) | space.class_spellings
+    positive = [spellings.get(name, name) for name in named]
     if unknown := [name for name in positive if name not in classes]:
         raise InputError(f"--positive names {unknown[0]}, but the classes are {listed}.")
     if set(positive) == set(classes):

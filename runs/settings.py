@@ -19,7 +19,7 @@ from anylag.optim.losses import LOSSES, Loss
 from anylag.optim.methods import Method, find_method
 from anylag.runs.conflicts import check_conflicts
 from anylag.runs.options import FileOptions, LossName, flag
-from anylag.shards import FileFormat, Formula, Selection, canonical_class, parse_formula
+from anylag.shards import FileFormat, Formula, Selection, parse_formula, written_class
 
 T = TypeVar("T")
 DEFAULT_L2 = 1e-3
@@ -221,7 +221,7 @@ def _as_plain(name: str, value: Any) -> Any:
         items = np.atleast_1d(value).tolist()
         if isinstance(value, str):  # as in CSV, a name that holds a comma is quoted
             items = next(csv.reader([value], skipinitialspace=True))
-        return [canonical_class(i) if name == "positive" else str(i).strip() for i in items]
+        return [written_class(i) if name == "positive" else str(i).strip() for i in items]
     if name in ("lower", "upper"):
         no_bound = (None, -math.inf if name == "lower" else math.inf)
         return [None if b in no_bound else float(b) for b in np.atleast_1d(value).tolist()]

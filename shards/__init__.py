@@ -3,7 +3,8 @@
 read_table -> select -> (split) -> summarise -> merge_summaries -> encode
 """
 
-from anylag.shards.cells import canonical_class, class_value
+from anylag.shards.cells import canonical_class, class_value, written_class
+from anylag.shards.codes import agreed_codes, match_numbers
 from anylag.shards.columns import TextColumn
 from anylag.shards.encoding.prediction import ForPrediction, encode_for_prediction
 from anylag.shards.encoding.training import Encoded, UnknownWords, align, encode, preview
@@ -48,6 +49,7 @@ __all__ = [
     "TextColumn",
     "Totals",
     "UnknownWords",
+    "agreed_codes",
     "align",
     "assign_folds",
     "canonical_class",
@@ -60,6 +62,7 @@ __all__ = [
     "inspect_columns",
     "learn",
     "match_names",
+    "match_numbers",
     "merge_features",
     "merge_summaries",
     "name_in",
@@ -80,4 +83,5 @@ __all__ = [
     "time_rounding",
     "truth_of",
     "with_formula",
+    "written_class",
 ]

@@ -58,17 +58,32 @@ class NumberStyle:
         text = tidy(cell)
         if text in MISSING_MARKERS or (text[0] == "." and DOTTED_MARKER.fullmatch(text)):
             return math.nan
-        if self.thousands and (grouped := _GROUPED[self.decimal].fullmatch(text.replace("−", "-"))):
-            text = text.replace(grouped[1], "")
-        return plain_number(text.replace(self.decimal, "."))
+        return plain_number(self._with_point(text))
 
     def word(self, cell: str) -> str | None:
-        """The cell as a class or a category; None if it is empty. A marker such as NA stays."""
+        """The cell as a class or a category; None if it is empty. A marker such as NA stays.
+
+        A number keeps its zeros, since 042 and 0042 may be different codes.
+        """
         number = self.read(cell)
         if number is not None and math.isnan(number):
             text = tidy(cell)
             return (text or None) if text in MISSING_MARKERS or text[0] == "." else "NaN"
-        return canonical_class(cell if number is None or cell.strip().isdigit() else number)
+        if number is None or (math.isinf(number) and "inf" in cell.lower()):
+            return canonical_class(cell)
+        return self._with_point(tidy(cell)).replace("−", "-")
+
+    def _with_point(self, text: str) -> str:
+        if self.thousands and (grouped := _GROUPED[self.decimal].fullmatch(text.replace("−", "-"))):
+            text = text.replace(grouped[1], "")
+        return text.replace(self.decimal, ".")
+
+
+def written_class(value: object) -> str:
+    """As `canonical_class`, but text that spells a number stays as it is written."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return (NumberStyle().word(value) or "") if isinstance(value, str) else canonical_class(value)
 
 
 def canonical_class(value: object) -> str:

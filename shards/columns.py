@@ -30,6 +30,10 @@ class TextColumn:
     """The source itself says that these are categories, even if they look like numbers."""
     originals: Mapping[str, str] = field(default_factory=dict)
     """The text that a word was in a typed source, where it is not evident, as "01" for 1."""
+    written: Mapping[str, str] = field(default_factory=dict)
+    """How the source writes a word that is a number, if otherwise or in several ways."""
+    order: tuple[str, ...] = ()
+    """The order that the source declares, if any. It may have words that no row holds."""
 
     def __getitem__(self, rows: Array | slice) -> "TextColumn":
         return replace(self, codes=self.codes[rows])
@@ -67,7 +71,11 @@ class TextColumn:
         words = tuple(dict.fromkeys(word for word in new if word is not None))
         position = {word: index for index, word in enumerate(words)}
         codes = np.array([*(-1 if word is None else position[word] for word in new), -1], np.int32)
-        return replace(self, codes=codes[self.codes], words=words)
+        order = dict.fromkeys(filter(None, (names.get(word, word) for word in self.order)))
+        written = {word: text for word, text in self.written.items() if word not in names}
+        return replace(
+            self, codes=codes[self.codes], words=words, written=written, order=tuple(order)
+        )
 
     def without_markers(self, known: Collection[str] = ()) -> "TextColumn":
         """With words such as NA made missing values, unless they are `known` categories."""

@@ -1,6 +1,6 @@
 """A parsed file, before anyone has said which column is the label."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,7 +10,8 @@ from anylag.common.errors import InputError
 from anylag.common.notes import Note
 from anylag.common.text import quote
 from anylag.shards.calendars import Calendar
-from anylag.shards.cells import MISSING_CATEGORY
+from anylag.shards.cells import MISSING_CATEGORY, plain_number
+from anylag.shards.codes import with_plain_numbers
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import Column, TextColumn, as_text
 from anylag.shards.narrowing import Array, dense_column
@@ -43,6 +44,10 @@ class Table:
     """The weights, offset or exposure that a Python program gave as arrays."""
     names_may_be_data: bool = False
     """Whether a first row was taken for the names on slight evidence."""
+    reread: "Callable[[Table, set[int]], Table] | None" = field(default=None, repr=False)
+    """For a text file that can be read again: fills `written` for some columns."""
+    written: Mapping[int, TextColumn] = field(default_factory=dict, repr=False)
+    """By number: numeric columns as the file spells them, where that is not the plain way."""
 
     def __post_init__(self) -> None:
         if self.layout.count > MAX_COEFFICIENTS:
@@ -70,11 +75,16 @@ class Table:
             return column.without_markers(known) if isinstance(column, TextColumn) else column
         return dense_column(self.block, int(self.block_positions(np.array(number))))
 
+    def with_codes(self, numbers: Collection[int]) -> "Table":
+        """Before these columns become categories. Parsing a number loses the zeros of 042."""
+        numeric = {n for n in numbers if not isinstance(self.apart.get(n), TextColumn)}
+        return self.reread(self, numeric) if self.reread and numeric else self
+
     def words(self, number: int | None, known: Collection[str] = ()) -> TextColumn:
         """A column as categories or classes."""
         column = self.column(number, known)
         if number is None:
-            return as_text(column)
+            return with_plain_numbers(as_text(column))
         if not isinstance(column, TextColumn):
             if number in self.long_integers:
                 text = as_text(self.long_integers[number])
@@ -85,9 +95,12 @@ class Table:
                     "told from its neighbours. To use such codes as categories, put a letter "
                     "before each."
                 )
+            column = self.written.get(number) or as_text(column)
             if "." in known:  # a model may have it as a category, which is read as a gap here
-                return as_text(column).with_missing_as_category().renamed({MISSING_CATEGORY: "."})
-        return as_text(column).renamed(self.value_labels.get(number, {}))
+                column = column.with_missing_as_category().renamed({MISSING_CATEGORY: "."})
+        if labels := self.value_labels.get(number):
+            column = replace(column, order=_by_code({*labels, *column.words})).renamed(labels)
+        return with_plain_numbers(column)
 
     def describe(self, number: int | None) -> str:
         if number is None:
@@ -107,3 +120,9 @@ class Table:
     def place(self, row: int, number: int | None) -> str:
         where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
         return f"{self.name}, {where}, {self.describe(number)}"
+
+
+def _by_code(codes: Collection[str]) -> tuple[str, ...]:
+    """Numbers first, since Stata's missing codes are letters."""
+    numbers = {code: plain_number(code) for code in codes}
+    return tuple(sorted(codes, key=lambda code: (numbers[code] is None, numbers[code] or 0, code)))

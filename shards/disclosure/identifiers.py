@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from anylag.common.names import counted
+from anylag.common.notes import Doubt, Note
 from anylag.common.text import quote
 from anylag.shards.cells import MISSING_CATEGORY
 from anylag.shards.columns import TextColumn
@@ -19,8 +20,13 @@ _PERSONAL_NAME = re.compile(r"(?i)(^|[\W_])((first|last|full|sur)?name|patient|e
 def with_identifier_warnings(shard: Shard) -> Shard:
     """They quote no cell, and replace the milder advice on the same columns."""
     found = dict(_identifiers(shard))
-    milder = [f"({quote(name)}) looks like an identifier" for name in found]
-    kept = (note for note in shard.warnings if not any(words in note for words in milder))
+
+    def is_milder(note: str) -> bool:
+        if not (isinstance(note, Note) and note.kind is Doubt.IDENTIFIER and note.column):
+            return False
+        return shard.layout.name(note.column) in found
+
+    kept = (note for note in shard.warnings if not is_milder(note))
     return replace(shard, warnings=(*kept, *found.values()))
 
 

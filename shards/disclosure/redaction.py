@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from anylag.common.names import counted
+from anylag.common.notes import Note
+from anylag.common.text import quote
 from anylag.shards.cells import sorted_words
+from anylag.shards.codes import agreed_codes, plain_spelling
 from anylag.shards.columns import TextColumn
 from anylag.shards.features.agreement import respelled
 from anylag.shards.features.shard import Shard
@@ -36,7 +38,7 @@ def guarded_summary(shard: Shard, moments: bool, min_count: int) -> Summary:
     """Of a shard that has passed the rules, so that all its classes and categories are common."""
     # A quartile then has min_count values beyond it.
     fewest = max(FEWEST_VALUES, 4 * min_count + 1)
-    whole = summarise(without_notes(shard), moments=True, fewest=fewest)
+    whole = summarise(without_notes(shard), moments=True, fewest=fewest, min_count=min_count)
     summary, coded = without_extremes(whole, moments), _coded(whole)
     return replace(
         summary,
@@ -48,7 +50,7 @@ def guarded_summary(shard: Shard, moments: bool, min_count: int) -> Summary:
 
 def outline(shard: Shard, min_count: int) -> Summary:
     """For secure sums: the columns, their kinds and their common words, and no figure of them."""
-    whole, labels = summarise(shard, moments=False), shard.labels
+    whole, labels = summarise(shard, moments=False, min_count=min_count), shard.labels
     binary = _two_valued(whole) & np.isin(whole.minimum, (0, 1)) & np.isin(whole.maximum, (0, 1))
     binary &= whole.sums.count > 0 if whole.sums else True
     classes = common_words(labels, min_count) if isinstance(labels, TextColumn) else ()
@@ -65,6 +67,7 @@ def outline(shard: Shard, min_count: int) -> Summary:
             ranges="none",
             lower_quartile=np.zeros(0),
             upper_quartile=np.zeros(0),
+            sizes=(),
             two_valued=_names(whole, binary),
             coded_classes=tuple(word for word in survey.coded_classes if word in classes),
             original_classes={k: v for k, v in survey.original_classes.items() if k in classes},
@@ -79,7 +82,9 @@ def in_agreed_spellings(shard: Shard, space: FeatureSpace) -> Shard:
         if name is not None and name not in space.categories:
             return column
         known, spellings = space.words(name)
-        held = [word for word in column.held() if word not in spellings]
+        column = column.renamed(agreed_codes(column.written, known))
+        # A rare 042 is not the common 42 of the same site.
+        held = [w for w in column.held() if w not in spellings and plain_spelling(w) == w]
         return column.renamed(match_words(held, known, {}))
 
     names, labels = respelled(shard.layout, space.layout), shard.labels
@@ -95,12 +100,19 @@ def common_words(column: TextColumn, min_count: int) -> tuple[str, ...]:
 
 
 def without_notes(shard: Shard) -> Shard:
-    """Any warning may quote a cell, so only their number leaves."""
-    if not shard.warnings:
-        return shard
-    count = counted(len(shard.warnings), "warning")
-    note = f"Reading its file gave {count}, which only its own output shows."
-    return replace(shard, warnings=(note,))
+    """Any warning may quote a cell, so only its kind and its column leave."""
+
+    def shareable(note: str) -> str:
+        if not isinstance(note, Note):
+            return "Reading its file gave a warning."
+        if note.column is not None:
+            return f"Column {quote(shard.layout.name(note.column))} {note.kind.value}."
+        return f"Its file {note.kind.value}."
+
+    told = dict.fromkeys(map(shareable, shard.warnings))
+    return replace(
+        shard, warnings=tuple(f"{note} The site's own output has more." for note in told)
+    )
 
 
 def _two_valued(summary: Summary) -> np.ndarray:

@@ -10,6 +10,7 @@ from anylag.common.errors import InputError, MissingValue
 from anylag.common.names import list_names
 from anylag.common.text import quote
 from anylag.shards.cells import plain_number
+from anylag.shards.codes import agreed_codes, kept_apart, match_numbers, plain_spelling
 from anylag.shards.columns import Column, TextColumn, missing_rows
 from anylag.shards.encoding.assembly import assemble
 from anylag.shards.encoding.matching import match_columns
@@ -48,6 +49,13 @@ def encode_for_prediction(
     """Unless `scored`, any labels in the table are left alone."""
     _check_site(space, site)
     match = match_columns(table, space)
+    is_text = space.layout.is_among(space.categories)
+    names = map(space.layout.name, space.layout.feature_numbers()[is_text].tolist())
+    categorical = dict(zip(match.numbers[is_text].tolist(), names, strict=True))
+    coded = [number for number, name in categorical.items() if kept_apart(space.categories[name])]
+    if scored and match.label and kept_apart(space.classes):
+        coded.append(match.label)
+    table = table.with_codes(coded)
     notes = [*map(str, table.notes), *match.notes]
     if table.unit != space.unit:
         notes.append(
@@ -65,9 +73,6 @@ def encode_for_prediction(
     if formula:
         variables = dict(zip(space.layout.feature_columns(), match.numbers.tolist(), strict=True))
         table = with_dates(table, formula, variables)
-    is_text = space.layout.is_among(space.categories)
-    names = map(space.layout.name, space.layout.feature_numbers()[is_text].tolist())
-    categorical = dict(zip(match.numbers[is_text].tolist(), names, strict=True))
     present = (match.numbers >= table.layout.first) & (match.numbers <= table.layout.last)
     wanted = match.numbers[present]
     categories = {number: set(space.categories[name]) for number, name in categorical.items()}
@@ -86,7 +91,7 @@ def encode_for_prediction(
         _refuse_gaps(table, features.numbers, match.numbers[present & ~is_text])
     texts = {}
     for number, name in categorical.items():
-        column = features.texts[number]
+        column = _in_trained_codes(features.texts[number], space.categories[name])
         new = match_words(column.held(), *space.words(name))
         texts[name] = column.renamed(new)
         notes += _spelling_note(table, number, new)
@@ -104,6 +109,7 @@ def encode_for_prediction(
     kept = np.arange(table.rows) if features.kept is None else features.kept
     notes += dropped_note(table.name, table.rows - len(kept), len(kept))
     if isinstance(labels, TextColumn):
+        labels = _in_trained_codes(labels, space.classes)
         labels = labels.renamed(new := match_words(labels.held(), *space.words(None)))
         notes += _spelling_note(table, match.label, new)
         labels = np.array(labels.words)[labels.codes]
@@ -144,13 +150,19 @@ def _offset_columns(table: Table, space: FeatureSpace) -> dict[str, tuple[int, .
     return found
 
 
+def _in_trained_codes(column: TextColumn, known: tuple[str, ...]) -> TextColumn:
+    """Only training decides whether 042 and 42 differ, whatever else the new rows hold."""
+    return column.renamed(agreed_codes(column.written, known) | match_numbers(column.words, known))
+
+
 def _as_truths(column: TextColumn) -> dict[str, str]:
     """For a column that was numbers or true/false in training, and has yes and no here."""
-    if any(truth_of(word) is None for word in column.words):
+    truths = {word: truth_of(plain_spelling(word)) for word in column.words}
+    if None in truths.values():
         return {}
     if all(plain_number(word) is not None for word in column.words):
         return {}
-    return {word: new for word in column.words if (new := str(truth_of(word))) != word}
+    return {word: str(truth) for word, truth in truths.items() if str(truth) != word}
 
 
 def _spelling_note(table: Table, number: int | None, new: Mapping[str, str]) -> list[str]:

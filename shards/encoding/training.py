@@ -9,6 +9,7 @@ import numpy as np
 from anylag.common.arrays import Matrix, Vector
 from anylag.common.errors import InputError
 from anylag.common.text import quote
+from anylag.shards.codes import agreed_codes
 from anylag.shards.columns import TextColumn, as_text
 from anylag.shards.encoding.assembly import assemble
 from anylag.shards.encoding.entries import indicators, lay_out
@@ -120,7 +121,7 @@ def _in_agreed_words(
     column: TextColumn, name: str | None, shard: Shard, space: FeatureSpace
 ) -> TextColumn:
     known, spellings = space.words(name)
-    column = column.renamed(spellings)
+    column = column.renamed(agreed_codes(column.written, known)).renamed(spellings)
     all_known = set(column.words) <= set(known)
     if (column.codes if all_known else column.positions_in(known)).min() < 0:
         raise UnknownWords(shard, name)

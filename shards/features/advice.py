@@ -1,14 +1,16 @@
 """Warnings about columns that are legal features, but probably not meant as such."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from anylag.common.arrays import slabs
+from anylag.common.notes import Doubt, Note
 from anylag.common.text import quote
 from anylag.shards.cells import MISSING_CATEGORY, MISSING_MARKERS, is_date
-from anylag.shards.columns import as_text
+from anylag.shards.codes import plain_spelling
 from anylag.shards.features.extraction import Features
 from anylag.shards.features.spelling import folded
 from anylag.shards.narrowing import Array, is_sparse
@@ -20,49 +22,52 @@ _DOUBTFUL = (MISSING_MARKERS - {"NA"}) | {"."}  # NA is also North America and N
 _TOTAL = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|summe|gesamt|average|mean):?")
 
 
-def row_names_note(table: Table) -> str:
-    return (
+def row_names_note(table: Table) -> Note:
+    text = (
         f"{table.name}: the first column has no name, so it was taken for row names and left out. "
         "To use it, give it a name."
     )
+    return Note(Doubt.ROW_NAMES, text)
 
 
-def no_rows_note(table: Table, weightless: bool = False) -> str:
+def no_rows_note(table: Table, weightless: bool = False) -> Note:
     if not table.rows:
-        return f"{table.name} has no rows of data. Check that it is complete."
-    if weightless:
-        return f"{table.name}: no row is left that has a weight above 0. Check --weights."
-    return (
-        f"{table.name}: every row has a missing value, so --missing drop leaves no rows. "
-        "Leave out the emptiest columns with --ignore, or pass --missing fill."
-    )
+        text = f"{table.name} has no rows of data. Check that it is complete."
+    elif weightless:
+        text = f"{table.name}: no row is left that has a weight above 0. Check --weights."
+    else:
+        text = (
+            f"{table.name}: every row has a missing value, so --missing drop leaves no rows. "
+            "Leave out the emptiest columns with --ignore, or pass --missing fill."
+        )
+    return Note(Doubt.NO_ROWS, text)
 
 
-def column_advice(table: Table, wanted: Array, features: Features) -> Iterator[str]:
+def column_advice(table: Table, wanted: Array, features: Features) -> Iterator[Note]:
     rows = features.numbers.shape[0]
 
-    def advice(number: int, what: str) -> str:
-        return (
-            f"{table.name}: {table.describe(number)} {what}. "
+    def advice(number: int, kind: Doubt, evidence: str = "") -> Note:
+        text = (
+            f"{table.name}: {table.describe(number)} {kind.value}{evidence}. "
             f"To leave it out, pass --ignore {quote(table.layout.name(number))}."
         )
+        return Note(kind, text, number)
 
     for number, column in features.texts.items():
         words = column.held()
         yield from word_advice(table, number, words)
         if (dates := words.keys() - {MISSING_CATEGORY}) and all(map(is_date, dates)):
-            yield advice(number, "holds dates, and each one becomes a category")
+            yield advice(number, Doubt.DATES)
         elif rows >= _ENOUGH_ROWS and len(words) > 0.9 * rows:
-            yield advice(number, f"looks like an identifier ({len(words):,} different values)")
+            yield advice(number, Doubt.IDENTIFIER, f" ({len(words):,} different values)")
     numeric = wanted[~np.isin(wanted, list(features.texts))]
-    for position in np.flatnonzero(np.isin(numeric, list(table.value_labels))):
-        yield from code_advice(table, int(numeric[position]), features.numbers[:, position])
     if _ends_in_totals(table, features):
         assert table.lines is not None
-        yield (
+        text = (
             f"{table.name}, line {table.lines[-1]} looks like a row of totals, but counts as a row "
             "of data. If it is one of totals, remove it."
         )
+        yield Note(Doubt.TOTALS, text)
     if rows < _ENOUGH_ROWS or is_sparse(features.numbers):
         return
     head = np.sort(features.numbers[:_ENOUGH_ROWS], axis=0)
@@ -70,34 +75,28 @@ def column_advice(table: Table, wanted: Array, features: Features) -> Iterator[s
     for position in np.flatnonzero(suspects):
         number = int(numeric[position])
         if _is_identifier(features.numbers[:, position], table.layout.name(number)):
-            yield advice(number, "looks like an identifier (a different integer in each row)")
+            yield advice(number, Doubt.IDENTIFIER, " (a different integer in each row)")
 
 
-def word_advice(table: Table, number: int | None, words: Iterable[str]) -> Iterator[str]:
+def word_advice(table: Table, number: int | None, words: Iterable[str]) -> Iterator[Note]:
     where, seen = f"{table.name}: {table.describe(number)}", dict[str, str]()
     for word in words:
         if word in _DOUBTFUL:
-            yield (
+            text = (
                 f"{where} has {quote(word)}, which counts as a value of its own. If it stands for "
                 "a missing value, leave those cells empty."
             )
+            yield Note(Doubt.MARKER, text, number)
             return
-        if (twin := seen.setdefault(folded(word).rstrip("."), word)) != word:
-            yield (
+        # NFKC makes plain letters of full-width ones and of ligatures.
+        key = folded(unicodedata.normalize("NFKC", plain_spelling(word))).rstrip(".")
+        if (twin := seen.setdefault(key, word)) != word:
+            text = (
                 f"{where} has both {quote(twin)} and {quote(word)}, which count as different "
                 "values. If they are the same, spell them alike."
             )
+            yield Note(Doubt.TWINS, text, number)
             return
-
-
-def code_advice(table: Table, number: int, values: Array) -> Iterator[str]:
-    labels = table.value_labels[number]
-    if held := [code for code in as_text(values).words if code in labels]:
-        yield (
-            f"{table.name}: {table.describe(number)} has labels for only some of its values, such "
-            f"as {quote(labels[held[-1]])} for {held[-1]}, so all count as numbers. If such codes "
-            "stand for missing values, declare them so; or pass --categorical."
-        )
 
 
 def _ends_in_totals(table: Table, features: Features) -> bool:

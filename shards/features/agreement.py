@@ -8,6 +8,7 @@ import numpy as np
 from anylag.common.names import list_names
 from anylag.common.text import quote
 from anylag.shards.column_layout import ColumnLayout
+from anylag.shards.features.codebooks import find_clashes
 from anylag.shards.features.soundness import is_sound
 from anylag.shards.features.spelling import match_names, truth_words
 from anylag.shards.features.summary import Summary
@@ -33,7 +34,10 @@ def find_misfits(summaries: Mapping[str, Summary]) -> dict[str, str]:
     largest = max(groups, key=lambda group: sum(bool(summary.rows) for _, summary in group))
     others = (site for group in groups if group is not largest for site in group)
     misfits = {site[0]: _difference(largest[0], site) or _UNLIKE for site in others}
-    return misfits | _wrong_types({agent: own for agent, own in largest if own.rows})
+    leading = largest[0][1].layout
+    alike = {a: own.renamed(respelled(own.layout, leading)) for a, own in largest if own.rows}
+    clashes = find_clashes({agent: own.survey.codebooks for agent, own in alike.items()})
+    return misfits | clashes | _wrong_types(alike)
 
 
 def respelled(layout: ColumnLayout, leading: ColumnLayout) -> dict[str, str]:
@@ -111,13 +115,9 @@ def _difference_in_names(
 
 def _wrong_types(summaries: Mapping[str, Summary]) -> dict[str, str]:
     """Where a column is text at some sites and numbers at others, the fewer must mend it."""
-    leading = next(iter(summaries.values()), None)
-    if leading is None or not any(summary.categories for summary in summaries.values()):
-        return {}
-    alike = {a: s.renamed(respelled(s.layout, leading.layout)) for a, s in summaries.items()}
     misfits: dict[str, str] = {}
-    for name in sorted({name for summary in alike.values() for name in summary.categories}):
-        misfits = _wrong_type(alike, name) | misfits
+    for name in sorted({name for summary in summaries.values() for name in summary.categories}):
+        misfits = _wrong_type(summaries, name) | misfits
     return misfits
 
 

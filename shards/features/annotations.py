@@ -2,17 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError, MissingValue
+from anylag.shards.codes import plain_spelling
 from anylag.shards.columns import TextColumn, missing_rows
 from anylag.shards.features.extraction import as_numbers
 from anylag.shards.features.spelling import truth_of
 from anylag.shards.narrowing import Array
 from anylag.shards.table import Table
 
+Measure: TypeAlias = Literal["time", "exposure", "weights", "offset", "exp(offset)"]
+
+_SAMPLED_ROWS = 256
 _Rule = tuple[Callable[[Vector], Array], str]
 _RULES: dict[str, _Rule] = {
     "weights": (lambda v: (v >= 0) & (v < 1e100), "a weight must be finite, and 0 or more"),
@@ -74,7 +79,7 @@ def read_annotations(
         offsets = np.log(exposure) + (0.0 if offsets is None else offsets)
     strata = None
     for number in roles.get("strata", ()):
-        words = table.words(number)
+        words = _as_strata(table.words(number))
         note_gaps("strata", missing_rows(words), lambda row, at=number: table.place(row, at))  # type: ignore[misc]
         strata = words if strata is None else _crossed(strata, words)
     own_folds = numbers(
@@ -88,12 +93,37 @@ def read_annotations(
     return Annotations(weights, offsets, events, strata, own_folds), gaps
 
 
+def read_measures(
+    table: Table, roles: Mapping[str, tuple[int, ...]], *, log_link: bool
+) -> dict[Measure, Vector]:
+    """The annotations that have a unit. `read_annotations` must have passed them."""
+    found: dict[Measure, Vector] = {}
+    for role in ("exposure", "weights", "offset"):
+        if numbers := roles.get(role):
+            found[role] = as_numbers(table, numbers[0], "")
+        elif role in table.beside:
+            found[role] = table.beside[role]
+    if log_link and "offset" in found:  # another unit then shifts it, and does not scale it
+        found["exp(offset)"] = np.exp(np.clip(found.pop("offset"), -700, 700))
+    return found
+
+
+def sampled_rows(rows: int) -> Array:
+    """Those on which the sites are compared."""
+    return np.linspace(0, rows - 1, min(rows, _SAMPLED_ROWS)).astype(np.intp)
+
+
 def _as_events(table: Table, number: int) -> Vector | None:
     """Where they are spelled as truth values."""
     if not isinstance(column := table.column(number), TextColumn):
         return None
-    truths = [truth_of(word) for word in column.words]
+    truths = [truth_of(plain_spelling(word)) for word in column.words]
     return None if None in truths else np.array([*truths, None], np.float64)[column.codes]
+
+
+def _as_strata(column: TextColumn) -> TextColumn:
+    """As written, since a shared baseline must tell whether a site's one code is 042 or 0042."""
+    return column.renamed({w: text for w, text in column.written.items() if text != f"{w}.0"})
 
 
 def _crossed(first: TextColumn, second: TextColumn) -> TextColumn:

@@ -9,12 +9,13 @@ import numpy as np
 from anylag.common.names import list_names
 from anylag.common.text import quote
 from anylag.shards.cells import MISSING_CATEGORY, sorted_words
+from anylag.shards.features.codebooks import compare_codebooks
 from anylag.shards.features.reconciling import subject, vocabulary
 from anylag.shards.features.spelling import folded, truth_of
 from anylag.shards.features.summary import Summary
 from anylag.shards.features.survey import FEWEST_VALUES, TWO_CODES
+from anylag.shards.features.units import Spread, compare_measures, other_scale
 
-_SCALE_GAP = 10
 _MOST_CODES = 12  # beyond this many values, sites differ as a matter of course
 _MOST_COMPARED = 100
 _MOST_WARNINGS = 10
@@ -32,6 +33,8 @@ def compare_sites(summaries: Mapping[str, Summary]) -> list[str]:
             holders.setdefault(frozenset(vocabulary(summary, column)) - {MISSING_CATEGORY}, agent)
         found = _near_twins(column, holders) or (are_sites and _other_codes(column, holders))
         warnings += [found] if found else []
+    warnings += compare_codebooks({a: own.survey.codebooks for a, own in summaries.items()})
+    warnings += compare_measures(summaries)
     warnings += _numeric_columns(
         {a: s for a, s in summaries.items() if len(s.survey.lower_quartile)}
     )
@@ -108,7 +111,8 @@ def _numeric_columns(summaries: Mapping[str, Summary]) -> Iterator[str]:
         return
     first = next(iter(summaries.values()))
     two_valued = {agent: set(summary.survey.two_valued) for agent, summary in summaries.items()}
-    numeric_label = () if first.classes else (None,)
+    is_time = any(own.measure == "time" for s in summaries.values() for own in s.survey.sizes)
+    numeric_label = () if first.classes or is_time else (None,)
     for name in (*first.numeric_columns, *numeric_label):
         sites = [
             _Column(agent, summary, name, name in two_valued[agent])
@@ -126,33 +130,20 @@ class _Column:
         at = -1 if name is None else summary.numeric_columns[name]
         self.agent, self.rows, self.two_valued = agent, summary.rows, two_valued
         self.is_exact = summary.survey.ranges == "exact"
-        self.lower = float(summary.survey.lower_quartile[at])
-        self.upper = float(summary.survey.upper_quartile[at])
+        lower, upper = summary.survey.lower_quartile[at], summary.survey.upper_quartile[at]
+        self.spread = Spread(agent, summary.rows, float(lower), float(upper))
         self.range = (
             (-np.inf, np.inf)
             if name is None
             else (float(summary.minimum[at]), float(summary.maximum[at]))
         )
 
-    @property
-    def sizes(self) -> str:
-        lower, upper = (f"{size:,.12g}" for size in (self.lower, self.upper))
-        return f"about {lower}" if lower == upper else f"{lower} to {upper}"
-
 
 def _other_scale(sites: Sequence[_Column]) -> str | None:
-    """By the middle half of the values, which neither outliers nor zeros move."""
-    known = [site for site in sites if site.lower > 0]
-    if len(known) < 2 or all(site.range[0] == site.range[1] for site in known):
+    known = [site for site in sites if site.spread.lower > 0]
+    if all(site.range[0] == site.range[1] for site in known):
         return None
-    small, large = min(known, key=lambda s: s.upper), max(known, key=lambda s: s.lower)
-    if large.lower < _SCALE_GAP * small.upper:
-        return None
-    return (
-        f"is typically of size {small.sizes} at {small.agent}, but {large.sizes} at {large.agent}. "
-        "Check that the sites use one unit, and that no thousands separator was read as a decimal "
-        "mark (--decimal)."
-    )
+    return other_scale([site.spread for site in known])
 
 
 def _other_pair(sites: Sequence[_Column]) -> str | None:

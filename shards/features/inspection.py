@@ -30,6 +30,7 @@ class ColumnFacts(NamedTuple):
 def inspect_columns(table: Table, selection: Selection, most: int) -> Iterator[ColumnFacts]:
     """The first `most` columns, and the label."""
     layout, forced, _, annotations, _ = assign_roles(table, selection)
+    table = table.with_codes(forced)
     options = {number: option for option, own in annotations.items() for number in own}
     numbers: list[int | None] = list(islice(range(layout.first, layout.last + 1), most))
     for number in numbers + [layout.label_number] * (layout.label_number not in numbers):

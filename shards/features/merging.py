@@ -11,11 +11,12 @@ from anylag.common.arrays import EPSILON, MAX_COEFFICIENTS, Vector
 from anylag.common.errors import InputError
 from anylag.common.names import list_names
 from anylag.common.text import quote
-from anylag.shards.cells import sorted_words
+from anylag.shards.codes import kept_apart, plain_spelling
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.features.agreement import find_misfits
 from anylag.shards.features.comparison import compare_sites
 from anylag.shards.features.labels import check_classes
+from anylag.shards.features.ordering import agree_on_order
 from anylag.shards.features.reconciling import Reconciled
 from anylag.shards.features.space import ColumnStatistics, FeatureSpace
 from anylag.shards.features.summary import Summary
@@ -46,9 +47,10 @@ def merge_summaries(given: Mapping[str, Summary], *, has_formula: bool = False) 
     warnings = reconciled.notes + compare_sites(summaries)
     first = next(iter(summaries.values()))
     layout = _pooled_layout([summary.layout for summary in summaries.values()])
-    classes = sorted_words(word for summary in summaries.values() for word in summary.classes)
-    check_classes(classes, "Over all agents")
     counts = _category_counts(summaries)
+    orders = {column: agree_on_order(summaries, column) for column in (None, *counts)}
+    warnings += [note for order in orders.values() for note in order.notes]
+    check_classes(classes := orders[None].words, "Over all agents")
 
     is_numeric = ~layout.is_among(counts)
     pool = _Pool(layout.feature_count)
@@ -74,13 +76,15 @@ def merge_summaries(given: Mapping[str, Summary], *, has_formula: bool = False) 
         classes=classes,
         label=layout.label,
         layout=layout,
-        categories={name: sorted_words(words) for name, words in counts.items()},
+        categories={name: orders[name].words for name in counts},
         fill_values=tuple(mean.tolist()) if first.fill else None,
         unit=first.unit,
         original_classes=_original_classes(summaries, classes),
         class_spellings=spellings.get(None, {}),
         category_spellings={name: own for name, own in spellings.items() if name is not None},
         constants=constants,
+        declared_categories=tuple(name for name in counts if orders[name].declared),
+        declared_classes=orders[None].declared,
     )
     if not has_formula:
         check_width(space)
@@ -176,6 +180,8 @@ def _original_classes(summaries: Mapping[str, Summary], classes: Sequence[str]) 
     originals: dict[str, str] = {}
     for summary in reversed(list(summaries.values())):
         originals |= summary.survey.original_classes
+    apart = kept_apart(classes)
+    originals |= {name: name for name in classes if plain_spelling(name) in apart}
     return {name: originals[name] for name in classes if name in originals}
 
 

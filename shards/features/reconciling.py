@@ -8,6 +8,7 @@ import numpy as np
 from anylag.common.names import list_names
 from anylag.common.text import quote
 from anylag.shards.cells import MISSING_CATEGORY
+from anylag.shards.codes import plain_spelling, twins_among
 from anylag.shards.features.agreement import respelled
 from anylag.shards.features.spelling import unite
 from anylag.shards.features.summary import Summary, Sums
@@ -23,8 +24,10 @@ class Reconciled:
         """By column, with None for the label: the word that stands for each other one."""
         self._unite_names()
         self._unite_types()
-        if all(summary.survey.is_site for summary in given.values()):
-            for column in (None, *next(iter(self.summaries.values())).categories):
+        are_sites = all(summary.survey.is_site for summary in given.values())
+        for column in (None, *next(iter(self.summaries.values())).categories):
+            self._part_codes(column, are_sites=are_sites)
+            if are_sites:
                 self._unite_words(column)
 
     def _unite_names(self) -> None:
@@ -51,20 +54,60 @@ class Reconciled:
             for agent in numeric:
                 summaries[agent] = _as_category(summaries[agent], name)
 
+    def _part_codes(self, column: str | None, *, are_sites: bool) -> None:
+        """Where one site has both 042 and 0042, each site's 42 goes by the way it is written."""
+        written = {a: own.survey.levels_of(column).written for a, own in self.summaries.items()}
+        if not any(written.values()):
+            return
+        held = {
+            agent: {written[agent].get(word, word) for word in vocabulary(summary, column)}
+            for agent, summary in self.summaries.items()
+        }
+        owners = {plain_spelling(w): a for a, own in written.items() for w in own if own[w] == w}
+        apart = (
+            owners.keys() if are_sites else owners.keys() | twins_among(set().union(*held.values()))
+        )
+        for agent, own in written.items():
+            self._respell(agent, column, {word: own[word] for word in own if word in apart})
+        strays = (
+            (agent, word, owner)
+            for agent, words in held.items()
+            for word in sorted(words)
+            if (owner := owners.get(plain_spelling(word))) and word not in held[owner]
+        )
+        if are_sites and (stray := next(strays, None)):
+            agent, word, owner = stray
+            self.notes.append(
+                f"{subject(column)} has {quote(word)} at {agent}, and that number in other "
+                f"spellings at {owner}. They all count as different codes. If some are the same, "
+                "spell them alike."
+            )
+
+    def _respell(self, agent: str, column: str | None, new: Mapping[str, str]) -> None:
+        summary = self.summaries[agent]
+        survey, words = summary.survey, tuple(new.get(w, w) for w in vocabulary(summary, column))
+        levels = survey.levels_of(column)
+        levels = replace(levels, ranks={new.get(w, w): at for w, at in levels.ranks.items()})
+        if column is None:
+            summary = replace(summary, classes=words, survey=replace(survey, class_levels=levels))
+        else:
+            survey = replace(survey, category_levels=survey.category_levels | {column: levels})
+            summary = replace(
+                summary, categories=summary.categories | {column: words}, survey=survey
+            )
+        self.summaries[agent] = summary
+
     def _unite_words(self, column: str | None) -> None:
         held = {agent: vocabulary(summary, column) for agent, summary in self.summaries.items()}
-        if len(set(held.values())) == 1 or not (united := unite(list(held.values()))):
+        if len(set(held.values())) == 1 or not (
+            united := unite(list(held.values()), as_written=False)
+        ):
             return
         kept = set(united.values())
         changed = [agent for agent, words in held.items() if not united.keys().isdisjoint(words)]
         leaders = [agent for agent, words in held.items() if not kept.isdisjoint(words)]
         for agent in changed:
-            summary, words = self.summaries[agent], tuple(united.get(w, w) for w in held[agent])
-            self.summaries[agent] = (
-                replace(summary, classes=words)
-                if column is None
-                else replace(summary, categories=summary.categories | {column: words})
-            )
+            self._respell(agent, column, united)
         self.spellings[column] = united
         self.notes.append(
             f"{subject(column)} is spelled one way at {list_names(leaders)}, and another at "

@@ -6,18 +6,18 @@ import numpy as np
 
 from anylag.common.errors import InputError
 from anylag.common.names import counted
+from anylag.common.notes import Doubt, Note
 from anylag.common.text import quote
-from anylag.shards.cells import TRUTH_VALUES, sorted_words
+from anylag.shards.cells import TRUTH_VALUES
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import Column, TextColumn, as_text, missing_rows
 from anylag.shards.features.advice import (
-    code_advice,
     column_advice,
     no_rows_note,
     row_names_note,
     word_advice,
 )
-from anylag.shards.features.annotations import read_annotations
+from anylag.shards.features.annotations import read_annotations, read_measures, sampled_rows
 from anylag.shards.features.extraction import holds_numbers, take_features
 from anylag.shards.features.labels import (
     check_classes,
@@ -27,6 +27,7 @@ from anylag.shards.features.labels import (
 )
 from anylag.shards.features.roles import assign_roles
 from anylag.shards.features.shard import Shard
+from anylag.shards.features.value_labels import label_advice, labelled_codes, take_codebooks
 from anylag.shards.features.variables import (
     check_both_uses,
     check_transforms,
@@ -40,9 +41,17 @@ from anylag.shards.table import Table
 
 def select(table: Table, selection: Selection, *, consume: bool = False) -> Shard:
     """With `consume`, the shard may take over the table's memory: never use the table again."""
-    layout, forced, has_row_names, roles, variables = assign_roles(table, selection)
+    layout, forced, has_row_names, roles, variables = assigned = assign_roles(table, selection)
     label, skipped, formula = layout.label_number, set(layout.skipped), selection.formula
     _check_layout(layout, table, may_lack_features=formula is not None)
+    coded = {*(forced - skipped), *roles.get("strata", ())}
+    if (
+        label is not None
+        and selection.classify
+        and (label in forced or _has_two_fractions(table, label))
+    ):
+        coded.add(label)
+    table = table.with_codes(coded)
     table = with_dates(table, formula, variables) if formula else table
 
     labels = (
@@ -71,6 +80,9 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
     categorical = dict.fromkeys(
         _categorical(table, forced - skipped, skipped | computed - forced), ()
     )
+    # These come first, since the features may overwrite the table.
+    codes = labelled_codes(table, assigned)
+    measures = read_measures(table, roles, log_link=selection.label_domain != "any")
     features = take_features(
         table,
         wanted,
@@ -85,18 +97,24 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
         check_transforms(table, formula, variables, features.kept)
     if not isinstance(labels, TextColumn):
         labels = targets_in_domain(table, label, labels, features.kept, selection)
+    sample = sampled_rows(len(labels))
+    rows = sample if features.kept is None else features.kept[sample]
+    measures = {measure: values[rows] for measure, values in measures.items()}
+    if selection.event and not isinstance(labels, TextColumn):
+        measures["time"] = labels[sample]
+    by_label = {*categorical, label if selection.classify else None}
+    labelled = tuple(take_codebooks(table, codes, features.kept, by_label))
     warnings = list(table.notes)
     if weightless.any():
-        rows = counted(int(weightless.sum()), "row")
-        warnings.append(f"{table.name}: left out {rows} whose weight is 0.")
+        text = f"{table.name}: left out {counted(int(weightless.sum()), 'row')} whose weight is 0."
+        warnings.append(Note(Doubt.WEIGHTLESS, text))
     if has_row_names:
         warnings.append(row_names_note(table))
     if isinstance(labels, TextColumn):
         classes = labels.held()
         check_classes(classes, f"{table.name}, {table.describe(label)}")
         warnings += word_advice(table, label, classes)
-    elif label is not None and label in table.value_labels and not is_categorical(table, label):
-        warnings += code_advice(table, label, labels)
+    warnings += (note for own in labelled for note in label_advice(table, own))
     warnings += (
         column_advice(table, wanted, features)
         if len(labels)
@@ -118,6 +136,9 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
         coded_classes=_coded_classes(table, label, labels),
         truth_columns=tuple(layout.name(n) for n in numeric if is_true_or_false(table.column(n))),
         annotations=annotations,
+        labelled=labelled,
+        keeps_order=formula is not None,
+        measures=measures,
     )
 
 
@@ -156,8 +177,17 @@ def is_categorical(table: Table, number: int) -> bool:
 def _coded_classes(table: Table, label: int | None, labels: Column) -> tuple[str, ...]:
     if label is None or label not in table.value_labels or not isinstance(labels, TextColumn):
         return ()
-    names, held = table.value_labels[label], labels.held()
-    return tuple(names[code] for code in sorted_words(names) if names[code] in held)
+    held = labels.held()
+    return tuple(word for word in labels.order if word in held)
+
+
+def _has_two_fractions(table: Table, label: int) -> bool:
+    """Such classes may be codes, as 250.1 and 250.10 are. More than two are refused."""
+    column = table.column(label)
+    if isinstance(column, TextColumn) or column.dtype.kind != "f":
+        return False
+    values = column[np.isfinite(column)]
+    return bool((values != values.round()).any()) and len(np.unique(values)) <= 2
 
 
 def is_true_or_false(column: Column) -> bool:

@@ -12,7 +12,8 @@ from anylag.common.errors import InputError
 from anylag.shards.cells import sorted_words
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import TextColumn
-from anylag.shards.features.annotations import Annotations
+from anylag.shards.features.annotations import Annotations, Measure
+from anylag.shards.features.value_labels import Labelled
 from anylag.shards.narrowing import Array
 
 
@@ -36,6 +37,12 @@ class Shard:
     is_site: bool = True
     """False for a part of one table."""
     annotations: Annotations = field(default_factory=Annotations, repr=False)
+    labelled: tuple[Labelled, ...] = ()
+    """The used columns that have value labels."""
+    keeps_order: bool = False
+    """Whether a declared order of categories and classes counts, as it does with a formula."""
+    measures: Mapping[Measure, Vector] = field(default_factory=dict, repr=False)
+    """A sample of each, to compare its unit with the other sites'."""
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from anylag.common.arrays import MAX_COEFFICIENTS
+from anylag.shards.codes import plain_spelling
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.features.summary import Summary
 
@@ -37,6 +38,10 @@ def _has_sound_figures(summary: Summary) -> bool:
     lower, upper = summary.survey.lower_quartile, summary.survey.upper_quartile
     if len(lower) != len(upper) or len(lower) not in (0, numeric + (not summary.classes)):
         return False
+    for column in (None, *categories):
+        written = summary.survey.levels_of(column).written
+        if any(plain_spelling(text) != word != text for word, text in written.items()):
+            return False
     if sums is None:
         if summary.fill or counts is not None:
             return False

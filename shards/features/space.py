@@ -35,6 +35,9 @@ class FeatureSpace:
     """If there is one, its terms are the features, and the fields above describe its columns."""
     offset_columns: dict[str, str] = field(default_factory=dict)
     """The names of the offset's column and the exposure's, by option."""
+    declared_categories: tuple[str, ...] = ()
+    """The columns whose categories stand in an order that the sites declare, and not sorted."""
+    declared_classes: bool = False
 
     @property
     def width(self) -> int:

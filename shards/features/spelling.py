@@ -1,14 +1,17 @@
 """When two spellings are one name, class or category."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 from anylag.common.text import tidy
 from anylag.shards.cells import MISSING_CATEGORY, plain_number
+from anylag.shards.codes import match_numbers, plain_spelling
 from anylag.shards.column_layout import ColumnLayout
 
 _DIGITS, _LETTERS = {"0", "1"}, {"f", "t", "n", "y"}
 _TRUTH_PAIRS = (("false", "true"), ("no", "yes"), ("0", "1"), ("f", "t"), ("n", "y"))
+_STRATUM_NUMBER = re.compile(r"(?<![^'])[-+.\d]+(?![^'\\])")  # alone, or quoted in crossed strata
 _TRUTH = {word: bool(value) for pair in _TRUTH_PAIRS for value, word in enumerate(pair)}
 
 
@@ -34,9 +37,16 @@ def truth_words(words: Collection[str]) -> set[str]:
     return truths if is_pair or is_alone or keys <= {"false", "true"} else set()
 
 
-def unite(vocabularies: Sequence[Collection[str]]) -> dict[str, str]:
-    """The spelling that stands for each other one, where no site holds two of them."""
-    by_case = _unite_by(vocabularies, folded)
+def unite(vocabularies: Sequence[Collection[str]], *, as_written: bool = True) -> dict[str, str]:
+    """The spelling that stands for each other one, where no site holds two of them.
+
+    Strata come `as_written`, so 042 may be another site's 42. Categories have that settled.
+    """
+
+    def key(word: str) -> str:
+        return folded(_STRATUM_NUMBER.sub(lambda number: plain_spelling(number[0]), word))
+
+    by_case = _unite_by(vocabularies, key if as_written else folded)
     spelled = [{by_case.get(word, word) for word in words} for words in vocabularies]
     everyone = {word for words in spelled for word in words}
     clear = {word for words in spelled for word in truth_words(words)}
@@ -69,16 +79,19 @@ def match_words(
 
     `spellings` are those that training united.
     """
-    if not (strange := sorted(set(new).difference(known))):
+    if not (strange := sorted(set(new) - (held := set(known)))):
         return {}
     by_case, by_truth = _only_ones(known, folded), _only_ones(truth_words(known), truth_of)
-    if _counts_beyond_one(new):  # the 1 of 1 and 2 is no truth value
+    plain = match_numbers(strange, known)
+    if _counts_beyond_one({plain.get(w, w) for w in new}):  # the 1 of 1 and 2 is no truth value
         by_truth = {}
-    found = {
-        word: spellings.get(word) or by_case.get(folded(word)) or by_truth.get(truth_of(word))
-        for word in strange
-    }
-    return {word: match for word, match in found.items() if match}
+
+    def match(word: str) -> str | None:
+        if word in held:
+            return word
+        return spellings.get(word) or by_case.get(folded(word)) or by_truth.get(truth_of(word))
+
+    return {word: found for word in strange if (found := match(plain.get(word, word)))}
 
 
 def _counts_beyond_one(words: Collection[str]) -> bool:

@@ -55,17 +55,13 @@ class Summary:
         """With other names for some columns."""
         if not names:
             return self
-        counts, survey = self.category_counts, self.survey
+        counts = self.category_counts
         return replace(
             self,
             layout=self.layout.renamed(names),
             categories={names.get(n, n): words for n, words in self.categories.items()},
             category_counts=counts and {names.get(n, n): held for n, held in counts.items()},
-            survey=replace(
-                survey,
-                two_valued=tuple(names.get(n, n) for n in survey.two_valued),
-                truth_columns=tuple(names.get(n, n) for n in survey.truth_columns),
-            ),
+            survey=self.survey.renamed(names),
         )
 
     def is_blank(self, name: str) -> bool:
@@ -73,8 +69,13 @@ class Summary:
         return self.sums is not None and bool(self.sums.count[self.numeric_columns[name]] == 0)
 
 
-def summarise(shard: Shard, moments: bool, fewest: int = FEWEST_VALUES) -> Summary:
-    """A column with under `fewest` values gets no quartiles."""
+def summarise(
+    shard: Shard, moments: bool, fewest: int = FEWEST_VALUES, min_count: int = 1
+) -> Summary:
+    """A column with under `fewest` values gets no quartiles.
+
+    The survey has no label, spelling or rank of a value that under `min_count` rows hold.
+    """
     # Sorted, so that the order of the rows does not show.
     held = {name: dict(sorted(column.held().items())) for name, column in shard.texts.items()}
     extremes, sums = (
@@ -95,7 +96,7 @@ def summarise(shard: Shard, moments: bool, fewest: int = FEWEST_VALUES) -> Summa
         fill=shard.fill,
         sums=_finite(sums, shard) if moments or shard.fill else None,
         category_counts={n: tuple(c.values()) for n, c in held.items()} if moments else None,
-        survey=take_survey(shard, minimum, maximum, fewest),
+        survey=take_survey(shard, minimum, maximum, fewest, min_count),
     )
 
 

@@ -15,8 +15,10 @@ from anylag.common.errors import InputError
 from anylag.common.input_files import InputFile
 from anylag.common.text import quote
 from anylag.shards.cells import NumberStyle
+from anylag.shards.codes import plain_spelling
 from anylag.shards.columns import Column
 from anylag.shards.formats.arrow_arrays import floats_of, stored_values, words_of
+from anylag.shards.formats.arrow_categories import categories_in, ordered_in
 from anylag.shards.formats.building import TextCollector, Words, named_layout, words_of_objects
 from anylag.shards.narrowing import Array, narrowed
 from anylag.shards.table import Table
@@ -33,6 +35,10 @@ class Part:
     rows: int
     read: Callable[[list[int]], Iterable[Any]]
     """Record batches of the columns at these positions, which are given in rising order."""
+    categories: frozenset[str] = frozenset()
+    """By name: the columns that were saved as categories, even if the schema has numbers."""
+    unordered: frozenset[str] = frozenset()
+    """By name: the categories whose order the file has lost."""
 
 
 @contextmanager
@@ -63,7 +69,15 @@ def table_from_parts(parts: Sequence[Part], name: str) -> Table:
     types = [
         [part.schema.field(p).type for p in at] for part, at in zip(parts, places, strict=True)
     ]
-    columns = _Columns(sum(part.rows for part in parts), list(zip(*types, strict=True)))
+    names = [parts[0].schema.field(at).name for at in places[0]]
+    categories = {name for part in parts for name in part.categories | categories_in(part.schema)}
+    ordered = frozenset.intersection(*(ordered_in(part.schema) - part.unordered for part in parts))
+    columns = _Columns(
+        sum(part.rows for part in parts),
+        list(zip(*types, strict=True)),
+        declared={number for number, own in enumerate(names, 1) if own in categories},
+        ordered={number for number, own in enumerate(names, 1) if own in ordered},
+    )
     start = 0
     for part, positions in zip(parts, places, strict=True):
         numbers = dict(sorted((at, number) for number, at in enumerate(positions, 1)))
@@ -80,7 +94,7 @@ def table_from_parts(parts: Sequence[Part], name: str) -> Table:
                 raise ValueError("its columns differ in length")
             pa.default_memory_pool().release_unused()
         start += part.rows
-    return columns.finish(name, [parts[0].schema.field(at).name for at in places[0]])
+    return columns.finish(name, names)
 
 
 def _positions(part: Part, first: Part) -> list[int]:
@@ -107,13 +121,13 @@ def _stored_columns(schema: Any) -> dict[int, str]:
 class _Columns:
     """Each column's pieces arrive in the order of their rows."""
 
-    def __init__(self, rows: int, types: Sequence[Sequence[Any]]) -> None:
-        import pyarrow as pa
-
-        self._width = len(types)
+    def __init__(
+        self, rows: int, types: Sequence[Sequence[Any]], declared: set[int], ordered: set[int]
+    ) -> None:
+        self._width, self._declared, self._ordered = len(types), declared, ordered
         kinds = dict(enumerate(types, 1))
-        self._texts = {n: TextCollector() for n in kinds if not all(map(_is_numeric, kinds[n]))}
-        self._declared = {n for n in self._texts if any(map(pa.types.is_dictionary, kinds[n]))}
+        text = (n for n in kinds if n in declared or not all(map(_is_numeric, kinds[n])))
+        self._texts = {number: TextCollector() for number in text}
         inside = [n for n in kinds if n not in self._texts and n != self._width]
         self._slots = {number: slot for slot, number in enumerate(inside)}
         self._block: Array = np.zeros((rows, len(inside)), np.uint8)
@@ -122,7 +136,10 @@ class _Columns:
 
     def add(self, row: int, arrays: dict[int, Any]) -> None:
         for number in [number for number in arrays if number in self._texts]:
-            self._texts[number].add(_words_of_array(arrays.pop(number)))
+            words = _words_of_array(array := arrays.pop(number))
+            if number in self._ordered and len(array.dictionary):
+                words = words._replace(order=_words_of_array(array.dictionary).words)
+            self._texts[number].add(words)
         if not arrays or not len(values := floats_of(list(arrays.values()))):
             return
         rows, numbers = slice(row, row + len(values)), list(arrays)
@@ -195,4 +212,6 @@ def _words_of_array(array: Any) -> Words:
         return words_of_objects(array.to_pylist())
     if is_text:
         return words
-    return Words(words.codes, [None if word == "nan" else word for word in words.words])
+    return Words(
+        words.codes, [plain_spelling(w) if w and w != "nan" else None for w in words.words]
+    )

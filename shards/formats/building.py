@@ -8,7 +8,8 @@ import numpy as np
 
 from anylag.common.arrays import MAX_CLASSES
 from anylag.common.text import tidy
-from anylag.shards.cells import NumberStyle, canonical_class, class_value
+from anylag.shards.cells import NumberStyle, class_value, sorted_words, written_class
+from anylag.shards.codes import plain_spelling
 from anylag.shards.column_layout import ColumnLayout, unnamed
 from anylag.shards.columns import Column, TextColumn, factorise
 from anylag.shards.narrowing import Array, GrowingArray, narrowed
@@ -23,6 +24,8 @@ class Words(NamedTuple):
     """None is an empty cell."""
     originals: Sequence[object] = ()
     """What each word was, where the source tells text from numbers."""
+    order: Sequence[str | None] = ()
+    """The order of the categories, where the source declares one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +44,13 @@ def words_of_objects(values: Iterable[object]) -> Words:
     return Words(codes, words, cells)
 
 
+def order_of(categories: Iterable[object]) -> list[str | None]:
+    return list(words_of_objects(categories).words)
+
+
 def _spelled(value: object) -> str:
-    text = "" if value is None else canonical_class(value)
-    return "" if text in ("nan", "NaT") else text
+    text = "" if value is None else written_class(value)
+    return "" if text in ("nan", "NaN", "NaT") else text
 
 
 def has_long_integers(values: Array) -> bool:
@@ -60,6 +67,7 @@ class TextCollector:
         self._codes = GrowingArray(np.int32)
         self._known: dict[str, int] = {}
         self._originals: dict[str, str] = {}
+        self._orders: set[tuple[str, ...]] = set()
 
     def add(self, piece: Words) -> None:
         known = self._known
@@ -67,11 +75,31 @@ class TextCollector:
         self._codes.append(np.array(recoded, np.int32)[piece.codes])
         if len(known) <= MAX_CLASSES:  # only classes are handed back
             for word, original in zip(piece.words, piece.originals, strict=False):
-                if word is not None and isinstance(original, str) and original != class_value(word):
+                if (
+                    word
+                    and isinstance(original, str)
+                    and original != class_value(plain_spelling(word))
+                ):
                     self._originals.setdefault(word, original)
+        if piece.order:
+            self._orders.add(tuple(dict.fromkeys(filter(None, piece.order))))
 
     def finish(self, declared: bool = False) -> TextColumn:
-        return TextColumn(self._codes.finish(), tuple(self._known), declared, self._originals)
+        words, order = tuple(self._known), _common_order(self._orders)
+        return TextColumn(self._codes.finish(), words, declared, self._originals, order=order)
+
+
+def _common_order(orders: Collection[tuple[str, ...]]) -> tuple[str, ...]:
+    """The longest of the pieces' orders, if the others are parts of it."""
+    longest = max(orders, key=len, default=())
+    for order in orders:
+        rest = iter(longest)
+        if not all(word in rest for word in order):
+            return ()
+    # Left to themselves, pandas and R sort text, which puts 10 before 2.
+    if list(longest) == sorted(longest):
+        return sorted_words(longest)
+    return longest
 
 
 class TableBuilder:

@@ -20,6 +20,7 @@ from anylag.shards.formats import (
     workbook,
 )
 from anylag.shards.formats.delimited.blocks import read_delimited
+from anylag.shards.formats.rereading import Rereader
 from anylag.shards.formats.zip_members import is_zip
 from anylag.shards.options import FileFormat
 from anylag.shards.table import Table
@@ -40,23 +41,24 @@ _DETECT = FileFormat()
 def read_table(path: Path, file_format: FileFormat = _DETECT) -> Table:
     """`path` is a file, which may be compressed, a folder, a pipe, or - for standard input."""
     with receive(path) as file:
-        table = _read(file, file_format)
+        lasts = file.path == path  # of a pipe there is only a passing copy
+        table = _read(file, file_format, Rereader(path.absolute(), file_format) if lasts else None)
     return_freed_memory()
     return table
 
 
-def _read(file: InputFile, file_format: FileFormat) -> Table:
+def _read(file: InputFile, file_format: FileFormat, reread: Rereader | None) -> Table:
     for known in _FORMATS:
         if known.recognises(file):
             return known.read(file, file_format)
     if is_zip(file):
         with archive.extracted(file) as inner:
-            return _read(inner, file_format)
+            return _read(inner, file_format, reread)
     unread.refuse_if_known(file)
     # Text has no mark of its own, so it is what remains.
     text = TextFile(file, file_format.encoding)
     if file_format.separator is None and libsvm.is_libsvm(text.sample):
         table = libsvm.read_libsvm(text)
     else:
-        table = read_delimited(text, file_format)
+        table = replace(read_delimited(text, file_format), reread=reread)
     return replace(table, notes=text.notes + table.notes)

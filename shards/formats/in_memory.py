@@ -15,6 +15,7 @@ from anylag.shards.formats.building import (
     TextCollector,
     Words,
     has_long_integers,
+    order_of,
     words_of_objects,
 )
 from anylag.shards.narrowing import Array, narrowed
@@ -66,7 +67,9 @@ def _from_pandas(frame: Any, name: str) -> Table:
 
 
 def _words_of_series(series: Any) -> Words:
-    return words_of_objects(np.where(series.isna(), np.array(None), series.astype(object)))
+    words = words_of_objects(np.where(series.isna(), np.array(None), series.astype(object)))
+    is_declared = series.dtype.name == "category"
+    return words._replace(order=order_of(series.cat.categories)) if is_declared else words
 
 
 def _from_sparse(X: Any, name: str) -> Table:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from anylag.shards.cells import canonical_class
 from anylag.shards.formats.arrow_parts import part_of, table_from_parts
 from anylag.shards.narrowing import narrowed
 from anylag.shards.table import Table
@@ -39,5 +40,6 @@ def _as_arrow(cells: Sequence[object]) -> Any:
     if kinds == {bool}:
         return pa.array(cells, pa.bool_())
     # Half of a surrogate pair is legal in JSON, but not in UTF-8.
-    texts = [None if c is None else str(c).encode(errors="replace") for c in cells]
+    spelled = (canonical_class(c) if type(c) is float and c == c else c for c in cells)
+    texts = [None if c is None else str(c).encode(errors="replace") for c in spelled]
     return pa.array(texts, pa.string())

@@ -1,5 +1,6 @@
 """A Parquet file, or a folder of its parts as Spark, Dask and Arrow write them."""
 
+import base64
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -9,6 +10,7 @@ from urllib.parse import unquote
 
 from anylag.common.errors import InputError
 from anylag.common.input_files import InputFile
+from anylag.shards.formats.arrow_categories import categories_in, ordered_in
 from anylag.shards.formats.arrow_parts import BATCH_ROWS, Part, explaining, table_from_parts
 from anylag.shards.options import FileFormat
 from anylag.shards.table import Table
@@ -54,6 +56,10 @@ def _part(file: InputFile, stack: ExitStack) -> Part:
     with explaining(file), pa.OSFile(path) as source:
         stored = pq.ParquetFile(source)
         metadata, schema = stored.metadata, stored.schema_arrow
+        # Only categories of text come back as such. The writer's own schema tells of the others.
+        saved = (metadata.metadata or {}).get(b"ARROW:schema")
+        original = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(saved))) if saved else schema
+        unordered = _without_dictionary(metadata, ordered_in(schema))
     names, repeated = schema.names, len(set(schema.names)) < len(schema)
 
     def batches(positions: list[int]) -> Iterator[Any]:
@@ -65,7 +71,15 @@ def _part(file: InputFile, stack: ExitStack) -> Part:
             for batch in reader.iter_batches(BATCH_ROWS, columns=wanted, use_threads=False):
                 yield batch.select(wanted or positions)
 
-    return Part(file.name, schema, metadata.num_rows, batches)
+    return Part(file.name, schema, metadata.num_rows, batches, categories_in(original), unordered)
+
+
+def _without_dictionary(metadata: Any, names: frozenset[str]) -> frozenset[str]:
+    """Arrow makes one up for these, in the order of the rows."""
+    if not (names and metadata.num_row_groups):
+        return frozenset()
+    chunks = map(metadata.row_group(0).column, range(metadata.num_columns))
+    return names.intersection(c.path_in_schema for c in chunks if not c.has_dictionary_page)
 
 
 def _with_keys(part: Part, relative: Path) -> Part:

@@ -10,7 +10,7 @@ from typing import Any
 from anylag.common.errors import InputError
 from anylag.common.input_files import InputFile
 from anylag.shards.calendars import Calendar
-from anylag.shards.cells import canonical_class
+from anylag.shards.cells import canonical_class, written_class
 from anylag.shards.formats.date_formats import calendar_of, date_texts
 from anylag.shards.formats.objects import table_from_objects
 from anylag.shards.options import FileFormat
@@ -85,7 +85,9 @@ def _chunks(
         columns = _columns(part, about.column_names, dated)
         for name in dated.keys() & columns.keys():
             # ReadStat leaves the rarer formats as numbers. As text, date() can replace them.
-            columns[name] = [str(n) if type(n) in (int, float) else n for n in columns[name]]
+            columns[name] = [
+                canonical_class(n) if type(n) in (int, float) else n for n in columns[name]
+            ]
         rows = max(map(len, columns.values()), default=0)
         if rows or not start:
             yield columns
@@ -128,5 +130,5 @@ def _by_column(format_names: dict[str, str], formats: dict[str, Any]) -> dict[st
 
 
 def _spelled(labels: dict[object, str]) -> dict[str, str]:
-    spelled = {canonical_class(code): canonical_class(text) for code, text in labels.items()}
+    spelled = {written_class(code): canonical_class(text) for code, text in labels.items()}
     return {code: text for code, text in spelled.items() if text}

@@ -56,7 +56,7 @@ def read(file: InputFile, given: FileFormat) -> Table:
             with path.open("rb") as stream, calamine.CalamineWorkbook.from_filelike(stream) as book:
                 sheet, notes = _choose_sheet(book, given.sheet, file.name)
                 name = f"{file.name}, sheet {quote(sheet.name)}"
-                _write_rows(sheet, folder / "sheet", style.decimal)
+                codes = _write_rows(sheet, folder / "sheet", style.decimal)
         except BaseException as error:  # Rust's panics are no Exceptions
             if isinstance(error, calamine.CalamineError) or "Panic" in type(error).__name__:
                 raise _unreadable(file, path, error) from None
@@ -64,7 +64,7 @@ def read(file: InputFile, given: FileFormat) -> Table:
         del sheet, book
         text = TextFile(InputFile(folder / "sheet", name), "utf-8")
         try:
-            table = read_delimited(text, FileFormat("tab", header=given.header), style)
+            table = read_delimited(text, FileFormat("tab", header=given.header), style, codes)
         except InputError as error:  # it may be the wrong sheet
             raise InputError(" ".join([str(error), *notes])) from None
     return replace(table, notes=notes + table.notes)
@@ -108,7 +108,10 @@ def _is_table(sheet: Any) -> bool:
     return bool(sheet.height > 1 and sheet.width > 1)
 
 
-def _write_rows(sheet: Any, path: Path, decimal: str) -> None:
+def _write_rows(sheet: Any, path: Path, decimal: str) -> set[int]:
+    """Returns the columns with text that starts like a number, such as the code 042."""
+    codes: set[int] = set()
+
     def text(cell: object) -> str:
         if isinstance(cell, float):
             return str(int(cell)) if cell.is_integer() else repr(cell).replace(".", decimal)
@@ -117,7 +120,13 @@ def _write_rows(sheet: Any, path: Path, decimal: str) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         if sheet.start is not None:
             writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-            writer.writerows(map(text, row) for row in sheet.iter_rows())
+            for row in sheet.iter_rows():
+                writer.writerow(map(text, row))
+                if str in map(type, row):
+                    codes.update(
+                        n for n, c in enumerate(row, 1) if type(c) is str and c[:1].isdigit()
+                    )
+    return codes
 
 
 def _unreadable(file: InputFile, path: Path, error: BaseException) -> InputError:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, get_args
 
 from anylag.common.errors import InputError
-from anylag.shards.cells import canonical_class
+from anylag.shards.cells import written_class
 from anylag.shards.formula.terms import MAX_DEGREE, Expression, Factor, Operation, Step
 from anylag.shards.formula.tokens import Token
 
@@ -70,7 +70,7 @@ class _Reader:
             chosen = [self._constant(reference) for reference in given.values()]
             if any(isinstance(reference, list) for reference in chosen):
                 raise self._error("lists levels, which is not supported. Give one, as ref=.")
-            return Factor(steps[0].column, "category", steps, tuple(map(canonical_class, chosen)))
+            return Factor(steps[0].column, "category", steps, tuple(map(written_class, chosen)))
         return self._basis(function, steps, {k: self._constant(v) for k, v in given.items()})
 
     def _basis(self, function: str, steps: Expression, given: dict[str, Any]) -> Factor:

@@ -2,6 +2,7 @@
 
 import re
 
+import pyreadstat
 import pytest
 from patients import optimum, patients
 from processes import command, read_result
@@ -67,6 +68,15 @@ def test_several_files_are_compared_as_sites(check):
     assert not error and re.search("note: Column 'age' is typically .* at a, .* at b", output)
     assert "files match" in check("--label", "score", a=FRAME.round(), b=FRAME)[0]
     assert "which agent b lacks" in check(a=FRAME, b=FRAME.drop(columns="age"))[1]
+
+
+def test_the_files_value_labels_are_compared(check):
+    frame = FRAME[["age", "score"]].assign(dead=FRAME.index % 2)
+    for name, labels in {"a.dta": ["alive", "dead"], "b.dta": ["dead", "alive"]}.items():
+        pyreadstat.write_dta(frame, name, variable_value_labels={"dead": dict(enumerate(labels))})
+    clash = "'dead' has the code 0 for 'alive' at a.dta, but for 'dead' at b.dta"
+    assert clash in check("a.dta", "b.dta")[0]
+    assert clash in check("a.dta", "b.dta", "--loss", "cox", "--label", "age", "--event", "dead")[1]
 
 
 def test_a_run_reads_standard_input_and_adds_up_repeated_options(tmp_path):

@@ -6,7 +6,7 @@ and can name the line of a fault.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,12 +17,13 @@ from anylag.common.input_files import BLOCK_BYTES
 from anylag.common.notes import Note
 from anylag.common.text import TextFile
 from anylag.shards.cells import MISSING_MARKERS, NumberStyle
-from anylag.shards.columns import factorise
+from anylag.shards.codes import with_whole_numbers_united
+from anylag.shards.columns import TextColumn, factorise
 from anylag.shards.formats.arrow_arrays import numbers_of, words_of
-from anylag.shards.formats.building import Batch, TableBuilder, Words
+from anylag.shards.formats.building import Batch, TableBuilder, TextCollector, Words
 from anylag.shards.formats.delimited.dialect import Dialect, detect_dialect
 from anylag.shards.formats.delimited.integers import parse_integers
-from anylag.shards.formats.delimited.lines import records
+from anylag.shards.formats.delimited.lines import Record, records
 from anylag.shards.formats.delimited.quotes import check_quotes
 from anylag.shards.formats.delimited.repeats import refuse_repeated_header
 from anylag.shards.narrowing import Array, GrowingArray, narrowed
@@ -42,9 +43,15 @@ class _Parsed:
     notes: tuple[Note, ...] = ()
 
 
-def read_delimited(file: TextFile, given: FileFormat, style: NumberStyle | None = None) -> Table:
-    """`style` is how the numbers are spelled, if the caller knows."""
+def read_delimited(
+    file: TextFile,
+    given: FileFormat,
+    style: NumberStyle | None = None,
+    as_text: Collection[int] = (),
+) -> Table:
+    """The caller may know how the numbers are spelled, and which columns hold text."""
     dialect = detect_dialect(file.sample, given, file.name, style)
+    dialect = replace(dialect, text=dialect.text | {n for n in as_text if n <= dialect.width})
     while True:
         builder, lines = TableBuilder(dialect.width, dialect.text), GrowingArray(np.int64)
         text, notes = dialect.text, tuple[Note, ...]()
@@ -55,10 +62,37 @@ def read_delimited(file: TextFile, given: FileFormat, style: NumberStyle | None 
             notes = notes or parsed.notes
         if text == dialect.text:
             table = builder.finish(file.name, dialect.names)
-            table = replace(table, lines=lines.finish(), notes=dialect.notes + notes)
+            apart = {
+                number: with_whole_numbers_united(own) if isinstance(own, TextColumn) else own
+                for number, own in table.apart.items()
+            }
+            table = replace(table, apart=apart, lines=lines.finish(), notes=dialect.notes + notes)
             refuse_repeated_header(table)
             return replace(table, names_may_be_data=dialect.names_may_be_data)
         dialect = replace(dialect, text=text)  # a second pass knows them all
+
+
+def read_words(
+    file: TextFile, given: FileFormat, numbers: Collection[int], lines: Array
+) -> dict[int, TextColumn]:
+    """Only some columns, as text, of the rows that start on these `lines`."""
+    dialect = detect_dialect(file.sample, given, file.name, None)
+    dialect = replace(dialect, text=frozenset(range(1, dialect.width + 1)))
+    collectors = {number: TextCollector() for number in numbers if number <= dialect.width}
+    for line, block in _whole_rows(file, dialect):
+        clean = _for_fast_parsers(block, dialect) if len(block) >= _WORTH_IMPORTING_ARROW else None
+        if batch := clean and _read_with_arrow(clean, dialect, list(collectors)):
+            texts = [words_of(array, dialect.style, typed=False) for array in batch.columns]
+            own = np.arange(line, line + len(batch))
+        else:
+            rows = list(records(block.decode(), dialect.separator, line, file.name))
+            rows = [row for row in rows if row.fits(dialect.width)]
+            texts = [_words_in(rows, number, dialect.style) for number in collectors]
+            own = np.array([row.line for row in rows], np.int64)
+        is_row = lines.take(np.searchsorted(lines, own), mode="clip") == own  # not a blank one
+        for collector, words in zip(collectors.values(), texts, strict=True):
+            collector.add(words._replace(codes=words.codes[is_row]))
+    return {n: with_whole_numbers_united(own.finish()) for n, own in collectors.items()}
 
 
 def _parse_blocks(file: TextFile, dialect: Dialect) -> Iterator[_Parsed]:
@@ -109,13 +143,20 @@ def _parse(block: bytes, line: int, dialect: Dialect, source: str) -> _Parsed:
     return _parse_carefully(block, line, dialect, source)
 
 
-def _parse_clean(block: bytes, dialect: Dialect) -> Batch | None:
-    """None unless each line is one row, which Arrow reads just as the careful parser would."""
+def _for_fast_parsers(block: bytes, dialect: Dialect) -> bytes | None:
+    """None if they might read its quotes otherwise than the careful parser would."""
     if dialect.separator == " ":
         if b'"' in block:
             return None
         block = b"\n".join(b" ".join(line.split()) for line in block.split(b"\n"))
     if b'"' in block and (b' "' in block or block.count(b'"') % 2):
+        return None
+    return block
+
+
+def _parse_clean(raw: bytes, dialect: Dialect) -> Batch | None:
+    """None unless each line is one row, which Arrow reads just as the careful parser would."""
+    if (block := _for_fast_parsers(raw, dialect)) is None:
         return None
     if not dialect.text:
         integers = parse_integers(block, dialect.separator, dialect.width)
@@ -130,12 +171,12 @@ def _parse_clean(block: bytes, dialect: Dialect) -> Batch | None:
     blank = np.isnan(numbers[:, :1]).all(axis=1)
     if blank.any():
         blank &= np.isnan(numbers).all(axis=1)
-        for codes, words, _ in texts.values():
+        for codes, words, *_ in texts.values():
             blank &= np.array([word is None for word in words])[codes]
     return None if blank.any() else Batch(numbers, texts)
 
 
-def _read_with_arrow(block: bytes, dialect: Dialect) -> Any:
+def _read_with_arrow(block: bytes, dialect: Dialect, only: Collection[int] = ()) -> Any:
     import pyarrow as pa
     from pyarrow import csv
 
@@ -153,6 +194,7 @@ def _read_with_arrow(block: bytes, dialect: Dialect) -> Any:
                 null_values=[
                     pad + marker for marker in (*MISSING_MARKERS, ".") for pad in ("", " ")
                 ],
+                include_columns=[names[number - 1] for number in only],
                 decimal_point=dialect.style.decimal,
             ),
         )
@@ -179,13 +221,18 @@ def _parse_carefully(block: bytes, line: int, dialect: Dialect, source: str) -> 
     texts = {}
     new_text = set()
     for number in range(1, dialect.width + 1):
-        codes, distinct = factorise(row.cells[number - 1] for row in rows)
         if number in dialect.text:
-            texts[number] = Words(codes, [dialect.style.word(cell) for cell in distinct])
+            texts[number] = _words_in(rows, number, dialect.style)
         else:
+            codes, distinct = factorise(row.cells[number - 1] for row in rows)
             values = [dialect.style.read(cell) for cell in distinct]
             next(unfilled)[:] = np.array(values, np.float64)[codes]
             if None in values:
                 new_text.add(number)
     lines = np.array([row.line for row in rows], np.int64)
     return _Parsed(Batch(numbers.T, texts), lines, frozenset(new_text), notes)
+
+
+def _words_in(rows: list[Record], number: int, style: NumberStyle) -> Words:
+    codes, distinct = factorise(row.cells[number - 1] for row in rows)
+    return Words(codes, [style.word(cell) for cell in distinct])

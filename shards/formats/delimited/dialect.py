@@ -61,7 +61,7 @@ def detect_dialect(
     text = frozenset(
         number
         for number, column in enumerate(zip(*(cells[:width] for cells in body), strict=True), 1)
-        if any(style.read(cell) is None for cell in set(column)) or _has_long_codes(column)
+        if any(style.read(cell) is None for cell in set(column)) or _has_codes(column, style)
     )
     spare = cells_in_line - width
     notes = header.notes
@@ -75,10 +75,23 @@ def detect_dialect(
     return Dialect(separator, style, *layout, text, notes, header.may_be_data)
 
 
-def _has_long_codes(cells: Sequence[str]) -> bool:
-    """Integers that float64 would round are kept as text, unless they are too many to be codes."""
-    long = [cell for cell in map(str.strip, cells) if len(cell) > 15 and cell.isdigit()]
-    return 0 < len(set(long)) <= max(_FEW_CODES, len(long) // 2)
+def _has_codes(cells: Sequence[str], style: NumberStyle) -> bool:
+    """Numbers whose parsing would lose something are kept as text, unless too many to be codes.
+
+    Those are integers that float64 would round, 042, and 250.10 beside 250.1.
+    """
+    stripped = list(map(str.strip, cells))
+    distinct = set(stripped)
+
+    def is_code(cell: str) -> bool:
+        if (len(cell) > 15 and cell.isdigit()) or (cell[:1] == "0" and cell[1:2].isdigit()):
+            return True
+        if cell[-1:] != "0" or style.decimal not in cell:
+            return False
+        return (shorter := cell.rstrip("0")) in distinct and shorter[-1] != style.decimal
+
+    codes = [cell for cell in stripped if is_code(cell)]
+    return 0 < len(set(codes)) <= max(_FEW_CODES, len(codes) // 2)
 
 
 def _given_separator(given: FileFormat, source: str) -> str | None:
