@@ -55,6 +55,12 @@ class NumberStyle:
 
     def read(self, cell: str) -> float | None:
         """The cell's number; NaN if it is missing, and None if it is a word."""
+        if (
+            self.decimal == "."
+            and cell[-1:].isdigit()
+            and (plain := plain_number(cell)) is not None
+        ):
+            return plain  # as most are
         text = tidy(cell)
         if text in MISSING_MARKERS or (text[0] == "." and DOTTED_MARKER.fullmatch(text)):
             return math.nan

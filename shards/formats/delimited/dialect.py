@@ -82,16 +82,13 @@ def _has_codes(cells: Sequence[str], style: NumberStyle) -> bool:
     """
     stripped = list(map(str.strip, cells))
     distinct = set(stripped)
-
-    def is_code(cell: str) -> bool:
-        if (len(cell) > 15 and cell.isdigit()) or (cell[:1] == "0" and cell[1:2].isdigit()):
-            return True
-        if cell[-1:] != "0" or style.decimal not in cell:
-            return False
-        return (shorter := cell.rstrip("0")) in distinct and shorter[-1] != style.decimal
-
-    codes = [cell for cell in stripped if is_code(cell)]
-    return 0 < len(set(codes)) <= max(_FEW_CODES, len(codes) // 2)
+    long = {cell for cell in distinct if len(cell) > 15 and cell.isdigit()}
+    padded = {cell for cell in distinct if "00" <= cell < "0:"}  # a zero, and then a digit
+    shorter = {cell: cell.rstrip("0") for cell in distinct if cell[-1:] == "0"}
+    twins = {cell for cell, own in shorter.items() if own in distinct and style.decimal in own[:-1]}
+    if not (codes := long | padded | twins):
+        return False
+    return len(codes) <= max(_FEW_CODES, sum(cell in codes for cell in stripped) // 2)
 
 
 def _given_separator(given: FileFormat, source: str) -> str | None:

@@ -29,11 +29,7 @@ def guarded(table, formula, secure, **options):
     """The site, and the summary that leaves it."""
     selection = Selection(formula=parse_formula(formula), **options)
     rows = GuardedRows(table, Policy())
-    rows.screen(
-        Describe(
-            selection=selection, method="newton", moments=False, secure=secure, sites=3, serial=1
-        )
-    )
+    rows.screen(Describe(selection, False, "newton", 0.0, secure=secure, sites=3, serial=1))
     return rows, (rows.outline(selection) if secure else rows.describe(selection, False)).summary
 
 

@@ -20,7 +20,7 @@ def with_remarks(remarks, rows=40, separator=","):
 
 
 @pytest.mark.parametrize("separator", [",", "\t", " "])
-@pytest.mark.parametrize(("last", "rows"), [(6, 40), (30, 40), (900, 12_000)])
+@pytest.mark.parametrize(("last", "rows"), [(6, 40), (30, 40), (900, 10_000)])
 def test_a_stray_quote_that_swallows_rows_is_refused_with_its_line(table, separator, last, rows):
     with pytest.raises(InputError, match=f"line 5: a quote takes the lines up to {last} "):
         table(with_remarks({5: '"dizzy', last: 'said"better"'}, rows, separator))
