@@ -116,9 +116,7 @@ class Planner:
             low, high = _SINGLE_RANGE
             fits_single = bool(((reach == 0) | ((low < reach) & (reach < high))).all())
             # Weights and a log link scale the curvature too, by amounts that are not known here.
-            fits_single &= not (
-                self.problem.objective().weighted or self.settings.loss_kind.log_link
-            )
+            fits_single &= not (self.problem.is_weighted or self.settings.loss_kind.log_link)
         smoothness = [p.smoothness for p in profiles if p.smoothness is not None]
         return Workload(
             float(np.mean([profile.rows for profile in profiles])),

@@ -85,6 +85,6 @@ def check_analysis(problem: Problem) -> None:
         raise InputError(
             f"A shared baseline sends moments for each of {times:,} event times, and with {size:,} "
             f"coefficients the limit is {MAX_RISK_ENTRIES // moment_count(size, 2):,}. Round the "
-            "times. One table can also be fitted with --agents 1 --baseline site. With more agents, "
+            "times. One table can also be fitted with --agents 1 --baseline site. With more, "
             "that is another model, with a baseline for each."
         )

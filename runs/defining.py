@@ -14,6 +14,7 @@ from anylag.optim.inference.validation import Path
 from anylag.runs.analysis import check_analysis
 from anylag.runs.options import LossName, flag
 from anylag.runs.problem import DataSummary, Problem
+from anylag.runs.references import other_references
 from anylag.runs.settings import DEFAULT_L2, Settings
 from anylag.shards import (
     ColumnStatistics,
@@ -60,6 +61,7 @@ def define_problem(
             raise InputError(" ".join([str(error), *warnings[:1]])) from None
         warnings += _many_classes(problem) if settings.loss is None else ()
         warnings += () if settings.positive else _odd_positive(problem, summaries.values())
+        warnings += tuple(other_references(settings, problem))
         warnings += _parts_as_sites(settings, summaries.values())
     else:
         problem = _own_problem(settings, held_by)

@@ -28,6 +28,8 @@ class Model:
     positive: tuple[str, ...] = ()
     power: float | None = None
     """Of a Tweedie loss."""
+    weighted: bool = False
+    """Whether its rows or its classes had weights."""
 
     @classmethod
     def at(cls, problem: Problem, x: Vector) -> "Model":
@@ -36,7 +38,8 @@ class Model:
         np.clip(weights, *problem.box(), out=weights)
         weights += 0.0
         power = problem.power if problem.loss == "tweedie" else None
-        return cls(weights, biases, problem.space, problem.loss, problem.positive, power)
+        fitted = problem.space, problem.loss, problem.positive, power, problem.is_weighted
+        return cls(weights, biases, *fitted)
 
     @property
     def coef(self) -> Vector:
@@ -123,6 +126,7 @@ class Model:
             "classes": [self.as_given(name) for name in self.classes],
             "positive": list(self.positive),
             "power": self.power,
+            "weighted": self.weighted,
             "space": to_plain(self.space, binary=False),
         }
 
@@ -135,6 +139,7 @@ class Model:
             stored["loss"],
             tuple(stored["positive"]),
             stored.get("power"),
+            stored.get("weighted", False),
         )
         if model.weights.shape != (len(model.biases), len(model.features)):
             raise ValueError("coef does not match the intercept and the features")

@@ -66,6 +66,10 @@ class Problem:
         return self.totals.weight if self.totals else self.space.rows if self.space else 0
 
     @property
+    def is_weighted(self) -> bool:
+        return bool(self.class_weights or (self.totals and self.totals.weighted))
+
+    @property
     def outputs(self) -> int:
         return len(self.space.classes) if self.space and self.loss == "softmax" else 1
 
@@ -89,8 +93,7 @@ class Problem:
     def objective(self, convexity: float = 0.0) -> Objective:
         loss, rows = (self.loss_function(), self.space.rows) if self.space else (None, 0)
         sizes = self.width, self.outputs, self.intercept
-        weighted = bool(self.class_weights or (self.totals and self.totals.weighted))
-        return Objective(*sizes, self.l2, self.penalty(), loss, rows, convexity, weighted)
+        return Objective(*sizes, self.l2, self.penalty(), loss, rows, convexity, self.is_weighted)
 
     def loss_function(self) -> Loss:
         parameters = {"delta": self.huber_delta, "power": self.power, "ties": self.ties}

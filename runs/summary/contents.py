@@ -111,8 +111,24 @@ def _facts(report: Report, model: Model) -> Iterator[tuple[str, str]]:
         baseline = "one for all sites" if settings.baseline == "shared" else "one for each site"
         strata = f", by {', '.join(settings.strata)}" * bool(settings.strata)
         yield "baseline", f"{baseline}{strata}; {settings.ties.title()}'s ties"
+    if weights := _weights(report, model):
+        yield "weights", weights
+    yield from model.space.offset_columns.items() if model.space else ()
+    yield from ((role, "given as an array") for role in report.row_arrays if role != "weights")
     yield "status", f"{report.status}. {report.message}"
     yield from fit_facts(report)
+
+
+def _weights(report: Report, model: Model) -> str:
+    """A site's own copy may lack the settings, and an older model the flag."""
+    sources, settings = [], report.settings
+    if settings and settings.weights:
+        sources.append(f"each row by {settings.weights}")
+    if "weights" in report.row_arrays:
+        sources.append("each row, by an array")
+    if settings and settings.class_weight:
+        sources.append("balanced classes")
+    return "; ".join(sources) or ("the rows are weighted" if model.weighted else "")
 
 
 def fit_facts(report: Report) -> Iterator[tuple[str, str]]:

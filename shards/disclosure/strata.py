@@ -10,7 +10,7 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.shards.columns import TextColumn
-from anylag.shards.features.spelling import folded
+from anylag.shards.features.spelling import stratum_keys
 
 _PLACES, _TRIES = 256, 4
 
@@ -19,7 +19,7 @@ class StratumTable:
     def __init__(self, strata: TextColumn) -> None:
         held = strata.held()
         self.rows = np.array(list(held.values()), np.float64)
-        digests = b"".join(hashlib.sha256(folded(name).encode()).digest() for name in held)
+        digests = b"".join(hashlib.sha256(key.encode()).digest() for key in stratum_keys(held))
         hashed = np.frombuffer(digests, np.uint8).reshape(len(held), 32).astype(np.intp)
         self._places = hashed[:, :_TRIES] + _PLACES * np.arange(_TRIES)
         self._marks = hashed[:, -3:] @ [1, 1 << 8, 1 << 16]

@@ -1,7 +1,7 @@
 """Whether the sites' summaries describe the same table, and if not, who must mend theirs."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -45,6 +45,20 @@ def respelled(layout: ColumnLayout, leading: ColumnLayout) -> dict[str, str]:
     if not (layout.names and leading.names) or layout.names == leading.names:
         return {}
     return match_names(layout.used_columns(), leading.used_columns())
+
+
+def truth_columns(summaries: Iterable[Summary], layout: ColumnLayout) -> set[str]:
+    """Those that some site writes as true and false, and in which no site has other numbers."""
+    alike = [summary.renamed(respelled(summary.layout, layout)) for summary in summaries]
+    return {
+        name
+        for name in {name for summary in alike for name in summary.survey.truth_columns}
+        if all(
+            name in summary.numeric_columns
+            and (summary.is_blank(name) or _is_true_or_false(summary, name, True))
+            for summary in alike
+        )
+    }
 
 
 def _difference(leading: _Site, other: _Site) -> str | None:

@@ -9,8 +9,7 @@ from anylag.common.errors import InputError
 from anylag.common.names import list_names
 from anylag.common.text import quote
 from anylag.shards.cells import MISSING_CATEGORY, plain_number
-from anylag.shards.column_layout import ColumnLayout
-from anylag.shards.features.agreement import _is_true_or_false, respelled
+from anylag.shards.features.agreement import truth_columns
 from anylag.shards.features.space import ColumnStatistics, FeatureSpace
 from anylag.shards.features.spelling import match_words, name_in
 from anylag.shards.features.summary import Summary
@@ -28,7 +27,7 @@ def with_formula(
         spelled = {name_in(space.layout, name): name for name in reversed(mentioned)}
         dotted = (*(spelled.get(name, name) for name in columns), *formula.all_but)
         formula = parse_formula(formula.text, dotted)
-    truths = _truth_columns(sites.values(), space.layout)
+    truths = truth_columns(sites.values(), space.layout)
     factors = tuple(_agreed(factor, space, list(sites), truths) for factor in formula.factors)
     terms = _coded(formula.terms, factors, has_constant)
     return replace(space, formula=replace(formula, factors=factors, terms=terms))
@@ -83,20 +82,6 @@ def _with_sound_knots(factor: Factor) -> Factor:
             f"{factor.boundary[0]:.6g} and {factor.boundary[1]:.6g}."
         )
     return factor
-
-
-def _truth_columns(summaries: Collection[Summary], layout: ColumnLayout) -> set[str]:
-    """Those that some site writes as true and false, and in which no site has other numbers."""
-    alike = [summary.renamed(respelled(summary.layout, layout)) for summary in summaries]
-    return {
-        name
-        for name in {name for summary in alike for name in summary.survey.truth_columns}
-        if all(
-            name in summary.numeric_columns
-            and (summary.is_blank(name) or _is_true_or_false(summary, name, True))
-            for summary in alike
-        )
-    }
 
 
 def _agreed(

@@ -26,7 +26,7 @@ from anylag.shards.features.labels import (
     targets_in_domain,
 )
 from anylag.shards.features.roles import assign_roles
-from anylag.shards.features.shard import Shard
+from anylag.shards.features.shard import Shard, checksum_of
 from anylag.shards.features.value_labels import label_advice, labelled_codes, take_codebooks
 from anylag.shards.features.variables import (
     check_both_uses,
@@ -44,6 +44,7 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
     layout, forced, has_row_names, roles, variables = assigned = assign_roles(table, selection)
     label, skipped, formula = layout.label_number, set(layout.skipped), selection.formula
     _check_layout(layout, table, may_lack_features=formula is not None)
+    fold_seed = _checksum(table) if selection.folds else 0
     coded = {*(forced - skipped), *roles.get("strata", ())}
     if (
         label is not None
@@ -139,7 +140,13 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
         labelled=labelled,
         keeps_order=formula is not None,
         measures=measures,
+        fold_seed=fold_seed,
     )
+
+
+def _checksum(table: Table) -> int:
+    labels = [] if table.labels is None else [table.labels]
+    return checksum_of(table.block, *table.apart.values(), *labels)
 
 
 def _check_layout(layout: ColumnLayout, table: Table, *, may_lack_features: bool) -> None:

@@ -1,7 +1,7 @@
 """One agent's rows, with the label chosen and the cells checked."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -14,7 +14,7 @@ from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import TextColumn
 from anylag.shards.features.annotations import Annotations, Measure
 from anylag.shards.features.value_labels import Labelled
-from anylag.shards.narrowing import Array
+from anylag.shards.narrowing import Array, is_sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,8 @@ class Shard:
     """Whether a declared order of categories and classes counts, as it does with a formula."""
     measures: Mapping[Measure, Vector] = field(default_factory=dict, repr=False)
     """A sample of each, to compare its unit with the other sites'."""
+    fold_seed: int = 0
+    """From the whole table, so that sites draw different folds, and a formula has no say."""
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -55,15 +57,21 @@ class Shard:
 
     def checksum(self) -> int:
         """CRC-32 of the cells as they are stored."""
-        numbers, crc = self.numbers, 0
-        dense = isinstance(numbers, np.ndarray)
-        columns = [numbers] if dense else [numbers.data, numbers.indices, numbers.indptr]
-        columns += [*self.texts.values(), self.labels]
-        for column in columns + [own for own in vars(self.annotations).values() if own is not None]:
-            if isinstance(column, TextColumn):
-                crc, column = zlib.crc32(repr(column.words).encode(), crc), column.codes
-            crc = zlib.crc32(column.ravel("K").data, crc)
-        return crc
+        annotations = (own for own in vars(self.annotations).values() if own is not None)
+        return checksum_of(self.numbers, *self.texts.values(), self.labels, *annotations)
+
+
+def checksum_of(*parts: Matrix | TextColumn) -> int:
+    crc = 0
+    for part in parts:
+        arrays: Iterable[Array]
+        if isinstance(part, TextColumn):
+            crc, arrays = zlib.crc32(repr(part.words).encode(), crc), [part.codes]
+        else:
+            arrays = [part.data, part.indices, part.indptr] if is_sparse(part) else [part]
+        for array in arrays:
+            crc = zlib.crc32(array.ravel("K").data, crc)
+    return crc
 
 
 def dropped_note(name: str, dropped: int, kept: int) -> tuple[str, ...]:
@@ -106,4 +114,5 @@ def _take(shard: Shard, rows: Array) -> Shard:
         labels=shard.labels[rows],
         is_site=False,
         annotations=shard.annotations[rows],
+        fold_seed=shard.fold_seed + int(rows[0]),
     )

@@ -42,11 +42,7 @@ def unite(vocabularies: Sequence[Collection[str]], *, as_written: bool = True) -
 
     Strata come `as_written`, so 042 may be another site's 42. Categories have that settled.
     """
-
-    def key(word: str) -> str:
-        return folded(_STRATUM_NUMBER.sub(lambda number: plain_spelling(number[0]), word))
-
-    by_case = _unite_by(vocabularies, key if as_written else folded)
+    by_case = _unite_by(vocabularies, _plain_stratum if as_written else folded)
     spelled = [{by_case.get(word, word) for word in words} for words in vocabularies]
     everyone = {word for words in spelled for word in words}
     clear = {word for words in spelled for word in truth_words(words)}
@@ -55,6 +51,16 @@ def unite(vocabularies: Sequence[Collection[str]], *, as_written: bool = True) -
         return by_case
     by_truth = _unite_by([sorted(words & clear) for words in spelled], truth_of)
     return {word: by_truth.get(new, new) for word, new in by_case.items()} | by_truth
+
+
+def stratum_keys(strata: Collection[str]) -> list[str]:
+    """For one site's strata: keys that differ, and that other sites' spellings share."""
+    plain = {word: str(key) for key, word in _only_ones(strata, _plain_stratum).items()}
+    return [plain.get(word, word) for word in strata]
+
+
+def _plain_stratum(word: str) -> str:
+    return folded(_STRATUM_NUMBER.sub(lambda number: plain_spelling(number[0]), word))
 
 
 def match_names(own: Collection[str], known: Collection[str]) -> dict[str, str]:

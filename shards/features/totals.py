@@ -67,7 +67,7 @@ def assign_folds(shard: Shard, selection: Selection) -> Array | None:
         return given.astype(np.uint8)
     if not selection.folds:
         return None
-    rng, labels = np.random.default_rng([selection.seed, shard.checksum()]), shard.labels
+    rng, labels = np.random.default_rng([selection.seed, shard.fold_seed]), shard.labels
     order = rng.permutation(shard.rows)
     groups = labels.codes if isinstance(labels, TextColumn) else shard.annotations.events
     order = order if groups is None else order[np.argsort(groups[order], kind="stable")]

@@ -106,6 +106,7 @@ def test_its_own_path_brackets_the_best_value_and_the_seed_fixes_the_folds(optio
 
 def test_a_best_value_at_the_end_of_the_path_is_pointed_out():
     table, _, formula = folded("squared")
+    table["y"] += table.age  # so strong an effect that a lesser penalty wins on any folds
     with pytest.warns(anylag.FitWarning, match="the least that was tried"):
         fit(table, "squared", formula, cv=3, l2=[1000, 100, 10])
 
@@ -140,3 +141,16 @@ def test_a_run_that_ends_while_it_cross_validates_says_so():
     limits = {"slow": {"agent-0": 1.0}, "max_seconds": 5, "transport": "sim"}
     result = anylag.solve(table, loss="squared", formula=formula, cv=3, agents=2, **limits)
     assert result.status == "budget" and "cross-validation had not finished" in result.message
+
+
+@pytest.mark.parametrize("as_sites", [False, True])
+def test_the_folds_follow_the_seed_and_the_rows_and_not_the_formula(as_sites):
+    table = study("squared").assign(zero=0.0, same=lambda t: t.age)
+    rows = [part for _, part in table.groupby("site")] if as_sites else table
+
+    def losses(terms, seed=0):
+        options = {"loss": "squared", "cv": 4, "l2": [10.0, 0.0], "seed": seed, "transport": "sim"}
+        return anylag.solve(rows, formula=f"y ~ {terms}", **options).cross_validation.mean
+
+    assert_allclose(losses("same + zero"), losses("age"), rtol=1e-8)
+    assert not np.allclose(losses("age", seed=1), losses("age"), rtol=1e-5)

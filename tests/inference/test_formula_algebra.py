@@ -1,5 +1,6 @@
 """Truth values, long formulas, and what a formula cannot have."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -91,3 +92,22 @@ def test_what_is_not_supported_says_so_and_advises_no_other_analysis(formula, re
     with pytest.raises(InputError, match=reason) as refusal:
         fit(with_truths(), "cox", formula)
     assert not any(words in str(refusal.value) for words in ("brackets", "--errors", "time alone"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "note"),
+    [
+        ("w ~ arm", {"loss": "squared"}, "reference of arm is 'Placebo'.*R would take 'active'"),
+        ("arm ~ age", {}, "reference class is 'Placebo'.*R would take 'active'"),
+        ('w ~ C(arm, ref="Placebo")', {"loss": "squared"}, None),
+        ("w ~ 0 + arm", {"loss": "squared"}, None),
+        ("w ~ declared", {"loss": "squared"}, None),
+        ("arm ~ age", {"positive": "active"}, None),
+    ],
+)
+def test_a_note_says_when_r_would_take_another_reference(formula, options, note):
+    table = with_truths().assign(arm=lambda t: np.where(t.y > 0, "Placebo", "active"))
+    table["declared"] = pd.Categorical(table.arm, ["Placebo", "active"])
+    with pytest.warns(anylag.DataWarning, match=note) if note else contextlib.nullcontext():
+        result = anylag.solve(table, formula=formula, transport="sim", **options)
+    assert len(result.notes) == bool(note)
