@@ -40,6 +40,8 @@ def render(progress: Progress, width: int, height: int, stale_seconds: float = 0
     tallies = (Text(f"{counts[s]} {s}", style) for s, (style, _) in _STATES.items() if counts[s])
     title += Text(", ").join(tallies)
     gap = f"{'≤' if progress.gap_is_proven else '≈'} {number(progress.gap)}"
+    if progress.gap is None:
+        gap = "unknown"
     figures = (
         f"objective {number(progress.objective, '.10g')}   gap {gap} (tol {progress.tol:.2g})   "
     )
@@ -75,11 +77,12 @@ def _wrapped(words: str, style: str, width: int, most: int) -> list[Text]:
 
 def _chart(curve: Sequence[TracePoint], tol: float, width: int) -> list[Text]:
     """The gap against time, on a log scale, in braille dots."""
-    if not curve:
+    known = [(point.seconds, point.gap) for point in curve if point.gap is not None]
+    if not known:
         return []
     columns, rows = max(1, width - _AXIS), _CHART_ROWS
-    times = [point.seconds for point in curve]
-    logs = [math.log10(max(point.gap, tol)) for point in curve]
+    times = [seconds for seconds, _ in known]
+    logs = [math.log10(max(gap, tol)) for _, gap in known]
     low = math.floor(math.log10(tol))
     high = max(low + 1, math.ceil(max(logs)))
     samples = np.interp(np.linspace(times[0], times[-1], 2 * columns), times, logs)

@@ -73,7 +73,9 @@ def status_line(progress: Progress) -> str:
     if progress.objective is not None:
         parts += [
             f"objective {progress.objective:.10g}",
-            f"gap {'<=' if progress.gap_is_proven else '~'} {number(progress.gap)}",
+            "gap unknown"
+            if progress.gap is None
+            else f"gap {'<=' if progress.gap_is_proven else '~'} {number(progress.gap)}",
             f"disagreement {number(progress.disagreement)}"
             if progress.rounds is None
             else f"rounds {progress.rounds:,}",

@@ -41,7 +41,8 @@ def plot(
         if not (trace := read_trace(folder)):
             raise InputError(f"{folder} has no rows in trace.csv, so there is nothing to draw.")
         seconds = [point.seconds for point in trace]
-        errors = [p.gap if optimum is None else p.objective - optimum for p in trace]
+        gaps = [p.gap if optimum is None else p.objective - optimum for p in trace]
+        errors = np.array(gaps, dtype=float)  # an unknown gap is NaN, and is not drawn
         style: dict[str, Any] = {"color": f"C{at % 10}", "marker": ".", "markersize": 4}
         lines += by_time.plot(seconds, errors, **style)
         by_updates.plot([point.updates for point in trace], errors, **style)
@@ -60,7 +61,7 @@ def plot(
     disagreement.set(xlabel="seconds", ylabel="disagreement, max ‖xᵢ − x̄‖")
     delays.set(xlabel="age of the values used (seconds)", ylabel="share", xscale="log")
     for axes in (by_time, by_updates, disagreement):
-        if any(np.max(line.get_ydata()) > 0 for line in axes.lines):
+        if any((np.asarray(line.get_ydata()) > 0).any() for line in axes.lines):
             axes.set_yscale("log", nonpositive="mask")
     for axes in figure.axes:
         axes.grid(alpha=0.3)

@@ -389,8 +389,8 @@ class Coordinator:
             return
 
         def last_look() -> Dialogue[Status]:
-            converged = yield from look
-            return "converged" if converged and status == "budget" else status
+            ending = yield from look
+            return ending if ending and (status == "budget" or ending == "diverged") else status
 
         until = self._now + _LAST_LOOK_SECONDS + 3 * self._side.look_seconds
         self._closing = _Closing(status, until)

@@ -28,7 +28,8 @@ class Evaluated:
     """Whose rows the objective is on."""
     x: Vector
     objective: float
-    gap: float
+    gap: float | None
+    """None if nothing is known of it."""
     proven: bool
     tol: float
     """The run's, or more where rounding cannot show that."""
@@ -98,8 +99,8 @@ class CoordinatorSide(ABC):
     def solve(self, problem: Problem, start: Vector | None) -> Dialogue[Status]: ...
 
     @abstractmethod
-    def last_look(self, absent: Collection[str]) -> Dialogue[bool] | None:
-        """Bring `latest` up to date, and say if it has converged. None if `absent` prevent it."""
+    def last_look(self, absent: Collection[str]) -> Dialogue[Status | None] | None:
+        """Bring `latest` up to date, and give any ending that it shows. None if `absent` bar it."""
 
     def reported(self, status: Status) -> Evaluated | None:
         """The point that a run with this ending gives as its model."""

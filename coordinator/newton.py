@@ -7,7 +7,9 @@ from anylag.common.arrays import Vector
 from anylag.common.names import list_names
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport, Provisional
+from anylag.coordinator.wording import unbounded_in_words
 from anylag.optim.inference.errors import Estimates
+from anylag.optim.newton.solver import Verdict
 from anylag.protocol.newton_messages import Follow, Guess, NewtonPlan, Standing
 from anylag.runs.inference import Inference, SiteRows, tabulate
 from anylag.runs.problem import Problem
@@ -16,6 +18,7 @@ from anylag.topologies.graph import natural_order
 
 _FOLLOW_SECONDS = 0.25
 _SECONDS_PER_COEFFICIENT = 2e-6  # so that sending a wide model takes little of the root's time
+_MISMATCH = "Check that each gradient matches its value, and that each cost is smooth."
 
 
 class NewtonSide(CoordinatorSide):
@@ -53,14 +56,14 @@ class NewtonSide(CoordinatorSide):
         if verdict == "stuck":
             cause = "Rescale the columns, or leave out those that nearly repeat others."
             self.explanation = "newton can lower the objective no further, short of --tol. " + (
-                cause if problem.space else "Check that each gradient matches its value."
+                cause if problem.space else _MISMATCH
             )
-        return "stopped" if verdict == "stuck" else "converged"
+        return self._ending(verdict) or "stopped"
 
-    def last_look(self, absent: Collection[str]) -> Dialogue[bool] | None:
-        def look() -> Dialogue[bool]:
+    def last_look(self, absent: Collection[str]) -> Dialogue[Status | None] | None:
+        def look() -> Dialogue[Status | None]:
             standing = yield from self._follow(Follow(0.0, at_once=True))
-            return standing.verdict in ("proven", "estimated")
+            return self._ending(standing.verdict)
 
         return None if self._root in absent else look()
 
@@ -70,6 +73,13 @@ class NewtonSide(CoordinatorSide):
             metric = "dense" if self._standing.dense else "diagonal" if renewals else "identity"
         theory = Theory(layout.spectral_gap, None) if layout else None
         return MethodReport(None, metric, max(renewals - 1, 0), theory)
+
+    def _ending(self, verdict: Verdict | None) -> Status | None:
+        if verdict == "unbounded":
+            assert self.latest is not None
+            self.explanation = unbounded_in_words(self.latest.x)
+            return "diverged"
+        return "converged" if verdict in ("proven", "estimated") else None
 
     def _counts(self) -> tuple[int, int]:
         if self._standing is None:

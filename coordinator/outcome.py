@@ -102,7 +102,7 @@ def conclude(
         *planner.data_warnings,
     )
     notes = [*planner.log.notices, *filter(None, [note]), *own.notes, *fit_warnings]
-    if evaluated and verdict.status == "converged" and evaluated.gap > planner.tol:
+    if evaluated and verdict.status == "converged" and (evaluated.gap or 0.0) > planner.tol:
         notes.append(rounding_in_words(planner.tol, tol))
     notes += [warning for warning in data_warnings if warning not in planner.log.notices]
     bare = Report(

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from anylag.common.arrays import Vector
 from anylag.common.names import list_names
 from anylag.coordinator.method import Evaluated
 from anylag.optim.findings import Finding
@@ -16,6 +19,15 @@ _FEW_SITES = 20
 def gap_in_words(evaluated: Evaluated | None) -> str:
     if evaluated is None:
         return "There is no model, since no point was evaluated by all agents."
+    if any(finding.kind == "not-convex" for finding in evaluated.findings):
+        return "The cost is not convex, so nothing is known of the gap to its lowest point."
+    if evaluated.gap is None:
+        return "Nothing is known yet of how far the objective is above the optimum."
+    if any(finding.kind == "levels-off" for finding in evaluated.findings):
+        return (
+            "The cost levels off. By a cautious estimate, the objective is at most "
+            f"{evaluated.gap:.2g} above its limit."
+        )
     if any(finding.kind == "separated" for finding in evaluated.findings):
         return (
             f"{_separated(evaluated.problem)}, so no finite model is the optimum. The objective is "
@@ -28,6 +40,15 @@ def gap_in_words(evaluated: Evaluated | None) -> str:
         )
     basis = "The" if evaluated.proven else "By a cautious estimate, the"
     return f"{basis} objective is at most {evaluated.gap:.2g} above the optimum."
+
+
+def unbounded_in_words(x: Vector) -> str:
+    at = int(np.abs(x).argmax())
+    return (
+        "The cost falls without bound, as far as rounding lets it be followed, while "
+        f"x[{at}] {'grows' if x[at] > 0 else 'falls'}. Check the costs' signs and that the "
+        "problem is feasible, or give bounds or --l2."
+    )
 
 
 def fit_warnings_of(evaluated: Evaluated | None, settings: Settings) -> tuple[str, ...]:
@@ -64,6 +85,12 @@ def _of_inference(inference: Inference, problem: Problem, settings: Settings) ->
 def _of_validation(curve: CrossValidation) -> Iterator[str]:
     if curve.best == curve.values[-1] and curve.best and len(curve.values) > 1:
         yield f"The best {curve.penalty} is the least that was tried, so a lesser may do better."
+    if curve.overflowed:
+        values = ", ".join(f"{value:g}" for value in curve.overflowed)
+        yield (
+            f"The loss of held-out rows overflowed at {curve.penalty} = {values}, which the curve "
+            "leaves out. Look for an extreme cell."
+        )
     if curve.unconverged:
         yield f"{curve.unconverged} of the folds' fits stopped short, so their losses may be off."
 
@@ -75,6 +102,16 @@ def _separated(problem: Problem) -> str:
 
 
 def _of_finding(finding: Finding, problem: Problem) -> str:
+    if finding.kind == "not-convex":
+        return (
+            "The cost is not convex: it lies below one of its tangents. Any minimum that the run "
+            "finds may be only a local one."
+        )
+    if finding.kind == "levels-off":
+        return (
+            "The cost levels off along a direction, and was not seen to rise again. It may have no "
+            "minimiser or many, so x means little along it. Give bounds or --l2."
+        )
     names = problem.space.feature_names() if problem.space else []
     columns = list_names([names[at] for at in finding.columns if 0 <= at < len(names)])
     named = f"column{'s' * (len(finding.columns) > 1)} {columns}" if columns else "coefficients"

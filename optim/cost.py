@@ -16,6 +16,8 @@ from anylag.optim.losses import LabelSummary
 from anylag.optim.metric import MetricKind
 from anylag.optim.sums import Query, Sums, pack_upper, undefined_sums
 
+_LARGEST = 1e300  # so that the sum over the agents is finite too
+
 
 @runtime_checkable
 class Cost(Protocol):
@@ -101,6 +103,10 @@ def check_cost(cost: object, owner: str) -> Cost:
     return cost
 
 
+class _NotFinite(RunError):
+    """At a trial point, this only shortens the step."""
+
+
 class UserCost(SmoothCost):
     """A user's cost plus (ridge/2)‖x‖², with every answer checked.
 
@@ -126,10 +132,19 @@ class UserCost(SmoothCost):
         return self._value(x) + self._ridge / 2 * float(x @ x), self.gradient(x)
 
     def answer(self, query: Query) -> Sums:
-        x = query.x
-        if not math.isfinite(value := self._value(x, may_overflow=query.is_trial)):
+        try:
+            return self._sums(query)
+        except (_NotFinite, OverflowError):
+            if not query.is_trial:
+                raise
+            return undefined_sums(len(query.x))
+
+    def _sums(self, query: Query) -> Sums:
+        x, triangles = query.x, None
+        value = self._value(x)
+        gradient = _checked("gradient", self._cost.gradient(x.copy()), x.shape, x)
+        if query.is_trial and max(abs(value), np.abs(gradient).max()) > _LARGEST:
             return undefined_sums(len(x))
-        gradient, triangles = _checked("gradient", self._cost.gradient(x.copy()), x.shape, x), None
         if query.curvature:
             hessian = self._cost.hessian(x.copy())
             hessian = hessian.toarray() if hasattr(hessian, "toarray") else hessian
@@ -146,13 +161,14 @@ class UserCost(SmoothCost):
         floor = profile.convexity + self._ridge
         return Curvature(1, bound.__matmul__, bound.diagonal, bound, floor=floor)
 
-    def _value(self, x: Vector, *, may_overflow: bool = False) -> float:
+    def _value(self, x: Vector) -> float:
         try:
             value = np.asarray(self._cost.value(x.copy()), dtype=np.float64)
         except OverflowError:
             value = np.array(math.inf)
-        if value.size != 1 or not (may_overflow or np.isfinite(value).all()):
-            raise RunError("its cost's value is not one finite number")
+        if value.size != 1 or not np.isfinite(value).all():
+            error = _NotFinite if value.size == 1 else RunError
+            raise error("its cost's value is not one finite number")
         return float(value.item())
 
 
@@ -172,5 +188,5 @@ def _checked(what: str, answer: object, shape: tuple[int, ...], x: Vector) -> Ve
     if array.shape != shape:
         raise RunError(f"its cost's {what} has shape {array.shape}, not {shape}")
     if not np.isfinite(array).all():
-        raise RunError(f"its cost's {what} is not finite, where ‖x‖∞ = {abs(x).max():.3g}")
+        raise _NotFinite(f"its cost's {what} is not finite, where ‖x‖∞ = {abs(x).max():.3g}")
     return array

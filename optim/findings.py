@@ -10,7 +10,7 @@ from anylag.common.arrays import Vector
 from anylag.optim.objective import Objective, Point
 from anylag.optim.sums import RAY_TOLERANCE
 
-FindingKind = Literal["separated", "dependent", "nearly-dependent"]
+FindingKind = Literal["separated", "dependent", "nearly-dependent", "not-convex", "levels-off"]
 _COARSE = 1e-2
 _LIGHT_ROW = 1e-3  # of the mean weight
 _MOST_COLUMNS = 10_000
@@ -19,7 +19,7 @@ _MOST_COLUMNS = 10_000
 @dataclass(frozen=True)
 class Finding:
     kind: FindingKind
-    columns: tuple[int, ...]
+    columns: tuple[int, ...] = ()
     """Positions among the features, the most important first. The intercept is left out."""
 
     @classmethod

@@ -18,7 +18,7 @@ class State:
     x: Vector
     """The agent's estimate of the solution."""
     shared: Vector
-    """What its messages are made from."""
+    """What its messages are made from. They may be rounded, or of a narrower type."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Rule(ABC):
     @classmethod
     @abstractmethod
     def step_limit(cls, network: Network) -> float:
-        """Steps from this one up are refused, unless forced."""
+        """Steps from this one up are refused, unless forced. It may be infinite."""
 
     @classmethod
     def default_step(cls, network: Network) -> float:

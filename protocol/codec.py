@@ -1,8 +1,8 @@
 """Messages to bytes and back.
 
 A message is the version in two bytes, then msgpack: [name, {field: value}]. A Value, which is most
-of the traffic, is the flat list [its fields in order] instead. A Parcel is such a list too, and
-ends in its content's name and fields.
+of the traffic, is the flat list [its fields in order] instead, and then its vector's type if that
+is a narrow one. A Parcel is such a list too, and ends in its content's name and fields.
 
 Long vectors follow the msgpack, which holds only their places, so that neither end copies them.
 Such a message has, after the version, a marker and the length of the msgpack in five bytes.
@@ -14,6 +14,7 @@ import struct
 from typing import Any
 
 import msgpack
+import numpy as np
 
 from anylag.common.records import (
     from_plain,
@@ -34,6 +35,9 @@ _LONG = b"\xc1"  # no msgpack starts with this byte
 _PLACE = struct.Struct(">QQ")
 _ERRORS = ValueError, TypeError, KeyError, OverflowError, struct.error, msgpack.UnpackException
 _VALUE_TYPES = [int, int, int, int, int, float]
+_NARROW = {
+    code: np.dtype(f"<{code}") for code in ("f2", "f4", "i1", "i2", "i4", "u1", "u2", "u4", "b1")
+}
 _PARCEL_TYPES = [int, int, int, int, int, str, dict]
 _KINDS: dict[str, type] = {
     name: kind
@@ -78,7 +82,7 @@ def encode_in_parts(message: object) -> list[Bytes]:
     """The message is these, end to end. Those of long vectors are views, and not copies."""
     plain: list[object]
     if type(m := message) is Value:
-        plain = [m.run, m.epoch, m.sequence, m.ack, m.complete, m.born, vector_bytes(m.vector)]
+        plain = [m.run, m.epoch, m.sequence, m.ack, m.complete, m.born, *_vector_fields(m.vector)]
     elif type(m) is Parcel:
         plain = [m.run, m.epoch, m.sequence, m.ack, m.channel, *to_named(m.content)]
     else:
@@ -95,6 +99,13 @@ def encode_in_parts(message: object) -> list[Bytes]:
     if not tail:
         return [HEADER + body]
     return [HEADER + _LONG + len(body).to_bytes(5, "big") + body + bytes(-len(body) % 8), *tail]
+
+
+def _vector_fields(vector: Any) -> list[object]:
+    code = np.asarray(vector).dtype.str[1:]
+    return (
+        [vector_bytes(vector, _NARROW[code]), code] if code in _NARROW else [vector_bytes(vector)]
+    )
 
 
 def digest(*records: object) -> bytes:
@@ -129,8 +140,9 @@ def decode(frame: Bytes, *, max_bytes: int = MAX_MESSAGE_BYTES) -> object:
             body, max_array_len=items, max_map_len=items, max_ext_len=_PLACE.size, ext_hook=attached
         )
         types = list(map(type, plain)) if type(plain) is list else []
-        if types[:6] == _VALUE_TYPES and len(types) == 7 and types[6] is not list:
-            return Value(*plain[:5], read_float(plain[5]), read_vector(plain[6]))  # type: ignore[call-arg]
+        if types[:6] == _VALUE_TYPES and len(types) in (7, 8) and types[6] is not list:
+            vector = read_vector(plain[6], *(_NARROW[code] for code in plain[7:]))
+            return Value(*plain[:5], read_float(plain[5]), vector)  # type: ignore[call-arg]
         if types == _PARCEL_TYPES:
             return Parcel(*plain[:5], from_named(*plain[5:]))  # type: ignore[call-arg]
         return from_named(*plain)

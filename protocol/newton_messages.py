@@ -1,13 +1,13 @@
 """newton's messages: questions go down the tree, answers come up, and the root reports."""
 
 from dataclasses import dataclass, field
-from typing import Literal
 
 from anylag.common.arrays import Vector
 from anylag.optim.findings import Finding
 from anylag.optim.inference.errors import Estimates
 from anylag.optim.inference.validation import CrossValidation
 from anylag.optim.newton.schedule import Workload
+from anylag.optim.newton.solver import Verdict
 from anylag.optim.sums import Query, Sums
 from anylag.protocol.messages import Inquiry, Plan, Reply
 from anylag.runs.result import TracePoint
@@ -81,7 +81,7 @@ class Checkpoint:
 
     x: Vector
     objective: float
-    gap: float
+    gap: float | None
     proven: bool
     tol: float
     """Above the plan's, where rounding cannot show that."""
@@ -103,7 +103,7 @@ class Guess:
 class Standing(Reply):
     best: Checkpoint | None
     guess: Guess | None
-    verdict: Literal["proven", "estimated", "stuck"] | None
+    verdict: Verdict | None
     points: tuple[TracePoint, ...]
     """Accepted since the last Standing, on the coordinator's clock."""
     rounds: int

@@ -19,6 +19,7 @@ from anylag.runs.settings import Settings
 FORMAT = 1
 RESULT_FILE = "result.json"
 _PIECE_ITEMS = 1 << 14
+_NO_GAP = 1e300  # what files of release 0.1 hold in place of null
 
 Status = Literal["converged", "fixed-point", "budget", "stopped", "diverged", "failed"]
 EXIT_CODES: dict[Status, int] = {
@@ -59,6 +60,7 @@ class Delays:
 class Theory:
     spectral_gap: float
     step_limit: float | None
+    """None for newton, and for a rule that has no limit."""
     rate: float | None = None
     """Theorem 2's ρ, where every cost is strongly convex."""
     fixed_point_gap: float | None = None
@@ -73,8 +75,12 @@ class TracePoint:
     seconds: float
     updates: int
     objective: float
-    gap: float
+    gap: float | None
+    """None if nothing is known of it."""
     disagreement: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "gap", _known(self.gap))
 
 
 @dataclass(frozen=True)
@@ -125,6 +131,10 @@ class Report:
     def only_site(self) -> str | None:
         """An agent's own folder lists that agent alone."""
         return self.agents[0].name if len(self.agents) == 1 else None
+
+
+def _known(gap: float | None) -> float | None:
+    return gap if gap is not None and gap < _NO_GAP else None
 
 
 def untrained_warning(report: Report, model: Model) -> str | None:
@@ -178,6 +188,7 @@ def read_result(folder: Path) -> tuple[Report, Model | None]:
         if stored["format"] > FORMAT:
             raise InputError(f"{path} has format {stored['format']}. Upgrade anylag to read it.")
         model = None if stored["coef"] is None else Model.from_json(stored)
+        stored["gap_estimate"] = _known(stored.get("gap_estimate"))
         return from_plain(Report, stored), model
     except InputError:
         raise

@@ -151,7 +151,7 @@ class Root:
         guessing, self._solving = self._guessing, False
         assert guessing is not None
         guesser, absent = guessing.guesser, guessing.absent
-        if self._open and (guesser.rounds > 1 or guesser.settled):
+        if self._open and (guesser.rounds > 1 or guesser.settled) and not guesser.ran_off:
             value, best = guesser.descent.best.value, self.reporter.best
             if best is None or value < best.objective - best.tol:
                 names = *absent.without, *absent.cut
@@ -166,8 +166,9 @@ class Root:
     def _open_checkpoint(self, now: float) -> None:
         guessing, self._guessing, course = self._guessing, None, self._course
         self._answers.clear()
-        if guessing and guessing.guesser.rounds > 2 and course.solver.gains_from_guesses:
-            course.propose(guessing.guesser.x)
+        guesser = guessing.guesser if guessing else None
+        if guesser and guesser.rounds > 2 and not guesser.ran_off:
+            course.propose(guesser.x)
         question = self._question(course.queries, self._best, now)
         self._open = question.number
         self._lateness.opened(now)
@@ -191,11 +192,10 @@ class Root:
             self.reporter.note_round(None, None, None, (course.rounds, 0, False))
             return
         best, (gap, proven) = solver.descent.best, solver.reported_gap
-        findings = (solver.finding,) if solver.finding else ()
         point = TracePoint(self._agent.clock(now), updates, best.value, gap, 0.0)
         extras = course.estimates, course.validation
         self.reporter.note_round(
-            Checkpoint(best.x, best.value, gap, proven, solver.tol, findings, *extras),
+            Checkpoint(best.x, best.value, gap, proven, solver.tol, solver.findings, *extras),
             point if accepted or course.verdict else None,
             course.verdict,
             (course.rounds, solver.renewals, bool(solver.descent.model.standin.blocks)),

@@ -1,5 +1,6 @@
 """One plan of an update rule at one agent: its state, its links and its pacing."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -53,7 +54,7 @@ class RuleIteration(Iteration):
             self.links[sender].accept(message, now)
         elif not isinstance(message, Value) or len(message.vector) != self._sizes[sender]:
             return False
-        elif not np.vdot(message.vector, message.vector) < 1e10 * _HUGE_SQUARED:
+        elif not _squared_length(message.vector) < 1e10 * _HUGE_SQUARED:
             return False  # finite, but a sum of such values would not be
         elif self.links[sender].accept(message, now):
             self._pacing.received(sender, message)
@@ -82,7 +83,7 @@ class RuleIteration(Iteration):
             return None
         self._poll, self._snapshot, inputs = None, self.state, self._inputs()
         recipients = self.links if poll.with_messages else ()
-        messages = {name: self.rule.message(self.state, inputs, name) for name in recipients}
+        messages = {to: _widened(self.rule.message(self.state, inputs, to)) for to in recipients}
         return Snapshot(self.state.x, self.updates, counters.copy(), messages, serial=poll.serial)
 
     @property
@@ -133,7 +134,7 @@ class RuleIteration(Iteration):
         self._evaluation = result.value
 
     def _inputs(self) -> dict[str, Vector]:
-        return {name: value.vector for name, value in self._pacing.latest.items()}
+        return {name: _widened(value.vector) for name, value in self._pacing.latest.items()}
 
 
 class RelayIteration(RuleIteration):
@@ -164,10 +165,24 @@ class RelayIteration(RuleIteration):
 def _checked(state: object, like: Vector) -> State:
     if not isinstance(state, State) or getattr(state.x, "shape", None) != like.shape:
         raise RunError(f"its rule must return a State whose x has shape {like.shape}")
-    size = np.vdot(state.shared, state.shared)
-    if not (size if state.x is state.shared else size + state.x @ state.x) < _HUGE_SQUARED:
+    size = _squared_length(state.x)
+    if state.shared is not state.x and size < _HUGE_SQUARED:
+        size += _squared_length(state.shared)
+        if math.isinf(size) and (kind := np.asarray(state.shared).dtype) != np.float64:
+            raise Diverged(f"its message grew beyond the range of {kind}")
+    if not size < _HUGE_SQUARED:
         raise Diverged("its iterate grew without bound")
-    return state
+    return state if state.x.dtype == np.float64 else dataclasses.replace(state, x=_widened(state.x))
+
+
+def _widened(vector: Vector) -> Vector:
+    """A rule may narrow what it sends, but arithmetic in that type would overflow or round."""
+    return np.asarray(vector, np.float64)
+
+
+def _squared_length(vector: Vector) -> float:
+    vector = _widened(vector)
+    return float(np.vdot(vector, vector))
 
 
 def _update_work(rule: Rule, x: Vector) -> float:

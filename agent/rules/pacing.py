@@ -8,6 +8,7 @@ from itertools import count
 
 import numpy as np
 
+from anylag.common.arrays import Vector
 from anylag.optim.rule import State
 from anylag.protocol.messages import Value
 
@@ -53,7 +54,8 @@ class Pacing(ABC):
 class OnNews(Pacing):
     """The paper's rule: any new value activates the agent.
 
-    A value that moved by no more than rounding is not sent, so a settled network falls quiet.
+    An agent whose state moved by no more than rounding sends nothing, so a settled network falls
+    quiet. Its x counts too, since a rounded message stays the same while x is on its way.
     """
 
     def __init__(self, neighbours: Iterable[str]) -> None:
@@ -69,10 +71,9 @@ class OnNews(Pacing):
 
     def computed(self, state: State, now: float, cpu_seconds: float) -> None:
         super().computed(state, now, cpu_seconds)
-        if self._published is not None:
-            change = state.shared - self._published.shared
-            if np.vdot(change, change) <= _STILL**2 * np.vdot(state.shared, state.shared):
-                return
+        last = self._published
+        if last and _is_still(last.shared, state.shared) and _is_still(last.x, state.x):
+            return
         self._published, self._unsent = state, True
         self._news |= not self.neighbours
 
@@ -82,6 +83,12 @@ class OnNews(Pacing):
 
     def _next_update(self) -> float:
         return -math.inf if self._news else self._finished_at + self._idle
+
+
+def _is_still(before: Vector, now: Vector) -> bool:
+    now = np.asarray(now, np.float64)
+    change = now - before
+    return bool(np.vdot(change, change) <= _STILL**2 * np.vdot(now, now))
 
 
 class Sweeps(Pacing):

@@ -1,5 +1,6 @@
 """What an update rule needs of the options and the problem."""
 
+import math
 from collections.abc import Sequence
 
 from anylag.common.errors import InputError
@@ -51,6 +52,11 @@ def check_snapshot_size(layout: Layout, problem: Problem) -> None:
 
 def check_step(settings: Settings, rule: type[Rule], network: Network) -> None:
     limit = rule.step_limit(network)
+    if not (settings.step or math.isfinite(rule.default_step(network))):
+        raise InputError(
+            f"{settings.method} has no step limit, from which its default step would follow. Give "
+            "--step, or give the rule a default_step."
+        )
     if settings.step and settings.step >= limit and not settings.force_step:
         raise InputError(
             f"The step {settings.step:g} is unsafe: {settings.method} is proven to converge only "

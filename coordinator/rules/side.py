@@ -4,6 +4,7 @@ As it stands, this serves the rules that gossip over every link: dgd, atc and us
 """
 
 import contextlib
+import dataclasses
 import functools
 import math
 import operator
@@ -24,8 +25,10 @@ from anylag.coordinator.rules.checks import (
     check_step,
     choose_metric,
 )
+from anylag.coordinator.rules.scout import Scout
 from anylag.coordinator.rules.stages import Stage
 from anylag.coordinator.rules.stopping import Geometry, Look, StoppingTest
+from anylag.coordinator.wording import unbounded_in_words
 from anylag.optim import theory
 from anylag.optim.methods import Method
 from anylag.optim.metric import MetricKind, make_metric
@@ -48,6 +51,7 @@ class RuleSide(CoordinatorSide):
     _divergence_remedy = "Check each cost's smoothness."
     _kind: MetricKind
     _test: StoppingTest
+    _scout: Scout | None = None
     _current: Geometry
     _planned_at: float
 
@@ -72,6 +76,9 @@ class RuleSide(CoordinatorSide):
         self._kind = choose_metric(self.settings, problem, self._default_metric(problem))
         self.safe = safe = yield from self._measure(None, 1.0)
         self._test = StoppingTest(planner, problem, safe)
+        if problem.space is None:
+            objective = problem.objective(planner.convexity)
+            self._scout = Scout(objective, planner.workload(), planner.tol)
         stage = self._first_stage(planner.seconds() - began)
         yield from self._begin(safe, start if self.rule.exact else None)
         if self.record:
@@ -80,8 +87,15 @@ class RuleSide(CoordinatorSide):
         while True:
             within = max(_LOOK_SECONDS, _LOOK_SPACING * self.look_seconds)
             look, passes = yield from self._look(stage.passes_to_next_look(), within)
-            if look.converged or look.settled:
-                return "converged" if look.converged else "fixed-point"
+            if ending := self._ending(look):
+                return ending
+            if look.settled:
+                return "fixed-point"
+            if self._scout and (way_out := self._scout.take_way_out()) is not None:
+                planner.log.say("The agents had stopped at a saddle, and start again below it.")
+                stage = self._first_stage(0.0)
+                yield from self._begin(safe, way_out)
+                continue
             first_objective = look.objective if first_objective is None else first_objective
             rise = (look.objective - first_objective) / (1 + abs(first_objective))
             if stage.theta == 1 and rise > _DIVERGENCE:
@@ -90,15 +104,16 @@ class RuleSide(CoordinatorSide):
             stage.observe(look, passes, planner.seconds() - self._planned_at)
             stage = yield from self._next_stage(stage, look, safe)
 
-    def last_look(self, absent: Collection[str]) -> Dialogue[bool] | None:
-        def look() -> Dialogue[bool]:
-            return (yield from self._look(0, 0.0))[0].converged
+    def last_look(self, absent: Collection[str]) -> Dialogue[Status | None] | None:
+        def look() -> Dialogue[Status | None]:
+            return self._ending((yield from self._look(0, 0.0, last=True))[0])
 
         return None if absent else look()
 
     def reported(self, status: Status) -> Evaluated | None:
         verified = status in ("converged", "fixed-point")
-        return self.latest if verified else self.best or self.latest
+        best = self.latest if verified else self.best or self.latest
+        return self._scout.disclaim(best) if self._scout and best else best
 
     def report(self, evaluated: Evaluated | None) -> MethodReport:
         safe, layout, notes = self.safe, self.planner.layout, []
@@ -120,9 +135,10 @@ class RuleSide(CoordinatorSide):
                     step,
                     evaluated.objective,
                 )
+        limit = self.rule.step_limit(safe.network)
         known = Theory(
             spectral_gap=layout.spectral_gap,
-            step_limit=self.rule.step_limit(safe.network),
+            step_limit=float(limit) if math.isfinite(limit) else None,
             rate=safe.rate if safe.rate < 1 else None,
             fixed_point_gap=bounds.gap if bounds else None,
             fixed_point_disagreement=bounds.disagreement if bounds else None,
@@ -196,7 +212,15 @@ class RuleSide(CoordinatorSide):
 
         yield from self.planner.send_plan(wire.RulePlan, own_fields)
 
-    def _look(self, updates: int, within: float) -> Dialogue[tuple[Look, int]]:
+    def _ending(self, look: Look) -> Status | None:
+        if self._scout and (far := self._scout.runs_off_to) is not None:
+            self.explanation = unbounded_in_words(far)
+            return "diverged"
+        return "converged" if look.converged else None
+
+    def _look(
+        self, updates: int, within: float, *, last: bool = False
+    ) -> Dialogue[tuple[Look, int]]:
         """Evaluate the average iterate. Also returns the passes made under this plan."""
         planner, test = self.planner, self._test
         snapshots = yield from self._poll(updates, within, self._audited)
@@ -213,15 +237,28 @@ class RuleSide(CoordinatorSide):
         point = test.take(query.x, sums, self._current)
         if solver := test.prover(point):
             while not solver.verdict:
-                solver.tell((yield from self._probe(solver.query, None))[0])
+                solver.tell((yield from self._sums(solver.query)))
         look = test.judge(point, points, residual if self._audited else None, total)
+        if scout := self._scout:
+            scout.note(point)
+            if scout.due(look, last=last):
+                if total:  # time may be up before the scout is back, so no estimate stands yet
+                    self._keep(look if look.proven else dataclasses.replace(look, gap=None))
+                yield from scout.explore(self._sums, ends=look.converged or look.settled)
+            look = scout.amend(look)
         # Before any update, the average is only the start, and no model.
         if total or look.converged or look.settled:
-            self.latest = look
-            if self.best is None or look.objective <= self.best.objective:
-                self.best = look
+            self._keep(look)
         planner.log.note(TracePoint(began, total, look.objective, look.gap, look.disagreement))
         return look, min(snapshot.plan_updates for snapshot in snapshots)
+
+    def _keep(self, look: Look) -> None:
+        self.latest = look
+        if self.best is None or look.objective <= self.best.objective:
+            self.best = look
+
+    def _sums(self, query: Query) -> Dialogue[Sums]:
+        return (yield from self._probe(query, None))[0]
 
     def _probe(
         self, query: Query, inboxes: dict[str, dict[str, Vector]] | None

@@ -145,7 +145,7 @@ class StoppingTest:
             self._planner.names,
             x,
             point.value,
-            gap,
+            gap if math.isfinite(gap) else None,
             proven,
             tol,
             (finding,) if finding else (),

@@ -10,6 +10,7 @@ from anylag.common.arrays import Vector
 from anylag.common.errors import TooLarge
 from anylag.optim.inference.errors import ErrorRequest, Estimates, Rounds, StandardErrors
 from anylag.optim.inference.validation import CrossValidation, Path, cross_validate, sums_entries
+from anylag.optim.newton.probe import MOST_QUERIES, Probe
 from anylag.optim.newton.schedule import Workload
 from anylag.optim.newton.solver import Newton, Verdict
 from anylag.optim.objective import Objective
@@ -45,6 +46,8 @@ class Analysis:
 
     @property
     def most_queries(self) -> int:
+        if self.path is None and self.objective(None).loss is None:
+            return MOST_QUERIES
         return self.path.at_once(self.entries) if self.path else 2 if self.errors else 1
 
 
@@ -74,7 +77,8 @@ class Course:
 
     def propose(self, x: Vector) -> None:
         """A guess from before the aliased columns were known may have moved them."""
-        if self._held is None or not self.solver.objective.table(x)[:, self._held].any():
+        moves_held = self._held is not None and self.solver.objective.table(x)[:, self._held].any()
+        if self.solver.gains_from_guesses and not moves_held:
             self.solver.propose(x)
 
     def complete(self, query: Query, sums: Sums) -> Sums:
@@ -103,9 +107,11 @@ class Course:
         if analysis.errors:
             errors = StandardErrors(solver.objective, analysis.errors)
             yield from self._first_round(errors)
+        probe = Probe(solver)
         while solver.verdict is None:
             (sums,) = yield _SOLVERS_OWN
             self._accepted = solver.tell(sums)
+            yield from probe.review()
         if errors and solver.verdict != "stuck":
             shared = analysis.baseline is not None
             self.estimates = yield from errors.estimate(solver, shared_baseline=shared)

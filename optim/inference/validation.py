@@ -3,16 +3,24 @@
 import dataclasses
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Literal
 
 import numpy as np
 
 from anylag.common.arrays import EPSILON, Vector
-from anylag.common.errors import TooLarge
+from anylag.common.errors import InputError, TooLarge
 from anylag.optim.inference.errors import Rounds
 from anylag.optim.newton.solver import Newton
 from anylag.optim.objective import Objective
-from anylag.optim.sums import MAX_BLOCK_ENTRIES, CurvatureRequest, Query, Sums, triangle_size
+from anylag.optim.sums import (
+    HUGE_LOSS,
+    MAX_BLOCK_ENTRIES,
+    CurvatureRequest,
+    Query,
+    Sums,
+    triangle_size,
+)
 
 PATH_LENGTH = 20
 _L1_RANGE = 1e-4
@@ -48,6 +56,8 @@ class CrossValidation:
     best: float
     unconverged: int
     """The fits that stopped short of the tolerance."""
+    overflowed: tuple[float, ...] = ()
+    """Penalties that are not among the `values`, since a held-out loss overflowed."""
 
 
 def sums_entries(dimension: int, risk_entries: int) -> int:
@@ -76,11 +86,20 @@ def cross_validate(
             except StopIteration:
                 del asked[walk]
     losses = np.array([fold.losses for fold in folds])
+    finite = np.isfinite(losses).all(axis=0)
+    if not finite.any():
+        words = (
+            "The loss of held-out rows overflows at every penalty, so --cv cannot choose one. "
+            "Look for an extreme cell, or try stronger penalties."
+        )
+        raise InputError(words, shareable=words)
+    overflowed, values = tuple(compress(values, ~finite)), list(compress(values, finite))
+    losses, models = losses[:, finite], list(compress(folds[0].models, finite))
     mean, errors = losses.mean(axis=0), losses.std(axis=0, ddof=1) / np.sqrt(path.folds)
     best, short = int(mean.argmin()), sum(fold.unconverged for fold in folds)
     curve = tuple(values), tuple(mean.tolist()), tuple(errors.tolist())
-    report = CrossValidation(path.penalty, path.folds, *curve, values[best], short)
-    return report, folds[0].models[best].astype(np.float64)
+    report = CrossValidation(path.penalty, path.folds, *curve, values[best], short, overflowed)
+    return report, models[best].astype(np.float64)
 
 
 class _Fold:
@@ -107,7 +126,8 @@ class _Fold:
                     if query.curvature and query.curvature.columns is None:
                         self._curved = self._best
             assert self._best is not None and self._best[1].held_out is not None
-            self.losses.append(float(np.divide(*self._best[1].held_out)))
+            loss, share = self._best[1].held_out
+            self.losses.append(float(loss / share) if loss < HUGE_LOSS else np.inf)
             self.unconverged += solver.verdict == "stuck"
             if self._number == 0:
                 self.models.append(self._best[0].x.astype(np.float32))

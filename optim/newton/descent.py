@@ -8,11 +8,14 @@ from anylag.common.arrays import Vector
 from anylag.optim.newton.lbfgs import Lbfgs
 from anylag.optim.newton.standin import StandIn
 from anylag.optim.objective import Objective, Point
+from anylag.optim.penalty import Penalty
+from anylag.optim.shape import NOISE, Shape, size_of_terms
 from anylag.optim.sums import CurvatureRequest, Sums
 
 _ARMIJO = 1e-4
 _RIVAL = 0.9
-_NOISE = 1e-6  # of the largest value so far, as float32 leaves it
+_WOLFE = 0.9
+_FIRST_GROWTH = 4.0
 _FIRST_CUT, _SHORTEST_CUT, _LONGEST_CUT = 0.25, 0.01, 0.5
 _LONGEST_PROMISE = 4.0  # of the objective, which cannot fall below zero
 # The curvature that is lent to directions that have none, as a share of the diagonal.
@@ -24,6 +27,8 @@ _INEXACT_ATTEMPTS = 30
 class Descent:
     best: Point
     model: Lbfgs
+    shape: Shape
+    """Kept up for users' own costs only."""
     step: Vector
     decrement: float
     """−(∇fᵀ·step + the change in r): twice the fall that a smooth model predicts."""
@@ -41,6 +46,16 @@ class Descent:
         self._largest_value = 0.0
         self.exact = False
         """Whether the step is Newton's own, from the Hessian at the best point."""
+        self._base: Point | None = None
+        """Where the line began, while the step goes on along one whose slope has not eased."""
+        self._beyond: Point | None = None
+        """The last point on this line that was too far."""
+        self._growth = _FIRST_GROWTH
+
+    @property
+    def extends(self) -> bool:
+        """Whether the step only goes on along a line, so that its promise estimates nothing."""
+        return self._base is not None
 
     @property
     def drifts(self) -> bool:
@@ -69,8 +84,9 @@ class Descent:
         if point.value <= best.value - wanted + best.rounding + point.rounding:
             return True
         # By convexity a slope can prove the fall, where noise in a user's values hides it.
-        level = point.value <= best.value + _NOISE * self._largest_value
-        return self.objective.loss is None and level and self._slope(point) <= -wanted
+        size = self._largest_value if self.shape.convex else size_of_terms(best)
+        level = self.objective.loss is None and point.value <= best.value + NOISE * size
+        return level and self.slope(point, best.x, point.x) <= -wanted
 
     def rivals(self, point: Point) -> bool:
         """Whether the point gains about as much as the model predicts of its own trial."""
@@ -82,13 +98,14 @@ class Descent:
         """To the least of a parabola, or to where the two tangents meet if that is nearer."""
         promised, cut = self.length * self.decrement, 0.1
         if np.isfinite(rise := rejected.value - self.best.value):
-            slope = self._slope(rejected)
+            slope = self.slope(rejected, self.best.x, rejected.x)
             cut = promised / (2 * (rise + promised))
             if slope > rise:
                 cut = min(cut, (slope - rise) / (slope + promised))
         # A steep wall near the end of the step looks like a far overshoot, so cut gently at first.
         self.length *= min(max(cut, self._shortest_cut), _LONGEST_CUT)
         self._shortest_cut = max(self._shortest_cut * _FIRST_CUT, _SHORTEST_CUT)
+        self._beyond = None if self.objective.loss else rejected
 
     def move_to(self, point: Point, request: CurvatureRequest | None, sums: Sums) -> None:
         """Make an accepted point the best, and choose the step from it."""
@@ -96,7 +113,10 @@ class Descent:
         if not self.started:
             steepness = self._smoothness or float(np.linalg.norm(point.gradient)) or 1.0
             self.model = Lbfgs(StandIn(np.broadcast_to(steepness + objective.l2, point.x.shape)))
+            self.shape = Shape(objective, point)
         else:
+            if objective.loss is None:
+                self.shape.follow(self.best, point)
             if request and request.form == "factor" and self.drifts:
                 self._lend(1 / _ALIASED_FACTOR if self.length == 1 else _ALIASED_FACTOR)
             del self.step
@@ -105,13 +125,37 @@ class Descent:
         if request:
             self.model.renew(StandIn.of(objective, request, sums, point, self._aliased_curvature))
             self.exact = request.exact and self.model.standin.covers_the_free
-        if self.started and not self.exact and not (request and self.model.standin.covers_the_free):
-            self.model.learn(point.x - self.best.x, point.gradient - self.best.gradient)
+            self.shape.convex &= not self.model.standin.concave
+        base = (self._base or self.best) if self.started else None
         self.best, self.started = point, True
         self._largest_value = max(self._largest_value, abs(point.value))
+        if base and objective.loss is None and self._go_on(base):
+            return
+        if base and not self.exact and not (request and self.model.standin.covers_the_free):
+            self.model.learn(point.x - base.x, point.gradient - base.gradient)
         self._plan()
 
+    def _go_on(self, base: Point) -> bool:
+        """Wolfe's rule: while the slope has not eased, stay on the line, with longer steps."""
+        best, beyond, penalty = self.best, self._beyond, self.objective.penalty
+        before, after = (self.slope(at, base.x, best.x) for at in (base, best))
+        if not after <= _WOLFE * before < 0:
+            return False
+        step = beyond.x - best.x if beyond else self._growth * (best.x - base.x)
+        if penalty:
+            step = _until_kink(penalty, best.x, step)
+        decrement = -self.slope(best, best.x, best.x + step)
+        if not best.rounding < decrement < np.inf:
+            return False
+        self.step, self.decrement, self.promise = step, decrement, decrement
+        self._base, self._growth, self.exact = base, 2 * self._growth, False
+        self.length, self._shortest_cut = 1.0, _FIRST_CUT
+        if beyond:
+            self.backtrack(beyond)
+        return True
+
     def _plan(self) -> None:
+        self._base, self._beyond, self._growth = None, None, _FIRST_GROWTH
         best, objective, penalty = self.best, self.objective, self.objective.penalty
         if penalty is None:
             step = self.model.solve(best.gradient)
@@ -153,7 +197,16 @@ class Descent:
         lent = self._aliased_curvature * factor
         self._aliased_curvature = min(max(lent, _LEAST_ALIASED), _MOST_ALIASED)
 
-    def _slope(self, point: Point) -> float:
-        """At the point, along the move from the best one. It bounds the change in f."""
-        move, penalty = point.x - self.best.x, self.objective.penalty
-        return float(point.gradient @ move) + (penalty.change(self.best.x, move) if penalty else 0)
+    def slope(self, at: Point, start: Vector, end: Vector) -> float:
+        """Along the move from start to end. At the end, it bounds the change in a convex f."""
+        move, penalty = end - start, self.objective.penalty
+        return float(at.gradient @ move) + (penalty.change(start, move) if penalty else 0)
+
+
+def _until_kink(penalty: Penalty, x: Vector, step: Vector) -> Vector:
+    """The step, cut short exactly where it first meets a bound or a kink of l1."""
+    low = np.where((penalty.l1 > 0) & (x >= 0), np.maximum(penalty.lower, 0.0), penalty.lower) - x
+    high = np.where((penalty.l1 > 0) & (x <= 0), np.minimum(penalty.upper, 0.0), penalty.upper) - x
+    kept = np.clip(step, low, high)
+    room = np.divide(kept, step, out=np.ones(len(x)), where=kept != step)
+    return np.where(room == room.min(), kept, room.min() * step)

@@ -18,6 +18,7 @@ from anylag.optim.newton.solver import Newton
 from anylag.optim.sums import Query, Sums
 
 _MOST_ROUNDS = 100
+_FARTHEST = 1e6
 
 
 class Guesser(ABC):
@@ -26,12 +27,22 @@ class Guesser(ABC):
     query: Query
     descent: Descent
     modelled: bool
+    _size: float
+    """Of the point that it starts from, and at least 1."""
     rounds = 0
     settled = False
 
     @abstractmethod
     def tell(self, sums: Sums, share: float) -> None:
         """`share` is the fraction of all rows, or of all agents, that the sums cover."""
+
+    @property
+    def ran_off(self) -> bool:
+        """Without the late agents' own costs there may be no minimum, and so no guess."""
+        descent = self.descent
+        if descent.objective.loss:
+            return False
+        return bool(np.abs(descent.best.x).max() > _FARTHEST * self._size)
 
     @property
     def x(self) -> Vector:
@@ -52,13 +63,14 @@ class _PresentOnly(Guesser):
     def __init__(self, newton: Newton) -> None:
         self._solver = Newton(newton.objective, newton.workload, newton.tol, newton.query.x)
         self.query, self.descent = self._solver.query, self._solver.descent
+        self._size = float(np.abs(self.query.x).max(initial=1.0))
 
     def tell(self, sums: Sums, share: float) -> None:
         solver = self._solver
         solver.tell(sums.scaled(1 / share))
         self.query, self.rounds = solver.query, solver.rounds
         close = self.descent.promise <= solver.tol
-        self.settled = bool(solver.verdict or close) or self.rounds >= _MOST_ROUNDS
+        self.settled = bool(solver.verdict or close or self.ran_off) or self.rounds >= _MOST_ROUNDS
 
 
 class _WithLateModel(Guesser):
@@ -71,7 +83,8 @@ class _WithLateModel(Guesser):
         outer, self._tol = newton.descent, newton.tol
         self._anchor, self._total = outer.best, newton.whole_curvature
         self.descent = copy.copy(outer)
-        self.descent.model = outer.model.copy()
+        self.descent.model, self.descent.shape = outer.model.copy(), copy.copy(outer.shape)
+        self._size = float(np.abs(outer.best.x).max(initial=1.0))
         self._request = outer.model.standin.request if self._total is not None else None
         self.query = Query(outer.best.x, self._request)
         # The late model errs by about the square of the gap, so it is no use to go far below that.
@@ -93,7 +106,7 @@ class _WithLateModel(Guesser):
                 descent.backtrack(point)
         self.query = Query(descent.trial(), self._request, is_trial=True)
         enough = max(self._enough, self._tol / 100, descent.best.rounding)
-        self.settled = descent.decrement <= enough or self.rounds >= _MOST_ROUNDS
+        self.settled = descent.decrement <= enough or self.ran_off or self.rounds >= _MOST_ROUNDS
 
     def _late_model(self, present: Sums, share: float) -> Callable[[Vector], Sums]:
         anchor, objective = self._anchor, self.descent.objective

@@ -22,12 +22,11 @@ from anylag.optim.newton.schedule import Schedule, Workload
 from anylag.optim.objective import Objective, Point
 from anylag.optim.sums import CurvatureRequest, Move, Query, Sums
 
-Verdict = Literal["proven", "estimated", "stuck"]
+Verdict = Literal["proven", "estimated", "stuck", "unbounded"]
 
 _CAUTION = 100.0
 _DEEP = 1e-12  # in tolerances
 _NEARLY_DEPENDENT = 1e-14
-_HUGE = 1e300
 _PATIENCE = 30
 _COUPLING_ROUNDS = 4
 _NEAR = 100.0  # in tolerances
@@ -36,7 +35,10 @@ _SINGULAR_ROUNDS = 8
 
 
 class Newton:
-    """Give `tell` all agents' sums for `query`, until there is a `verdict`."""
+    """Give `tell` all agents' sums for `query`, until there is a `verdict`.
+
+    On users' own costs, a verdict stands only once a `Probe` has reviewed it.
+    """
 
     def __init__(self, objective: Objective, workload: Workload, tol: float, start: Vector) -> None:
         self.objective, self.workload, self._tol = objective, workload, tol
@@ -58,9 +60,12 @@ class Newton:
         """Raised where rounding cannot show the one that was asked for."""
         self.whole_curvature: Vector | Single | None = None
         """The summed triangle at the best point, if it is cheap to take again."""
+        self.settled_x: Vector | None = None
+        """For users' own costs, the point from which the objective has hardly fallen."""
+        self.levels_off = False
         self._claim = -math.inf
         """A lower bound on f* that holds if the step takes no row too far."""
-        self._proposed = self.proposal_fell_short = False
+        self._proposed = self.proposal_fell_short = self._resuming = False
         self._scales, self._least, self._may_be_dependent = np.ones(1), 1.0, False
         self._doubted = False
         self._settled_at: int | None = None
@@ -73,20 +78,29 @@ class Newton:
         return gap_above(self.lower, self.descent.best)
 
     @property
-    def reported_gap(self) -> tuple[float, bool]:
-        """The gap, and whether it is proven."""
+    def reported_gap(self) -> tuple[float | None, bool]:
+        """The gap if anything is known of it, and whether it is proven."""
+        if self.verdict == "unbounded" or not self.descent.shape.convex:
+            return None, False
         if self.verdict == "estimated":
             return min(self.estimate + self.descent.best.rounding, self.tol), False
         if math.isfinite(self.gap):
             return self.gap, True
-        return min(self.estimate, _HUGE), False
+        refuted = self.verdict == "stuck" and self.estimate <= self.tol
+        return self.estimate if math.isfinite(self.estimate) and not refuted else None, False
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        concave = Finding("not-convex") if not self.descent.shape.convex else None
+        level = Finding("levels-off") if self.levels_off and self.verdict == "estimated" else None
+        return tuple(filter(None, (self.finding, concave, level)))
 
     @property
     def gains_from_guesses(self) -> bool:
         """Not if the solver's own next point is exact, or is all that the proof lacks."""
         descent, loss = self.descent, self.objective.loss
         exact = bool(loss and loss.quadratic and descent.exact)
-        return not exact and descent.promise > self.tol
+        return not (exact or self._resuming) and descent.promise > self.tol
 
     def propose(self, x: Vector) -> None:
         """Evaluate x next. If it gains too little, the solver's own point follows."""
@@ -106,8 +120,11 @@ class Newton:
         self._doubted |= query.move is not None and not confirmed
         if query.ray is not None and sums.favoured and not sums.against:
             self.finding = Finding.of("separated", self.objective, np.abs(query.ray) * self._scales)
+        if self.objective.loss is None and descent.started:
+            descent.shape.compare(descent.best, point)
         self.proposal_fell_short = proposed and not descent.rivals(point)
-        if accepted := descent.accepts(point):
+        resuming, self._resuming = self._resuming and not sums.undefined, False
+        if accepted := resuming or descent.accepts(point):
             self._move_to(point, query, sums)
         elif not proposed:
             descent.backtrack(point)
@@ -115,6 +132,14 @@ class Newton:
         if self.verdict is None:
             self.query = self._next_query()
         return accepted
+
+    def resume(self, x: Vector) -> None:
+        """Withdraw the verdict, and go on from a lower point that the model did not foresee."""
+        self.verdict = self._settled_at = None
+        self._progress = (self.rounds, math.inf, math.inf)
+        self.descent.forget()
+        self.estimate, self.lower, self._resuming = math.inf, -math.inf, True
+        self.query = Query(x, self._schedule.first(), is_trial=True)
 
     def settle_at(self, x: Vector, sums: Sums) -> bool:
         """After the verdict, take one more point as the best, if it is no worse."""
@@ -161,21 +186,33 @@ class Newton:
         descent, loss = self.descent, self.objective.loss
         settled = descent.promise <= self.tol
         since = self._settled_at = (self._settled_at or self.rounds) if settled else None
-        self.estimate = (
-            math.inf
-            if descent.model.standin.floored or (descent.exact and descent.drifts)
-            else _CAUTION * descent.promise
-        )
+        if loss:
+            unknown = descent.model.standin.floored or (descent.exact and descent.drifts)
+        else:
+            unknown = descent.extends
+            self._mind_the_shape()
+        self.estimate = math.inf if unknown else _CAUTION * descent.promise
         # A Newton step doubles the correct digits, and least squares gets the last for one round.
         unrefined = bool(loss and loss.quadratic and descent.exact and descent.step.any())
         unrefined &= since is None or since == self.rounds
-        if self.gap <= self.tol and not unrefined:
+        if loss is None and descent.shape.is_out_of_range(descent.best):
+            self.verdict = "unbounded"
+        elif self.gap <= self.tol and not unrefined:
             self.verdict = "proven"
             self._note_what_the_proof_hides()
         elif settled and since is not None:
             self.verdict = self._without_proof(since)
         if self.verdict is None and self._is_stuck():
             self.verdict = "estimated" if self.estimate <= self.tol else "stuck"
+
+    def _mind_the_shape(self) -> None:
+        descent = self.descent
+        if not descent.shape.convex:  # a tangent bounds nothing then
+            self._tangent, self.lower = False, -math.inf
+        if descent.promise > self.tol:
+            self.settled_x = None
+        elif self.settled_x is None and _CAUTION * descent.promise <= self.tol:
+            self.settled_x = descent.best.x
 
     def _note_what_the_proof_hides(self) -> None:
         best = self.descent.best

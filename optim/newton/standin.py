@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg import eigh, lapack
 
 from anylag.common.arrays import Indices, Vector
 from anylag.optim.gram import stack_factor
 from anylag.optim.newton.triangle import LEAST_IN_DOUBLE, LEAST_IN_SINGLE, Triangle
 from anylag.optim.objective import Objective, Point
+from anylag.optim.shape import NOISE
 from anylag.optim.sums import CurvatureRequest, Sums, unpack_upper
 
 _LEVELLING = 30.0  # a diagonal's entries move towards their median by up to this factor
@@ -15,6 +17,9 @@ _AT_A_KINK = 1e-3
 _PIN_IN_DOUBLE, _PIN_IN_SINGLE = 1e-6, 1e-2  # of the diagonal
 _UNDERFLOW = 1e-305
 _LONGEST_FALL = 1e6  # of the loss: the most that a step along one flat coefficient may promise
+_LONGEST_MOVE = 1e6  # of x: the same for a user's cost, whose value says nothing of its fall
+_FLAT = 1e-9  # of the largest curvature
+_CONCAVE = 1e-4  # an eigenvalue, with the diagonal scaled to ones
 
 
 class StandIn:
@@ -28,6 +33,10 @@ class StandIn:
         """Whether a block was, as far as rounding shows, beyond what is known of softmax."""
         self.floored = False
         """Whether a coefficient with a slope but no curvature was given some."""
+        self.most_concave: Vector | None = None
+        """If a user's Hessian has a negative eigenvalue, the direction of the least."""
+        self.concave = False
+        """Whether that eigenvalue is more than noise."""
 
     @classmethod
     def of(
@@ -111,6 +120,8 @@ class StandIn:
             objective.outputs,
         )
         intercepts = places % objective.size == objective.width
+        if objective.loss is None:
+            upper = self._mirror_negative_curvature(upper)
         bare = np.einsum("ij,ij->j", upper, upper) if factor else upper.diagonal()
         extra = np.where(intercepts, 0.0, objective.l2)
         extra += self._floor(objective, bare + extra, objective.subgradient(point)[places], point)
@@ -142,14 +153,33 @@ class StandIn:
         block.added += pins
         self.blocks.append((places, block))
 
+    def _mirror_negative_curvature(self, upper: Vector) -> Vector:
+        """With |λ| for each eigenvalue λ, a step goes downhill, and away from a saddle."""
+        if not (largest := np.abs(upper).max()):
+            return upper
+        scale = np.sqrt(np.abs(upper.diagonal()) + _FLAT * largest)
+        scaled = upper / scale / scale[:, None]
+        if not lapack.dpotrf(scaled + LEAST_IN_DOUBLE * np.eye(len(scale)))[1]:
+            return upper
+        values, vectors = eigh(scaled, lower=False)
+        self.most_concave = vectors[:, 0] / scale
+        direction = self.most_concave / np.linalg.norm(self.most_concave)
+        bend = 2 * direction @ upper @ direction - upper.diagonal() @ direction**2
+        self.concave = bool(values[0] < -_CONCAVE and bend < -NOISE * largest)
+        vectors *= scale[:, None]
+        return np.asfortranarray(np.triu(vectors * np.abs(values) @ vectors.T))
+
     def _floor(
         self, objective: Objective, diagonal: Vector, slopes: Vector, point: Point
     ) -> Vector:
         """What to add to a diagonal so that each entry is positive, and no step is endless."""
+        if objective.loss is None:
+            needed = np.abs(slopes) / (_LONGEST_MOVE * max(float(np.abs(point.x).max()), 1.0))
+            least = _FLAT * (float(diagonal.max()) if diagonal.max() > _UNDERFLOW else 1.0)
+            needed[diagonal < _UNDERFLOW] += least
+            return np.maximum(needed - diagonal, 0.0)
         needed = np.square(slopes)
         needed /= _LONGEST_FALL * (abs(point.loss) + point.rounding or 1.0)
-        if objective.loss is None:  # the value of a user's cost says nothing of how far it can fall
-            needed[diagonal > 0] = 0.0
         np.maximum(needed - diagonal, 0.0, out=needed)
         self.floored |= bool(needed.any() or slopes[diagonal < _UNDERFLOW].any())
         needed[(diagonal <= 0) & (needed == 0)] = 1.0

@@ -1,0 +1,57 @@
+"""What evaluated points show of a user's cost: whether it is convex, and how far it has fallen."""
+
+import math
+
+import numpy as np
+
+from anylag.common.arrays import EPSILON
+from anylag.optim.objective import Objective, Point
+
+NOISE = 1e-6
+"""The relative error that a user's values and gradients may have, as float32 leaves it."""
+_FARTHEST, _DEEPEST = 1e50, 1e100
+_MILESTONE = 10.0
+
+
+class Shape:
+    def __init__(self, objective: Objective, first: Point) -> None:
+        self._objective, self._first = objective, first
+        self.convex = True
+        """Until it is seen not to be."""
+        self._curvature = 0.0
+        self.behind = self._milestone = first
+        """An earlier point, with at least nine tenths of the way so far still to go."""
+
+    def compare(self, a: Point, b: Point) -> None:
+        """A convex cost lies above its tangents. Noise could not put it below both of these."""
+        if not math.isfinite(a.value + b.value):
+            return
+        move, rise = b.x - a.x, b.loss - a.loss
+        slopes = [point.gradient - self._objective.ridge(point.x) for point in (a, b)]
+        below = min(float(slopes[0] @ move) - rise, rise - float(slopes[1] @ move))
+        if not below > 0:
+            return
+        reach = float(np.linalg.norm(a.x) + np.linalg.norm(b.x))
+        steepness = float(sum(np.linalg.norm(slope) for slope in slopes))
+        terms = sum(map(size_of_terms, (self._first, a, b)))
+        if below > NOISE * (terms + reach * (steepness + self._curvature * reach)):
+            self.convex = False
+
+    def follow(self, last: Point, point: Point) -> None:
+        """The run has moved from one point to the other."""
+        if length := float(np.linalg.norm(point.x - last.x)):
+            change = float(np.linalg.norm(point.gradient - last.gradient))
+            self._curvature = max(self._curvature, change / length)
+        gone, passed = (np.abs(p.x - self._first.x).max() for p in (point, self._milestone))
+        if gone > _MILESTONE * passed:
+            self.behind, self._milestone = self._milestone, point
+
+    def is_out_of_range(self, point: Point) -> bool:
+        """Whether the cost has been followed as far as is safe from overflow."""
+        scale = max(1.0, abs(self._first.value), float(np.abs(self._first.gradient).max()))
+        return bool(np.abs(point.x).max() > _FARTHEST or point.value < -_DEEPEST * scale)
+
+
+def size_of_terms(point: Point) -> float:
+    """Σ |f_i|, from which a user's cost has its `rounding`."""
+    return point.rounding / (4 * EPSILON)
