@@ -9,8 +9,13 @@ from anylag.optim.objective import Objective, Point
 
 NOISE = 1e-6
 """The relative error that a user's values and gradients may have, as float32 leaves it."""
-_FARTHEST, _DEEPEST = 1e50, 1e100
+CONCAVE = 1e-4
+"""How negative an eigenvalue must be to count, with the diagonal scaled to ones."""
+FAR = 1e6
+"""From this far on, the rounding in x may be all that a gradient shows."""
+_FARTHEST, _DEEPEST = 1e30, 1e30  # within the range of float32
 _MILESTONE = 10.0
+_SLOPE_ROUNDING = 256 * EPSILON
 
 
 class Shape:
@@ -18,7 +23,7 @@ class Shape:
         self._objective, self._first = objective, first
         self.convex = True
         """Until it is seen not to be."""
-        self._curvature = 0.0
+        self._curvature, self._steepest = 0.0, float(np.abs(first.gradient).max())
         self.behind = self._milestone = first
         """An earlier point, with at least nine tenths of the way so far still to go."""
 
@@ -43,8 +48,14 @@ class Shape:
             change = float(np.linalg.norm(point.gradient - last.gradient))
             self._curvature = max(self._curvature, change / length)
         gone, passed = (np.abs(p.x - self._first.x).max() for p in (point, self._milestone))
+        if gone < FAR:
+            self._steepest = max(self._steepest, float(np.abs(point.gradient).max()))
         if gone > _MILESTONE * passed:
             self.behind, self._milestone = self._milestone, point
+
+    def slope_rounding(self, point: Point) -> float:
+        """A slope that is left of much steeper ones may be only the rounding in their sum."""
+        return _SLOPE_ROUNDING * min(self._steepest, max(size_of_terms(point), 1.0))
 
     def is_out_of_range(self, point: Point) -> bool:
         """Whether the cost has been followed as far as is safe from overflow."""

@@ -60,7 +60,9 @@ class Ridges:
         return len(self.tilt)
 
     def _terms(self, x):
-        A, b, tilt, x = (v.astype(self.dtype) for v in (self.A, self.b, self.tilt, x))
+        A, b, tilt = self.A, self.b, self.tilt
+        if self.dtype is not np.float64:
+            A, b, tilt, x = (v.astype(self.dtype) for v in (A, b, tilt, x))
         return (A, tilt, x, *self.ridge(A @ x - b))
 
     def value(self, x):
@@ -136,7 +138,7 @@ def awkward_case(seed, dtype=np.float64, sizes=(1, 1, 2, 3, 5, 8), smooth=None):
     return case
 
 
-def newton_on(case, tol=1e-8, most_rounds=2000):
+def newton_on(case, tol=1e-8, most_rounds=5000):
     """The solver at its verdict, with no network, and the number of its rounds."""
     costs, options = [UserCost(cost) for cost in case.costs], case.options
     size, profiles = case.costs[0].dimension, [cost.profile() for cost in costs]

@@ -16,6 +16,7 @@ _ARMIJO = 1e-4
 _RIVAL = 0.9
 _WOLFE = 0.9
 _FIRST_GROWTH = 4.0
+_MOST_MISLED = 5
 _FIRST_CUT, _SHORTEST_CUT, _LONGEST_CUT = 0.25, 0.01, 0.5
 _LONGEST_PROMISE = 4.0  # of the objective, which cannot fall below zero
 # The curvature that is lent to directions that have none, as a share of the diagonal.
@@ -50,7 +51,7 @@ class Descent:
         """Where the line began, while the step goes on along one whose slope has not eased."""
         self._beyond: Point | None = None
         """The last point on this line that was too far."""
-        self._growth = _FIRST_GROWTH
+        self._growth, self._misled = _FIRST_GROWTH, 0
 
     @property
     def extends(self) -> bool:
@@ -98,22 +99,27 @@ class Descent:
         """To the least of a parabola, or to where the two tangents meet if that is nearer."""
         promised, cut = self.length * self.decrement, 0.1
         if np.isfinite(rise := rejected.value - self.best.value):
-            slope = self.slope(rejected, self.best.x, rejected.x)
             cut = promised / (2 * (rise + promised))
-            if slope > rise:
-                cut = min(cut, (slope - rise) / (slope + promised))
+            cut = min(cut, self._where_tangents_meet(rejected) or cut)
         # A steep wall near the end of the step looks like a far overshoot, so cut gently at first.
         self.length *= min(max(cut, self._shortest_cut), _LONGEST_CUT)
         self._shortest_cut = max(self._shortest_cut * _FIRST_CUT, _SHORTEST_CUT)
         self._beyond = None if self.objective.loss else rejected
 
+    def _where_tangents_meet(self, rejected: Point) -> float:
+        """As a share of the way to the rejected point, or 0 if they do not meet on it."""
+        rise, slope = (
+            rejected.value - self.best.value,
+            self.slope(rejected, self.best.x, rejected.x),
+        )
+        promised = self.length * self.decrement
+        return (slope - rise) / (slope + promised) if slope > max(rise, -promised) else 0.0
+
     def move_to(self, point: Point, request: CurvatureRequest | None, sums: Sums) -> None:
         """Make an accepted point the best, and choose the step from it."""
         objective = self.objective
         if not self.started:
-            steepness = self._smoothness or float(np.linalg.norm(point.gradient)) or 1.0
-            self.model = Lbfgs(StandIn(np.broadcast_to(steepness + objective.l2, point.x.shape)))
-            self.shape = Shape(objective, point)
+            self.model, self.shape = self._plain_model(point), Shape(objective, point)
         else:
             if objective.loss is None:
                 self.shape.follow(self.best, point)
@@ -131,9 +137,21 @@ class Descent:
         self._largest_value = max(self._largest_value, abs(point.value))
         if base and objective.loss is None and self._go_on(base):
             return
+        if request and objective.loss is None and self._hessian_misleads():
+            self.model, self.exact, request = self._plain_model(point), False, None
         if base and not self.exact and not (request and self.model.standin.covers_the_free):
             self.model.learn(point.x - base.x, point.gradient - base.gradient)
         self._plan()
+
+    def _plain_model(self, point: Point) -> Lbfgs:
+        steepness = self._smoothness or float(np.linalg.norm(point.gradient)) or 1.0
+        return Lbfgs(StandIn(np.broadcast_to(steepness + self.objective.l2, point.x.shape)))
+
+    def _hessian_misleads(self) -> bool:
+        """Between linear stretches, Hessians show none of the bends, and their steps zigzag."""
+        standin = self.model.standin
+        self._misled += (standin.singular or standin.floored) and bool(self._beyond or self._base)
+        return self._misled > _MOST_MISLED
 
     def _go_on(self, base: Point) -> bool:
         """Wolfe's rule: while the slope has not eased, stay on the line, with longer steps."""
@@ -145,13 +163,15 @@ class Descent:
         if penalty:
             step = _until_kink(penalty, best.x, step)
         decrement = -self.slope(best, best.x, best.x + step)
-        if not best.rounding < decrement < np.inf:
+        rounding = best.rounding + self.shape.slope_rounding(best) * float(np.linalg.norm(step))
+        if not rounding < decrement < np.inf:
             return False
         self.step, self.decrement, self.promise = step, decrement, decrement
         self._base, self._growth, self.exact = base, 2 * self._growth, False
         self.length, self._shortest_cut = 1.0, _FIRST_CUT
-        if beyond:
-            self.backtrack(beyond)
+        if beyond:  # the cost is linear up to a bend, which lies about where the tangents meet
+            meeting = self._where_tangents_meet(beyond)
+            self.length = min(max(meeting, _SHORTEST_CUT), 1 - _SHORTEST_CUT) if meeting else 0.5
         return True
 
     def _plan(self) -> None:

@@ -7,24 +7,22 @@ curvature is measured afresh, and the cost is tried along the lines where it mig
 import math
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
 from anylag.common.arrays import EPSILON, Vector
-from anylag.optim.newton.differences import MOST_DIRECTIONS, Differences, measure
+from anylag.optim.inference.errors import Rounds
+from anylag.optim.newton.differences import DIRECTIONS_IN_A_ROUND, Differences, Stencil
 from anylag.optim.newton.solver import Newton
 from anylag.optim.objective import Point
-from anylag.optim.shape import NOISE, size_of_terms
-from anylag.optim.sums import Query, Sums
+from anylag.optim.shape import FAR, NOISE, size_of_terms
+from anylag.optim.sums import Query
 
-T = TypeVar("T")
-_Rounds = Generator[tuple[Query, ...], Sequence[Sums], T]
-
-MOST_QUERIES = MOST_DIRECTIONS + 1
-_FAR, _FAR_ROUNDS = 1e6, 10
+MOST_QUERIES = DIRECTIONS_IN_A_ROUND + 1
+_FAR_ROUNDS = 10
 _DROWNED = 1e-3  # of the slope or the fall: the rounding at which it cannot be followed further
 _FRUITLESS = 3
+_SECOND_LOOKS = ((100.0, 1.0), (0.0, 100.0))  # clear of a kink, and long enough for noise
 _SLOPE_RUNG, _CURVE_RUNG, _CURVE_RUNGS = 1e4, 30.0, 4
 _DRIFT, _LEVEL = 0.05, 10.0  # of x, and in tolerances
 
@@ -45,51 +43,58 @@ class Probe:
         self._solver = solver
         self.left_saddle = False
         self._level, self._fruitless = math.inf, 0
+        self._behind: Point | None = None
 
-    def solve(self) -> _Rounds[None]:
+    def solve(self) -> Rounds[None]:
         """All the solver's rounds, each with its review."""
         while self._solver.verdict is None:
             (sums,) = yield (self._solver.query,)
             self._solver.tell(sums)
             yield from self.review()
 
-    def review(self) -> _Rounds[None]:
+    def review(self) -> Rounds[None]:
         solver = self._solver
         if solver.objective.loss or solver.verdict == "unbounded":
             return
-        if (solver.verdict or solver.rounds % _FAR_ROUNDS == 0) and (yield from self._runs_off()):
+        behind, self._behind = self._behind, solver.descent.shape.behind
+        due = solver.verdict or behind is not self._behind or solver.rounds % _FAR_ROUNDS == 0
+        if due and (yield from self._runs_off()):
             solver.verdict = "unbounded"
         elif solver.verdict:
             yield from self._test_the_verdict()
 
-    def _runs_off(self) -> _Rounds[bool]:
+    def _runs_off(self) -> Rounds[bool]:
         """Whether the cost still falls, so far out that rounding is about to hide its slope."""
         solver = self._solver
         best, behind = solver.descent.best, solver.descent.shape.behind
         way, fall = best.x - behind.x, behind.value - best.value
-        if np.abs(way).max() < _FAR or fall <= solver.tol / _DROWNED:
+        distance = float(np.linalg.norm(way))
+        rounding = solver.descent.shape.slope_rounding(best) * distance
+        if distance < FAR or fall <= max(solver.tol / _DROWNED, rounding):
             return False
         shaken = best.x * (1 + 4 * EPSILON * np.random.default_rng(0).uniform(-1, 1, len(way)))
         near, ahead = yield from self._evaluate([shaken, best.x + way])
         if not math.isfinite(near.value):
             return False
-        blur = float(np.linalg.norm(near.gradient - best.gradient) * np.linalg.norm(way))
+        blur = float(np.linalg.norm(near.gradient - best.gradient)) * distance
         falls_on = ahead.value <= best.value - fall / 2
         return abs(near.value - best.value) > _DROWNED * fall or (
             falls_on and (blur > _DROWNED * fall or solver.verdict == "stuck")
         )
 
-    def _test_the_verdict(self) -> _Rounds[None]:
+    def _test_the_verdict(self) -> Rounds[None]:
         solver, descent = self._solver, self._solver.descent
         best, slope = descent.best, solver.objective.subgradient(descent.best)
         self._fruitless = self._fruitless + 1 if best.value >= self._level - solver.tol else 0
         self._level = best.value
-        seeds = [slope, descent.step, descent.model.standin.most_concave]
-        curvature = yield from measure(
-            solver.objective, best, solver.tol, seeds, thorough=not descent.model.standin.blocks
-        )
+        stencil = self._stencil(slope)
+        curvature = latest = yield from stencil.measure()
         searches = list(self._searches(curvature, slope)) if curvature else []
         lower = yield from self._run_together(searches)
+        for aside, stretch in _SECOND_LOOKS:
+            if not lower and latest and latest.is_lopsided:
+                latest = yield from stencil.measure(aside, stretch)
+                lower = yield from self._run_together(self._both_ways(latest) if latest else [])
         if lower and (self._fruitless < _FRUITLESS or lower.from_saddle):
             self.left_saddle |= lower.from_saddle
             solver.resume(lower.point.x)
@@ -100,19 +105,32 @@ class Probe:
         elif solver.verdict == "proven":
             solver.verdict = "estimated"
 
+    def _stencil(self, slope: Vector) -> Stencil:
+        """A cost that took many rounds is ill-conditioned, and gets as many directions."""
+        solver, descent = self._solver, self._solver.descent
+        standin = descent.model.standin
+        seeds = [v for v in (slope, descent.step, standin.most_concave) if v is not None]
+        directions = max(DIRECTIONS_IN_A_ROUND, solver.rounds)
+        if standin.blocks and len(slope) > directions:
+            directions = len(seeds) + 1  # the user's Hessian has shown where to look
+        return Stencil(solver.objective, descent.best, solver.tol, directions, seeds)
+
     def _searches(self, curvature: Differences, slope: Vector) -> Iterator[_Search]:
-        solver = self._solver
-        weakest, bend = curvature.weakest()
-        yield from (self._along_curve(side * weakest, bend) for side in (1, -1))
-        if solver.verdict != "proven":
+        yield from self._both_ways(curvature)
+        if self._solver.verdict != "proven":
             yield from map(self._along_slope, curvature.descents(slope))
             yield self._along_drift()
+
+    def _both_ways(self, curvature: Differences) -> list[_Search]:
+        weakest, bend = curvature.weakest()
+        return [self._along_curve(side * weakest, bend) for side in (1, -1)]
 
     def _along_slope(self, step: Vector) -> _Search:
         """Go as far as the slope needs to gain a tolerance. If it turns before, none is there."""
         solver, best = self._solver, self._solver.descent.best
         promise = -float(solver.objective.subgradient(best) @ step)
-        if not promise > EPSILON**2 * solver.tol:
+        rounding = solver.descent.shape.slope_rounding(best) * float(np.linalg.norm(step))
+        if not promise > max(rounding, EPSILON**2 * solver.tol):
             return None
         length, enough = 1.0, solver.tol / promise
         while True:
@@ -156,7 +174,7 @@ class Probe:
             solver.levels_off = unhindered and point.value <= best.value + _LEVEL * solver.tol
         return None
 
-    def _run_together(self, searches: Sequence[_Search]) -> _Rounds[_Lower | None]:
+    def _run_together(self, searches: Sequence[_Search]) -> Rounds[_Lower | None]:
         """The searches share their rounds. Returns the lowest point that any has found."""
         found: list[_Lower] = []
         asked = {search: x for search in searches if (x := next(search, None)) is not None}
@@ -170,7 +188,7 @@ class Probe:
                     found += [done.value] if done.value else []
         return min(found, key=lambda lower: lower.point.value, default=None)
 
-    def _evaluate(self, points: Sequence[Vector]) -> _Rounds[list[Point]]:
+    def _evaluate(self, points: Sequence[Vector]) -> Rounds[list[Point]]:
         objective = self._solver.objective
         if objective.penalty:
             points = [objective.penalty.clip(x) for x in points]

@@ -139,7 +139,7 @@ class Newton:
         self._progress = (self.rounds, math.inf, math.inf)
         self.descent.forget()
         self.estimate, self.lower, self._resuming = math.inf, -math.inf, True
-        self.query = Query(x, self._schedule.first(), is_trial=True)
+        self.query = Query(x, self.descent.model.standin.request, is_trial=True)
 
     def settle_at(self, x: Vector, sums: Sums) -> bool:
         """After the verdict, take one more point as the best, if it is no worse."""
@@ -200,10 +200,18 @@ class Newton:
         elif self.gap <= self.tol and not unrefined:
             self.verdict = "proven"
             self._note_what_the_proof_hides()
+        elif loss is None and self._is_level():
+            self.verdict, self.estimate = "estimated", min(self.estimate, self.tol)
         elif settled and since is not None:
             self.verdict = self._without_proof(since)
         if self.verdict is None and self._is_stuck():
             self.verdict = "estimated" if self.estimate <= self.tol else "stuck"
+
+    def _is_level(self) -> bool:
+        """A slope that is only rounding must not be followed across a plateau."""
+        best = self.descent.best
+        slope = float(np.abs(self.objective.subgradient(best)).max())
+        return slope <= self.descent.shape.slope_rounding(best)
 
     def _mind_the_shape(self) -> None:
         descent = self.descent

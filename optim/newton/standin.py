@@ -9,7 +9,7 @@ from anylag.common.arrays import Indices, Vector
 from anylag.optim.gram import stack_factor
 from anylag.optim.newton.triangle import LEAST_IN_DOUBLE, LEAST_IN_SINGLE, Triangle
 from anylag.optim.objective import Objective, Point
-from anylag.optim.shape import NOISE
+from anylag.optim.shape import CONCAVE, NOISE
 from anylag.optim.sums import CurvatureRequest, Sums, unpack_upper
 
 _LEVELLING = 30.0  # a diagonal's entries move towards their median by up to this factor
@@ -19,7 +19,6 @@ _UNDERFLOW = 1e-305
 _LONGEST_FALL = 1e6  # of the loss: the most that a step along one flat coefficient may promise
 _LONGEST_MOVE = 1e6  # of x: the same for a user's cost, whose value says nothing of its fall
 _FLAT = 1e-9  # of the largest curvature
-_CONCAVE = 1e-4  # an eigenvalue, with the diagonal scaled to ones
 
 
 class StandIn:
@@ -165,7 +164,7 @@ class StandIn:
         self.most_concave = vectors[:, 0] / scale
         direction = self.most_concave / np.linalg.norm(self.most_concave)
         bend = 2 * direction @ upper @ direction - upper.diagonal() @ direction**2
-        self.concave = bool(values[0] < -_CONCAVE and bend < -NOISE * largest)
+        self.concave = bool(values[0] < -CONCAVE and bend < -NOISE * largest)
         vectors *= scale[:, None]
         return np.asfortranarray(np.triu(vectors * np.abs(values) @ vectors.T))
 
@@ -177,6 +176,7 @@ class StandIn:
             needed = np.abs(slopes) / (_LONGEST_MOVE * max(float(np.abs(point.x).max()), 1.0))
             least = _FLAT * (float(diagonal.max()) if diagonal.max() > _UNDERFLOW else 1.0)
             needed[diagonal < _UNDERFLOW] += least
+            self.floored |= bool((needed > diagonal).any())
             return np.maximum(needed - diagonal, 0.0)
         needed = np.square(slopes)
         needed /= _LONGEST_FALL * (abs(point.loss) + point.rounding or 1.0)
