@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 from anylag.common.arrays import Vector
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout, lay_out
 from anylag.coordinator.planner import Planner
-from anylag.optim.findings import Finding
+from anylag.optim.findings import NOT_CONVEX, Finding
 from anylag.optim.inference.validation import CrossValidation
 from anylag.optim.methods import Method
 from anylag.protocol.codec import digest
@@ -38,6 +39,11 @@ class Evaluated:
     """max ‖x_i − x̄‖."""
     inference: Inference | None = field(default=None, kw_only=True)
     cross_validation: CrossValidation | None = field(default=None, kw_only=True)
+
+    def not_convex(self) -> Self:
+        """On a cost that is not convex, neither a bound nor an estimate holds."""
+        findings = tuple(dict.fromkeys((NOT_CONVEX, *self.findings)))
+        return replace(self, gap=None, proven=False, findings=findings)
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,8 @@ class CoordinatorSide(ABC):
         self.planner, self.method, self.record = planner, method, record
         self.latest: Evaluated | None = None
         self.provisional: Provisional | None = None
+        self.convex = True
+        """False if an earlier plan has seen that these costs are not."""
         self.look_seconds = 0.0
         """About how long `last_look` takes."""
         self.explanation = ""
@@ -93,6 +101,7 @@ class CoordinatorSide(ABC):
         self.latest, self.provisional = self.reported("stopped"), None
         problem = yield from self.planner.define(layout, summaries, centre=self.centres)
         same = self.latest and digest(self.latest.problem) == digest(problem)
+        self.convex = not (self.latest and same and NOT_CONVEX in self.latest.findings)
         return (yield from self.solve(problem, self.latest.x if self.latest and same else None))
 
     @abstractmethod

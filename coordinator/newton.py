@@ -96,7 +96,8 @@ class NewtonSide(CoordinatorSide):
             planner.check_sizes([x], problem.dimension, [self._root])
         self._standing, behind = standing, planner.clock() - planner.seconds()
         for row in standing.points:
-            planner.log.note(dataclasses.replace(row, seconds=max(row.seconds - behind, 0.0)))
+            seconds, gap = max(row.seconds - behind, 0.0), row.gap if self.convex else None
+            planner.log.note(dataclasses.replace(row, seconds=seconds, gap=gap))
         if best:
             figures = best.objective, best.gap, best.proven, best.tol, best.findings
             self.latest = Evaluated(
@@ -108,6 +109,8 @@ class NewtonSide(CoordinatorSide):
                 inference=self._tabulate(best.estimates, problem) if best.estimates else None,
                 cross_validation=best.validation,
             )
+            if not self.convex:
+                self.latest = self.latest.not_convex()
         self.provisional = Provisional(problem, guess.x, _describe(guess)) if guess else None
         return standing
 

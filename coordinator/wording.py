@@ -7,7 +7,7 @@ import numpy as np
 from anylag.common.arrays import Vector
 from anylag.common.names import list_names
 from anylag.coordinator.method import Evaluated
-from anylag.optim.findings import Finding
+from anylag.optim.findings import NOT_CONVEX, Finding
 from anylag.optim.inference.validation import CrossValidation
 from anylag.runs.inference import Inference
 from anylag.runs.problem import Problem
@@ -19,7 +19,7 @@ _FEW_SITES = 20
 def gap_in_words(evaluated: Evaluated | None) -> str:
     if evaluated is None:
         return "There is no model, since no point was evaluated by all agents."
-    if any(finding.kind == "not-convex" for finding in evaluated.findings):
+    if NOT_CONVEX in evaluated.findings:
         return "The cost is not convex, so nothing is known of the gap to its lowest point."
     if evaluated.gap is None:
         return "Nothing is known yet of how far the objective is above the optimum."

@@ -29,6 +29,9 @@ class Finding:
         return cls(kind, tuple(order.tolist()))
 
 
+NOT_CONVEX = Finding("not-convex")
+
+
 def may_separate(objective: Objective) -> bool:
     """Whether nothing but bounds keeps the coefficients finite."""
     loss, penalty = objective.loss, objective.penalty

@@ -17,8 +17,10 @@ from anylag.optim.newton.solver import Newton
 from anylag.optim.objective import Objective
 from anylag.optim.penalty import Penalty
 
-# Each has its value, slope and curvature, which is at most 1 in size unless it says otherwise.
-SQUARE = lambda z: (z * z / 2, z, np.ones_like(z))  # noqa: E731
+
+def square(z):
+    """Like each ridge, its value, slope and curvature."""
+    return z * z / 2, z, np.ones_like(z)
 
 
 def huber(z):
@@ -98,10 +100,12 @@ class Case:
 KINDS = ("linear", "flat", "distant", "penalised", "unbounded", "gentle", "infimum", "saddle")
 
 
-def awkward_case(seed, dtype=np.float64, sizes=(1, 1, 2, 3, 5, 8), smooth=None):
+def awkward_case(seed, dtype=np.float64, sizes=(1, 1, 2, 2, 3, 5), smooth=None):
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     size, agents = int(rng.choice(sizes)), int(rng.integers(1, 4))
-    ridge = [huber, log_cosh, hinge, SQUARE][rng.integers(2 if kind in KINDS[:3:2] else 4)]
+    ridge = [huber, log_cosh, hinge, square][
+        rng.integers(2 if kind in ("linear", "distant") else 4)
+    ]
     rows = agents * int(rng.integers(size, 2 * size + 1))
     basis = np.linalg.qr(rng.normal(size=(size, size)))[0] if rng.random() < 0.7 else np.eye(size)
     flat = int(rng.integers(1, size + 1)) if kind in ("flat", "unbounded", "gentle") else 0
@@ -123,7 +127,7 @@ def awkward_case(seed, dtype=np.float64, sizes=(1, 1, 2, 3, 5, 8), smooth=None):
     tilt = -weight * ridge(off)[1] @ A - pull
     make = CurvedRidges if rng.random() < 0.5 else Ridges
     parts = zip(np.split(A, agents), np.split(A @ best - off, agents), strict=True)
-    costs = [make(ridge, rows, b, tilt / agents, weight, dtype) for rows, b in parts]
+    costs = [make(ridge, a, b, tilt / agents, weight, dtype) for a, b in parts]
     case = Case(kind, costs, 0.0, options)
     case.least = case.gap(best)
     if kind in ("unbounded", "gentle"):
@@ -136,6 +140,41 @@ def awkward_case(seed, dtype=np.float64, sizes=(1, 1, 2, 3, 5, 8), smooth=None):
         for cost in costs:
             cost.smoothness = max(weight * np.linalg.norm(cost.A, 2) ** 2, weight / 100)
     return case
+
+
+@dataclass
+class Generator:
+    """Its term in the dual of a dispatch. It costs a·p²/2 + b·p, for p from 0 to its capacity."""
+
+    a: float
+    b: float
+    capacity: float
+    load: float
+    dimension = 1
+
+    @property
+    def smoothness(self):
+        return 1 / self.a
+
+    def output(self, price):
+        return np.clip((price[0] - self.b) / self.a, 0, self.capacity)
+
+    def value(self, price):
+        p = self.output(price)
+        return price[0] * (p - self.load) - self.a * p * p / 2 - self.b * p
+
+    def gradient(self, price):
+        return np.array([self.output(price) - self.load])
+
+
+def dispatch(seed, excess=None):
+    """The cheap generators fall just short of the load, or all do by the `excess`."""
+    rng = np.random.default_rng(seed)
+    count = int(rng.integers(3, 7))
+    a, capacity = rng.uniform(0.02, 0.2, count), rng.uniform(50, 150, count)
+    b = np.append(rng.uniform(10, 30, count - 1), rng.uniform(100, 300))
+    load = capacity[:-1].sum() + rng.uniform(0.1, 3) if excess is None else capacity.sum() + excess
+    return [Generator(*own, load / count) for own in zip(a, b, capacity, strict=True)]
 
 
 def newton_on(case, tol=1e-8, most_rounds=5000):

@@ -192,6 +192,8 @@ class Root:
             self.reporter.note_round(None, None, None, (course.rounds, 0, False))
             return
         best, (gap, proven) = solver.descent.best, solver.reported_gap
+        if solver.verdict and not (course.verdict or proven or solver.objective.loss):
+            gap = None  # the probe may yet refute it
         point = TracePoint(self._agent.clock(now), updates, best.value, gap, 0.0)
         extras = course.estimates, course.validation
         self.reporter.note_round(

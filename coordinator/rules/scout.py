@@ -14,7 +14,6 @@ from anylag.common.arrays import Vector
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.method import Evaluated
 from anylag.coordinator.rules.stopping import Look
-from anylag.optim.findings import Finding
 from anylag.optim.newton.probe import Probe
 from anylag.optim.newton.schedule import Workload
 from anylag.optim.newton.solver import Newton
@@ -28,12 +27,14 @@ E = TypeVar("E", bound=Evaluated)
 class Scout:
     """At each look: `note` the point, `explore` if that is `due`, and `amend` the look."""
 
-    def __init__(self, objective: Objective, workload: Workload, tol: float) -> None:
+    def __init__(
+        self, objective: Objective, workload: Workload, tol: float, *, convex: bool
+    ) -> None:
         self._objective, self._tol = objective, tol
         self._workload = dataclasses.replace(workload, has_hessian=False)
         self._last: Point | None = None
         self._shape: Shape | None = None
-        self._convex, self._crawls = True, False
+        self._convex, self._crawls = convex, False
         self._solver: Newton | None = None
         self._way_out: Point | None = None
         self._left_for = math.inf
@@ -94,12 +95,11 @@ class Scout:
 
     def disclaim(self, evaluated: E) -> E:
         """What is found out about the cost holds for earlier points too."""
-        findings = self._solver.findings if self._solver else ()
-        if not self._convex:
-            findings = tuple(dict.fromkeys((Finding("not-convex"), *findings)))
-        if not self._convex or self.runs_off_to is not None:
-            return dataclasses.replace(evaluated, gap=None, proven=False, findings=findings)
-        return dataclasses.replace(evaluated, findings=findings)
+        if self._solver:
+            evaluated = dataclasses.replace(evaluated, findings=self._solver.findings)
+        if self.runs_off_to is not None:
+            evaluated = dataclasses.replace(evaluated, gap=None, proven=False)
+        return evaluated if self._convex else evaluated.not_convex()
 
     def take_way_out(self) -> Vector | None:
         """A point below the saddle at which the rule had come to rest."""

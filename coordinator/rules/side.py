@@ -78,7 +78,7 @@ class RuleSide(CoordinatorSide):
         self._test = StoppingTest(planner, problem, safe)
         if problem.space is None:
             objective = problem.objective(planner.convexity)
-            self._scout = Scout(objective, planner.workload(), planner.tol)
+            self._scout = Scout(objective, planner.workload(), planner.tol, convex=self.convex)
         stage = self._first_stage(planner.seconds() - began)
         yield from self._begin(safe, start if self.rule.exact else None)
         if self.record:

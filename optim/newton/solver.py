@@ -10,6 +10,7 @@ from anylag.common.arrays import Single, Vector
 from anylag.common.errors import TooLarge
 from anylag.optim.duality import attainable, gap_above, has_tangent_gap, tangent_gap
 from anylag.optim.findings import (
+    NOT_CONVEX,
     Finding,
     FindingKind,
     may_separate,
@@ -91,7 +92,7 @@ class Newton:
 
     @property
     def findings(self) -> tuple[Finding, ...]:
-        concave = Finding("not-convex") if not self.descent.shape.convex else None
+        concave = None if self.descent.shape.convex else NOT_CONVEX
         level = Finding("levels-off") if self.levels_off and self.verdict == "estimated" else None
         return tuple(filter(None, (self.finding, concave, level)))
 
@@ -200,7 +201,7 @@ class Newton:
         elif self.gap <= self.tol and not unrefined:
             self.verdict = "proven"
             self._note_what_the_proof_hides()
-        elif loss is None and self._is_level():
+        elif loss is None and settled and self._is_level():
             self.verdict, self.estimate = "estimated", min(self.estimate, self.tol)
         elif settled and since is not None:
             self.verdict = self._without_proof(since)
