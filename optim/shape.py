@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from anylag.common.arrays import EPSILON
+from anylag.common.arrays import EPSILON, Vector
 from anylag.optim.objective import Objective, Point
 
 NOISE = 1e-6
@@ -53,9 +53,14 @@ class Shape:
         if gone > _MILESTONE * passed:
             self.behind, self._milestone = self._milestone, point
 
-    def slope_rounding(self, point: Point) -> float:
-        """A slope that is left of much steeper ones may be only the rounding in their sum."""
-        return _SLOPE_ROUNDING * min(self._steepest, max(size_of_terms(point), 1.0))
+    def rounding_along(self, point: Point, move: Vector) -> float:
+        """The fall that a slope promises which is only the rounding in a sum of steeper ones.
+
+        A slope that is worth much over the length of x never counts as such, however slight.
+        """
+        size, reach = max(size_of_terms(point), 1.0), float(np.abs(point.x).max(initial=1.0))
+        slope = min(_SLOPE_ROUNDING * min(self._steepest, size), NOISE * size / reach)
+        return slope * float(np.linalg.norm(move))
 
     def is_out_of_range(self, point: Point) -> bool:
         """Whether the cost has been followed as far as is safe from overflow."""

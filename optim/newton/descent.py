@@ -29,7 +29,7 @@ class Descent:
     best: Point
     model: Lbfgs
     shape: Shape
-    """Kept up for users' own costs only."""
+    """Only users' own costs have one."""
     step: Vector
     decrement: float
     """−(∇fᵀ·step + the change in r): twice the fall that a smooth model predicts."""
@@ -52,6 +52,10 @@ class Descent:
         self._beyond: Point | None = None
         """The last point on this line that was too far."""
         self._growth, self._misled = _FIRST_GROWTH, 0
+
+    @property
+    def convex(self) -> bool:
+        return self.objective.loss is not None or self.shape.convex
 
     @property
     def extends(self) -> bool:
@@ -85,7 +89,7 @@ class Descent:
         if point.value <= best.value - wanted + best.rounding + point.rounding:
             return True
         # By convexity a slope can prove the fall, where noise in a user's values hides it.
-        size = self._largest_value if self.shape.convex else size_of_terms(best)
+        size = self._largest_value if self.convex else size_of_terms(best)
         level = self.objective.loss is None and point.value <= best.value + NOISE * size
         return level and self.slope(point, best.x, point.x) <= -wanted
 
@@ -119,7 +123,9 @@ class Descent:
         """Make an accepted point the best, and choose the step from it."""
         objective = self.objective
         if not self.started:
-            self.model, self.shape = self._plain_model(point), Shape(objective, point)
+            self.model = self._plain_model(point)
+            if objective.loss is None:
+                self.shape = Shape(objective, point)
         else:
             if objective.loss is None:
                 self.shape.follow(self.best, point)
@@ -131,7 +137,8 @@ class Descent:
         if request:
             self.model.renew(StandIn.of(objective, request, sums, point, self._aliased_curvature))
             self.exact = request.exact and self.model.standin.covers_the_free
-            self.shape.convex &= not self.model.standin.concave
+            if self.model.standin.concave:
+                self.shape.convex = False
         base = (self._base or self.best) if self.started else None
         self.best, self.started = point, True
         self._largest_value = max(self._largest_value, abs(point.value))
@@ -163,7 +170,7 @@ class Descent:
         if penalty:
             step = _until_kink(penalty, best.x, step)
         decrement = -self.slope(best, best.x, best.x + step)
-        rounding = best.rounding + self.shape.slope_rounding(best) * float(np.linalg.norm(step))
+        rounding = best.rounding + self.shape.rounding_along(best, step)
         if not rounding < decrement < np.inf:
             return False
         self.step, self.decrement, self.promise = step, decrement, decrement

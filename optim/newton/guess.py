@@ -83,7 +83,9 @@ class _WithLateModel(Guesser):
         outer, self._tol = newton.descent, newton.tol
         self._anchor, self._total = outer.best, newton.whole_curvature
         self.descent = copy.copy(outer)
-        self.descent.model, self.descent.shape = outer.model.copy(), copy.copy(outer.shape)
+        self.descent.model = outer.model.copy()
+        if outer.objective.loss is None:
+            self.descent.shape = copy.copy(outer.shape)
         self._size = float(np.abs(outer.best.x).max(initial=1.0))
         self._request = outer.model.standin.request if self._total is not None else None
         self.query = Query(outer.best.x, self._request)

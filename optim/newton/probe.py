@@ -69,7 +69,7 @@ class Probe:
         best, behind = solver.descent.best, solver.descent.shape.behind
         way, fall = best.x - behind.x, behind.value - best.value
         distance = float(np.linalg.norm(way))
-        rounding = solver.descent.shape.slope_rounding(best) * distance
+        rounding = solver.descent.shape.rounding_along(best, way)
         if distance < FAR or fall <= max(solver.tol / _DROWNED, rounding):
             return False
         shaken = best.x * (1 + 4 * EPSILON * np.random.default_rng(0).uniform(-1, 1, len(way)))
@@ -129,7 +129,7 @@ class Probe:
         """Go as far as the slope needs to gain a tolerance. If it turns before, none is there."""
         solver, best = self._solver, self._solver.descent.best
         promise = -float(solver.objective.subgradient(best) @ step)
-        rounding = solver.descent.shape.slope_rounding(best) * float(np.linalg.norm(step))
+        rounding = solver.descent.shape.rounding_along(best, step)
         if not promise > max(rounding, EPSILON**2 * solver.tol):
             return None
         length, enough = 1.0, solver.tol / promise

@@ -81,7 +81,7 @@ class Newton:
     @property
     def reported_gap(self) -> tuple[float | None, bool]:
         """The gap if anything is known of it, and whether it is proven."""
-        if self.verdict == "unbounded" or not self.descent.shape.convex:
+        if self.verdict == "unbounded" or not self.descent.convex:
             return None, False
         if self.verdict == "estimated":
             return min(self.estimate + self.descent.best.rounding, self.tol), False
@@ -92,7 +92,7 @@ class Newton:
 
     @property
     def findings(self) -> tuple[Finding, ...]:
-        concave = None if self.descent.shape.convex else NOT_CONVEX
+        concave = None if self.descent.convex else NOT_CONVEX
         level = Finding("levels-off") if self.levels_off and self.verdict == "estimated" else None
         return tuple(filter(None, (self.finding, concave, level)))
 
@@ -210,9 +210,8 @@ class Newton:
 
     def _is_level(self) -> bool:
         """A slope that is only rounding must not be followed across a plateau."""
-        best = self.descent.best
-        slope = float(np.abs(self.objective.subgradient(best)).max())
-        return slope <= self.descent.shape.slope_rounding(best)
+        descent = self.descent
+        return descent.promise <= descent.shape.rounding_along(descent.best, descent.step)
 
     def _mind_the_shape(self) -> None:
         descent = self.descent

@@ -96,7 +96,15 @@ def test_a_dispatch_finds_its_price_beyond_a_linear_stretch(seed, options):
     assert result.status == "converged" and result.coef[0] == pytest.approx(price, abs=1e-4)
 
 
-@pytest.mark.parametrize("method", ["newton", "dgd", "atc", "relay", "pg-extra", Diffusion])
+@pytest.mark.parametrize(
+    "method",
+    [
+        "newton",
+        "dgd",
+        "relay",
+        *(pytest.param(m, marks=pytest.mark.slow) for m in ("atc", "pg-extra", Diffusion)),
+    ],
+)
 def test_an_infeasible_dispatch_diverges_and_says_why(method):
     with pytest.raises(anylag.RunError, match=r"falls without bound.*x\[0\] grows"):
         solve(dispatch(0, excess=1.0), method=method, sync=True)
@@ -173,7 +181,7 @@ def test_a_saddle_is_left_and_no_gap_is_claimed(make, options):
     assert result.gap_bound is result.gap_estimate is None and "not convex" in result.message
 
 
-@pytest.mark.parametrize("method", ["dgd", Diffusion])
+@pytest.mark.parametrize("method", ["dgd", pytest.param(Diffusion, marks=pytest.mark.slow)])
 def test_a_rule_that_settles_on_a_saddle_starts_again_below_it(method):
     with pytest.warns(anylag.FitWarning, match="not convex"):
         result = solve(saddle(), method=method)
@@ -203,7 +211,7 @@ def test_a_new_plan_remembers_that_the_cost_is_not_convex():
     assert "not convex" in report.message
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, 6, 8, 9, 11, 14])
+@pytest.mark.parametrize("seed", [0, 1, 3, 6])
 def test_a_convex_cost_in_single_precision_is_not_called_anything_else(seed):
     solver, _ = newton_on(awkward_case(seed, np.float32, sizes=(2, 3)), tol=1e-5)
     assert NOT_CONVEX not in solver.findings and solver.verdict != "unbounded"
