@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import threading
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -10,7 +11,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack
 
-from anylag.common.errors import InputError
+from anylag.common.errors import FitWarning, InputError
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
 from anylag.inputs import (
@@ -62,6 +63,7 @@ def solve(
     of time returns, so check the result's `status`. Doubts about the rows give a DataWarning, and
     doubts about the model a FitWarning.
     """
+    _warn_of_unused(data, y, transport, partition, client)
     stop = threading.Event()
     # On a thread of its own, so that the caller's event loop, if it has one, is left alone.
     with ThreadPoolExecutor(1, "anylag") as pool:
@@ -84,6 +86,7 @@ async def solve_async(
     **options: Unpack[SolveOptions],
 ) -> Result:
     """As `solve`, without blocking the event loop. Cancelling it stops the run."""
+    _warn_of_unused(data, y, transport, partition, client)
     stop = threading.Event()
     running = asyncio.ensure_future(
         asyncio.to_thread(_solve, stop, data, y, transport, partition, client, out, options)
@@ -93,6 +96,20 @@ async def solve_async(
     finally:
         stop.set()
         await asyncio.gather(running, return_exceptions=True)
+
+
+def _warn_of_unused(
+    data: Any, y: Any, transport: Transport, partition: Partition, client: Any
+) -> None:
+    """The run itself warns of the other options."""
+    if partition != "shuffle" and (client is not None or not _is_one_table(data, y)):
+        warnings.warn("partition= does nothing here, since the data comes in parts.", FitWarning, 3)
+    if transport != "zmq" and client is not None:
+        warnings.warn("transport= does nothing here, since Dask runs the agents.", FitWarning, 3)
+
+
+def _is_one_table(data: Any, y: Any) -> bool:
+    return not isinstance(data, list | tuple) or y is not None
 
 
 def _solve(
@@ -141,7 +158,7 @@ def _task(
 ) -> Task:
     if hasattr(data, "__dask_graph__"):
         raise InputError("A Dask collection needs its client: solve(X, y, client=client).")
-    is_one_table = not isinstance(data, list | tuple) or y is not None
+    is_one_table = _is_one_table(data, y)
     spec = make_spec(options, None if is_one_table else len(data))
     spec = replace(spec, row_arrays=tuple(arrays))
     if "exposure" in arrays:

@@ -7,6 +7,7 @@ class Doubt(Enum):
     """A kind of warning, in words that hold no cell, line or file name."""
 
     ENCODING = "is not UTF-8, and was read as Windows-1252"
+    OPTION = "was given an option that does nothing for its format"
     SHEETS = "has several sheets, of which one was read"
     TITLE = "has text above the header, which was skipped as a title"
     SHORT_HEADER = "has a header that is a cell short, so the first column was taken for row names"

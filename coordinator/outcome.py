@@ -7,7 +7,7 @@ from anylag.common.names import list_names
 from anylag.common.version import VERSION
 from anylag.coordinator.method import CoordinatorSide, Evaluated, Provisional, RecordedAverage
 from anylag.coordinator.roster import Member, Roster
-from anylag.coordinator.wording import fit_warnings_of, gap_in_words, rounding_in_words
+from anylag.coordinator.wording import fit_warnings_of, gap_in_words, remarks_on, rounding_in_words
 from anylag.protocol.messages import DELAY_BINS, Finish
 from anylag.runs.model import Model
 from anylag.runs.result import EXIT_CODES, AgentReport, Delays, Report, Status, TracePoint
@@ -75,6 +75,7 @@ def finish_message(side: CoordinatorSide, verdict: Verdict) -> Finish:
     planner, evaluated = side.planner, side.reported(verdict.status)
     ending = verdict.status, verdict.message
     notes = (*planner.data_warnings, *fit_warnings_of(evaluated, planner.settings))
+    notes += remarks_on(planner.settings)
     if provisional := _provisional(side, verdict.status):
         return Finish(*ending, provisional.x, planner.basis, None, provisional=True, notes=notes)
     if evaluated and evaluated.problem is planner.problem:
@@ -105,6 +106,7 @@ def conclude(
     if evaluated and verdict.status == "converged" and (evaluated.gap or 0.0) > planner.tol:
         notes.append(rounding_in_words(planner.tol, tol))
     notes += [warning for warning in data_warnings if warning not in planner.log.notices]
+    notes += remarks_on(planner.settings)
     bare = Report(
         status=verdict.status,
         message=verdict.message,

@@ -12,6 +12,7 @@ from anylag.optim.inference.validation import CrossValidation
 from anylag.runs.inference import Inference
 from anylag.runs.problem import Problem
 from anylag.runs.settings import Settings
+from anylag.runs.unused import unused_options
 
 _FEW_SITES = 20
 
@@ -62,7 +63,16 @@ def fit_warnings_of(evaluated: Evaluated | None, settings: Settings) -> tuple[st
         warnings.append(f"There are no standard errors, since {cause}. --errors none hides this.")
     if evaluated.cross_validation:
         warnings += _of_validation(evaluated.cross_validation)
-    return tuple(warnings)
+    return (*warnings, *unused_options(settings, evaluated.problem))
+
+
+def remarks_on(settings: Settings) -> tuple[str, ...]:
+    """Notes that follow from the user's own choice, and so are no warnings."""
+    unchecked = (
+        "With secure sums, the sites' units and numeric codes were not compared. Make sure that "
+        "all sites record each column alike."
+    )
+    return (unchecked,) if settings.secure_sums else ()
 
 
 def _of_inference(inference: Inference, problem: Problem, settings: Settings) -> Iterator[str]:
@@ -71,7 +81,20 @@ def _of_inference(inference: Inference, problem: Problem, settings: Settings) ->
             f"Aliased, and so without an estimate: {list_names(aliased)}. Earlier terms span each "
             "of them, and the others are fitted without them."
         )
-    if any(term.estimate is not None and term.std_error is None for term in inference.terms):
+    if sites_own := [term.name for term in inference.terms if term.is_sites_own]:
+        yield (
+            "The sites' own terms have no errors, since one site alone determines each: "
+            f"{list_names(sites_own)}."
+        )
+    if sites_own and aliased:
+        yield "If an earlier term is constant within each site, its clustered error means nothing."
+    if problem.errors != settings.error_kind:
+        yield (
+            "Some weights are not whole numbers, so the errors are robust, as in R's coxph. If the "
+            "weights do count rows, pass --errors model."
+        )
+    others = (term for term in inference.terms if not term.is_sites_own)
+    if any(term.estimate is not None and term.std_error is None for term in others):
         yield "There are as many coefficients as rows, so nothing is left to estimate errors from."
     if inference.errors == "site" and problem.sites < _FEW_SITES:
         yield (

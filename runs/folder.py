@@ -161,8 +161,10 @@ def read_trace(folder: Path) -> list[TracePoint]:
         return []
     for row in csv.DictReader(line for line in lines if line.endswith("\n")):
         try:
-            seconds, updates, *rest = (float(row[column]) for column in _TRACE_COLUMNS)
-            points.append(TracePoint(seconds, int(updates), *rest))
+            gap = None if row["gap"] == "" else float(row["gap"])
+            figures = (float(row[column]) for column in _TRACE_COLUMNS if column != "gap")
+            seconds, updates, objective, disagreement = figures
+            points.append(TracePoint(seconds, int(updates), objective, gap, disagreement))
         except (KeyError, TypeError, ValueError):
             continue
     return points

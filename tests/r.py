@@ -8,7 +8,6 @@ from functools import cache
 
 import pytest
 
-_PACKAGES = "suppressMessages({library(survival); library(sandwich); library(splines)})"
 _EACH_CALL = """
 answers <- lapply(readLines("calls.txt"), function(call) tryCatch(
   suppressWarnings(eval(parse(text = call), new.env())),
@@ -19,10 +18,9 @@ jsonlite::write_json(answers, "answers.json", digits = NA, auto_unbox = TRUE, na
 
 @cache
 def _is_installed():
-    probe = ["Rscript", "-e", f"{_PACKAGES}; library(jsonlite)"]
-    return (
-        bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
-    )
+    code = 'stopifnot(nzchar(find.package(c("survival", "sandwich", "jsonlite"))))'
+    probe = ["Rscript", "-e", code]
+    return shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
 
 
 def save_for_r(table, path):
@@ -35,7 +33,7 @@ def ask_r(folder, calls, preamble=""):
     if not _is_installed():
         pytest.skip("needs R, with survival, sandwich and jsonlite (docs/development.md)")
     (folder / "calls.txt").write_text("\n".join(calls) + "\n")
-    (folder / "script.R").write_text("\n".join([_PACKAGES, preamble, _EACH_CALL]))
+    (folder / "script.R").write_text("\n".join([preamble, _EACH_CALL]))
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # its idle threads spin
     done = subprocess.run(
         ["Rscript", "script.R"], cwd=folder, env=environment, capture_output=True, text=True

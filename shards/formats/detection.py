@@ -6,6 +6,7 @@ from typing import Protocol
 
 from anylag.common.input_files import InputFile, receive
 from anylag.common.memory import return_freed_memory
+from anylag.common.notes import Doubt, Note
 from anylag.common.text import TextFile
 from anylag.shards.formats import (
     archive,
@@ -34,7 +35,16 @@ class Format(Protocol):
     def read(self, file: InputFile, file_format: FileFormat, /) -> Table: ...
 
 
-_FORMATS: tuple[Format, ...] = (parquet, idx, feather, statistical, workbook, npz, json_lines)
+_FORMATS: dict[Format, tuple[str, ...]] = {
+    parquet: (),
+    idx: (),
+    feather: (),
+    statistical: ("encoding",),
+    workbook: ("decimal", "header", "sheet"),
+    npz: (),
+    json_lines: ("encoding",),
+}
+"""With the options that each one reads."""
 _DETECT = FileFormat()
 
 
@@ -48,9 +58,9 @@ def read_table(path: Path, file_format: FileFormat = _DETECT) -> Table:
 
 
 def _read(file: InputFile, file_format: FileFormat, reread: Rereader | None) -> Table:
-    for known in _FORMATS:
+    for known, options in _FORMATS.items():
         if known.recognises(file):
-            return known.read(file, file_format)
+            return _noting_unused(known.read(file, file_format), file_format, options)
     if is_zip(file):
         with archive.extracted(file) as inner:
             return _read(inner, file_format, reread)
@@ -58,7 +68,18 @@ def _read(file: InputFile, file_format: FileFormat, reread: Rereader | None) -> 
     # Text has no mark of its own, so it is what remains.
     text = TextFile(file, file_format.encoding)
     if file_format.separator is None and libsvm.is_libsvm(text.sample):
-        table = libsvm.read_libsvm(text)
+        table, options = libsvm.read_libsvm(text), ("encoding",)
     else:
         table = replace(read_delimited(text, file_format), reread=reread)
-    return replace(table, notes=text.notes + table.notes)
+        options = ("separator", "decimal", "header", "encoding")
+    return _noting_unused(replace(table, notes=text.notes + table.notes), file_format, options)
+
+
+def _noting_unused(table: Table, file_format: FileFormat, used: tuple[str, ...]) -> Table:
+    given = (name for name, value in vars(file_format).items() if value is not None)
+    notes = (
+        Note(Doubt.OPTION, f"{table.name}: --{name} does nothing for a file of this format.")
+        for name in given
+        if name not in used
+    )
+    return replace(table, notes=(*table.notes, *notes))

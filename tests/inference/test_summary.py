@@ -130,3 +130,20 @@ def test_extreme_units_can_still_be_shown(loss, unit):
     estimate = page.texts["td"][page.texts["td"].index("age") + 1]
     assert float(estimate) == pytest.approx(result.coef[0], rel=0.02)
     assert all(0 <= float(dot["cx"]) <= 720 for dot in page.all("circle"))
+
+
+def test_the_summary_says_that_a_fit_is_weighted_or_has_an_offset(tmp_path):
+    table = study("poisson")
+    assert "weights" not in str(fit(table, "poisson").summary())
+    fit(table, "poisson", weights="w", offset="shift", out=tmp_path / "run")
+    summary = anylag.load(tmp_path / "run").summary()
+    assert "weights    each row by w\noffset     shift\n" in str(summary)
+    assert "each row by w" in summary.as_html()
+    by_array = anylag.solve(table[["age", "died"]], sample_weight=table.w, transport="sim")
+    assert "weights    each row, by an array" in str(by_array.summary())
+
+
+def test_the_summary_says_that_secure_sums_did_not_compare_the_sites():
+    table = study("poisson")
+    assert "were not compared" in str(fit(table, "poisson", secure_sums=True).summary())
+    assert "compared" not in str(fit(table, "poisson").summary())

@@ -225,7 +225,8 @@ def test_the_later_declared_class_is_positive_and_the_first_level_the_reference(
     sites = [frame[:30], frame[30:55], frame[55:]]
     result = anylag.solve(sites, formula="status ~ k + x", transport="sim", secure_sums=secure)
     design = np.c_[np.ones(80), frame.k == "mid", frame.k == "high", frame.x]
-    assert result.features == ["k=mid", "k=high", "x"] and not result.notes
+    assert result.features == ["k=mid", "k=high", "x"]
+    assert [note for note in result.notes if "With secure sums" not in note] == []
     np.testing.assert_allclose(result.coef, sm.Logit(ill, design).fit(disp=0).params[1:], rtol=1e-5)
 
 

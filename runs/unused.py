@@ -1,0 +1,56 @@
+"""Options that were given, but do nothing in this run."""
+
+import dataclasses
+from collections.abc import Iterator
+
+from anylag.optim.methods import METHODS
+from anylag.runs.options import flag
+from anylag.runs.problem import Problem
+from anylag.runs.settings import Settings
+from anylag.shards import name_in
+
+_DEFAULTS = Settings()
+_OF_ROWS = (
+    *("loss", "huber_delta", "power", "intercept", "scale", "metric", "refresh"),
+    *("label", "positive", "ignore", "categorical", "missing"),
+)
+
+
+def unused_options(settings: Settings, problem: Problem) -> list[str]:
+    """A warning for each."""
+    given = {f.name for f in dataclasses.fields(Settings) if _is_given(settings, f.name)}
+    reasons = dict(_reasons(settings, problem))
+    return [
+        f"{flag(name)} does nothing here, since {reason}."
+        for name, reason in reasons.items()
+        if name in given
+    ]
+
+
+def _is_given(settings: Settings, name: str) -> bool:
+    return bool(getattr(settings, name) != getattr(_DEFAULTS, name))
+
+
+def _reasons(settings: Settings, problem: Problem) -> Iterator[tuple[str, str]]:
+    method = METHODS.get(settings.method)
+    if problem.loss != "huber":
+        yield "huber_delta", "it is for --loss huber"
+    if not settings.stall_chance:
+        yield "stall_seconds", "there is no --stall-chance"
+    if settings.step is None:
+        yield "force_step", "there is no --step"
+    if method and method.family != "relay":
+        yield "refresh", "only relay refreshes its metric"
+    if settings.max_delay is None:
+        yield "update_shares", "there is no --max-delay"
+    if method and (method.family != "pg-extra" or settings.sync):
+        for name in ("max_delay", "update_shares"):
+            yield name, "it is for pg-extra without --sync"
+    if (space := problem.space) is None:
+        yield from ((name, "costs of your own have no rows") for name in _OF_ROWS)
+    elif space.formula:
+        used = space.layout.used_columns()
+        if not any(name_in(space.layout, name) in used for name in settings.categorical):
+            yield "categorical", "--formula uses none of its columns"
+        if (asked := settings.parsed_formula) and asked.all_but is None:
+            yield "ignore", "--formula has no dot, and uses only the columns that it names"
