@@ -3,14 +3,17 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 FOLDERS := agent cli common coordinator launch optim protocol runs shards topologies
 
-.PHONY: demo test lint bench schedules bytecode clean
+.PHONY: demo test test-slow lint bench schedules bytecode clean
 
 demo: $(VENV)/.installed
 	$(BIN)/anylag demo
 
-# Three workers on two cores, since many tests wait for timers.
 test: bytecode
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow'
+
+# Three workers on two cores, since many of these wait for timers.
+test-slow: bytecode
+	$(BIN)/pytest -n 3 --dist worksteal -m slow
 
 # mypy and import-linter cannot follow the package-dir mapping, so they check a fresh copy of the
 # source, laid out as it is installed.

@@ -56,6 +56,7 @@ def three_hosts_page():
     return [coordinator, *(agent.replace("site-1", site) for site in SITES)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("commands", [compose, kubernetes, systemd, three_hosts_page])
 def test_the_commands_fit_the_pooled_model(cluster, commands):
     for at, site in enumerate(SITES):
@@ -91,6 +92,7 @@ def test_the_standing_sites_unit_serves_a_study_under_the_default_policy(cluster
         assert study.fit().objective == pytest.approx(pooled_classifier(X, Y)[1], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_slurm_script_runs_with_mpiexec_standing_in_for_srun(table, tmp_path):
     (tmp_path / "srun").write_text(
         '#!/bin/sh\n[ "$1" = --mpi=pmix ] && shift 2 && exec mpiexec -n 3 "$@"\n'

@@ -23,6 +23,7 @@ def blocks(page, language):
     return re.findall(f"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") and p != STUDIES], ids=lambda p: p.name
 )

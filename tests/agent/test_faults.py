@@ -12,7 +12,7 @@ from user_code import bowl, lowest_point
 
 import anylag
 
-pytestmark = pytest.mark.forked_programs
+pytestmark = [pytest.mark.slow, pytest.mark.forked_programs]
 
 # The delay stretches the run to several seconds, so that a fault lands well before its end.
 OPTIONS = "--agents", 4, "--topology", "path", "--lost-after", 2

@@ -89,6 +89,7 @@ def consortium(tmp_path):
         yield consortium
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("secure", [False, True])
 def test_no_name_identifier_rare_value_or_extreme_leaves_or_reaches_anothers_files(
     tmp_path, secure
@@ -350,6 +351,7 @@ def test_a_mistake_in_the_request_does_not_bring_the_name_of_a_column_that_is_no
     assert not any("diagnosis" in str(own) for own in leaves(consortium.sent["b"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("codes", [(False, True), (1, 2)])
 @pytest.mark.parametrize("secure", [False, True])
 def test_a_cell_of_two_coded_columns_is_counted(consortium, codes, secure):

@@ -18,7 +18,7 @@ from anylag.protocol.node import COORDINATOR
 from anylag.runs.model import Model
 from anylag.shards import Selection, select, table_from_arrays
 
-pytestmark = pytest.mark.forked_programs
+pytestmark = [pytest.mark.slow, pytest.mark.forked_programs]
 
 X, Y = classes_problem()
 

@@ -45,6 +45,7 @@ def test_categories_are_agreed_among_agents_that_each_see_only_some():
     np.testing.assert_array_equal(result.predict(frame[200:]), expected[200:])
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_even_with_a_cost_of_its_own(tmp_path):
     (tmp_path / "agent.py").write_text("""
 import anylag
@@ -82,6 +83,7 @@ async def test_cancelling_saves_the_run_and_leaves_no_process(tmp_path):
     assert not any(map(is_running, started)) and anylag.load(tmp_path).status == "stopped"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transport", ["zmq", "mpi", "sim"])
 def test_a_users_rule_and_costs_get_every_transport(transport):
     costs = [Bowl(np.ones(2), np.array([c, 1.0])) for c in (0.0, 1.0, 5.0)]
@@ -100,6 +102,7 @@ def test_costs_take_l1_and_bounds():
     np.testing.assert_allclose(result.coef, np.minimum(shrunk, 0.05), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gradient", "cause"),
     [

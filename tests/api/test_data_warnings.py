@@ -21,6 +21,7 @@ FRAME = patients(120)
 A, B = FRAME[:60], FRAME[60:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transport", ["sim", "zmq", "mpi"])
 def test_each_warning_is_a_note_and_a_warning_at_the_callers_line(transport):
     other = B.assign(ill=B.ill.str.title(), score=B.score.mask(B.index == 60)).reset_index(names="")

@@ -12,6 +12,7 @@ from studies import study
 from anylag import AnylagClassifier, AnylagRegressor
 
 
+@pytest.mark.slow
 @parametrize_with_checks([AnylagClassifier(), AnylagRegressor()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)

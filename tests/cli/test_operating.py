@@ -11,7 +11,7 @@ from processes import PATIENCE, command, read_result
 
 import anylag
 
-pytestmark = pytest.mark.forked_programs
+pytestmark = [pytest.mark.slow, pytest.mark.forked_programs]
 
 X, Y = classes_problem()
 

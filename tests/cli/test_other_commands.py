@@ -16,6 +16,8 @@ from sklearn.linear_model import Ridge
 import anylag
 from anylag.launch.paper_data import load_paper_data
 
+pytestmark = pytest.mark.slow
+
 
 def test_predict_applies_stored_columns_and_keeps_text_from_becoming_a_formula(tmp_path):
     X, y = classes_problem()

@@ -42,6 +42,7 @@ def test_the_command_line_wins_over_a_config_file(table, tmp_path):
     assert len(read_result(folder)["agents"]) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -63,6 +64,7 @@ def test_bad_options_get_one_message_and_leave_no_folder(table, tmp_path, option
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_a_missing_file_and_a_nan_are_refused_with_their_place(tmp_path):
     assert_refused(command("run", "absent.csv", cwd=tmp_path), "absent.csv")
     (tmp_path / "t.csv").write_text("a,b,y\n1,2,0\n3,NaN,1\n4,5,1\n")
@@ -77,6 +79,7 @@ def test_a_port_in_use_is_refused(tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_a_runs_folder_is_overwritten_only_on_request_and_never_by_a_refused_run(table, tmp_path):
     run = "run", table, "--transport", "sim", "--out", tmp_path
     assert command(*run).returncode == 0
@@ -91,6 +94,7 @@ def test_a_runs_folder_is_overwritten_only_on_request_and_never_by_a_refused_run
     assert read_result(tmp_path)["objective"] > first["objective"]
 
 
+@pytest.mark.slow
 def test_out_of_time_is_exit_code_3_with_a_model(table, tmp_path):
     assert command("run", table, *ENDLESS, "--max-seconds", 0.3, "--out", tmp_path).returncode == 3
     assert read_result(tmp_path)["status"] == "budget" and any(read_result(tmp_path)["coef"])
@@ -102,6 +106,7 @@ def start_endless_run(cluster, table, *options):
     return run, run.children(recursive=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transport", ["zmq", "mpi"])
 def test_ctrl_c_saves_the_model_so_far_and_leaves_no_process(cluster, table, transport):
     run, children = start_endless_run(cluster, table, "--transport", transport)
@@ -113,6 +118,7 @@ def test_ctrl_c_saves_the_model_so_far_and_leaves_no_process(cluster, table, tra
     assert len(children) >= 4 and not any(map(is_running, children))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transport", ["zmq", "mpi"])
 def test_an_agent_that_crashes_ends_the_run_with_its_name(cluster, table, transport):
     run, children = start_endless_run(cluster, table, "--transport", transport)
@@ -122,6 +128,7 @@ def test_an_agent_that_crashes_ends_the_run_with_its_name(cluster, table, transp
     wait_until(lambda: not any(map(is_running, children)), "the other agents to end")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transport", ["zmq", "mpi"])
 def test_agents_do_not_outlive_a_killed_run(cluster, table, transport):
     run, children = start_endless_run(cluster, table, "--transport", transport)
@@ -130,6 +137,7 @@ def test_agents_do_not_outlive_a_killed_run(cluster, table, transport):
     assert wait_until(lambda: not any(map(is_running, children)), "the agents to end")
 
 
+@pytest.mark.slow
 def test_the_demo_shows_four_methods_and_the_exact_ones_match_scikit_learn(tmp_path):
     done = command("demo", cwd=tmp_path)
     rows = {line.split()[0]: line.split() for line in done.stdout.splitlines()[4:9]}
@@ -139,6 +147,7 @@ def test_the_demo_shows_four_methods_and_the_exact_ones_match_scikit_learn(tmp_p
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_users_rule_runs_from_one_file(table, tmp_path):
     done = command("run", table, "--method", "user_code:Diffusion", "--l2", 1, "--out", tmp_path)
     result = json.loads((tmp_path / "result.json").read_text())

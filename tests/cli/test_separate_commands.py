@@ -9,6 +9,8 @@ from processes import command, free_port, read_result
 from sklearn.datasets import dump_svmlight_file
 from user_code import bowl, lowest_point
 
+pytestmark = pytest.mark.slow
+
 
 def test_five_commands_in_any_order_give_the_pooled_answer_from_uneven_libsvm_shards(cluster):
     X, y = classes_problem()

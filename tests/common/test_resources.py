@@ -59,11 +59,13 @@ def limited(soft, hard):
     return {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))}
 
 
+@pytest.mark.slow
 def test_a_low_limit_on_open_files_is_raised(table, tmp_path):
     done = command("run", table, "--agents", 16, "--out", tmp_path, **limited(32, 512))
     assert done.returncode == 0 and read_result(tmp_path)["status"] == "converged"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", ["run", "coordinator"])
 def test_a_limit_that_cannot_be_raised_is_named_at_once(table, tmp_path, program):
     start = {"run": [table], "coordinator": ["start", "--bind", "tcp://127.0.0.1"]}[program]

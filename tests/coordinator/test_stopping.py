@@ -82,6 +82,7 @@ def separated(kind):
     return frame.assign(flag=(flag := np.arange(400) < 40) * 1), np.where(flag, 2, y * 1), "flag"
 
 
+@pytest.mark.slow
 @both_exact_methods
 @pytest.mark.parametrize("kind", ["perfect", "flag", "all but the reference", "one class of three"])
 def test_separated_classes_get_a_warning_that_names_the_columns_and_the_remedy(kind, method):
@@ -98,6 +99,7 @@ def test_bounds_that_keep_the_model_finite_are_not_a_separation():
     assert promptly(X, y, l2=0, upper=5000).coef[2] == 5000
 
 
+@pytest.mark.slow
 @both_exact_methods
 @pytest.mark.parametrize("unit", [1e-12, 1e-5, 1e8])
 @pytest.mark.parametrize("loss", ["huber", "lasso"])
@@ -129,6 +131,7 @@ def test_a_tolerance_that_rounding_cannot_show_is_raised_and_the_run_says_so(met
     assert result.gap_bound <= result.tol < 1e-13 and "Rounding cannot show" in result.notes[0]
 
 
+@pytest.mark.slow
 @both_exact_methods
 @pytest.mark.parametrize("seed", range(3))
 def test_a_lasso_on_prices_with_dependent_columns_ends_promptly(seed, method):
@@ -145,6 +148,7 @@ def test_a_lasso_on_prices_with_dependent_columns_ends_promptly(seed, method):
     assert gap <= result.tol < 1e-13 * result.objective and result.solve_seconds < 1
 
 
+@pytest.mark.slow
 @both_exact_methods
 @pytest.mark.parametrize("rows", [400, 150_000], ids=["numpy", "kernel"])
 @pytest.mark.parametrize("kind", ["start and end", "nanoseconds"])
@@ -223,6 +227,7 @@ class Quitting(Bowl):
         return sys.exit("the sensor's file is missing") if x.any() else super().gradient(x)
 
 
+@pytest.mark.slow
 @both_exact_methods
 @pytest.mark.parametrize("transport", ["zmq", "sim"])
 def test_a_cost_that_exits_fails_the_run_at_once_and_names_its_agent(transport, method):
@@ -258,6 +263,7 @@ def padded(X):
     return scipy.sparse.hstack([X, scipy.sparse.csr_array((len(X), 2100))]).tocsr()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("apart", [1e-4, 1e-6, 1e-7])
 @pytest.mark.parametrize("loss", ["logistic", "squared", "huber"])
 def test_without_a_hessian_nearly_equal_columns_hide_no_gap(loss, apart):
@@ -281,6 +287,7 @@ def test_without_a_hessian_separation_is_found():
         promptly(padded(X.to_numpy()), y, l2=0)
 
 
+@pytest.mark.slow
 @both_exact_methods
 def test_independent_columns_are_not_blamed_for_a_singular_hessian(method):
     X, y = load_diabetes(return_X_y=True)

@@ -18,7 +18,7 @@ from anylag.protocol.invitation import read_admission
 from anylag.protocol.sockets import session_of
 from anylag.protocol.study_messages import Agenda, Dismissal
 
-pytestmark = pytest.mark.forked_programs
+pytestmark = [pytest.mark.slow, pytest.mark.forked_programs]
 
 FORMULAS = ["died ~ age", "died ~ age + sex", "died ~ bmi*sex", "died ~ diagnosis + days"]
 FORMULA = FORMULAS[1]

@@ -30,6 +30,7 @@ def by_lifelines(table, baseline, **keywords):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baseline", ["site", "shared"])
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_cox_is_that_of_statsmodels(ties, baseline):

@@ -37,6 +37,7 @@ def theirs_and_score(loss, penalty, value, rows):
     return model, lambda X, y: metrics.log_loss(y, model.predict_proba(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "penalty"),
     [
@@ -65,6 +66,7 @@ def test_the_curve_is_scikit_learns_within_fifteen_times_the_rounds_of_one_fit(l
     assert result.rounds <= 15 * alone.rounds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baseline", ["site", "shared"])
 @pytest.mark.filterwarnings("ignore:.*the least that was tried")
 def test_cox_is_scored_by_what_the_held_out_rows_add_to_the_partial_likelihood(baseline):
@@ -94,6 +96,7 @@ def test_cox_is_scored_by_what_the_held_out_rows_add_to_the_partial_likelihood(b
     assert np.diff(result.cross_validation.mean) == pytest.approx(np.diff(scores), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"l1": "auto"}], ids=["l2", "l1"])
 def test_its_own_path_brackets_the_best_value_and_the_seed_fixes_the_folds(options):
     table, _, formula = folded("logistic")

@@ -125,6 +125,7 @@ def test_times_that_are_close_but_apart_stay_so(recorded, dtype):
     assert_allclose(moved.coef, fit(table, "cox", baseline="shared").coef, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_slope_for_each_site_goes_with_a_baseline_for_each(tmp_path):
     table = trial("cox", 4)
     call = "table_of(coxph(Surv(y, died) ~ dose + age:factor(site) + strata(site), d, eps = 1e-11))"
@@ -132,6 +133,7 @@ def test_a_slope_for_each_site_goes_with_a_baseline_for_each(tmp_path):
     assert_agrees(fit(table, "cox", "y ~ dose + age:site()"), *theirs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "terms", "with_errors"),
     [

@@ -55,6 +55,7 @@ def test_a_stored_model_that_took_a_truth_value_as_a_number_predicts_as_it_did()
     assert_allclose(result.predict(rows), result.intercept + np.array([0, step + 2 * slope]))
 
 
+@pytest.mark.slow
 def test_a_formula_may_have_thousands_of_terms():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(40, 3000))).add_prefix("x").assign(y=rng.normal(size=40))

@@ -99,6 +99,7 @@ def test_the_spellings_that_other_parsers_read_otherwise_follow_r(tmp_path):
     assert check_against_r([f"y ~ {terms}" for terms in formulas], tmp_path) == 0
 
 
+@pytest.mark.slow
 def test_r_does_drop_the_terms_that_a_refusal_says_it_would(tmp_path):
     formulas = [f"y ~ {terms}" for terms in ("x:1", "0:x", "1*x", "1/x", "1 %in% x", "-z:x")]
     calls = [f"length(labels(terms({formula})))" for formula in formulas]

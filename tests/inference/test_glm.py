@@ -166,6 +166,7 @@ def test_a_label_outside_the_domain_is_an_error_that_names_the_cell(tmp_path, lo
         anylag.solve(path, loss=loss, formula="y ~ age", event=event, transport="sim")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared", "logistic", "softmax", "huber"])
 @pytest.mark.parametrize("method", ["newton", "relay", "pg-extra"])
 def test_whole_weights_are_repeated_rows_under_every_exact_method(loss, method):

@@ -8,7 +8,7 @@ from processes import read_result
 
 import anylag
 
-pytestmark = pytest.mark.forked_programs
+pytestmark = [pytest.mark.slow, pytest.mark.forked_programs]
 
 BELGIAN = "nclaims ~ coverage + ageph + sex + bm + power + agec + fuel + use + fleet"
 # The sites, the options, and each figure to its last published digit.

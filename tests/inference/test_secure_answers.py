@@ -164,6 +164,7 @@ def test_no_mask_is_used_twice_through_restarts_and_lost_or_repeated_messages(se
     assert max(Counter(seed for seed, _ in masks_drawn).values()) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.forked_programs
 @pytest.mark.filterwarnings("ignore::anylag.DataWarning")
 @pytest.mark.parametrize("name", ["heart", "lung"])

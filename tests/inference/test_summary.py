@@ -103,6 +103,7 @@ def test_the_page_has_the_options_that_repeat_the_fit(tmp_path):
         first.summary().save(tmp_path / "table.docx")
 
 
+@pytest.mark.slow
 def test_a_cross_validated_fit_shows_its_curve_and_why_it_has_no_errors(tmp_path):
     result = fit(study("poisson"), "poisson", cv=3, l1="auto", scale="standard", out=tmp_path)
     text = str(result.summary())

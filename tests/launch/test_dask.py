@@ -13,6 +13,8 @@ from processes import free_port, wait_until
 import anylag
 from anylag.launch.dask_cluster import coordinator_addresses
 
+pytestmark = pytest.mark.slow
+
 X, Y = classes_problem()
 
 

@@ -11,6 +11,8 @@ from processes import ANYLAG, ENVIRONMENT, command, read_result
 
 import anylag
 
+pytestmark = pytest.mark.slow
+
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 SLOW_SAVE = """
 import time

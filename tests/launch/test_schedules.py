@@ -8,6 +8,7 @@ from anylag.agent.neighbourhood import Neighbourhood
 BATCH = 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 300, BATCH))
 def test_each_schedule_ends_by_itself_with_a_true_status(first):
     for seed in range(first, first + BATCH):
@@ -22,6 +23,7 @@ def test_a_seed_replays_to_the_last_digit():
     assert stories[0] == stories[1] and len(stories[0]) > 5
 
 
+@pytest.mark.slow
 def test_the_schedules_catch_agents_that_do_not_regroup(monkeypatch):
     monkeypatch.setattr(Neighbourhood, "next_epoch", lambda self, alone: 0)
     schedules = (Schedule(seed) for seed in range(300) if METHODS[seed % len(METHODS)] in GOSSIP)

@@ -102,6 +102,7 @@ def test_a_slow_inner_node_delays_only_its_own_term():
     assert np.abs(far_end - first.agents["agent-2"].iteration.state.x).max() > 0.05
 
 
+@pytest.mark.slow
 @both_exact_methods
 def test_a_thousand_agents_solve_a_problem_with_no_more_events_for_each_update(method):
     def events_for_each_update(agents):
@@ -185,6 +186,7 @@ def test_agents_that_return_at_different_times_are_not_taken_for_dead_links(meth
     assert run_until(sim).status == "converged"
 
 
+@pytest.mark.slow
 @both_exact_methods
 def test_after_its_own_outage_the_coordinator_drops_nobody_who_is_a_little_late(method):
     sim = simulation(*classes_problem(), method=method, on_loss="drop", slow=UNHURRIED)
@@ -237,6 +239,7 @@ def test_an_agent_refuses_a_second_selection_of_its_table():
         rows.describe(Selection(ignore=("1",)), moments=False)
 
 
+@pytest.mark.slow
 @both_exact_methods
 def test_lost_requests_and_replies_are_sent_again(method):
     X, y = classes_problem()
@@ -288,6 +291,7 @@ def test_a_bad_stage_is_rolled_back(monkeypatch):
     assert result.objective == pytest.approx(pooled_classifier(X, y)[1], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_when_the_refreshes_run_out_the_run_ends_on_the_safe_metric(monkeypatch):
     monkeypatch.setattr(relay, "MAX_REFRESHES", 1)
     sim = simulation(*load_breast_cancer(return_X_y=True), method="relay", max_seconds=2)
@@ -297,6 +301,7 @@ def test_when_the_refreshes_run_out_the_run_ends_on_the_safe_metric(monkeypatch)
     assert [agent.iteration.rule.metric for agent in sim.agents.values()] == first_metrics
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cut_off", [["agent-0", "agent-1", "agent-2", "agent-3"], ["agent-2"], ["agent-0"]]
 )

@@ -3,7 +3,7 @@ import pytest
 from oracles import classes_problem, pooled_classifier, ring_weights, synchronous_fixed_point
 from processes import command, read_result
 
-pytestmark = pytest.mark.forked_programs
+pytestmark = [pytest.mark.slow, pytest.mark.forked_programs]
 
 TRANSPORTS = ["zmq", "mpi", "sim"]
 

@@ -36,6 +36,7 @@ def solve(request):
     return functools.partial(converged, method=request.param)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -113,6 +114,7 @@ def test_least_squares_with_collinear_columns_matches_scikit_learn(solve):
     assert result.gap_bound is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", [None, "dense", "diagonal"])
 @pytest.mark.parametrize(("l1", "l2", "rows"), [(0.3, 0.0, 200), (0.2, 0.1, 200), (0.3, 0.0, 11)])
 def test_lasso_and_elastic_net_match_scikit_learn_with_the_same_zeros(l1, l2, rows, metric):
@@ -136,6 +138,7 @@ def test_sparse_logistic_regression_matches_scikit_learn_with_the_same_zeros(sol
     np.testing.assert_array_equal(result.coef == 0, model.coef_[0] == 0)
 
 
+@pytest.mark.slow
 def test_softmax_is_the_default_for_many_classes_and_matches_scikit_learn_on_digits(solve):
     X, y = load_digits(return_X_y=True)
     result = solve(X, y)
@@ -171,6 +174,7 @@ def test_box_bounds_match_scipy_in_the_columns_own_units(solve, lower, upper, sc
     assert (lower <= result.coef).all() and (result.coef <= upper).all()
 
 
+@pytest.mark.slow
 def test_refreshing_the_metric_rescues_nearly_separable_data():
     X, y = load_breast_cancer(return_X_y=True)
     result = converged(X, y, method="relay", topology="paper")
@@ -180,6 +184,7 @@ def test_refreshing_the_metric_rescues_nearly_separable_data():
     assert fixed.status == "budget" and fixed.agents[0].updates > 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_the_reported_gap_is_never_below_the_true_gap(solve, seed):
     rng = np.random.default_rng(seed)
@@ -199,6 +204,7 @@ def test_a_flat_direction_behind_a_steep_one_is_not_taken_for_convergence():
     assert converged(costs).objective <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"method": "pg-extra", "sync": True}, {"method": "atc"}], ids=str
 )
@@ -226,6 +232,7 @@ def test_an_exact_fit_on_nearly_collinear_columns_is_found(solve, kind):
     assert solve(*nearly_collinear(kind), loss="squared", l2=0).objective <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["powers of a year", "3e7", "3e8", "3e9"])
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("method", EXACT)

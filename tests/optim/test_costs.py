@@ -41,6 +41,7 @@ def make_cost(name, rows, width, *, sparse=False, dtype=np.float64, density=0.7,
     return LinearCost(design, Datafit(LOSSES[name][0], y), L2, 2 * rows), features, y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [37, 9001], ids=["numpy", "kernel"])
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("name", LOSSES)
@@ -60,6 +61,7 @@ def test_value_and_gradient_match_the_formula(name, sparse, rows):
     np.testing.assert_allclose(cost.evaluate(x)[1], cost.gradient(x), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", STORAGE_TYPES)
 @pytest.mark.parametrize("size", [1e-3, 1, 30, 1e8])
 def test_the_kernel_matches_scipy_in_each_storage_type_and_at_any_margin(dtype, size):

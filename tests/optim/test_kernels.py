@@ -12,6 +12,8 @@ from test_costs import LOSSES, make_cost
 
 from anylag.optim.sums import CurvatureRequest, Query, unpack_upper
 
+pytestmark = pytest.mark.slow
+
 STORAGE = [
     pytest.param(37, {}, id="tiny"),
     pytest.param(2000, {}, id="numpy"),

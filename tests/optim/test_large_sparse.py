@@ -8,6 +8,8 @@ from sklearn.linear_model import LogisticRegression
 
 import anylag
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_hundred_thousand_rows_by_a_million_columns_stay_sparse():
     rng = np.random.default_rng(0)

@@ -91,6 +91,7 @@ def test_guesses_spare_a_slow_agent_jobs(slow, partition):
     assert guessing.solve_seconds <= 0.75 * waiting.solve_seconds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", [{}, {"delay": 0.025}, {"stall_chance": 0.05}], ids=str)
 def test_guesses_cost_little_virtual_time_where_they_do_not_pay(trouble):
     def seconds(sync):
@@ -129,6 +130,7 @@ def test_an_agent_that_never_answers_leaves_the_others_own_model_and_sync_leaves
     assert not waiting.provisional and "There is no model" in waiting.message
 
 
+@pytest.mark.slow
 def test_a_stop_during_an_absence_saves_both_models_and_predict_says_so(cluster, sites):
     coordinator = cluster.coordinator("--agents", 4, "--topology", "star", "--delay", 0.3)
     agents = {name: cluster.agent(name) for name in sites}
@@ -208,6 +210,7 @@ def sparse_text(rows=3000, width=6000, classes=2):
     return X, (scores - scores.mean(axis=0) + rng.gumbel(size=scores.shape)).argmax(axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "classes"), [(3000, 2), (12_000, 2), (3000, 3)])
 def test_wide_sparse_rows_match_scikit_learn(rows, classes):
     X, y = sparse_text(rows, classes=classes)
@@ -218,6 +221,7 @@ def test_wide_sparse_rows_match_scikit_learn(rows, classes):
     assert result.metric == ("dense" if rows > 10_000 else "diagonal")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("l1", [1e-3, 2e-5], ids=["few columns", "nearly separable"])
 def test_a_working_set_gives_liblinears_answer(l1):
     X, y = sparse_text(600)
@@ -229,6 +233,7 @@ def test_a_working_set_gives_liblinears_answer(l1):
     assert -1e-7 <= gap <= result.gap_bound <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", [2, 4])
 def test_a_sampled_hessian_finds_rare_columns(classes):
     rng = np.random.default_rng(0)
@@ -335,6 +340,7 @@ def test_a_root_that_wakes_after_its_deadline_does_not_spin():
     assert root.advance(0.61) > 0.61
 
 
+@pytest.mark.slow
 def test_a_hundred_classes_match_scikit_learn():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(2000, 4))

@@ -13,6 +13,8 @@ from anylag.launch.task import make_spec, split_task
 from anylag.protocol.node import COORDINATOR
 from anylag.shards import select, table_from_arrays
 
+pytestmark = pytest.mark.slow
+
 
 def random_trouble(rng, agents):
     trouble = {

@@ -15,7 +15,7 @@ from sklearn.preprocessing import PolynomialFeatures
 
 import anylag
 
-pytestmark = pytest.mark.forked_programs
+pytestmark = [pytest.mark.slow, pytest.mark.forked_programs]
 
 COVERTYPE, MNIST = "covtype/covtype.data.gz", "mnist/train-images-idx3-ubyte.gz"
 OPTIMA = {

@@ -105,6 +105,7 @@ class World:
         return last
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("method", ["dgd", "atc"])
 def test_theorem_1_the_synchronous_fixed_point_is_reached_under_unbounded_delays(method, seed):
@@ -115,6 +116,7 @@ def test_theorem_1_the_synchronous_fixed_point_is_reached_under_unbounded_delays
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_relay_reaches_the_optimum_under_unbounded_delays(seed):
     world = World(seed, "relay")
@@ -157,6 +159,7 @@ def test_theorem_2_bounds_the_error_at_every_step(method, seed):
     assert (errors <= bounds).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(25))
 @pytest.mark.parametrize("method", ["dgd", "atc"])
 def test_lemmas_1_and_2_bound_where_the_rules_settle(method, seed):

@@ -17,6 +17,8 @@ from anylag.optim.losses import Gamma, Logistic, Poisson, Squared, Tweedie
 from anylag.optim.scaling import Scaling
 from anylag.optim.sums import Move, Query
 
+pytestmark = pytest.mark.slow
+
 ROWS = 1003
 FAMILIES = {
     "poisson": (Poisson(), families.Poisson()),

@@ -19,7 +19,7 @@ from anylag.protocol.dialing import CoordinatorLine, Dialer
 from anylag.protocol.keys import KeyPair, Token, read_token
 from anylag.protocol.sockets import Listener, Switchboard
 
-pytestmark = pytest.mark.forked_programs
+pytestmark = [pytest.mark.slow, pytest.mark.forked_programs]
 
 LOOPBACK = Address("127.0.0.1", 0)
 

@@ -49,6 +49,7 @@ def test_a_message_survives_the_wire(message):
     assert repr(decode(encode(message))) == repr(message)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_damaged_bytes_are_rejected_or_decode_to_a_sound_message(seed):
     rng, rejected = random.Random(seed), 0

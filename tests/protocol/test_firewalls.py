@@ -7,7 +7,7 @@ from processes import read_result
 
 from anylag.protocol.keys import KeyPair, Token
 
-pytestmark = pytest.mark.forked_programs
+pytestmark = [pytest.mark.slow, pytest.mark.forked_programs]
 
 
 def assert_all_have_the_pooled_model(cluster, names):

@@ -8,7 +8,7 @@ import pytest
 from oracles import classes_problem, pooled_classifier
 from processes import read_result
 
-pytestmark = pytest.mark.forked_programs
+pytestmark = [pytest.mark.slow, pytest.mark.forked_programs]
 
 SIDES = {"coordinator": "west", "a": "west", "b": "west", "c": "east", "d": "east"}
 PREFIX = f"anylag{os.getpid()}"

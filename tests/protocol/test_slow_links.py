@@ -16,6 +16,7 @@ TRIANGLE = 785 * 786 // 2 * 8
 """The bytes of one matrix of curvature, at the least."""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [["newton"], ["relay", "--no-refresh"]], ids=lambda m: m[0])
 def test_784_columns_cross_a_slow_line_with_nobody_lost_and_all_bytes_reported(
     internet, cluster, method

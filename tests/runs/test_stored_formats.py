@@ -60,6 +60,7 @@ def test_a_stored_plan_resumes_without_a_coordinator(tmp_path, version, method):
     np.testing.assert_array_equal(agent.iteration.x, iterate.x)
 
 
+@pytest.mark.slow
 @each_version
 def test_a_stored_run_resumes_with_its_token_options_and_states(cluster, version, method):
     stored = STORED.with_name(version)

@@ -184,6 +184,7 @@ def test_truth_values_are_a_category_beside_a_site_that_has_words(ours, words, o
     assert "So it is a category at all agents" in notes[0]
 
 
+@pytest.mark.slow
 def test_every_site_finds_its_words_among_the_united_ones_and_keeps_them_apart():
     words = [
         "yes",

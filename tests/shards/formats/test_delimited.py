@@ -108,6 +108,7 @@ def test_what_numpy_saves_is_read_back_exactly(tmp_path, header):
     assert space.feature_names() == (["a", "b"] if header else ["1", "2"])
 
 
+@pytest.mark.slow
 def test_cells_with_line_breaks_survive_the_edges_of_blocks(saved):
     words = ["one\n" * 40 + "end", 'say "hi"\nthere']
     frame = pd.DataFrame({"x": np.arange(25_000) % 7, "note": words * 12_500, "y": 1})
@@ -172,6 +173,7 @@ def test_a_fault_is_refused_with_its_file_and_place(saved, content, message):
         load(saved(content))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clean", ["12345678,12345678,12345678\n", "0.12345678,0.12345678,1.000\n"])
 @pytest.mark.parametrize(
     ("row", "message"), [("1,x,0", ", column 2"), ("1,,0", ", column 2"), ("1,0", ": this row")]
@@ -235,6 +237,7 @@ def test_heavy_libraries_load_only_when_needed(saved):
     assert output.split() == ["set()", "{'pyarrow'}"]
 
 
+@pytest.mark.slow
 def test_covertype_equals_numpy_and_is_stored_as_int16(data):
     path = data / "covtype/covtype.data.gz"
     shard = select(read_table(path), Selection())
