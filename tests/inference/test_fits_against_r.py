@@ -17,7 +17,6 @@ TERMS = [
 ]
 FAMILIES = {"logistic": "binomial", "poisson": "poisson", "gamma": 'Gamma("log")'}
 PREAMBLE = """
-delayedAssign("coxph", {library(survival); survival::coxph})  # it takes seconds to load
 table_of <- function(f, variance = vcov(f)) list(estimate = unname(coef(f)),
                                                  error = unname(sqrt(diag(variance))))
 tight <- glm.control(epsilon = 1e-15, maxit = 200)
@@ -66,7 +65,8 @@ def answers_of_r(folder, tables, calls):
     for at, table in enumerate(tables):
         save_for_r(table, folder / f"{at}.csv")
     calls = [f"d <- read.csv('{at}.csv'); {call}" for at, call in enumerate(calls)]
-    answers = ask_r(folder, calls, PREAMBLE)
+    survival = "library(survival)" if "coxph" in str(calls) else ""  # it takes seconds to load
+    answers = ask_r(folder, calls, PREAMBLE + survival)
     return [(np.array(a["estimate"], float, ndmin=1), np.array(a["error"], float)) for a in answers]
 
 

@@ -44,6 +44,7 @@ def slow(bytes_per_second, **options):
     return simulation(X, Y, links=Links(0.05, bandwidth), **options)
 
 
+@pytest.mark.slow
 def test_a_request_and_a_reply_that_take_a_minute_each_go_once():
     report = run_until(slow(4e4, method="relay", refresh=False))
     assert report.status == "converged" and not report.notes and report.solve_seconds > 120
