@@ -110,9 +110,9 @@ class Pooling:
         self, space: FeatureSpace, mean: Vector, deviation: Vector
     ) -> Dialogue[None]:
         """Gives the sites what each needs for the leverage of its rows among all rows."""
-        # A feature that few rows hold has a mean that is small beside its deviation.
-        varying = np.flatnonzero(deviation)
-        judged = varying[judged_features(np.abs(mean[varying]) / deviation[varying])]
+        is_indicator = np.isclose(deviation**2, mean * (1 - mean), rtol=1e-9, atol=0)
+        held, varying = np.where(is_indicator, mean, 1.0), np.flatnonzero(deviation)
+        judged = varying[judged_features(held[varying])]
         known = {"judged": judged.astype(np.float64), "centre": mean[judged]}
         known["weight"] = np.array([self._weight or space.rows], np.float64)
         steps = orthonormal_basis()

@@ -208,3 +208,11 @@ def test_hospitals_with_one_very_young_patient_serve_a_curve_in_age_with_secure_
     options = {"formula": "RSBP ~ AGE + I(AGE^2)", "loss": "squared"}
     assert_refused(exposed, "leverage.*--secure-sums", **options)
     assert guarded_fit(exposed, secure_sums=True, **options).status == "converged"
+
+
+@pytest.mark.parametrize("secure", [False, True])
+def test_many_categories_do_not_crowd_the_other_terms_out_of_the_check(secure, monkeypatch):
+    monkeypatch.setattr("anylag.shards.disclosure.leverage.MAX_JUDGED", 4)
+    frames = [frame.assign(town=np.resize([*"abcdefgh"], 60)) for frame in hospitals([60] * 3)]
+    formula = "y ~ town + I(age - 50) + I(age - 50 + 0^abs(id - 8))"
+    assert_refused(frames, "leverage", formula=formula, secure_sums=secure)
