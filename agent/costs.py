@@ -9,7 +9,7 @@ from anylag.optim.linear import EmptyCost, LinearCost
 from anylag.optim.losses import RowLoss
 from anylag.runs.analysis import baseline_of
 from anylag.runs.problem import Problem
-from anylag.shards import Encoded, Shard, event_times, strata_of, time_rounding
+from anylag.shards import Encoded, Shard, event_times, own_rounding, strata_of
 from anylag.shards.features.ties import TimeRounding
 
 
@@ -38,7 +38,7 @@ def _cox_cost(
     totals, own, rows = problem.totals, shard.annotations, shard.rows
     assert totals is not None and own.events is not None
     shared = totals.event_times is not None
-    rounding = totals.time_rounding if shared else time_rounding(shard)
+    rounding = totals.time_rounding if shared else own_rounding(shard)
     rounding = rounding or TimeRounding()  # a saved plan may lack it
     # A site without events has no risk set. One that nobody reaches gives its answers their shapes.
     times = totals.event_times or event_times(shard, rounding) or {"": np.array([np.inf])}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from anylag.agent.source import Rows
-from anylag.common.arrays import Vector
+from anylag.common.arrays import Matrix, Vector
 from anylag.common.text import quote
 from anylag.protocol.messages import Define, Describe, Request
 from anylag.protocol.secure.messages import Tally
@@ -21,9 +21,9 @@ from anylag.shards import (
 from anylag.shards.disclosure import rules
 from anylag.shards.disclosure.access import check_access, with_names_of
 from anylag.shards.disclosure.counts import Counts, column_counts, feature_counts
-from anylag.shards.disclosure.leverage import centred_on_a_row, own_leverages
+from anylag.shards.disclosure.leverage import own_leverages, standardised
 from anylag.shards.disclosure.listing import ColumnDescription, list_columns
-from anylag.shards.disclosure.policy import Policy
+from anylag.shards.disclosure.policy import Policy, Refused
 from anylag.shards.disclosure.redaction import (
     guarded_summary,
     in_agreed_spellings,
@@ -96,8 +96,8 @@ class GuardedRows(Rows):
     def check_totals(self, own: Mapping[str, Counts], totals: Mapping[str, Vector]) -> None:
         rules.check_counts(self.policy, own, totals if self._pools else None)
 
-    def check_pooled_leverages(self, leverages: Vector) -> None:
-        rules.check_leverages(self.policy, leverages, "among all sites' rows")
+    def check_pooled_leverages(self, leverages: Vector, power: int) -> None:
+        rules.check_leverages(self.policy, leverages, power, "among all sites' rows")
 
     def _take_up(self, selection: Selection) -> None:
         policy = self.policy
@@ -125,12 +125,19 @@ class GuardedRows(Rows):
                 rules.check_counts(policy, counts, advice=self._advice)
             rules.check_terms(policy, shard, space.formula, encoded.matrix)
         if policy.min_count > 1:
-            judged, centre = centred_on_a_row(encoded.matrix)
-            leverages = own_leverages(self.design(judged, 1.0, centre))
-            self.in_doubt = rules.singles_a_row_out(policy, leverages)
-            if not self._pools:
-                rules.check_leverages(policy, leverages, "here", self._advice)
+            self._judge_leverage(encoded.matrix)
         return encoded
+
+    def _judge_leverage(self, features: Matrix) -> None:
+        judged, self.in_doubt = standardised(features), False
+        try:
+            for power in self.weight_powers:
+                leverages = own_leverages(self.design(*judged, power))
+                rules.check_leverages(self.policy, leverages, power, "here", self._advice)
+        except Refused:
+            if not self._pools:
+                raise
+            self.in_doubt = True
 
     def _rows_in(self, space: FeatureSpace) -> int:
         return space.rows if self._pools else self.shard.rows

@@ -25,6 +25,7 @@ from anylag.shards import (
     Totals,
     assign_folds,
     encode,
+    is_ever_at_risk,
     select,
     strata_of,
     summarise,
@@ -33,7 +34,7 @@ from anylag.shards import (
 )
 from anylag.shards.disclosure.counts import Counts, column_counts, feature_counts
 from anylag.shards.disclosure.identifiers import with_identifier_warnings
-from anylag.shards.disclosure.leverage import WeightedDesign
+from anylag.shards.disclosure.leverage import WeightedDesign, weight_powers
 from anylag.shards.disclosure.listing import ColumnDescription
 from anylag.shards.disclosure.policy import Policy
 from anylag.shards.disclosure.redaction import outline
@@ -123,16 +124,24 @@ class Rows(Source):
     def check_totals(self, own: Mapping[str, Counts], totals: Mapping[str, Vector]) -> None:
         """Raises if all sites together have too few rows behind a sum."""
 
-    def design(self, matrix: Matrix, unit: float, centre: Vector) -> WeightedDesign:
-        """For the leverage of its rows in these features."""
+    @property
+    def weight_powers(self) -> list[int]:
+        return weight_powers(weighted=self.shard.annotations.weights is not None)
+
+    def design(
+        self, matrix: Matrix, unit: float | Vector, centre: Vector, power: int, total: float = 0.0
+    ) -> WeightedDesign:
+        """For the leverage of its rows. Weights are shares of the `total`, or else of its own."""
         shard, strata = self.shard, None
-        if self.selection.event:
-            strata = np.unique(strata_of(shard).codes, return_inverse=True)[1]
         weights = shard.annotations.weights
         weights = np.ones(shard.rows) if weights is None else weights
+        weights = (weights / (total or weights.sum())) ** power
+        if self.selection.event:
+            strata = np.unique(strata_of(shard).codes, return_inverse=True)[1]
+            weights = weights * is_ever_at_risk(shard)  # the others could only hide a row
         return WeightedDesign(matrix, unit, centre, weights, strata)
 
-    def check_pooled_leverages(self, leverages: Vector) -> None:
+    def check_pooled_leverages(self, leverages: Vector, power: int) -> None:
         """Raises if a row stands out even among all sites' rows."""
 
     def cost(self, problem: Problem, name: str) -> LocalCost:

@@ -1,7 +1,5 @@
 """A site's terms of the set-up's sums, under secure sums. coordinator/pooling.py asks for them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from anylag.agent.source import Rows
@@ -27,7 +25,8 @@ class Tallier:
         self._columns_passed: dict[str, Vector] = {}
         """The totals of the columns' counts."""
         self._terms_passed: FeatureSpace | None = None
-        self._leverage_passed: FeatureSpace | None = None
+        self._unjudged: tuple[FeatureSpace, set[int]] | None = None
+        """The powers of the weights with which these features' leverage has yet to pass."""
 
     def answer(self, request: Tally, defined: tuple[Problem, LocalCost] | None) -> Tallied:
         figures, keys = self._figures(request, defined), request.mask_keys
@@ -40,7 +39,7 @@ class Tallier:
     def require_checks(self, space: FeatureSpace) -> None:
         """Before any sum that ties the label to the features."""
         self._require_counts(space)
-        if self._rows.shard.rows and space != self._leverage_passed:
+        if self._rows.shard.rows and self._unjudged != (space, set()):
             raise RunError("it was asked for sums before their rows' leverage was known")
 
     def _require_counts(self, space: FeatureSpace) -> None:
@@ -109,7 +108,7 @@ class Tallier:
             mean, squares = np.append(mean, label[0]), np.append(squares, label[1])
         share = shard.rows / space.rows
         if means is None:
-            self._leverage_passed = None if self._rows.in_doubt else space
+            self._unjudged = space, set(self._rows.weight_powers if self._rows.in_doubt else ())
             return {"means": share * mean, "doubts": np.array([float(self._rows.in_doubt)])}
         return {
             "shifts": share * (mean - means),
@@ -120,15 +119,16 @@ class Tallier:
     def _of_design(self, request: Tally) -> dict[str, Vector]:
         encoded, known = self._rows.encoded(request.space, self._name), request.known
         matrix = take_columns(encoded.matrix, known["judged"].astype(np.intp))
-        design = self._rows.design(matrix, encoded.unit, known["centre"])
-        design = replace(design, weights=design.weights / known["weight"][0])
+        power, weight = int(known["power"][0]), float(known["weight"][0])
+        design = self._rows.design(matrix, encoded.unit, known["centre"], power, weight)
         basis = known["basis"].reshape(matrix.shape[1] + 1, -1) if "basis" in known else None
         if request.stage == "gram":
             gram = design.gram(basis)
             return {"gram": gram[np.triu_indices(len(gram))]}
         assert basis is not None
-        self._rows.check_pooled_leverages(design.leverages(basis))
-        self._leverage_passed = request.space
+        self._rows.check_pooled_leverages(design.leverages(basis), power)
+        if self._unjudged and self._unjudged[0] == request.space:
+            self._unjudged[1].discard(power)
         return {}
 
 

@@ -20,7 +20,7 @@ from anylag.protocol.secure.masks import FEWEST_SITES, masked_size, uncover
 from anylag.protocol.secure.messages import Stage, Tallied, Tally
 from anylag.runs.problem import DataSummary, Problem
 from anylag.shards import ColumnStatistics, FeatureSpace, Totals, merge_summaries, rough_range
-from anylag.shards.disclosure.leverage import judged_features, orthonormal_basis
+from anylag.shards.disclosure.leverage import judged_features, orthonormal_basis, weight_powers
 
 Figures = dict[str, Vector]
 
@@ -115,18 +115,24 @@ class Pooling:
         judged = varying[judged_features(held[varying])]
         known = {"judged": judged.astype(np.float64), "centre": mean[judged]}
         known["weight"] = np.array([self._weight or space.rows], np.float64)
+        kinds = self._held_by[next(iter(self._keys))].totals
+        for power in weight_powers(weighted=bool(kinds and kinds.weighted)):
+            asked = known | {"power": np.array([float(power)])}
+            basis = yield from self._orthonormal_basis(space, asked)
+            yield from self._tally("leverage", space, asked | {"basis": basis.ravel()})
+
+    def _orthonormal_basis(self, space: FeatureSpace, known: Figures) -> Dialogue[Vector]:
         steps = orthonormal_basis()
         basis = next(steps)
-        try:
-            while True:
-                asked = known if basis is None else known | {"basis": basis.ravel()}
-                upper = (yield from self._tally("gram", space, asked))["gram"]
-                gram = np.zeros((math.isqrt(2 * len(upper)),) * 2)
-                gram[np.triu_indices(len(gram))] = upper
+        while True:
+            asked = known if basis is None else known | {"basis": basis.ravel()}
+            upper = (yield from self._tally("gram", space, asked))["gram"]
+            gram = np.zeros((math.isqrt(2 * len(upper)),) * 2)
+            gram[np.triu_indices(len(gram))] = upper
+            try:
                 basis = steps.send(mirrored(gram))
-        except StopIteration as finished:
-            known["basis"] = finished.value.ravel()
-        yield from self._tally("leverage", space, known)
+            except StopIteration as finished:
+                return np.asarray(finished.value)
 
     def _tally(
         self, stage: Stage, space: FeatureSpace, known: Figures | None = None

@@ -8,6 +8,8 @@ from anylag.runs.problem import Problem
 from anylag.runs.settings import Settings
 from anylag.shards.cells import MISSING_CATEGORY, plain_number
 
+_SIGNS = " _-–,;:!?.'\"()[]{}@*/\\&#%`^+±<=>|~≤≥$"  # in Unicode's collation, before all digits
+
 
 def other_references(settings: Settings, problem: Problem) -> Iterator[str]:
     """For a table of estimates, which its reader may set beside R's."""
@@ -49,9 +51,11 @@ def _first_in_r(levels: Sequence[str]) -> str | None:
     if all(plain_number(word) is not None for word in words):
         return None
 
-    def key(word: str) -> tuple[str, str, str]:
+    def key(word: str) -> tuple[list[int], str, str]:
         letters = unicodedata.normalize("NFKD", word.casefold())
-        return "".join(c for c in letters if not unicodedata.combining(c)), letters, word.swapcase()
+        bare = (c for c in letters if not unicodedata.combining(c))
+        ranks = [_SIGNS.index(c) - len(_SIGNS) if c in _SIGNS else ord(c) for c in bare]
+        return ranks, letters, word.swapcase()
 
     first = min(words, key=key)
     return None if first == words[0] else first

@@ -22,10 +22,11 @@ from anylag.shards.features.totals import (
     Totals,
     assign_folds,
     event_times,
+    is_ever_at_risk,
+    own_rounding,
     pool_totals,
     strata_of,
     take_totals,
-    time_rounding,
 )
 from anylag.shards.formats.detection import read_table
 from anylag.shards.formats.in_memory import table_from_arrays
@@ -60,6 +61,7 @@ __all__ = [
     "event_times",
     "find_misfits",
     "inspect_columns",
+    "is_ever_at_risk",
     "learn",
     "match_names",
     "match_numbers",
@@ -67,6 +69,7 @@ __all__ = [
     "merge_summaries",
     "name_in",
     "no_rows_note",
+    "own_rounding",
     "parse_formula",
     "pending",
     "pool_totals",
@@ -80,7 +83,6 @@ __all__ = [
     "summarise_features",
     "table_from_arrays",
     "take_totals",
-    "time_rounding",
     "truth_of",
     "with_formula",
     "written_class",

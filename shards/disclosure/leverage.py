@@ -15,7 +15,8 @@ import numpy as np
 from anylag.common.arrays import Matrix, Vector
 from anylag.shards.narrowing import Array, is_sparse, take_columns
 
-MAX_LEVERAGE = 0.9
+MAX_LEVERAGE = {1: 0.9, 2: 0.99}
+"""By the power of the weights. The fit has them once, but a row's share of Σ w·a·y goes by w²."""
 MAX_JUDGED = 2048
 """Of a wider design, only so many features are judged together."""
 
@@ -30,7 +31,7 @@ class WeightedDesign:
     """One site's rows. The features are `matrix · unit − centre`, and then a column of ones."""
 
     matrix: Matrix
-    unit: float
+    unit: float | Vector
     centre: Vector
     weights: Vector
     strata: Array | None = None
@@ -50,7 +51,7 @@ class WeightedDesign:
         if self.strata is None:
             return lengths
         # Centring on a stratum's mean leaves a row at most this. A row alone there adds nothing.
-        most = 1 - self.weights / np.bincount(self.strata, self.weights)[self.strata]
+        most = 1 - self.weights / self._stratum_weights()[self.strata]
         return np.asarray(np.divide(lengths, most, out=np.zeros(len(most)), where=most > 1e-9))
 
     def _slabs(self, basis: Vector | None) -> Iterator[Matrix]:
@@ -83,7 +84,15 @@ class WeightedDesign:
         firsts = rows[np.unique(self.strata, return_index=True)[1]]
         shifts = np.zeros(firsts.shape)
         np.add.at(shifts, self.strata, (rows - firsts[self.strata]) * self.weights[:, None])
-        return np.asarray(firsts + shifts / np.bincount(self.strata, self.weights)[:, None])
+        return np.asarray(firsts + shifts / self._stratum_weights()[:, None])
+
+    def _stratum_weights(self) -> Vector:
+        assert self.strata is not None
+        return np.maximum(np.bincount(self.strata, self.weights), np.finfo(float).tiny)
+
+
+def weight_powers(*, weighted: bool) -> list[int]:
+    return list(MAX_LEVERAGE) if weighted else [1]
 
 
 def orthonormal_basis() -> Generator[Vector | None, Vector, Vector]:
@@ -121,13 +130,19 @@ def judged_features(sizes: Vector) -> Array:
     return np.sort(np.argsort(-sizes, kind="stable")[:MAX_JUDGED])
 
 
-def centred_on_a_row(matrix: Matrix) -> tuple[Matrix, Vector]:
-    """The judged features, and a centre that makes a constant one exactly 0."""
+def standardised(matrix: Matrix) -> tuple[Matrix, Vector, Vector]:
+    """The judged features, a unit that keeps their squares in range, and a centre.
+
+    Units are powers of two, and the centre is a row, so a constant feature becomes exactly 0.
+    """
     rows, width = matrix.shape
     if is_sparse(matrix):
-        held = np.bincount(matrix.indices, minlength=width)
+        held, largest = np.bincount(matrix.indices, minlength=width), np.zeros(width)
+        np.maximum.at(largest, matrix.indices, np.abs(matrix.data, dtype=np.float64))
         centre = np.where(2 * held > rows, matrix[[0]].toarray()[0], 0.0)
     else:
         held, centre = np.count_nonzero(matrix, axis=0), matrix[0]
+        largest = np.abs([matrix.min(axis=0), matrix.max(axis=0)], dtype=np.float64).max(axis=0)
     judged = judged_features(held.astype(np.float64))
-    return take_columns(matrix, judged), centre[judged].astype(np.float64)
+    unit = np.ldexp(1.0, np.minimum(-np.frexp(largest[judged])[1], 1023))
+    return take_columns(matrix, judged), unit, centre[judged] * unit

@@ -8,6 +8,7 @@ from anylag.common.arrays import Matrix, Vector
 from anylag.shards.disclosure.counts import Counts, usual_values
 from anylag.shards.disclosure.leverage import MAX_LEVERAGE
 from anylag.shards.disclosure.policy import Policy, Refused
+from anylag.shards.disclosure.strata import MOST_STRATA
 from anylag.shards.features.shard import Shard
 from anylag.shards.formula.terms import Formula
 from anylag.shards.narrowing import dense_column, is_sparse
@@ -43,6 +44,12 @@ def check_counts(
     """With all sites' `totals`, a site objects only where some of the rows are its own."""
     for kind, counts in own.items():
         rows = counts.pooled(None if totals is None else totals.get(kind))
+        if (np.isnan(rows) & (counts.rows < policy.min_count)).any():
+            raise policy.refusal(
+                "min_count",
+                "--strata has a stratum that too few rows hold here, and over about "
+                f"{MOST_STRATA:,} strata cannot be counted across the sites.",
+            )
         if (rare := (counts.rows > 0) & (rows < policy.min_count)).any():
             where = "here" if totals is None else "at all sites together"
             subject = counts.subject(int(rare.argmax()))
@@ -95,17 +102,16 @@ def check_terms(policy: Policy, shard: Shard, formula: Formula, features: Matrix
             raise _singles_out(policy, f"The term {name}")
 
 
-def singles_a_row_out(policy: Policy, leverages: Vector) -> bool:
-    return policy.min_count > 1 and not (leverages <= MAX_LEVERAGE).all()
-
-
-def check_leverages(policy: Policy, leverages: Vector, where: str, advice: str = "") -> None:
-    if singles_a_row_out(policy, leverages):
+def check_leverages(
+    policy: Policy, leverages: Vector, power: int, where: str, advice: str = ""
+) -> None:
+    """`power` is that of the weights in the design."""
+    if policy.min_count > 1 and not (leverages <= (most := MAX_LEVERAGE[power])).all():
         raise policy.refusal(
             "min_count",
-            f"The model's terms together single a row out: {where}, its leverage is above "
-            f"{MAX_LEVERAGE}, so the sums would show its label. Use fewer terms, or transform a "
-            f"column that has an outlier.{advice}",
+            f"The model's {'terms' if power == 1 else 'terms and weights'} together single a row "
+            f"out: {where}, its leverage is above {most}, so the sums would show its label. Use "
+            f"fewer terms, or transform a column that has an outlier.{advice}",
         )
 
 

@@ -1,10 +1,11 @@
 """Counts the rows of each stratum over all sites, though no stratum's name leaves.
 
-Sites add their counts into a table, at places that a hash of the name gives, and beside each
-count the count times the name's mark. A place's total is one stratum's alone if its marks agree.
+A stratum goes by its mark, a hash of its name. Sites add their counts into an invertible Bloom
+lookup table (Goodrich and Mitzenmacher, 2011), from whose total each mark's count can be read.
 """
 
 import hashlib
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -12,26 +13,49 @@ from anylag.common.arrays import Vector
 from anylag.shards.columns import TextColumn
 from anylag.shards.features.spelling import stratum_keys
 
-_PLACES, _TRIES = 256, 4
+MOST_STRATA = 1500
+"""About as many as the table can tell apart."""
+_PLACES, _TRIES = 512, 4
 
 
 class StratumTable:
     def __init__(self, strata: TextColumn) -> None:
         held = strata.held()
         self.rows = np.array(list(held.values()), np.float64)
-        digests = b"".join(hashlib.sha256(key.encode()).digest() for key in stratum_keys(held))
-        hashed = np.frombuffer(digests, np.uint8).reshape(len(held), 32).astype(np.intp)
-        self._places = hashed[:, :_TRIES] + _PLACES * np.arange(_TRIES)
-        self._marks = hashed[:, -3:] @ [1, 1 << 8, 1 << 16]
+        self._marks = [_hashes(key)[0] for key in stratum_keys(held)]
 
     def terms(self) -> Vector:
         """This site's part of the table."""
-        places, size = self._places.ravel(), _PLACES * _TRIES
-        columns = self.rows, self.rows * self._marks
-        return np.concatenate([np.bincount(places, c.repeat(_TRIES), size) for c in columns])
+        return _table(dict(zip(self._marks, self.rows.tolist(), strict=True))).ravel()
 
-    def pooled_rows(self, table: Vector) -> Vector:
-        """For each of this site's strata. One that shares all its places counts its own rows."""
-        counts, marked = table.reshape(2, -1)[:, self._places]
-        is_alone = marked == counts * self._marks[:, None]
-        return np.asarray(np.where(is_alone, counts, self.rows[:, None]).max(axis=1))
+    def pooled_rows(self, total: Vector) -> Vector:
+        """For each of this site's strata. NaN where the table is too full to tell."""
+        table, found = total.reshape(3, -1), dict[int, float]()
+        # A place that holds one stratum alone gives its count. Taking that out frees other places.
+        while alone := {mark: rows for mark, rows in _alone(table).items() if mark not in found}:
+            table, found = table - _table(alone), found | alone
+        return np.array([found.get(mark, np.nan) for mark in self._marks])
+
+
+def _table(rows_by_mark: Mapping[int, float]) -> Vector:
+    """At each place: the rows, the rows times their mark, and the rows times a hash of that."""
+    table = np.zeros((3, _TRIES * _PLACES))
+    for mark, rows in rows_by_mark.items():
+        check, *draws = _hashes(mark)
+        for attempt, draw in enumerate(draws):
+            table[:, attempt * _PLACES + draw % _PLACES] += rows, rows * mark, rows * check
+    return table
+
+
+def _alone(table: Vector) -> dict[int, float]:
+    return {
+        mark: rows
+        for rows, marked, checked in table.T.tolist()
+        if rows > 0 and checked == rows * _hashes(mark := int(marked / rows))[0]
+    }
+
+
+def _hashes(key: object) -> list[int]:
+    """Of 30 bits, so that their products with counts of rows are exact."""
+    digest = hashlib.sha256(str(key).encode()).digest()
+    return [word >> 2 for word in np.frombuffer(digest, "<u4", 1 + _TRIES).tolist()]

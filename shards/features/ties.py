@@ -10,6 +10,7 @@ from anylag.common.arrays import EPSILON, Vector
 _SINGLE_ROUNDING = 2.0**-22  # of a float32's size, after a few operations
 _FINEST_UNIT = 2.0**-12  # nobody records times in finer binary fractions than this
 _GRID_STEPS = 4
+_WIDEST = 1e-3  # of the times' deviation: a wider tolerance would change the fit
 _SAMPLE = 1000
 
 
@@ -22,33 +23,42 @@ class TimeRounding:
 
     @classmethod
     def of(cls, times: Vector) -> "TimeRounding":
-        """The tolerance of R's coxph, or for times that were float32 a wider one."""
+        """What float32 has left in these times, which for others is nothing."""
         distinct = np.unique(times[times > 0])
-        if not len(distinct):
-            return cls()
-        mean = float((distinct / len(distinct)).sum())
-        absolute = EPSILON**0.5 * mean
         sample = distinct[:: len(distinct) // _SAMPLE + 1]
         if not _were_single(sample):
-            return cls(absolute)
+            return cls()
         # A difference, such as of two ages, has the coarser rounding of its operands.
         grid = float(np.median(_lowest_bits(sample.astype(np.float32))))
-        if grid <= _FINEST_UNIT * min(mean, 1.0):
-            absolute = max(absolute, _GRID_STEPS * grid)
-        return cls(absolute, _SINGLE_ROUNDING)
+        return cls(_GRID_STEPS * grid if grid <= _FINEST_UNIT else 0.0, _SINGLE_ROUNDING)
 
     @classmethod
     def widest(cls, each: Iterable["TimeRounding"]) -> "TimeRounding":
         return cls(*map(max, zip(*((one.absolute, one.relative) for one in each), strict=True)))
+
+    def among(self, times: Vector) -> "TimeRounding":
+        """At least the tolerance of R's coxph, and no more where the times lie close together."""
+        distinct = np.unique(times)
+        if not distinct.any():
+            return TimeRounding()
+        shares = distinct / distinct[-1]
+        mean, deviation = (float(own * distinct[-1]) for own in (shares.mean(), shares.std()))
+        usual = EPSILON**0.5 * mean
+        if self.absolute + self.relative * mean > _WIDEST * deviation:
+            return TimeRounding(usual)
+        return TimeRounding(max(self.absolute, usual), self.relative)
 
     def reach(self, times: Vector) -> Vector:
         """The latest time that each is tied with."""
         return times + (self.absolute + self.relative * times)
 
     def distinct(self, times: Vector) -> Vector:
-        """The first of each run of tied times, in order."""
+        """In order, each that is not tied with the last one taken. So ties form no long chains."""
         times = np.unique(times)
-        return np.asarray(times[np.append(True, times[1:] > self.reach(times[:-1]))])
+        beyond, taken = np.searchsorted(times, self.reach(times), "right").tolist(), [0]
+        while beyond[taken[-1]] < len(times):
+            taken.append(beyond[taken[-1]])
+        return np.asarray(times[taken])
 
 
 @np.errstate(over="ignore")

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
@@ -46,7 +47,8 @@ def take_totals(shard: Shard, selection: Selection) -> Totals | None:
         by_class = {w: float(n) for w, n in sorted(zip(labels.words, sums, strict=True)) if n}
     folds = assign_folds(shard, selection)
     baseline = selection.baseline or ("site" if shard.is_site else "shared")
-    rounding = time_rounding(shard) if selection.event and baseline == "shared" else None
+    shared = selection.event and baseline == "shared"
+    rounding = TimeRounding.of(times_of(shard)) if shared else None
     return Totals(
         float(shard.rows if own.weights is None else own.weights.sum()),
         own.weights is not None,
@@ -81,15 +83,29 @@ def strata_of(shard: Shard) -> TextColumn:
     return TextColumn(np.zeros(shard.rows, np.int32), ("",)) if strata is None else strata
 
 
-def time_rounding(shard: Shard) -> TimeRounding:
+def times_of(shard: Shard) -> Vector:
     assert not isinstance(shard.labels, TextColumn)
-    return TimeRounding.of(shard.labels)
+    return shard.labels
+
+
+def own_rounding(shard: Shard) -> TimeRounding:
+    """For a baseline hazard of the site's own."""
+    return TimeRounding.of(times_of(shard)).among(times_of(shard))
+
+
+def is_ever_at_risk(shard: Shard) -> Array:
+    """For each row, whether it is still there at its stratum's first event."""
+    strata, times, events = strata_of(shard), times_of(shard), shard.annotations.events
+    assert events is not None
+    firsts = np.full(len(strata.words), np.inf)
+    np.minimum.at(firsts, strata.codes[events > 0], times[events > 0])
+    return np.asarray(own_rounding(shard).reach(times) >= firsts[strata.codes])
 
 
 def event_times(shard: Shard, rounding: TimeRounding) -> dict[str, Vector]:
     """By stratum, without those that are tied with an earlier one."""
-    strata, events, times = strata_of(shard), shard.annotations.events, shard.labels
-    assert events is not None and not isinstance(times, TextColumn)
+    strata, events, times = strata_of(shard), shard.annotations.events, times_of(shard)
+    assert events is not None
     codes, times = np.unique(np.stack([strata.codes, times])[:, events > 0], axis=1)
     held, starts = np.unique(codes.astype(np.intp), return_index=True)
     parts = zip(held.tolist(), np.split(times, starts[1:]), strict=False)
@@ -109,7 +125,8 @@ def pool_totals(
     for stratum, times in (entry for own in shared for entry in own.items()):
         parts.setdefault(spellings.get(stratum, stratum), []).append(times)
     rounding = TimeRounding.widest(site.time_rounding or TimeRounding() for site in each)
-    times_of = {k: rounding.distinct(np.concatenate(parts[k])) for k in sorted_words(parts)}
+    rounding = rounding.among(np.concatenate([[], *chain(*parts.values())]))
+    by_stratum = {k: rounding.distinct(np.concatenate(parts[k])) for k in sorted_words(parts)}
     return Totals(
         sum(own.weight for own in each),
         any(own.weighted for own in each),
@@ -117,7 +134,7 @@ def pool_totals(
         dict(by_class),
         tuple(map(sum, zip(*(own.fold_rows for own in each), strict=False))),
         sum(own.events for own in each),
-        times_of if shared else None,
+        by_stratum if shared else None,
         spellings,
         rounding if shared else None,
         any(site.has_fractions for site in each),

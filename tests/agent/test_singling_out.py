@@ -16,7 +16,7 @@ from anylag.agent.guard import GuardedRows
 from anylag.runs.defining import define_problem
 from anylag.runs.settings import make_settings
 from anylag.shards import TextColumn, table_from_arrays
-from anylag.shards.disclosure.leverage import WeightedDesign, centred_on_a_row, own_leverages
+from anylag.shards.disclosure.leverage import WeightedDesign, own_leverages, standardised
 from anylag.shards.disclosure.policy import STUDY_POLICY, Policy, Refused
 from anylag.shards.disclosure.strata import StratumTable
 
@@ -101,6 +101,34 @@ def test_under_cox_a_row_is_compared_with_its_own_stratum_alone():
     assert_refused(frames, "leverage", loss="cox", event="died", **options)
 
 
+@pytest.mark.parametrize("secure", [False, True])
+def test_a_second_row_that_adds_next_to_nothing_hides_no_row(secure):
+    frames = hospitals([60, 60, 60])
+    frames[0].loc[8, ["y", "w"]] = 0.001, 1e-4
+    frames[0].loc[8:12, "died"] = 0
+    formula, options = (
+        "y ~ age + I(age + 0^abs(id - 8) + {}*0^abs(id - 9))",
+        {"secure_sums": secure},
+    )
+    assert_refused(frames, "leverage", formula=formula.format(50), weights="w", **options)
+    options |= {"loss": "cox", "event": "died"}
+    assert_refused(frames, "leverage", formula=formula.format(1), **options)
+
+
+@pytest.mark.parametrize("size", ["1e155", "1e-170"])
+def test_a_term_whose_square_is_out_of_range_is_judged_too(size):
+    formula = f"y ~ age + I({size}*(age + 0^abs(id - 8)))"
+    assert_refused(hospitals([60, 60, 60]), "leverage", formula=formula, l2=1.0)
+
+
+@pytest.mark.parametrize("secure", [False, True])
+def test_a_site_without_events_has_no_row_to_single_out(secure):
+    frames = hospitals([60, 60, 60] + [3] * secure)
+    frames[0]["died"] = 0
+    options = {"formula": "y ~ age + bmi", "loss": "cox", "event": "died", "weights": "id"}
+    assert guarded_fit(frames, secure_sums=secure, **options).status == "converged"
+
+
 def test_a_site_that_allows_single_rows_is_not_asked():
     options = {"formula": "y ~ age + I(age + 0^abs(id - 8))", "loss": "squared"}
     frames = hospitals([60, 60, 60])
@@ -119,8 +147,7 @@ def test_leverages_are_those_of_statsmodels_also_for_nearly_dependent_columns(st
     same_span = np.column_stack(
         [X[:, 1] + closeness * X[:, 0], X[:, 1:], X[:, 2:] * 3, X[:, 0] * 0]
     )
-    judged, centre = centred_on_a_row(store(same_span))
-    ours = own_leverages(WeightedDesign(judged, 1.0, centre, weights))
+    ours = own_leverages(WeightedDesign(*standardised(store(same_span)), weights))
     assert_allclose(ours, expected, atol=1e-14 / closeness + 1e-9)
 
 
@@ -136,14 +163,14 @@ def test_under_secure_sums_each_stratum_needs_enough_rows_at_all_sites_together(
         assert_refused(frames, "has a stratum", secure_sums=True, **options)
 
 
-@pytest.mark.parametrize("strata", [30, 3000])
-def test_the_table_of_strata_never_overstates_a_count(strata):
+@pytest.mark.parametrize("strata", [30, 1400, 3000])
+def test_the_table_of_strata_gives_the_true_count_or_none(strata):
     rng, names = np.random.default_rng(0), tuple(map(str, range(strata)))
     sites = [TextColumn(rng.integers(strata, size=strata), names) for _ in range(3)]
     total = sum(StratumTable(site).terms() for site in sites)
     counts = sum(site.counts() for site in sites)[sites[0].counts() > 0]
     found = StratumTable(sites[0]).pooled_rows(total)
-    assert (found == counts).all() if strata < 100 else (found <= counts).all()
+    assert (found == counts).all() if strata < 1500 else (np.isnan(found) | (found == counts)).all()
 
 
 def real_sites(data, source, column):

@@ -8,6 +8,7 @@ from r import ask_r, save_for_r
 from studies import assert_agrees, column, fit, study
 
 import anylag
+from anylag.shards.features.ties import TimeRounding
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some weights are not whole numbers")
 
@@ -116,8 +117,15 @@ def test_times_that_differ_only_by_rounding_are_tied(rounded, baseline):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     "recorded",
-    [lambda y: y * 1e-12, lambda y: y / 4096, lambda y: y + 8e6, lambda y: 3000 + y / 4],
-    ids=["tiny", "binary", "large", "quarters"],
+    [
+        lambda y: y * 1e-12,
+        lambda y: y / 4096,
+        lambda y: y + 8e6,
+        lambda y: 3000 + y / 4,
+        lambda y: 5e6 + y / 2,
+        lambda y: 2015 + y / 4096,
+    ],
+    ids=["tiny", "binary", "large", "quarters", "halves", "years"],
 )
 def test_times_that_are_close_but_apart_stay_so(recorded, dtype):
     table = trial("cox", 3)
@@ -126,6 +134,14 @@ def test_times_that_are_close_but_apart_stay_so(recorded, dtype):
 
 
 @pytest.mark.slow
+def test_ties_do_not_chain_through_times_that_lie_densely():
+    rng = np.random.default_rng(0)
+    times = with_rounding_errors(rng.exponential(size=200_000), rng, np.float32).astype(float)
+    kept = TimeRounding.of(times).among(times).distinct(times)
+    assert len(kept) < len(np.unique(times))
+    assert (times - kept[np.searchsorted(kept, times, "right") - 1]).max() < 1e-4
+
+
 def test_a_slope_for_each_site_goes_with_a_baseline_for_each(tmp_path):
     table = trial("cox", 4)
     call = "table_of(coxph(Surv(y, died) ~ dose + age:factor(site) + strata(site), d, eps = 1e-11))"

@@ -100,6 +100,7 @@ def test_what_is_not_supported_says_so_and_advises_no_other_analysis(formula, re
     [
         ("w ~ arm", {"loss": "squared"}, "reference of arm is 'Placebo'.*R would take 'active'"),
         ("arm ~ age", {}, "reference class is 'Placebo'.*R would take 'active'"),
+        ("w ~ band", {"loss": "squared"}, "reference of band is '40-60'.*R would take '<40'"),
         ('w ~ C(arm, ref="Placebo")', {"loss": "squared"}, None),
         ("w ~ 0 + arm", {"loss": "squared"}, None),
         ("w ~ declared", {"loss": "squared"}, None),
@@ -108,6 +109,7 @@ def test_what_is_not_supported_says_so_and_advises_no_other_analysis(formula, re
 )
 def test_a_note_says_when_r_would_take_another_reference(formula, options, note):
     table = with_truths().assign(arm=lambda t: np.where(t.y > 0, "Placebo", "active"))
+    table["band"] = np.resize(["<40", "40-60", ">60"], len(table))
     table["declared"] = pd.Categorical(table.arm, ["Placebo", "active"])
     with pytest.warns(anylag.DataWarning, match=note) if note else contextlib.nullcontext():
         result = anylag.solve(table, formula=formula, transport="sim", **options)
