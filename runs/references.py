@@ -26,7 +26,7 @@ def other_references(settings: Settings, problem: Problem) -> Iterator[str]:
     for name, column, levels in _with_a_reference(problem):
         is_free = name not in chosen and column not in space.declared_categories
         if is_free and (first := _first_in_r(levels)):
-            remedy = f' To choose, write C({name}, ref="{first}") in --formula.' if column else ""
+            remedy = f" To choose, write C({name}, ref={quote(first)})." if column else ""
             yield (
                 f"The reference of {name} is {quote(levels[0])}, since levels sort by code point. "
                 f"R would take {quote(first)}.{remedy}"

@@ -65,6 +65,7 @@ def test_the_forest_plot_puts_ratios_where_its_axis_says():
     assert_allclose([float(dot["cx"]) for dot in page.all("circle")], places, atol=0.5)
 
 
+@pytest.mark.filterwarnings("ignore:The reference of group")
 def test_users_text_stays_text_in_every_form():
     table = study("poisson")
     table = table.assign(group=np.resize(["!", *HOSTILE], len(table)), **{HOSTILE[1]: table.age})
