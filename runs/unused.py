@@ -1,6 +1,5 @@
 """Options that were given, but do nothing in this run."""
 
-import dataclasses
 from collections.abc import Iterator
 
 from anylag.optim.methods import METHODS
@@ -18,17 +17,11 @@ _OF_ROWS = (
 
 def unused_options(settings: Settings, problem: Problem) -> list[str]:
     """A warning for each."""
-    given = {f.name for f in dataclasses.fields(Settings) if _is_given(settings, f.name)}
-    reasons = dict(_reasons(settings, problem))
     return [
         f"{flag(name)} does nothing here, since {reason}."
-        for name, reason in reasons.items()
-        if name in given
+        for name, reason in dict(_reasons(settings, problem)).items()
+        if getattr(settings, name) != getattr(_DEFAULTS, name)
     ]
-
-
-def _is_given(settings: Settings, name: str) -> bool:
-    return bool(getattr(settings, name) != getattr(_DEFAULTS, name))
 
 
 def _reasons(settings: Settings, problem: Problem) -> Iterator[tuple[str, str]]:

@@ -9,6 +9,7 @@ makes them so comes from Gram matrices, which add up over sites.
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -51,11 +52,11 @@ class WeightedDesign:
         if self.strata is None:
             return lengths
         # Centring on a stratum's mean leaves a row at most this. A row alone there adds nothing.
-        most = 1 - self.weights / self._stratum_weights()[self.strata]
+        most = 1 - self.weights / self._stratum_weights[self.strata]
         return np.asarray(np.divide(lengths, most, out=np.zeros(len(most)), where=most > 1e-9))
 
     def _slabs(self, basis: Vector | None) -> Iterator[Matrix]:
-        step, means = max(1, _SLAB_CELLS // (len(self.centre) + 1)), self._stratum_means()
+        step, means = max(1, _SLAB_CELLS // (len(self.centre) + 1)), self._stratum_means
         for start in range(0, len(self.weights), step):
             span = slice(start, start + step)
             rows = self._features(span)
@@ -75,6 +76,7 @@ class WeightedDesign:
         shift = csr_array(ones) @ csr_array(self.centre[None])
         return hstack([rows - shift, csr_array(ones)], format="csr")
 
+    @cached_property
     def _stratum_means(self) -> Vector | None:
         """Exact where a feature is constant, lest its rounding count as a direction."""
         if self.strata is None:
@@ -84,8 +86,9 @@ class WeightedDesign:
         firsts = rows[np.unique(self.strata, return_index=True)[1]]
         shifts = np.zeros(firsts.shape)
         np.add.at(shifts, self.strata, (rows - firsts[self.strata]) * self.weights[:, None])
-        return np.asarray(firsts + shifts / self._stratum_weights()[:, None])
+        return np.asarray(firsts + shifts / self._stratum_weights[:, None])
 
+    @cached_property
     def _stratum_weights(self) -> Vector:
         assert self.strata is not None
         return np.maximum(np.bincount(self.strata, self.weights), np.finfo(float).tiny)
