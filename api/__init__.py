@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from anylag.common.errors import DataWarning, FitWarning, InputError, RunError
     from anylag.estimators import AnylagClassifier, AnylagRegressor
     from anylag.optim.cost import Cost
-    from anylag.optim.rule import Network, Rule, State
+    from anylag.optim.rules.rule import Network, Rule, State
     from anylag.results import Result, load
     from anylag.solving import solve, solve_async
     from anylag.studying import Study
@@ -42,7 +42,7 @@ _HOMES = {
     "common.errors": ("DataWarning", "FitWarning", "InputError", "RunError"),
     "estimators": ("AnylagClassifier", "AnylagRegressor"),
     "optim.cost": ("Cost",),
-    "optim.rule": ("Network", "Rule", "State"),
+    "optim.rules.rule": ("Network", "Rule", "State"),
     "results": ("Result", "load"),
     "solving": ("solve", "solve_async"),
     "studying": ("Study",),

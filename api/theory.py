@@ -3,7 +3,7 @@
 from os import PathLike
 
 from anylag.common.arrays import Vector
-from anylag.optim.theory import (
+from anylag.optim.rules.theory import (
     error_bound,
     gap_bounds,
     pg_extra_relaxation_limits,

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Literal
 
 from anylag.common.errors import InputError, as_failure
-from anylag.optim.dgd import Atc, Dgd
-from anylag.optim.pg_extra import PgExtra
-from anylag.optim.relay import Relay
-from anylag.optim.rule import Rule
+from anylag.optim.rules.dgd import Atc, Dgd
+from anylag.optim.rules.pg_extra import PgExtra
+from anylag.optim.rules.relay import Relay
+from anylag.optim.rules.rule import Rule
 
 Family = Literal["newton", "gossip", "relay", "pg-extra"]
 """Each has its own side at the agent and at the coordinator."""

@@ -11,7 +11,7 @@ from anylag.agent.method import AgentContext, Iteration
 from anylag.agent.rules.pacing import Lockstep, OnNews, Pacing, Sweeps
 from anylag.common.arrays import Vector
 from anylag.common.errors import Diverged, RunError
-from anylag.optim.rule import Rule, State
+from anylag.optim.rules.rule import Rule, State
 from anylag.protocol.messages import Ack, Inquiry, LinkCheck, LinkMessage, Reply, Value
 from anylag.protocol.node import Job, JobResult, Lane
 from anylag.protocol.rule_messages import Evaluation, Poll, Probe, RulePlan, Snapshot

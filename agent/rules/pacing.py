@@ -9,7 +9,7 @@ from itertools import count
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.optim.rule import State
+from anylag.optim.rules.rule import State
 from anylag.protocol.messages import Value
 
 _STILL = 1e-15

@@ -12,7 +12,7 @@ from anylag.common.errors import RunError, TooLarge
 from anylag.optim.cost import SmoothCost
 from anylag.optim.curvature import Curvature
 from anylag.optim.metric import MAX_DENSE_SIZE, Metric, make_metric
-from anylag.optim.rule import Rule
+from anylag.optim.rules.rule import Rule
 from anylag.protocol.messages import Plan, Reply, Request
 from anylag.protocol.rule_messages import AskCurvature, Bounds, Entries, Measure, RulePlan
 

@@ -7,7 +7,7 @@ from anylag.common.errors import InputError
 from anylag.coordinator.layout import Layout
 from anylag.optim.cost import CostProfile
 from anylag.optim.metric import MetricKind
-from anylag.optim.rule import Network, Rule
+from anylag.optim.rules.rule import Network, Rule
 from anylag.protocol.codec import MAX_MESSAGE_BYTES
 from anylag.runs.problem import Problem
 from anylag.runs.settings import Settings

@@ -9,7 +9,7 @@ from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.method import Evaluated, MethodReport
 from anylag.coordinator.rules.side import RuleSide
 from anylag.coordinator.rules.stopping import Geometry
-from anylag.optim import theory
+from anylag.optim.rules import theory
 
 _PILOT_UPDATES, _PILOT_SECONDS = 200, 2.0
 _PILOT_DELAY = 100  # updates for each agent

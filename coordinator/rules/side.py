@@ -29,10 +29,10 @@ from anylag.coordinator.rules.scout import Scout
 from anylag.coordinator.rules.stages import Stage
 from anylag.coordinator.rules.stopping import Geometry, Look, StoppingTest
 from anylag.coordinator.wording import unbounded_in_words
-from anylag.optim import theory
 from anylag.optim.methods import Method
 from anylag.optim.metric import MetricKind, make_metric
-from anylag.optim.rule import Network
+from anylag.optim.rules import theory
+from anylag.optim.rules.rule import Network
 from anylag.optim.sums import Query, Sums
 from anylag.protocol import rule_messages as wire
 from anylag.protocol.messages import Hello

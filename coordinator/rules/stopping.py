@@ -16,7 +16,7 @@ from anylag.optim.findings import perfect_separation
 from anylag.optim.metric import Dense, Diagonal, Metric
 from anylag.optim.newton.solver import Newton
 from anylag.optim.objective import Point
-from anylag.optim.rule import Network
+from anylag.optim.rules.rule import Network
 from anylag.optim.sums import Query, Sums
 from anylag.runs.problem import Problem
 from anylag.shards import ColumnStatistics

@@ -13,7 +13,7 @@ from anylag import theory
 from anylag.optim.cost import UserCost
 from anylag.optim.methods import METHODS
 from anylag.optim.metric import Identity, make_metric, pack
-from anylag.optim.rule import Network
+from anylag.optim.rules.rule import Network
 from anylag.topologies.families import make_graph
 
 SEEDS = range(10)

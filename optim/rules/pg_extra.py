@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.optim import theory
-from anylag.optim.rule import Network, Rule, State
+from anylag.optim.rules import theory
+from anylag.optim.rules.rule import Network, Rule, State
 
 
 class PgExtra(Rule):

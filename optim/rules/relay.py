@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.optim import theory
-from anylag.optim.rule import Network, Rule, State
+from anylag.optim.rules import theory
+from anylag.optim.rules.rule import Network, Rule, State
 
 _LONGEST_STEP = 1.9
 # When shards look alike, steps of 1.9/L_i add up to nearly 1.9/L, and the stiffest direction

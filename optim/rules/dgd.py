@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from anylag.common.arrays import Vector
-from anylag.optim import theory
-from anylag.optim.rule import Network, Rule, State
+from anylag.optim.rules import theory
+from anylag.optim.rules.rule import Network, Rule, State
 
 
 class Dgd(Rule):
