@@ -1,0 +1,68 @@
+"""What admm needs of an agent's own problem, whether that is CVXPY's, a prox or a smooth cost."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
+from anylag.common.arrays import Vector
+
+Role = Literal["shared", "balance", "limit"]
+"""The agents' terms are equal, add up to 0, or add up to at most 0."""
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """A name that ties an agent's problem to those of others."""
+
+    name: str
+    role: Role
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(slots=True)
+class Solution:
+    terms: Vector
+    """The entries of all couplings, end to end, each in C order.
+
+    For a limit this is the agent's allowance: a free variable that is at least its expression.
+    """
+    cost: float
+    variables: Vector
+    """In any form that the solver's `unpack` and `expressions` read. It is never written to."""
+
+
+class LocalSolver(ABC):
+    """Let f(y) be the agent's least cost with the terms y, and infinite where it has none."""
+
+    couplings: tuple[Coupling, ...]
+    work: float = math.inf
+    """About how many numbers a solve reads; infinite if that is unknown."""
+
+    @abstractmethod
+    def solve(self, targets: Vector, weights: Vector) -> Solution:
+        """Minimise f(y) + Σ weights·(y − targets)²/2.
+
+        Both have an entry for each entry of y. The weights are positive, equal within a coupling,
+        and seldom change.
+        """
+
+    def lagrangian(self, prices: Vector) -> float:
+        """A lower bound on f(y) − prices·y over all y. Minus infinity if none is known."""
+        return -math.inf
+
+    def support(self, direction: Vector, radius: Vector) -> float:
+        """An upper bound on direction·y, where f(y) is finite and each |y| is within its radius."""
+        return float(abs(direction) @ radius)
+
+    def expressions(self, solution: Solution) -> Vector:
+        """As `terms`, with each limit's expression in place of its allowance."""
+        return solution.terms
+
+    def unpack(self, solution: Solution) -> dict[str, Vector]:
+        """The agent's own variables by name, in their shapes."""
+        return {}
