@@ -9,6 +9,7 @@ from anylag.protocol.messages import Plan
 from anylag.runs.settings import Impairments
 
 _MAX_HELD = 4096
+_MAX_EXPONENT = 100.0  # a very heavy tail would overflow
 
 
 class Impairment:
@@ -39,15 +40,26 @@ class Impairment:
         delay = faults.delay + faults.delay_growth * max(clock, 0.0)
         if not (delay or faults.jitter or faults.message_loss or faults.duplication or self._held):
             return messages
+        if faults.delay_tail and len(self._held) >= _MAX_HELD:
+            # Lose the latest, or those that never arrive would leave no room for any other.
+            self._held = heapq.nsmallest(_MAX_HELD // 2, self._held)
         for recipient, message in messages:
             for _ in range(1 + (chance() < faults.duplication)):
                 if chance() >= faults.message_loss and len(self._held) < _MAX_HELD:
                     at = now + delay + faults.jitter * self._random.expovariate(1.0)
+                    at += self._tail_seconds()
                     heapq.heappush(self._held, (at, next(self._order), recipient, message))
         leaving: list[tuple[str, object]] = []
         while self.wake_at <= now:
             leaving.append(heapq.heappop(self._held)[2:])
         return leaving
+
+    def _tail_seconds(self) -> float:
+        """What a Pareto delay adds to its least value."""
+        least, shape = self.settings.delay, self.settings.delay_tail
+        if not (least and shape):
+            return 0.0
+        return least * math.expm1(min(self._random.expovariate(shape), _MAX_EXPONENT))
 
     @property
     def wake_at(self) -> float:

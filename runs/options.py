@@ -191,6 +191,9 @@ class ImpairmentOptions(TypedDict, total=False):
     stall_chance: Annotated[float | None, float, "The chance that an update stalls."]
     stall_seconds: Annotated[float | None, float, "How long a stall lasts. Default: 0.2."]
     delay: Annotated[float | None, float, "Seconds that each message between agents takes."]
+    delay_tail: Annotated[
+        float | None, float, "Makes --delay the least value of a Pareto delay with this shape."
+    ]
     jitter: Annotated[
         float | None, float, "The mean of a random extra delay, which reorders messages."
     ]

@@ -36,6 +36,8 @@ class Impairments:
     stall_chance: float = 0.0
     stall_seconds: float = 0.2
     delay: float = 0.0
+    delay_tail: float | None = None
+    """The shape of a Pareto delay, whose least value is `delay`. None is a fixed delay."""
     jitter: float = 0.0
     """The mean of a random extra delay, which reorders messages."""
     delay_growth: float = 0.0
@@ -146,7 +148,7 @@ OPTION_NAMES = tuple(f.name for f in dataclasses.fields(Settings) if not f.name.
 _ONE_COLUMN = ("label", "weights", "offset", "exposure", "event", "fold")
 _NAME_LISTS = ("positive", "ignore", "categorical", "strata")
 _OF_SELECTION = (*_ONE_COLUMN, "ignore", "categorical", "strata", "missing", "baseline")
-_ABOVE_ZERO = ("tol", "max_seconds", "lost_after", "huber_delta", "step", "agents")
+_ABOVE_ZERO = ("tol", "max_seconds", "lost_after", "huber_delta", "step", "agents", "delay_tail")
 _RELAY_OPTIONS = ("step", "metric", "refresh")
 _CHANCES = ("stall_chance", "message_loss", "duplication")
 

@@ -30,6 +30,8 @@ def _reasons(settings: Settings, problem: Problem) -> Iterator[tuple[str, str]]:
         yield "huber_delta", "it is for --loss huber"
     if not settings.stall_chance:
         yield "stall_seconds", "there is no --stall-chance"
+    if not settings.delay:
+        yield "delay_tail", "there is no --delay"
     if settings.step is None:
         yield "force_step", "there is no --step"
     if method and method.family != "relay":

@@ -28,6 +28,7 @@ def solve(**options):
     [
         ({"huber_delta": 2.0}, {}),
         ({"stall_seconds": 1.0}, {}),
+        ({"delay_tail": 1.5}, {"jitter": 0.01}),
         ({"force_step": True}, {"method": "relay"}),
         ({"max_delay": 5.0}, {}),
         ({"update_shares": [1, 1, 1, 2]}, {"method": "relay"}),
