@@ -39,7 +39,7 @@ class Commentary:
                 yield "Joined. Waiting for the plan, which comes when all agents have joined."
             return
         names = ", ".join(iteration.links) or "no neighbours"
-        yield f"Optimising by {saved.describe.method}, with {names}."
+        yield f"Optimising by {saved.method}, with {names}."
         if alone := silence > iteration.plan.lost_after:
             course = "Waiting for" if agent.neighbourhood.forwarded else "Going on without"
             yield f"The coordinator is silent{contact.cause}. {course} it."

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
 from anylag.agent.contact import Contact, LastWord
 from anylag.agent.ending import Ending, failed, finished
 from anylag.agent.impairment import Impairment
@@ -54,7 +56,8 @@ class Agent:
         """The highest epoch that it is in, or is about to enter."""
         self.ending: Ending | None = None
         self._last_word: LastWord | None = None
-        self.first_x: Vector | None = None
+        self._first_x: Vector | None = None
+        self._first_memory: Mapping[str, Vector] = {}
         """Where to start if the first plan does not say."""
         self.on_cores: Callable[[float], None] = lambda _: None
         """Told this agent's share of its host's cores, before the heavy work."""
@@ -74,6 +77,10 @@ class Agent:
     @property
     def saved_plan(self) -> SavedPlan | None:
         return self._begun.saved if self._begun else None
+
+    def restore(self, x: Vector, memory: Mapping[str, Vector], updates: int) -> None:
+        """Start from what an earlier self has saved."""
+        self._first_x, self._first_memory, self.counters.updates = x, memory, updates
 
     def resume(self, saved: SavedPlan, x: Vector, seconds_left: float, now: float) -> None:
         """Take a saved plan up again, without waiting for a coordinator."""
@@ -145,7 +152,10 @@ class Agent:
     def _finish_job(self, lane: Lane, result: JobResult, now: float) -> None:
         job, iteration = self._running.pop(lane), self.iteration
         if result.error is None:
-            job.then(result, now)
+            try:
+                job.then(result, now)
+            except Diverged as error:
+                self.fail(error)
         elif isinstance(result.error, Diverged) and iteration and iteration.unguaranteed:
             self.neighbourhood.regroup(iteration)
             self._regroup(self.neighbourhood.next_epoch(alone=False))
@@ -166,8 +176,9 @@ class Agent:
                 self._early_finish = message
             case wire.Finish():
                 ending, counters = finished(message, self.saved_plan), self.counters.copy()
-                goodbye = wire.Goodbye(counters, ending.has_run_model, serial=message.serial)
-                self._end(ending, goodbye)
+                variables = self._variables(message) if ending.has_run_model else None
+                last_word = counters, ending.has_run_model, variables
+                self._end(ending, wire.Goodbye(*last_word, serial=message.serial))
             case wire.Request() if message.serial > contact.asked:
                 contact.note_request(message, now)
                 self._take_request(message, now)
@@ -180,6 +191,14 @@ class Agent:
                 contact.admitted, contact.beat_at = False, now
             case wire.Refusal():
                 self.ending = Ending("failed", message.reason, bad_input=True)
+
+    def _variables(self, finish: wire.Finish) -> dict[str, wire.Variable] | None:
+        """They leave only an agent that was launched along with its coordinator."""
+        if self._discreet or self.iteration is None:
+            return None
+        if (local := self.iteration.allocation(finish).local.get(self.hello.name)) is None:
+            return None
+        return {name: wire.Variable(np.shape(v), np.ravel(v)) for name, v in local.items()}
 
     def _take_request(self, request: wire.Request, now: float) -> None:
         setup = self._setup
@@ -202,14 +221,15 @@ class Agent:
     def _start(self, plan: wire.Plan) -> Vector | None:
         if plan.start is not None:
             return plan.start
-        return self.iteration.x if self.iteration else self.first_x
+        return self.iteration.x if self.iteration else self._first_x
 
     def _activation(self, deadline: float) -> Callable[[JobResult, float], None]:
         def activate(result: JobResult, now: float) -> None:
             if result.value is None:
                 return
             self._begun, iteration = result.value, result.value.iteration
-            self.iteration, self.first_x, iteration.deadline = iteration, None, deadline
+            iteration.recall(self.iteration.memory if self.iteration else self._first_memory)
+            self.iteration, self._first_x, iteration.deadline = iteration, None, deadline
             self._regrouping = iteration.epoch
             self._impairment.follow(iteration.plan)
             iteration.start(now, result.cpu_seconds)
@@ -239,7 +259,12 @@ class Agent:
         alone = silence > iteration.plan.lost_after
         if alone and iteration.unguaranteed:
             self.neighbourhood.regroup(iteration)
-        if (epoch := self.neighbourhood.next_epoch(alone=alone)) > self._regrouping:
+        if alone:
+            iteration.leave_out(self.neighbourhood.silent(now, iteration.plan.lost_after))
+        epoch = self.neighbourhood.next_epoch(alone=alone)
+        if iteration.wanted_epoch // wire.REGROUPINGS == iteration.epoch // wire.REGROUPINGS:
+            epoch = max(epoch, iteration.wanted_epoch)
+        if epoch > self._regrouping:
             self._regroup(epoch)
         if alone and now >= iteration.deadline:
             words = "Out of time, and no coordinator was there to check this agent's model."
@@ -260,6 +285,8 @@ class Agent:
     def _heartbeat(self, now: float) -> wire.Heartbeat:
         it, near = self.iteration, self.neighbourhood
         abandoned = it.epoch // wire.REGROUPINGS if it and it.epoch != it.plan.epoch else 0
+        if it and it.regroups_by_itself and abandoned == it.plan.serial:
+            abandoned = 0
         silent = near.silent(now, it.plan.lost_after) if it else ()
         contact, counters = self.contact, self.counters.copy()
         return wire.Heartbeat(

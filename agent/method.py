@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from anylag.agent.link import Link
@@ -10,9 +10,10 @@ from anylag.common.arrays import Vector
 from anylag.common.errors import RunError
 from anylag.optim.cost import LocalCost
 from anylag.optim.methods import Method
-from anylag.protocol.messages import Counters, Inquiry, LinkMessage, Plan, Reply, Request
+from anylag.protocol.messages import Counters, Finish, Inquiry, LinkMessage, Plan, Reply, Request
 from anylag.protocol.node import Job, Lane
 from anylag.protocol.secure.sums import MaskedSums
+from anylag.runs.coupling import Allocation
 from anylag.runs.problem import Problem
 
 
@@ -53,6 +54,10 @@ class Iteration(ABC):
     """Whether others wait for what it passes on, so that sending comes before its own job."""
     unguaranteed = False
     """Whether it is safe only while a coordinator watches."""
+    regroups_by_itself = False
+    """Whether regrouping is part of its work, so that the coordinator need not plan anew."""
+    wanted_epoch = 0
+    """It sets this to have the agents regroup."""
     deadline = math.inf
     """No update starts after this."""
 
@@ -60,6 +65,14 @@ class Iteration(ABC):
     @abstractmethod
     def x(self) -> Vector:
         """Its model, and where to resume. The object changes whenever the value does."""
+
+    @property
+    def memory(self) -> dict[str, Vector]:
+        """What else it resumes from, after a restart or under a later plan."""
+        return {}
+
+    def recall(self, memory: Mapping[str, Vector]) -> None:  # noqa: B027 (optional)
+        """Comes before `start`."""
 
     @abstractmethod
     def start(self, now: float, cpu_seconds: float) -> None: ...
@@ -98,6 +111,13 @@ class Iteration(ABC):
 
     def heard(self, sender: str, now: float) -> None:  # noqa: B027 (optional)
         """A piece of a long message has come."""
+
+    def leave_out(self, silent: Collection[str]) -> None:  # noqa: B027 (optional)
+        """These neighbours are not heard, and no coordinator is there to plan without them."""
+
+    def allocation(self, finish: Finish | None) -> Allocation:
+        """The answer by name: that of the run's end, or else its own latest."""
+        return Allocation()
 
 
 class AgentSide(ABC):

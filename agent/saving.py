@@ -47,7 +47,7 @@ class StateSaver:
         self._identified = self._folder.save(self._identity)
         plan, iterate = self._folder.load(SavedPlan), self._folder.load(SavedIterate)
         if iterate:
-            agent.counters.updates, agent.first_x = iterate.updates, iterate.x
+            agent.restore(iterate.x, iterate.memory, iterate.updates)
             self._say(f"Resuming from {self._folder.path}, after {iterate.updates:,} updates.")
         if plan and iterate:
             agent.resume(plan, iterate.x, iterate.seconds_left, now)
@@ -76,15 +76,18 @@ class StateSaver:
         x: Vector | None = iterate.x
         if (finish := ending.finish) and ending.has_run_model:
             x = finish.x
-        elif not (iterate.updates and iterate.x.any()):
+        elif not (iterate.updates and (iterate.x.any() or iterate.memory)):
             x, words = None, f"{ending.message} This agent made no update, so it has no model."
             ending = dataclasses.replace(ending, message=words)
         own = AgentReport(self._name, plan.rows, iterate.updates)
-        report = own_report(ending, own, plan.describe.method, notes)
+        report = own_report(ending, own, plan.method, notes)
+        if ending.status != "infeasible":
+            allocation = iteration.allocation(finish if ending.has_run_model else None)
+            report = dataclasses.replace(report, **vars(allocation))
         self._save(
             plan, iterate if report.provisional or x is None else dataclasses.replace(iterate, x=x)
         )
-        model = None if x is None else Model.at(plan.define.problem, x)
+        model = None if ending.status == "infeasible" else Model.of(plan.define.problem, x)
         try:
             self._folder.keep_aside(RESULT_FILE)
             self._folder.write_result(report, model)
@@ -104,7 +107,7 @@ class StateSaver:
     def _records(self, iteration: Iteration, now: float) -> tuple[SavedPlan, SavedIterate]:
         plan, updates = self._agent.saved_plan, self._agent.counters.updates
         assert plan is not None
-        return plan, SavedIterate(iteration.x, updates, iteration.deadline - now)
+        return plan, SavedIterate(iteration.x, updates, iteration.deadline - now, iteration.memory)
 
     def _save(self, plan: SavedPlan, iterate: SavedIterate) -> None:
         assert self._folder is not None

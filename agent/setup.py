@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import msgpack
 
+from anylag.agent.admm.side import AdmmSide
 from anylag.agent.method import AgentContext, AgentSide, Iteration, LocalProblem
 from anylag.agent.newton.iteration import NewtonSide
 from anylag.agent.rules.side import RelaySide, RuleSide
@@ -39,6 +40,7 @@ from anylag.runs.problem import DataSummary
 
 _SIDES: dict[Family, type[AgentSide]] = {
     "newton": NewtonSide,
+    "admm": AdmmSide,
     "gossip": RuleSide,
     "relay": RelaySide,
     "pg-extra": RuleSide,
@@ -56,6 +58,10 @@ class SavedPlan:
     define: Define
     preparations: tuple[Request, ...]
     plan: Plan
+
+    @property
+    def method(self) -> str:
+        return self.define.method or self.describe.method
 
 
 @dataclass(frozen=True)
@@ -154,7 +160,10 @@ class Setup:
         return data
 
     def _take_up(self, request: Define) -> AgentSide:
-        method, problem = self._methods[self._describe.method], request.problem
+        name, problem = request.method or self._describe.method, request.problem
+        if name != self._describe.method and (name != "admm" or isinstance(self._source, Rows)):
+            raise RunError(f"it was told of {self._describe.method}, and then of {name}")
+        method = self._methods[name]
         self._source.screen(request)
         masked = None
         if tallier := self._tallier:
@@ -171,6 +180,8 @@ def fingerprint(data: DataSummary) -> bytes:
     """Saved plans hold this, so the bytes that are hashed are part of their format."""
     holding = to_plain(data, binary=True)
     del holding["mask_key"]
+    if not data.needs_admm:
+        del holding["has_prox"], holding["subproblem"]
     if holding["totals"] is None:
         del holding["totals"]
     else:

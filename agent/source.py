@@ -1,4 +1,4 @@
-"""What an agent holds: rows of data, or a cost of the user's own."""
+"""What an agent holds: rows of data, or a cost or a subproblem of the user's own."""
 
 import threading
 from abc import ABC, abstractmethod
@@ -11,7 +11,10 @@ import numpy as np
 from anylag.agent.costs import cost_of
 from anylag.common.arrays import Matrix, Vector
 from anylag.common.errors import InputError, RunError
-from anylag.optim.cost import Cost, LocalCost, UserCost
+from anylag.optim.admm.local import LocalSolver, SolvedCost
+from anylag.optim.admm.prox import ProxSolver
+from anylag.optim.admm.subproblem import Subproblem, compile_subproblem
+from anylag.optim.cost import Cost, LocalCost, UserCost, check_cost, has_prox
 from anylag.optim.linear import LinearCost
 from anylag.protocol.messages import Request
 from anylag.runs.problem import DataSummary, Problem
@@ -185,7 +188,31 @@ class OwnCost(Source):
     user_cost: Cost
 
     def describe(self, selection: Selection, moments: bool) -> DataSummary:
-        return DataSummary(dimension=int(self.user_cost.dimension))
+        cost = self.user_cost
+        return DataSummary(dimension=int(cost.dimension), has_prox=has_prox(cost))
 
     def cost(self, problem: Problem, name: str) -> LocalCost:
-        return UserCost(self.user_cost, problem.l2 / problem.agents)
+        ridge = problem.l2 / problem.agents
+        if has_prox(self.user_cost):
+            return SolvedCost(ProxSolver(self.user_cost, ridge))
+        return UserCost(self.user_cost, ridge)
+
+
+@dataclass
+class OwnProblem(Source):
+    """A subproblem, compiled."""
+
+    solver: LocalSolver
+
+    def describe(self, selection: Selection, moments: bool) -> DataSummary:
+        return DataSummary(subproblem=self.solver.couplings)
+
+    def cost(self, problem: Problem, name: str) -> LocalCost:
+        return SolvedCost(self.solver)
+
+
+def source_of(given: object, owner: str) -> Source:
+    """For a user's cost or subproblem."""
+    if isinstance(given, Subproblem):
+        return OwnProblem(compile_subproblem(given, owner))
+    return OwnCost(check_cost(given, owner))

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -36,6 +36,8 @@ class SavedIterate:
     x: Vector
     updates: int
     seconds_left: float
+    memory: dict[str, Vector] = field(default_factory=dict)
+    """What else the method resumes from."""
 
 
 _FILES: dict[type, str] = {

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from anylag import theory
     from anylag.common.errors import DataWarning, FitWarning, InputError, RunError
     from anylag.estimators import AnylagClassifier, AnylagRegressor
+    from anylag.optim.admm.subproblem import Subproblem
     from anylag.optim.cost import Cost
     from anylag.optim.rules.rule import Network, Rule, State
     from anylag.results import Result, load
@@ -32,6 +33,7 @@ __all__ = [
     "RunError",
     "State",
     "Study",
+    "Subproblem",
     "load",
     "solve",
     "solve_async",
@@ -41,6 +43,7 @@ __all__ = [
 _HOMES = {
     "common.errors": ("DataWarning", "FitWarning", "InputError", "RunError"),
     "estimators": ("AnylagClassifier", "AnylagRegressor"),
+    "optim.admm.subproblem": ("Subproblem",),
     "optim.cost": ("Cost",),
     "optim.rules.rule": ("Network", "Rule", "State"),
     "results": ("Result", "load"),

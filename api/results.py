@@ -81,6 +81,8 @@ class Result(Report):
 
     @property
     def _fitted(self) -> Model:
+        if self._model is None and self.violation and self.objective is not None:
+            raise InputError("Subproblems have no model. Read shared, prices and local instead.")
         if self._model is None:
             raise InputError(f"This run ended before it had a model. {self.message}")
         return self._model

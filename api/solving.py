@@ -33,6 +33,8 @@ from anylag.launch.task import (
     split_task,
 )
 from anylag.launch.transports import check_transport, run_task
+from anylag.optim.admm.subproblem import Subproblem
+from anylag.optim.cost import has_prox
 from anylag.results import Result, result_of
 from anylag.runs.conflicts import check_conflicts
 from anylag.runs.folder import RunFolder
@@ -52,16 +54,17 @@ def solve(
     out: str | PathLike[str] | None = None,
     **options: Unpack[SolveOptions],
 ) -> Result:
-    """Fit one model with several agents, or minimise a sum of costs.
+    """Minimise the sum of several agents' problems, or fit one model to their rows.
 
-    `data` is one table to split among the agents: an array, a sparse matrix, a data frame or a
-    path. Or it is a list with an entry for each agent: an (X, y) tuple, a frame, a path or a
-    `Cost`. With a Dask `client`, it is a Dask array or frame. `partition` says how one table is
-    split, `transport` how the agents talk, and `out` where the run's folder is saved.
+    `data` is a list with an entry for each agent: a `Subproblem`, a `Cost`, an (X, y) tuple, a
+    frame or a path. Subproblems and costs may also come in a dict, by their agents' names. Or it
+    is one table to split among the agents: an array, a sparse matrix, a data frame or a path. With
+    a Dask `client`, it is a Dask array or frame. `partition` says how one table is split,
+    `transport` how the agents talk, and `out` where the run's folder is saved.
 
     Raises InputError for bad input, and RunError if the run fails or diverges. A run that is out
-    of time returns, so check the result's `status`. Doubts about the rows give a DataWarning, and
-    doubts about the model a FitWarning.
+    of time or infeasible returns, so check the result's `status`. Doubts about the input give a
+    DataWarning, and doubts about the model a FitWarning.
     """
     _warn_of_unused(data, y, transport, partition, client)
     stop = threading.Event()
@@ -109,7 +112,16 @@ def _warn_of_unused(
 
 
 def _is_one_table(data: Any, y: Any) -> bool:
-    return not isinstance(data, list | tuple) or y is not None
+    return y is not None or not (isinstance(data, list | tuple) or _holds_costs(data))
+
+
+def _holds_costs(data: Any) -> bool:
+    """Or subproblems."""
+    entries = data.values() if isinstance(data, Mapping) else data
+    return isinstance(data, list | tuple | Mapping) and any(
+        isinstance(entry, Subproblem) or hasattr(entry, "gradient") or has_prox(entry)
+        for entry in entries
+    )
 
 
 def _solve(
@@ -158,8 +170,18 @@ def _task(
 ) -> Task:
     if hasattr(data, "__dask_graph__"):
         raise InputError("A Dask collection needs its client: solve(X, y, client=client).")
+    if isinstance(data, Subproblem):
+        raise InputError(
+            "Give a list of subproblems, one for each agent, or a dict by their names."
+        )
     is_one_table = _is_one_table(data, y)
-    spec = make_spec(options, None if is_one_table else len(data))
+    if isinstance(data, Mapping) and not is_one_table:
+        if len(set(map(str, data))) < len(data):
+            raise InputError("Two agents' names are written alike. Give each a name of its own.")
+        data = {str(name): cost for name, cost in data.items()}
+        spec = make_spec(options, list(data))
+    else:
+        spec = make_spec(options, None if is_one_table else len(data))
     spec = replace(spec, row_arrays=tuple(arrays))
     if "exposure" in arrays:
         check_conflicts(replace(spec.settings, exposure="an array"))
@@ -170,7 +192,7 @@ def _task(
 
     if is_one_table:
         return split_task(spec, shard(data, y, "X", arrays), partition)
-    if any(hasattr(entry, "gradient") for entry in data):
+    if _holds_costs(data):
         if arrays:
             raise InputError("Costs of your own have no rows to weigh or to offset.")
         return costs_task(spec, data)

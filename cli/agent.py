@@ -47,7 +47,8 @@ def start(
         Path | None, typer.Option(help="This agent's rows, or - for standard input.")
     ] = None,
     cost: Annotated[
-        str | None, typer.Option(help="Instead of --data: module:factory, which returns a Cost.")
+        str | None,
+        typer.Option(help="Instead of --data: module:factory, for a Cost or a Subproblem."),
     ] = None,
     state: Annotated[
         Path | None, typer.Option(help="A folder to resume from, which also gets the model.")
@@ -180,8 +181,7 @@ def _source(
 
 
 def _own_cost(name: str, cost: str) -> "Source":
-    from anylag.agent.source import OwnCost
-    from anylag.optim.cost import check_cost
+    from anylag.agent.source import source_of
     from anylag.optim.methods import import_object
 
     factory: Any = import_object(cost)
@@ -190,7 +190,7 @@ def _own_cost(name: str, cost: str) -> "Source":
     except BaseException as raised:  # the factory is the user's, and may raise anything
         error = as_failure(raised)
         raise InputError(f"{cost} failed: {type(error).__name__}: {error}") from None
-    return OwnCost(check_cost(made, name))
+    return source_of(made, name)
 
 
 def _call_factory(factory: Any, name: str) -> object:

@@ -1,6 +1,7 @@
 """Array types, the limits of size, and runs of rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, pairwise
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -11,6 +12,9 @@ Vector: TypeAlias = NDArray[np.float64]
 
 Single: TypeAlias = NDArray[np.float32]
 """For curvature that only shapes a step, where half the digits are enough."""
+
+Array: TypeAlias = Vector | float
+"""Of any shape, as users get it. A scalar is a float."""
 
 Indices: TypeAlias = NDArray[np.intp]
 
@@ -34,3 +38,12 @@ def slabs(array: NDArray[Any]) -> Iterator[slice]:
     """Runs of rows that fit in the cache."""
     step = max(1, _SLAB_CELLS * len(array) // max(array.size, 1))
     return (slice(start, start + step) for start in range(0, len(array), step))
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """Where pieces of these sizes lie, if they are put end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def shaped(entries: Vector, shape: tuple[int, ...]) -> Array:
+    return np.array(entries, np.float64).reshape(shape) if shape else float(np.ravel(entries)[0])

@@ -15,7 +15,7 @@ from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get
 import numpy as np
 from numpy.typing import NDArray
 
-from anylag.common.arrays import Single, Vector
+from anylag.common.arrays import Array, Single, Vector
 
 T = TypeVar("T")
 _Reader = Callable[[Any], Any]
@@ -78,6 +78,15 @@ def read_vector(plain: Any, stored: np.dtype[Any] = _WIRE_FLOAT) -> Vector:
     return vector
 
 
+def _read_array(plain: Any) -> Array:
+    """From a number, or from nested lists of them."""
+    if type(plain) is not list:
+        return read_float(plain)
+    rows = [_read_array(item) for item in plain]
+    _expect(len(set(map(np.shape, rows))) <= 1, "rows of one length")
+    return np.array(rows, np.float64)
+
+
 def _checked(test: Callable[[Any], bool], wanted: str, then: _Reader | None = None) -> _Reader:
     def read(plain: Any) -> Any:
         if not test(plain):
@@ -94,6 +103,8 @@ def _reader(hint: Any) -> _Reader:
         return read_float
     if hint == Vector:
         return read_vector
+    if hint == Array:
+        return _read_array
     if hint == Single:
         return lambda plain: read_vector(plain, _WIRE_SINGLE)
     if hint in _SCALARS:

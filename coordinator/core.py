@@ -3,12 +3,13 @@
 import dataclasses
 import math
 from collections import deque
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from itertools import count
 
 from anylag.common.errors import Diverged, InputError, RunError
 from anylag.common.names import list_names
+from anylag.coordinator.admm.side import AdmmSide
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.log import RunLog
 from anylag.coordinator.method import CoordinatorSide
@@ -23,45 +24,22 @@ from anylag.coordinator.routing import Routing
 from anylag.coordinator.rules.pg_extra import PgExtraSide
 from anylag.coordinator.rules.relay import RelaySide
 from anylag.coordinator.rules.side import RuleSide
-from anylag.optim.methods import Family, Method
+from anylag.coordinator.spec import RunSpec
+from anylag.optim.methods import Family
 from anylag.protocol import messages as wire
 from anylag.runs.result import Status, TracePoint
-from anylag.runs.settings import Settings
 from anylag.topologies.families import FAMILIES
-from anylag.topologies.graph import Graph, natural_order
+from anylag.topologies.graph import natural_order
 
 _LAST_LOOK_SECONDS = 2.0
 _SET_UP_PATIENCE = 3  # times --lost-after, so that a short budget still gets a run
 _SIDES: dict[Family, type[CoordinatorSide]] = {
     "newton": NewtonSide,
+    "admm": AdmmSide,
     "gossip": RuleSide,
     "relay": RelaySide,
     "pg-extra": PgExtraSide,
 }
-
-
-@dataclass(frozen=True)
-class RunSpec:
-    """What a coordinator is started with."""
-
-    settings: Settings
-    method: Method
-    graph: Graph
-    restartable: bool = False
-    """Whether someone can start an agent again after it has ended."""
-    record: bool = False
-    launch: int = 1
-    members: Mapping[str, int] = field(default_factory=dict)
-    earlier_seconds: float = 0.0
-    """With `launch` and `members`: what is known of the run from before a restart."""
-    row_arrays: tuple[str, ...] = ()
-    expects_forwarding: bool = False
-    """Whether a link through the coordinator is too usual for a note."""
-
-    @property
-    def methods(self) -> dict[str, Method]:
-        """What its agents must know."""
-        return {self.method.name: self.method}
 
 
 @dataclass(frozen=True)
@@ -283,7 +261,7 @@ class Coordinator:
             case wire.RequestState():
                 self._requests.resend_if_lost(member, message, self._now)
             case wire.Goodbye() if self._parting:
-                member.counters = message.counters
+                member.counters, member.variables = message.counters, message.variables
                 if message.has_model:
                     self._parting.confirm(member.name)
                 else:
@@ -336,7 +314,11 @@ class Coordinator:
         roster = self.roster
         if not roster.full or not all(m.summary and not m.lost for m in roster.active):
             return
-        if self._turns_misfits_away() or (graph := self._routing.usable_graph()) is None:
+        if self._turns_misfits_away():
+            return
+        if self.spec.open_choices:
+            self._make_open_choices()
+        if (graph := self._routing.usable_graph()) is None:
             return
         roster.closed, roster.needs_plan = True, False
         members = [roster.members[name] for name in graph.names]
@@ -345,6 +327,13 @@ class Coordinator:
         self._open_dialogue(
             self._side.conduct(layout, {m.name: m.summary for m in members if m.summary})
         )
+
+    def _make_open_choices(self) -> None:
+        spec = self.spec.fitted_to([m.summary for m in self.roster.active if m.summary])
+        self._planner.settings = self.roster.settings = spec.settings
+        if spec.method != self.spec.method:
+            self._side = _SIDES[spec.method.family](self._planner, spec.method, record=spec.record)
+        self.spec = spec
 
     def _turns_misfits_away(self) -> bool:
         """Only where someone can mend them. Elsewhere a misfit ends the run."""

@@ -39,6 +39,9 @@ class Evaluated:
     """max ‖x_i − x̄‖."""
     inference: Inference | None = field(default=None, kw_only=True)
     cross_validation: CrossValidation | None = field(default=None, kw_only=True)
+    violation: dict[str, float] = field(default_factory=dict, kw_only=True)
+    look: int = field(default=0, kw_only=True)
+    """The serial of the inquiry whose answers x was made of, if the agents need to know."""
 
     def not_convex(self) -> Self:
         """On a cost that is not convex, neither a bound nor an estimate holds."""

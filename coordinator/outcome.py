@@ -3,12 +3,20 @@
 import dataclasses
 from dataclasses import dataclass, field
 
+from anylag.common.arrays import shaped
 from anylag.common.names import list_names
 from anylag.common.version import VERSION
 from anylag.coordinator.method import CoordinatorSide, Evaluated, Provisional, RecordedAverage
 from anylag.coordinator.roster import Member, Roster
-from anylag.coordinator.wording import fit_warnings_of, gap_in_words, remarks_on, rounding_in_words
+from anylag.coordinator.wording import (
+    fit_warnings_of,
+    gap_in_words,
+    remarks_on,
+    rounding_in_words,
+    violation_in_words,
+)
 from anylag.protocol.messages import DELAY_BINS, Finish
+from anylag.runs.coupling import Allocation, read_answer
 from anylag.runs.model import Model
 from anylag.runs.result import EXIT_CODES, AgentReport, Delays, Report, Status, TracePoint
 from anylag.runs.settings import Settings
@@ -47,8 +55,10 @@ def verdict_message(
 ) -> str:
     if status == "diverged":
         return side.explanation
+    if status == "infeasible":
+        return side.explanation + _missing_in_words(roster, side.reported(status))
     settings, evaluated = side.planner.settings, side.reported(status)
-    model = gap_in_words(evaluated)
+    model = gap_in_words(evaluated) + violation_in_words(evaluated)
     if evaluated is None and settings.cv:
         model = "There is no model, since the cross-validation had not finished."
     if provisional := _provisional(side, status):
@@ -59,16 +69,20 @@ def verdict_message(
         "budget": f"Out of time after {settings.max_seconds:g} s (--max-seconds).",
         "stopped": "Stopped by the user.",
     }.get(status, "")
-    words = f"{opening} {model}".lstrip()
-    if dropped := _missing(roster, evaluated):
-        rows, names = sum(member.rows for member in dropped), [m.name for m in dropped]
-        words += f" The {f'{rows:,} rows' if rows else 'costs'} of {list_names(names)} are missing."
+    words = f"{opening} {model}".lstrip() + _missing_in_words(roster, evaluated)
     if status in ("budget", "stopped"):
         awaited = roster.awaited()
         words += (
             f" The run was waiting for {awaited}." if awaited else f" {held_up}" if held_up else ""
         )
     return words
+
+
+def _missing_in_words(roster: Roster, evaluated: Evaluated | None) -> str:
+    if not (dropped := _missing(roster, evaluated)):
+        return ""
+    rows, names = sum(member.rows for member in dropped), [member.name for member in dropped]
+    return f" The {f'{rows:,} rows' if rows else 'costs'} of {list_names(names)} are missing."
 
 
 def finish_message(side: CoordinatorSide, verdict: Verdict) -> Finish:
@@ -78,10 +92,17 @@ def finish_message(side: CoordinatorSide, verdict: Verdict) -> Finish:
     notes += remarks_on(planner.settings)
     if provisional := _provisional(side, verdict.status):
         return Finish(*ending, provisional.x, planner.basis, None, provisional=True, notes=notes)
-    if evaluated and evaluated.problem is planner.problem:
-        tables = evaluated.inference, evaluated.cross_validation
+    if evaluated and evaluated.problem is planner.problem and verdict.status != "infeasible":
         return Finish(
-            *ending, evaluated.x, planner.basis, evaluated.objective, False, notes, *tables
+            *ending,
+            evaluated.x,
+            planner.basis,
+            evaluated.objective,
+            notes=notes,
+            inference=evaluated.inference,
+            cross_validation=evaluated.cross_validation,
+            violation=evaluated.violation,
+            look=evaluated.look,
         )
     return Finish(*ending, None, planner.basis, None)
 
@@ -96,14 +117,16 @@ def conclude(
     planner, evaluated = side.planner, side.reported(verdict.status)
     members = [roster.members[name] for name in natural_order(roster.members)]
     missing = {member.name for member in _missing(roster, evaluated)}
-    own, tol = side.report(evaluated), evaluated.tol if evaluated else planner.tol
+    own = side.report(evaluated)
+    # With couplings the run's tolerance is relative, and the point's is in the cost's units.
+    tol = evaluated.tol if evaluated and not evaluated.problem.couplings else planner.tol
     fit_warnings = fit_warnings_of(evaluated, planner.settings)
     data_warnings = (
         *(w for member in members for w in member.data_warnings),
         *planner.data_warnings,
     )
     notes = [*planner.log.notices, *filter(None, [note]), *own.notes, *fit_warnings]
-    if evaluated and verdict.status == "converged" and (evaluated.gap or 0.0) > planner.tol:
+    if evaluated and verdict.status == "converged" and min(evaluated.gap or 0.0, tol) > planner.tol:
         notes.append(rounding_in_words(planner.tol, tol))
     notes += [warning for warning in data_warnings if warning not in planner.log.notices]
     notes += remarks_on(planner.settings)
@@ -127,8 +150,11 @@ def conclude(
         row_arrays=row_arrays,
     )
     report, model, verified = bare, None, None
-    if evaluated:
-        report, model = _with_figures(bare, evaluated), Model.at(evaluated.problem, evaluated.x)
+    if evaluated and verdict.status == "infeasible":
+        report = dataclasses.replace(bare, violation=evaluated.violation)
+    elif evaluated:
+        report, model = _with_figures(bare, evaluated), Model.of(evaluated.problem, evaluated.x)
+        report = dataclasses.replace(report, **vars(_allocation(evaluated, members)))
     if provisional := _provisional(side, verdict.status):
         if model:
             verified = dataclasses.replace(report, message=gap_in_words(evaluated)), model
@@ -165,6 +191,17 @@ def _with_figures(report: Report, evaluated: Evaluated) -> Report:
         inference=evaluated.inference,
         cross_validation=evaluated.cross_validation,
     )
+
+
+def _allocation(evaluated: Evaluated, members: list[Member]) -> Allocation:
+    if not (couplings := evaluated.problem.couplings):
+        return Allocation()
+    local = {
+        member.name: {name: shaped(v.entries, v.shape) for name, v in member.variables.items()}
+        for member in members
+        if member.variables is not None and evaluated.problem.has_subproblems
+    }
+    return Allocation(*read_answer(couplings, evaluated.x), evaluated.violation, local)
 
 
 def _provisional(side: CoordinatorSide, status: Status) -> Provisional | None:

@@ -20,7 +20,7 @@ from anylag.protocol import messages as wire
 from anylag.protocol.codec import digest
 from anylag.runs.defining import define_problem, with_scaling
 from anylag.runs.problem import DataSummary, Problem
-from anylag.runs.settings import DEFAULT_TOL, Settings
+from anylag.runs.settings import DEFAULT_TOL, RELATIVE_TOL, Settings
 from anylag.shards import ColumnStatistics, FeatureSpace, learn, merge_features, pending
 
 R = TypeVar("R", bound=wire.Reply)
@@ -90,10 +90,10 @@ class Planner:
         if columns:
             problem = with_scaling(problem, self.settings, columns, centre=centre)
         self.problem, self.columns = problem, columns
-        serial = next(self.serials)
+        serial, method = next(self.serials), self.settings.method
         keys = tuple(held.mask_key for held in summaries.values() if pooling)
         replies = yield from self.ask(
-            lambda _, name: wire.Define(problem, layout.cores[name], keys, serial=serial),
+            lambda _, name: wire.Define(problem, layout.cores[name], keys, method, serial=serial),
             wire.Defined,
         )
         self.profiles, self.intercepts = [reply.profile for reply in replies], np.zeros(0)
@@ -105,6 +105,8 @@ class Planner:
             self.intercepts, total = problem.loss_function().null_model(labels)
         if problem.space:
             self.tol = self.settings.tol or DEFAULT_TOL * min(1.0, total / problem.weight or 1.0)
+        elif problem.couplings:
+            self.tol = self.settings.tol or RELATIVE_TOL
         self.intercepts = self.intercepts if problem.intercept else np.zeros(problem.outputs)
         self.basis = self._name_basis(layout, problem)
         return problem
@@ -198,4 +200,6 @@ class Planner:
         links = [(a, b.name, b.weight) for a, near in layout.neighbours.items() for b in near]
         hashed = hashlib.sha256(digest(problem, *self.profiles))
         hashed.update(repr((links, self.settings.step, self.settings.force_step)).encode())
+        if problem.has_subproblems:  # who holds which name decides what each link carries
+            hashed.update(repr([self.summaries[name].couplings for name in layout.names]).encode())
         return int.from_bytes(hashed.digest()[:7], "big") + 1

@@ -10,11 +10,13 @@ from anylag.common.errors import InputError
 from anylag.common.names import check_name, counted, list_names
 from anylag.coordinator.pace import Pace
 from anylag.protocol.addresses import Address
-from anylag.protocol.messages import Counters, Description, Heartbeat, Hello
+from anylag.protocol.messages import Counters, Description, Heartbeat, Hello, Variable
 from anylag.runs.defining import misfits_among
 from anylag.runs.problem import DataSummary
 from anylag.runs.settings import Settings
+from anylag.topologies.families import BY_NAMES
 from anylag.topologies.graph import Edge, Graph, natural_order
+from anylag.topologies.routes import graph_by_names
 
 _CHALLENGE_BEATS = 4
 
@@ -30,6 +32,9 @@ class Member:
     summary: DataSummary | None = None
     rows: int = 0
     checksum: int | None = None
+    uses: tuple[str, ...] = ()
+    """The names in its subproblem. As `rows`, they are still known while it is away."""
+    variables: dict[str, Variable] | None = None
     admission: int = 0
     """Its place in the order of admissions."""
     planned: bool = False
@@ -67,7 +72,7 @@ class Roster:
         say: Callable[[str], None],
         now: float,
     ) -> None:
-        self._settings, self._graph, self._say, self._born = settings, graph, say, now
+        self.settings, self._graph, self._say, self._born = settings, graph, say, now
         self.beat_interval = min(0.5, settings.lost_after / 5)
         self.members = {name: Member(name, now, now, rows=rows) for name, rows in known.items()}
         self.sessions: dict[str, Member] = {}
@@ -104,7 +109,7 @@ class Roster:
             del self.sessions[known.session]
         member = Member(name, now, now, session, hello, admission=next(self._admissions))
         if known:
-            member.rows, member.checksum = known.rows, known.checksum
+            member.rows, member.checksum, member.uses = known.rows, known.checksum, known.uses
         self.members[name] = self.sessions[session] = member
         self.needs_plan = True
         if known:
@@ -114,6 +119,7 @@ class Roster:
     def described(self, member: Member, description: Description) -> None:
         rows, checksum, member.summary = member.rows, member.checksum, description.data
         member.rows, member.checksum = description.data.rows, description.checksum
+        member.uses = tuple(coupling.name for coupling in description.data.couplings)
         if self.closed and rows not in (0, member.rows):
             change = f"{member.rows:,} rows, and had {rows:,}"
         elif self.closed and checksum not in (None, member.checksum):
@@ -162,13 +168,13 @@ class Roster:
         if not self.closed:
             self.release(member)
             self._say(f"{member.name} left before the start: {reason}.")
-        elif self._settings.on_loss == "wait":
+        elif self.settings.on_loss == "wait":
             self._say(f"{member.name} is lost: {reason}. The run waits for it to come back.")
         else:
             self._say(f"{member.name} is lost: {reason}.")
 
     def check_pulses(self, now: float) -> None:
-        limit = self._settings.lost_after
+        limit = self.settings.lost_after
         for member in self.active:
             if not member.lost and now - member.heard_at > limit:
                 self.lose(member, f"nothing came from it for {limit:g} s")
@@ -177,7 +183,7 @@ class Roster:
         recent = (m.session and not m.lost and now - m.heard_at < limit / 2 for m in self.active)
         if self.closed and not any(recent):
             self._alone_at = now
-        if self._settings.on_loss == "drop" and now - self._alone_at > limit:
+        if self.settings.on_loss == "drop" and now - self._alone_at > limit:
             for member in (m for m in self.active if m.lost):
                 if member.has_left and now - member.heard_at <= limit:
                     continue  # it may only be restarting, and a crash would get this long too
@@ -200,7 +206,7 @@ class Roster:
 
     def dead_links(self, now: float, known: frozenset[Edge]) -> frozenset[Edge]:
         """Links that are silent though both ends have long been alive, or were so before."""
-        settled = self._settings.lost_after / 2
+        settled = self.settings.lost_after / 2
         steady = {
             m.name
             for m in self.active
@@ -213,9 +219,13 @@ class Roster:
 
     def named_graph(self) -> Graph:
         """Agents take the nodes with their names, or else numbered nodes in natural order."""
-        if set(self.members) == set(self._graph.names):
-            return self._graph
-        return self._graph.renamed(natural_order(self.members))
+        graph = self._graph
+        if set(self.members) != set(graph.names):
+            graph = graph.renamed(natural_order(self.members))
+        if self.settings.topology == BY_NAMES:
+            present = {member.name: member.uses for member in self.active}
+            return graph_by_names({name: present.get(name, ()) for name in graph.names})
+        return graph
 
     def awaited(self) -> str | None:
         """Whom the run is waiting for, in words."""

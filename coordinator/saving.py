@@ -22,7 +22,7 @@ class RunWriter:
 
     def save_ahead(self, outcome: Outcome | None) -> None:
         """Agents leave once they are told, so a coordinator that died then could not resume."""
-        if self._folder and outcome and outcome.model:
+        if self._folder and outcome and (outcome.model or outcome.report.violation):
             with contextlib.suppress(OSError):  # `save` tries again, and tells
                 self._folder.write_result(outcome.report, outcome.model)
 

@@ -10,17 +10,18 @@ from typing import Any
 from anylag.common.errors import InputError
 from anylag.common.files import write_atomically
 from anylag.common.resources import ensure_open_files
-from anylag.coordinator.core import Coordinator, RunSpec
+from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.process import Server, Tick
 from anylag.coordinator.saving import RunWriter
+from anylag.coordinator.spec import RunSpec
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import KeyPair, Token
 from anylag.runs.conflicts import check_conflicts
 from anylag.runs.folder import TRACE_FILE, CoordinatorState, RunFolder, read_trace
 from anylag.runs.options import flag
 from anylag.runs.result import EXIT_CODES, RESULT_FILE, read_result
-from anylag.runs.settings import Settings, choose_method, make_settings
+from anylag.runs.settings import Settings, choose_method, make_settings, open_choices
 from anylag.topologies.families import make_graph
 
 TOKEN_FILE = "join.token"
@@ -64,18 +65,19 @@ async def start_coordinator(
                 )
             say(f"Listening on {server.address}. Agents need the token in {out / TOKEN_FILE}.")
             seconds = max((point.seconds for point in read_trace(out)), default=0.0)
-            spec = RunSpec(
-                settings, method, graph, True, False, state.launch, state.members, seconds
-            )
+            history = state.launch, state.members, seconds
+            left_out = open_choices(options, earlier.settings if earlier else None)
+            spec = RunSpec(settings, method, graph, True, False, *history, open_choices=left_out)
             writer = RunWriter(folder)
             coordinator = Coordinator(spec, time.monotonic(), writer.trace)
 
             def remember_members(coordinator: Coordinator) -> None:
                 nonlocal state
                 rows = {name: m.rows for name, m in coordinator.roster.members.items()}
-                if coordinator.roster.closed and rows != state.members:
+                known = CoordinatorState(coordinator.spec.settings, state.launch, rows)
+                if coordinator.roster.closed and known != state:
                     with contextlib.suppress(OSError):  # tried again at the next tick
-                        folder.write_state(known := dataclasses.replace(state, members=rows))
+                        folder.write_state(known)
                         state = known
                 tick(coordinator)
 

@@ -43,6 +43,13 @@ def gap_in_words(evaluated: Evaluated | None) -> str:
     return f"{basis} objective is at most {evaluated.gap:.2g} above the optimum."
 
 
+def violation_in_words(evaluated: Evaluated | None) -> str:
+    if not (evaluated and (violation := evaluated.violation)):
+        return ""
+    name = max(violation, key=violation.__getitem__)
+    return f" The largest violation is {violation[name]:.2g}, of {name!r}."
+
+
 def unbounded_in_words(x: Vector) -> str:
     at = int(np.abs(x).argmax())
     return (

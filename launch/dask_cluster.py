@@ -17,10 +17,11 @@ from anylag.agent.process import AgentOptions, serve_agent
 from anylag.agent.source import Rows
 from anylag.common.errors import InputError
 from anylag.common.resources import ensure_open_files
-from anylag.coordinator.core import Coordinator, RunSpec
+from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.process import Server
 from anylag.coordinator.saving import RunWriter
+from anylag.coordinator.spec import RunSpec
 from anylag.launch.dask_threads import wait_for, waits_for_a_thread
 from anylag.launch.task import Observer, make_spec
 from anylag.protocol.addresses import Address

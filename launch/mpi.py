@@ -16,9 +16,10 @@ from anylag.agent.process import introduce, limit_threads
 from anylag.agent.source import Source
 from anylag.agent.worker import Worker
 from anylag.common.errors import InputError
-from anylag.coordinator.core import Coordinator, RunSpec
+from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
+from anylag.coordinator.spec import RunSpec
 from anylag.launch.task import Observer, warm_up
 from anylag.protocol.codec import decode, encode
 from anylag.protocol.node import COORDINATOR

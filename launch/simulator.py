@@ -125,7 +125,7 @@ class Simulation:
         process = _Process(name, session, agent, key, incarnation, saved=old.saved if old else None)
         if process.saved:
             plan, iterate = process.saved
-            agent.first_x, agent.counters.updates = iterate.x, iterate.updates
+            agent.restore(iterate.x, iterate.memory, iterate.updates)
             agent.resume(plan, iterate.x, iterate.seconds_left, self.now)
         self.agents[name], self._sessions[session] = agent, process
         self._launch(process)
@@ -214,7 +214,7 @@ class Simulation:
             left = iteration.deadline - self.now
             process.saved = (
                 agent.saved_plan,
-                SavedIterate(iteration.x, agent.counters.updates, left),
+                SavedIterate(iteration.x, agent.counters.updates, left, iteration.memory),
             )
             process.save_at = self.now + SAVE_SECONDS
 

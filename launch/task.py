@@ -5,19 +5,21 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import networkx as nx
 import numpy as np
 
-from anylag.agent.source import OwnCost, Rows, Source
+from anylag.agent.source import Rows, Source, source_of
 from anylag.common.errors import InputError
 from anylag.common.names import check_name, list_names
-from anylag.coordinator.core import Coordinator, RunSpec
-from anylag.optim.cost import check_cost
+from anylag.coordinator.core import Coordinator
+from anylag.coordinator.spec import RunSpec
 from anylag.optim.linear import load_kernels
 from anylag.protocol import codec
 from anylag.protocol.messages import Progress
-from anylag.runs.settings import Settings, choose_method, make_settings
+from anylag.runs.settings import Settings, choose_method, make_settings, open_choices
 from anylag.shards import Shard, preview, split
-from anylag.topologies.families import FAMILIES, make_graph
+from anylag.topologies.families import DRAWN, FAMILIES, make_graph
+from anylag.topologies.graph import Graph
 
 Partition = Literal["shuffle", "contiguous", "by-label"]
 Transport = Literal["zmq", "mpi", "sim"]
@@ -58,24 +60,43 @@ def _has_many_classes(shard: Shard) -> bool:
     return not isinstance(shard.labels, np.ndarray) and len(shard.labels.words) > 2
 
 
-def make_spec(options: Mapping[str, Any], agents: int | None = None) -> RunSpec:
-    """`agents` is their number, where the data fixes it. Nodes get their agents' names."""
+def make_spec(options: Mapping[str, Any], agents: int | Sequence[str] | None = None) -> RunSpec:
+    """`agents` is their number or their names, where the data fixes it."""
     method = choose_method(options)
-    if agents is not None and options.get("agents") not in (None, agents):
-        raise InputError(f"--agents is {options['agents']}, but the data comes in {agents} parts.")
-    settings = make_settings({**options, "method": method.name})
-    graph = make_graph(
-        settings.topology, settings.agents if agents is None else agents, settings.seed
+    names, count = (
+        ((), agents) if agents is None or isinstance(agents, int) else (agents, len(agents))
     )
-    if settings.topology in FAMILIES or all(name.isdecimal() for name in graph.names):
-        graph = graph.renamed([f"agent-{name}" for name in graph.names])
+    if count is not None and options.get("agents") not in (None, count):
+        raise InputError(f"--agents is {options['agents']}, but the data comes in {count} parts.")
+    given = options.get("topology")
+    drawn = {"topology": DRAWN} if isinstance(given, nx.Graph) else {}
+    settings = make_settings({**options, **drawn, "method": method.name})
+    size = settings.agents if count is None else count
+    graph = make_graph(given if drawn else settings.topology, size, settings.seed)
+    graph = _with_agents_names(graph, names, is_family=settings.topology in FAMILIES)
     for name in graph.names:
         check_name(name)
     if unknown := [name for name in settings.slow if name not in graph.names]:
         raise InputError(
             f"--slow names {unknown[0]}, but the agents are {list_names(list(graph.names))}."
         )
-    return RunSpec(dataclasses.replace(settings, agents=len(graph.names)), method, graph)
+    settings = dataclasses.replace(settings, agents=len(graph.names))
+    return RunSpec(settings, method, graph, open_choices=open_choices(options))
+
+
+def _with_agents_names(graph: Graph, names: Sequence[str], *, is_family: bool) -> Graph:
+    """Agents take the nodes with their names, or else numbered nodes in order."""
+    is_numbered = is_family or all(name.isdecimal() for name in graph.names)
+    if not names:
+        return graph.renamed([f"agent-{name}" for name in graph.names]) if is_numbered else graph
+    if set(names) == set(graph.names) and not is_family:
+        return graph
+    if is_family or (is_numbered and not any(name.isdecimal() for name in names)):
+        return graph.renamed(names)
+    stranger = next(name for name in names if name not in graph.names)
+    raise InputError(
+        f"The graph has no node {stranger!r}. Its nodes are {list_names(list(graph.names))}."
+    )
 
 
 def split_task(spec: RunSpec, shard: Shard, partition: Partition) -> Task:
@@ -88,6 +109,8 @@ def shards_task(spec: RunSpec, shards: Sequence[Shard]) -> Task:
     return Task(spec, dict(zip(spec.graph.names, map(Rows, shards), strict=True)))
 
 
-def costs_task(spec: RunSpec, costs: Sequence[object]) -> Task:
-    named = zip(spec.graph.names, costs, strict=True)
-    return Task(spec, {name: OwnCost(check_cost(cost, name)) for name, cost in named})
+def costs_task(spec: RunSpec, costs: Sequence[object] | Mapping[str, object]) -> Task:
+    """`costs` may be subproblems."""
+    names = spec.graph.names
+    named = costs if isinstance(costs, Mapping) else dict(zip(names, costs, strict=True))
+    return Task(spec, {name: source_of(named[name], name) for name in names})

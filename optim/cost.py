@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 
@@ -21,11 +21,12 @@ _LARGEST = 1e300  # so that the sum over the agents is finite too
 
 @runtime_checkable
 class Cost(Protocol):
-    """One agent's convex, smooth cost. Three more members are optional.
+    """One agent's convex cost. Four more members are optional.
 
-    `smoothness` bounds the Lipschitz constant of the gradient; every method but newton needs it.
+    `smoothness` bounds the Lipschitz constant of the gradient; the methods with a step need it.
     `strong_convexity` lets a run prove its gap instead of estimating it. `hessian(x)` spares
-    newton rounds.
+    newton rounds. `prox(v, t)` is the x within the agent's own constraints that minimises
+    f(x) + ‖x − v‖²/(2t). A cost that has it needs no gradient, and is for admm alone.
     """
 
     @property
@@ -80,11 +81,17 @@ class SmoothCost(LocalCost):
         """(1 − θ)·∇²f(at) + θ·H, where H bounds the Hessian everywhere."""
 
 
-def check_cost(cost: object, owner: str) -> Cost:
-    if not isinstance(cost, Cost):
+def has_prox(cost: object) -> bool:
+    return _takes(getattr(cost, "prox", None), 2)
+
+
+def check_cost(given: object, owner: str) -> Cost:
+    cost = cast(Cost, given)
+    is_nonsmooth = has_prox(cost) and hasattr(cost, "dimension") and hasattr(cost, "value")
+    if not (is_nonsmooth or isinstance(given, Cost)):
         raise InputError(
             f"The cost of {owner} needs the attribute dimension, and the methods value(x) and "
-            f"gradient(x); a {type(cost).__name__} does not have them all."
+            f"gradient(x) or prox(v, t); a {type(cost).__name__} does not have them all."
         )
     if not (isinstance(cost.dimension, Integral) and 1 <= cost.dimension <= MAX_COEFFICIENTS):
         raise InputError(
@@ -120,13 +127,15 @@ class UserCost(SmoothCost):
     def profile(self) -> CostProfile:
         smoothness = getattr(self._cost, "smoothness", None)
         return CostProfile(
-            has_hessian=_takes_a_point(getattr(self._cost, "hessian", None)),
+            has_hessian=_takes(getattr(self._cost, "hessian", None), 1),
             smoothness=None if smoothness is None else float(smoothness),
             convexity=float(getattr(self._cost, "strong_convexity", 0.0)),
         )
 
     def gradient(self, x: Vector) -> Vector:
-        return _checked("gradient", self._cost.gradient(x.copy()), x.shape, x) + self._ridge * x
+        return (
+            checked_answer("gradient", self._cost.gradient(x.copy()), x.shape, x) + self._ridge * x
+        )
 
     def evaluate(self, x: Vector) -> tuple[float, Vector]:
         return self._value(x) + self._ridge / 2 * float(x @ x), self.gradient(x)
@@ -142,13 +151,13 @@ class UserCost(SmoothCost):
     def _sums(self, query: Query) -> Sums:
         x, triangles = query.x, None
         value = self._value(x)
-        gradient = _checked("gradient", self._cost.gradient(x.copy()), x.shape, x)
+        gradient = checked_answer("gradient", self._cost.gradient(x.copy()), x.shape, x)
         if query.is_trial and max(abs(value), np.abs(gradient).max()) > _LARGEST:
             return undefined_sums(len(x))
         if query.curvature:
             hessian = self._cost.hessian(x.copy())
             hessian = hessian.toarray() if hasattr(hessian, "toarray") else hessian
-            triangles = pack_upper(_checked("hessian", hessian, x.shape * 2, x))
+            triangles = pack_upper(checked_answer("hessian", hessian, x.shape * 2, x))
         return Sums(value, 4 * EPSILON * abs(value), gradient, triangles=triangles)
 
     def curvature(
@@ -172,10 +181,10 @@ class UserCost(SmoothCost):
         return float(value.item())
 
 
-def _takes_a_point(method: Any) -> bool:
-    """A cost may have a `hessian` for a purpose of its own."""
+def _takes(method: Any, arguments: int) -> bool:
+    """A cost may have a `hessian` or a `prox` for a purpose of its own."""
     try:
-        inspect.signature(method).bind(None)
+        inspect.signature(method).bind(*[None] * arguments)
     except TypeError:
         return False
     except ValueError:  # compiled code may have no signature
@@ -183,7 +192,7 @@ def _takes_a_point(method: Any) -> bool:
     return True
 
 
-def _checked(what: str, answer: object, shape: tuple[int, ...], x: Vector) -> Vector:
+def checked_answer(what: str, answer: object, shape: tuple[int, ...], x: Vector) -> Vector:
     array = np.array(answer, dtype=np.float64)
     if array.shape != shape:
         raise RunError(f"its cost's {what} has shape {array.shape}, not {shape}")

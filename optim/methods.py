@@ -13,7 +13,7 @@ from anylag.optim.rules.pg_extra import PgExtra
 from anylag.optim.rules.relay import Relay
 from anylag.optim.rules.rule import Rule
 
-Family = Literal["newton", "gossip", "relay", "pg-extra"]
+Family = Literal["newton", "admm", "gossip", "relay", "pg-extra"]
 """Each has its own side at the agent and at the coordinator."""
 
 
@@ -32,7 +32,7 @@ def _of_rule(rule: type[Rule], name: str) -> Method:
 
 
 _RULES: dict[str, type[Rule]] = {"relay": Relay, "atc": Atc, "dgd": Dgd, "pg-extra": PgExtra}
-METHODS = {"newton": Method("newton", "newton")}
+METHODS = {"newton": Method("newton", "newton"), "admm": Method("admm", "admm")}
 METHODS |= {name: _of_rule(rule, name) for name, rule in _RULES.items()}
 
 

@@ -1,6 +1,7 @@
 """What travels between processes under every method. docs/architecture.md shows the order."""
 
 import dataclasses
+import math
 from bisect import bisect_left
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -140,6 +141,8 @@ class Define(Request):
     """This agent's share of its host's cores."""
     mask_keys: tuple[str, ...] = ()
     """All agents', under secure sums."""
+    method: str = ""
+    """It may differ from Describe's, which came before the agents' problems were known."""
 
 
 @dataclass(frozen=True)
@@ -213,6 +216,9 @@ class Finish(Request):
     """The warnings about the fit, and those from comparing the sites."""
     inference: Inference | None = None
     cross_validation: CrossValidation | None = None
+    violation: dict[str, float] = field(default_factory=dict)
+    look: int = 0
+    """The serial of the inquiry whose answers x was made of."""
 
 
 # From an agent to the coordinator
@@ -316,9 +322,21 @@ class Failure:
 
 
 @dataclass(frozen=True)
+class Variable:
+    shape: tuple[int, ...]
+    entries: Vector
+
+    def __post_init__(self) -> None:
+        if math.prod(self.shape) != len(self.entries) or min(self.shape, default=0) < 0:
+            raise ValueError("the entries do not have this shape")
+
+
+@dataclass(frozen=True)
 class Goodbye(Reply):
     counters: Counters
     has_model: bool
+    variables: dict[str, Variable] | None = None
+    """Those of its subproblem. Only for a coordinator whose own program made that."""
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ def _with_a_path(settings: "Settings") -> Iterator[str]:
 def _with_the_method(settings: "Settings") -> Iterator[str]:
     if settings.method in ("auto", "newton"):
         return
-    if math.isinf(settings.loss_kind.max_curvature):
+    if settings.method != "admm" and math.isinf(settings.loss_kind.max_curvature):
         yield (
             f"{settings.method} takes its step from a bound on each row's curvature, and "
             f"--loss {settings.loss} has none. Use --method newton."

@@ -12,6 +12,7 @@ from anylag.common.text import quote
 from anylag.optim.inference.errors import ErrorKind
 from anylag.optim.inference.validation import Path
 from anylag.runs.analysis import check_analysis
+from anylag.runs.coupling import coupled_problem, name_conflicts
 from anylag.runs.options import LossName, flag
 from anylag.runs.problem import DataSummary, Problem
 from anylag.runs.references import other_references
@@ -64,7 +65,7 @@ def define_problem(
         warnings += tuple(other_references(settings, problem))
         warnings += _parts_as_sites(settings, summaries.values())
     else:
-        problem = _own_problem(settings, held_by)
+        problem, warnings = _own_problem(settings, held_by)
     if not 0 < problem.dimension <= MAX_COEFFICIENTS:
         raise InputError(
             f"The model would have {problem.dimension:,} coefficients, and the limits are 1 and "
@@ -103,26 +104,37 @@ def with_scaling(
     return problem
 
 
-def _own_problem(settings: Settings, held_by: Mapping[str, DataSummary]) -> Problem:
+def _own_problem(
+    settings: Settings, held_by: Mapping[str, DataSummary]
+) -> tuple[Problem, tuple[str, ...]]:
     for reason in misfits_among(held_by).values():
         raise InputError(reason)
     given = [flag(name) for name in _FOR_ROWS if getattr(settings, name)]
     if given or settings.error_kind:
         raise InputError(f"{(given or ['--errors'])[0]} needs rows of data, not costs of your own.")
+    if any(held.needs_admm for held in held_by.values()):
+        return coupled_problem(settings, held_by)
     sizes = len(held_by), next(iter(held_by.values())).dimension
-    return Problem(*sizes, settings.l2 or 0.0, settings.l1, settings.lower, settings.upper)
+    return Problem(*sizes, settings.l2 or 0.0, settings.l1, settings.lower, settings.upper), ()
 
 
 def misfits_among(held_by: Mapping[str, DataSummary]) -> dict[str, str]:
     """What to mend, for each agent that does not hold what most do. In a tie the first is right."""
-    [(usual, _)] = Counter(held.dimension for held in held_by.values()).most_common(1)
-    first = next(name for name, held in held_by.items() if held.dimension == usual)
+    has_subproblems = any(held.subproblem is not None for held in held_by.values())
+    kinds = {
+        name: bool(held.summary) if has_subproblems else held.dimension
+        for name, held in held_by.items()
+    }
+    [(usual, _)] = Counter(kinds.values()).most_common(1)
+    first = next(name for name, kind in kinds.items() if kind == usual)
     misfits = {
         name: f"{first} has {_describe(held_by[first])}, but {name} has {_describe(held)}. "
-        "All agents must hold rows, or costs of one dimension."
+        "All agents must hold rows, or costs of one dimension, or subproblems."
         for name, held in held_by.items()
-        if held.dimension != usual
+        if kinds[name] != usual
     }
+    if has_subproblems:
+        return misfits or name_conflicts(held_by)
     summaries = {name: held.summary for name, held in held_by.items() if held.summary}
     return misfits or (find_misfits(summaries) if len(summaries) == len(held_by) else {})
 
@@ -153,6 +165,8 @@ def _odd_positive(problem: Problem, summaries: Iterable[Summary]) -> tuple[str, 
 
 
 def _describe(held: DataSummary) -> str:
+    if held.subproblem is not None:
+        return "a subproblem"
     return "rows of data" if held.summary else f"a cost of dimension {held.dimension}"
 
 

@@ -41,6 +41,11 @@ class Model:
         fitted = problem.space, problem.loss, problem.positive, power, problem.is_weighted
         return cls(weights, biases, *fitted)
 
+    @classmethod
+    def of(cls, problem: Problem, x: Vector | None) -> "Model | None":
+        """Subproblems have an answer by name, and no model."""
+        return None if x is None or problem.has_subproblems else cls.at(problem, x)
+
     @property
     def coef(self) -> Vector:
         return self.weights if self.loss == "softmax" else self.weights[0]

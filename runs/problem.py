@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from anylag.common.arrays import Vector
+from anylag.optim.admm.local import Coupling, whole_vector
 from anylag.optim.inference.errors import ErrorKind
 from anylag.optim.inference.validation import Path
 from anylag.optim.losses import Loss, make_loss
@@ -19,13 +20,25 @@ _WIDE = 1 << 18
 
 @dataclass(frozen=True)
 class DataSummary:
-    """What an agent holds: a summary of its rows, or the dimension of a cost of its own."""
+    """What an agent holds: a summary of its rows, the dimension of its cost, or a subproblem."""
 
     summary: Summary | None = None
     dimension: int = 0
     totals: Totals | None = None
     mask_key: str = ""
     """Under secure sums, its public key. The summary and the totals then have no figures."""
+    has_prox: bool = False
+    subproblem: tuple[Coupling, ...] | None = None
+    """The names that it uses."""
+
+    @property
+    def needs_admm(self) -> bool:
+        return self.has_prox or self.subproblem is not None
+
+    @property
+    def couplings(self) -> tuple[Coupling, ...]:
+        """For an agent without rows."""
+        return (whole_vector(self.dimension),) if self.subproblem is None else self.subproblem
 
     @property
     def rows(self) -> int:
@@ -59,6 +72,9 @@ class Problem:
     """The agents that have rows."""
     errors: ErrorKind | None = None
     path: Path | None = None
+    couplings: tuple[Coupling, ...] = ()
+    """Only with subproblems or a prox. x then has each name's shared value, or else its price."""
+    has_subproblems: bool = False
 
     @property
     def weight(self) -> float:

@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
+from anylag.common.arrays import Array
 from anylag.common.errors import InputError
 from anylag.common.records import from_plain, to_plain
 from anylag.optim.inference.validation import CrossValidation
@@ -21,12 +22,15 @@ RESULT_FILE = "result.json"
 _PIECE_ITEMS = 1 << 14
 _NO_GAP = 1e300  # what files of release 0.1 hold in place of null
 
-Status = Literal["converged", "fixed-point", "budget", "stopped", "diverged", "failed"]
+Status = Literal[
+    "converged", "fixed-point", "budget", "stopped", "infeasible", "diverged", "failed"
+]
 EXIT_CODES: dict[Status, int] = {
     "converged": 0,
     "fixed-point": 0,
     "budget": 3,
     "stopped": 3,
+    "infeasible": 1,
     "diverged": 1,
     "failed": 1,
 }
@@ -120,6 +124,14 @@ class Report:
     study: str | None = None
     fit: int | None = None
     """The study's name, and this fit's number in it."""
+    shared: dict[str, Array] = field(default_factory=dict)
+    prices: dict[str, Array] = field(default_factory=dict)
+    """What the optimal cost rises by, for each unit that a balance must exceed 0 or a limit stay
+    below it."""
+    violation: dict[str, float] = field(default_factory=dict)
+    """By name: how far the agents' terms are from being equal, or from adding up as they should."""
+    local: dict[str, dict[str, Array]] = field(default_factory=dict)
+    """Each subproblem's own variables. Those of `agent start` stay in its state folder."""
 
     @property
     def caveat(self) -> str | None:

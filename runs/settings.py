@@ -24,6 +24,8 @@ from anylag.shards import FileFormat, Formula, Selection, parse_formula, written
 T = TypeVar("T")
 DEFAULT_L2 = 1e-3
 DEFAULT_TOL = 1e-8
+RELATIVE_TOL = 1e-4
+"""The default for subproblems, and for costs with a prox."""
 MAX_FOLDS = 100
 
 
@@ -203,6 +205,17 @@ def choose_method(options: Mapping[str, Any], earlier: str | None = None) -> Met
     if given and method.rule is None:
         raise InputError(f"{method.name} has no {given[0]}. Leave it out, or use --method relay.")
     return method
+
+
+def open_choices(options: Mapping[str, Any], earlier: Settings | None = None) -> frozenset[str]:
+    """The options that were left out, and that depend on what the agents turn out to hold."""
+    is_open = {
+        "method": options.get("method") in (None, "auto")
+        and choose_method(options, earlier.method if earlier else None).name == "newton",
+        "topology": options.get("topology") is None
+        and (earlier is None or earlier.topology == Settings.topology),
+    }
+    return frozenset(filter(is_open.__getitem__, is_open))
 
 
 def _penalty(name: str, value: Any) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from itertools import combinations, pairwise
+from numbers import Real
 from pathlib import Path
 
 import networkx as nx
@@ -14,6 +15,10 @@ from anylag.topologies.graph import Graph
 Edges = Iterable[tuple[int, int]]
 DEFAULT_AGENTS = 4
 PAPER_AGENTS = 8
+BY_NAMES = "names"
+"""Links the agents whose subproblems use the same names, once those are known."""
+DRAWN = "networkx"
+"""Stands in the settings for a graph that came as an object."""
 
 
 def _ring(n: int) -> Edges:
@@ -44,14 +49,18 @@ FAMILIES: dict[str, Callable[[int, int], Edges]] = {
     "grid": lambda n, _: _grid(n),
     "complete": lambda n, _: combinations(range(n), 2),
     "exponential": lambda n, _: _exponential(n),
+    BY_NAMES: lambda n, _: _exponential(n),  # where all agents share one x
     "random": _random,
     "paper": lambda n, _: [*_ring(n), (0, 4), (2, 6)],
 }
 
 
-def make_graph(spec: str, agents: int | None = None, seed: int = 0) -> Graph:
+def make_graph(spec: str | nx.Graph, agents: int | None = None, seed: int = 0) -> Graph:
     """A family's nodes are named 0, 1, …; a file's keep their own names."""
-    if spec in FAMILIES:
+    if not isinstance(spec, str):
+        graph, spec = _from_networkx(spec), "from NetworkX"
+        _check_size(len(graph.names))
+    elif spec in FAMILIES:
         size = PAPER_AGENTS if spec == "paper" else DEFAULT_AGENTS if agents is None else agents
         _check_size(size)
         graph = Graph.of(map(str, range(size)), FAMILIES[spec](size, seed))
@@ -75,6 +84,19 @@ def make_graph(spec: str, agents: int | None = None, seed: int = 0) -> Graph:
             "Add edges that join them."
         )
     return graph
+
+
+def _from_networkx(graph: nx.Graph) -> Graph:
+    """As in a file, numbered nodes are ordered by number, and others as they come."""
+    if graph.is_directed():
+        raise InputError(
+            "Links carry values both ways. Give graph.to_undirected() as the topology."
+        )
+    nodes = sorted(graph) if all(isinstance(node, Real) for node in graph) else list(graph)
+    if len(set(map(str, nodes))) < len(nodes):
+        raise InputError("Two nodes of the graph are written alike. Give each a name of its own.")
+    place = {node: at for at, node in enumerate(nodes)}
+    return Graph.of(map(str, nodes), ((place[a], place[b]) for a, b in graph.edges()))
 
 
 def _check_size(agents: int) -> None:

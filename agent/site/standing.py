@@ -114,7 +114,7 @@ class _Site:
         assert plan and finish and finish.x is not None and self._options.state
         own = AgentReport(self._hello.name, plan.rows, agent.counters.updates)
         report = dataclasses.replace(
-            own_report(ending, own, plan.describe.method, agent.source.notes),
+            own_report(ending, own, plan.method, agent.source.notes),
             settings=agenda.settings,
             study=self._study,
             fit=agenda.fit,

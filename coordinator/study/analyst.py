@@ -10,9 +10,10 @@ from typing import Any
 
 from anylag.common.errors import InputError
 from anylag.common.names import list_names
-from anylag.coordinator.core import Coordinator, RunSpec
+from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
+from anylag.coordinator.spec import RunSpec
 from anylag.coordinator.study.activities import Fit, Listed, Listing, RollCall
 from anylag.coordinator.study.attendance import SILENT_SECONDS
 from anylag.coordinator.study.folder import StudyFolder

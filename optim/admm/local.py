@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from anylag.common.arrays import Vector
+from anylag.common.errors import RunError
+from anylag.optim.cost import CostProfile, LocalCost
+from anylag.optim.sums import Query, Sums
 
 Role = Literal["shared", "balance", "limit"]
 """The agents' terms are equal, add up to 0, or add up to at most 0."""
@@ -22,6 +25,11 @@ class Coupling:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+
+def whole_vector(dimension: int) -> Coupling:
+    """What ties costs and rows: they share all of x."""
+    return Coupling("x", "shared", (dimension,))
 
 
 @dataclass(slots=True)
@@ -66,3 +74,16 @@ class LocalSolver(ABC):
     def unpack(self, solution: Solution) -> dict[str, Vector]:
         """The agent's own variables by name, in their shapes."""
         return {}
+
+
+@dataclass
+class SolvedCost(LocalCost):
+    """A cost that is known only through its solver."""
+
+    solver: LocalSolver
+
+    def profile(self) -> CostProfile:
+        return CostProfile()
+
+    def answer(self, query: Query) -> Sums:
+        raise RunError("its cost has no gradient")

@@ -1,0 +1,186 @@
+"""One plan of admm at one agent: its links, its pacing and its safeguard.
+
+The agents regroup to switch the safeguard: it acts in a plan's odd epochs.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from anylag.agent.admm.inquiries import Inquiries
+from anylag.agent.admm.pacing import BriefWait, Lockstep
+from anylag.agent.link import Link
+from anylag.agent.method import AgentContext, Iteration
+from anylag.agent.patience import Patience
+from anylag.common.arrays import Vector
+from anylag.common.errors import Diverged
+from anylag.optim.admm.links import Exchange
+from anylag.optim.admm.local import Coupling
+from anylag.optim.admm.penalties import LEAST, MOST
+from anylag.optim.admm.safeguard import Safeguard
+from anylag.protocol.admm_messages import AdmmPlan, Offer
+from anylag.protocol.messages import Ack, Finish, Inquiry, LinkCheck, LinkMessage, Parcel, Reply
+from anylag.protocol.node import Job, JobResult, Lane
+from anylag.runs.coupling import Allocation
+from anylag.runs.problem import Problem
+
+_HUGE_SQUARED = 1e250
+_STILL = 1e-26  # of the squared size: only rounding moves
+_STILL_UPDATES = 20
+_REST_SECONDS = 0.25
+
+
+class AdmmIteration(Iteration):
+    links: dict[str, Link]
+    regroups_by_itself = True
+    _exchange: Exchange
+    _safeguard: Safeguard
+
+    def __init__(
+        self,
+        agent: AgentContext,
+        plan: AdmmPlan,
+        problem: Problem,
+        inquiries: Inquiries,
+        epoch: int,
+    ) -> None:
+        self._agent, self.plan, self._problem, self.epoch = agent, plan, problem, epoch
+        self._inquiries, self._solver = inquiries, inquiries.solver
+        known = {c.name: c for c in (*self._solver.couplings, *problem.couplings)}
+        self._routes: dict[str, list[Coupling]] = {
+            name: [known[carried] for carried in route] for name, route in plan.routes.items()
+        }
+        self._sizes = {name: sum(c.size for c in route) for name, route in self._routes.items()}
+        self.largest_message = 24 * max(self._sizes.values(), default=0)
+        self._in_lockstep = plan.sync or epoch % 2 == 1
+        self.links = {
+            name: Link(agent.run, epoch, agent.incarnation, ordered=self._in_lockstep)
+            for name in plan.routes
+        }
+        self._patience = Patience(self.links)
+        self._pacing = (
+            Lockstep(self.links) if self._in_lockstep else BriefWait(self.links, self._patience)
+        )
+        self._latest: dict[str, Offer] = {}
+        """The last that an update has used, from each living neighbour."""
+        self._is_first, self._links_changed = True, False
+        self._began_at = self._finished_at = self._size = 0.0
+        self._still_updates = 0
+        self._safeguard_key = f"safeguard {plan.serial}"
+
+    @property
+    def x(self) -> Vector:
+        return self._inquiries.estimate(self._problem)
+
+    @property
+    def memory(self) -> dict[str, Vector]:
+        return self._exchange.memory | {self._safeguard_key: self._safeguard.memory}
+
+    def recall(self, memory: Mapping[str, Vector]) -> None:
+        self._exchange = Exchange(self._solver.couplings, self._routes, memory)
+        self._safeguard = Safeguard(
+            self._problem.agents, memory.get(self._safeguard_key), is_guarding=self.epoch % 2 == 1
+        )
+
+    def start(self, now: float, cpu_seconds: float) -> None:
+        self._inquiries.is_guarded = self._safeguard.is_guarding
+
+    def leave_out(self, silent: Collection[str]) -> None:
+        for name in self._pacing.inbox.keys() & silent:
+            del self._pacing.inbox[name]
+            self._latest.pop(name, None)
+            self._links_changed = True
+
+    def receive(self, sender: str, message: LinkMessage, now: float) -> bool:
+        if sender not in self.links:
+            return isinstance(message, Ack)
+        if not (isinstance(message, Ack | LinkCheck) or self._fits(sender, message)):
+            return False
+        if sender not in self._pacing.inbox:  # it is back, and all start afresh to seek ρ anew
+            self.wanted_epoch = self.epoch + 2 - self.epoch % 2
+            return True
+        for parcel in [message] * self.links[sender].accept(message, now):
+            assert isinstance(parcel, Parcel)
+            self._pacing.received(sender, parcel.content, now)
+            self._patience.note_received(sender, parcel, now)
+            if self._still_updates:
+                surprise = self._exchange.surprise(sender, parcel.content.pair)
+                self._still_updates *= surprise <= _STILL * self._size
+        return True
+
+    def outgoing(self, now: float) -> list[tuple[str, object]]:
+        sent: list[tuple[str, object]] = [
+            (name, message) for name, link in self.links.items() for message in link.due(now)
+        ]
+        self._patience.note_sent(sent, now)
+        return sent
+
+    def inquire(self, inquiry: Inquiry, now: float) -> None:
+        self._inquiries.ask(inquiry, now)
+
+    def reply(self, now: float) -> Reply | None:
+        return self._inquiries.reply(now)
+
+    def allocation(self, finish: Finish | None) -> Allocation:
+        return self._inquiries.allocation(self._problem, finish)
+
+    @property
+    def wake_at(self) -> float:
+        return min([self._inquiries.wake_at, *[link.wake_at for link in self.links.values()]])
+
+    def job_at(self, lane: Lane, now: float) -> float:
+        if lane is not Lane.COST:
+            return math.inf
+        if self._inquiries.job or self._is_first:
+            return -math.inf
+        if now >= self.deadline:
+            return math.inf
+        # In lockstep, an agent that rested would hold up those who still have work to do.
+        if self._still_updates > _STILL_UPDATES and not self._in_lockstep:
+            return max(self._pacing.update_at(), self._finished_at + _REST_SECONDS)
+        return self._pacing.update_at()
+
+    def take_job(self, lane: Lane, now: float) -> Job:
+        if job := self._inquiries.take_job():
+            return job
+        if self._links_changed:
+            living = {name: self._routes[name] for name in self._pacing.inbox}
+            self._exchange = Exchange(self._solver.couplings, living, self._exchange.memory)
+        news = [] if self._is_first else self._pacing.take()
+        self._is_first, self._links_changed, self._began_at = False, False, now
+        self._latest.update(news)
+        targets, weights = self._exchange.aim((name, offer.pair) for name, offer in news)
+        solver = self._solver
+        return Job(lambda: solver.solve(targets, weights), solver.work, self._updated, True)
+
+    def _updated(self, result: JobResult, now: float) -> None:
+        exchange, safeguard, heard = self._exchange, self._safeguard, self._latest.values()
+        with np.errstate(all="ignore"):
+            self._inquiries.latest = exchange.settle(result.value, adapts=not safeguard.is_guarding)
+            residual, self._size = exchange.residual()
+        if not self._size < _HUGE_SQUARED:
+            raise Diverged("its values or prices grew without bound")
+        self._still_updates = self._still_updates + 1 if residual <= _STILL * self._size else 0
+        self._patience.job_seconds, self._finished_at = now - self._began_at, now
+        if len(heard) == len(self._pacing.inbox):
+            rounds = min([offer.round for offer in heard], default=safeguard.round)
+            calm = min([offer.calm for offer in heard], default=safeguard.calm)
+            if safeguard.should_switch(residual, self._size, rounds, calm):
+                self.wanted_epoch = max(self.wanted_epoch, self.epoch + 1)
+        born = self._agent.clock(now)
+        self._agent.counters.count_update([max(born - offer.born, 0.0) for offer in heard])
+        for name in self._pacing.inbox:
+            self.links[name].post(Offer(exchange.pair(name), born, safeguard.round, safeguard.calm))
+        if exchange.has_lone_names:
+            self._pacing.note_news(now)
+
+    def _fits(self, sender: str, message: LinkMessage) -> bool:
+        if not (isinstance(message, Parcel) and isinstance(message.content, Offer)):
+            return False
+        pair = message.content.pair
+        return (
+            len(pair.values) == len(pair.prices) == self._sizes[sender]
+            and len(pair.proposals) == len(self._routes[sender])
+            and all(LEAST / 2 < rho < 2 * MOST for rho in pair.proposals.tolist())
+        )

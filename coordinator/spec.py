@@ -1,0 +1,44 @@
+"""What a coordinator is started with, and the choices that wait for the agents' problems."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+
+from anylag.optim.methods import METHODS, Method
+from anylag.runs.problem import DataSummary
+from anylag.runs.settings import Settings
+from anylag.topologies.families import BY_NAMES
+from anylag.topologies.graph import Graph
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    settings: Settings
+    method: Method
+    graph: Graph
+    restartable: bool = False
+    """Whether someone can start an agent again after it has ended."""
+    record: bool = False
+    launch: int = 1
+    members: Mapping[str, int] = field(default_factory=dict)
+    earlier_seconds: float = 0.0
+    """With `launch` and `members`: what is known of the run from before a restart."""
+    row_arrays: tuple[str, ...] = ()
+    expects_forwarding: bool = False
+    """Whether a link through the coordinator is too usual for a note."""
+    open_choices: frozenset[str] = frozenset()
+    """Which of `method` and `topology` the user has left out."""
+
+    @property
+    def methods(self) -> dict[str, Method]:
+        """What its agents must know."""
+        return METHODS | {self.method.name: self.method}
+
+    def fitted_to(self, summaries: Collection[DataSummary]) -> "RunSpec":
+        """With the open choices made."""
+        method, topology = self.method, self.settings.topology
+        if "method" in self.open_choices and any(held.needs_admm for held in summaries):
+            method = METHODS["admm"]
+        if "topology" in self.open_choices and any(h.subproblem is not None for h in summaries):
+            topology = BY_NAMES
+        settings = replace(self.settings, method=method.name, topology=topology)
+        return replace(self, settings=settings, method=method, open_choices=frozenset())

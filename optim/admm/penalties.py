@@ -1,0 +1,55 @@
+"""How an agent finds ρ for each of its names, from what it sees on its own links.
+
+A good ρ is near the cost's curvature, which is about ‖Δg‖/‖Δu‖ between two updates.
+"""
+
+import math
+
+import numpy as np
+
+from anylag.common.arrays import Indices, Vector
+
+LEAST, MOST = 1e-15, 1e15
+_FIRST_UPDATE = 3
+_SPACING = 1.1
+"""Revisions come at updates that grow by this factor, so ρ changes ever more seldom."""
+_FURTHEST = 100.0
+"""An estimate counts as at most this factor away from the links' ρ."""
+_ROUNDING = 1e-13
+
+
+class Proposals:
+    """A *lane* is one name on one link."""
+
+    def __init__(self, lane_name: Indices, entry_lane: Indices, lane_rho: Vector) -> None:
+        self._lane_name, self._entry_name = lane_name, lane_name[entry_lane]
+        self.by_lane = self._mean(lane_rho)[lane_name]
+        self._updates, self._due = 0, _FIRST_UPDATE
+        self._before: tuple[Vector, Vector] | None = None
+
+    def observe(self, values: Vector, prices: Vector, lane_rho: Vector) -> None:
+        self._updates += 1
+        if self._before is None:
+            self._before = values, prices
+        if self._updates < self._due:
+            return
+        self._due = math.ceil(self._updates * _SPACING)
+        (old_values, old_prices), self._before = self._before, (values, prices)
+        rho = self._mean(lane_rho)
+        # Both in the prices' units.
+        move, rise = rho * self._norms(values - old_values), self._norms(prices - old_prices)
+        price = self._norms(prices)
+        noise = _ROUNDING * (rho * self._norms(values) + price)
+        # With no price at all, as under a limit that does not bind, any ρ would seem too large.
+        is_telling = (move + rise > noise) & (price + rise > noise)
+        ratio = np.maximum(rise / np.maximum(move, rise / _FURTHEST + 1e-300), 1 / _FURTHEST)
+        proposals = np.clip(rho * np.sqrt(np.where(is_telling, ratio, 1.0)), LEAST, MOST)
+        self.by_lane = proposals[self._lane_name]
+
+    def _mean(self, lane_rho: Vector) -> Vector:
+        """Geometric, for each name."""
+        logs = np.bincount(self._lane_name, np.log(lane_rho)) / np.bincount(self._lane_name)
+        return np.asarray(np.exp(logs), np.float64)
+
+    def _norms(self, entries: Vector) -> Vector:
+        return np.asarray(np.sqrt(np.bincount(self._entry_name, entries * entries)), np.float64)

@@ -1,0 +1,65 @@
+"""Between the agents of admm, and between them and the coordinator."""
+
+from dataclasses import dataclass
+
+from anylag.common.arrays import Vector
+from anylag.optim.admm.links import Pair
+from anylag.protocol.messages import Counters, Inquiry, Plan, Reply
+
+
+@dataclass(frozen=True)
+class AdmmPlan(Plan):
+    routes: dict[str, tuple[str, ...]]
+    """The names on the link to each neighbour."""
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    """What a link carries after each update."""
+
+    pair: Pair
+    born: float
+    """On the coordinator's clock."""
+    round: int
+    calm: int
+    """Both are the safeguard's."""
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.pair.values.nbytes + self.pair.proposals.nbytes
+
+
+@dataclass(frozen=True)
+class LatestUpdate(Reply):
+    """Answers a Poll. Each vector has the entries of the agent's couplings, end to end."""
+
+    terms: Vector
+    allowances: Vector | None
+    """In place of `terms` for a limit. None if the agent has no limit."""
+    prices: Vector
+    weights: Vector
+    cost: float
+    counters: Counters
+    is_guarded: bool
+    """Whether the safeguard is acting."""
+
+
+@dataclass(frozen=True)
+class AskLagrangian(Inquiry):
+    """Asks for a lower Bound on the agent's cost, less its terms at these prices."""
+
+    prices: Vector
+
+
+@dataclass(frozen=True)
+class AskSupport(Inquiry):
+    """Asks for an upper Bound on direction·terms, within the agent's constraints and the radius."""
+
+    direction: Vector
+    radius: float
+
+
+@dataclass(frozen=True)
+class Bound(Reply):
+    value: float | None
+    """None if it knows of no finite one."""

@@ -1,0 +1,47 @@
+"""Graphs for agents that are tied by names: who is linked, and which names each link carries."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+
+import networkx as nx
+
+from anylag.topologies.families import FAMILIES
+from anylag.topologies.graph import Graph
+
+Held = Mapping[str, Collection[str]]
+"""The names that each agent holds."""
+
+
+def graph_by_names(held: Held) -> Graph:
+    """Up to five holders of a name are all linked. More form an exponential graph."""
+    edges = [
+        (holders[a], holders[b])
+        for holders in _holders(list(held), held).values()
+        for a, b in FAMILIES["exponential"](len(holders), 0)
+    ]
+    return Graph.of(held, edges).bridged()
+
+
+def route_names(graph: Graph, held: Held) -> dict[str, dict[str, tuple[str, ...]]]:
+    """For each agent and neighbour, the names on their link. Both ends list them alike."""
+    routes: dict[str, dict[str, tuple[str, ...]]] = {agent: {} for agent in graph.names}
+    for name, holders in sorted(_holders(graph.names, held).items()):
+        for link in graph.networkx.subgraph(_with_carriers(graph.networkx, holders)).edges:
+            a, b = (graph.names[end] for end in link)
+            routes[a][b] = routes[b][a] = (*routes[a].get(b, ()), name)
+    return routes
+
+
+def _holders(agents: Collection[str], held: Held) -> dict[str, list[int]]:
+    holders = defaultdict(list)
+    for at, agent in enumerate(agents):
+        for name in held[agent]:
+            holders[name].append(at)
+    return holders
+
+
+def _with_carriers(graph: nx.Graph, holders: list[int]) -> set[int]:
+    """The holders, and those on the short paths that join them."""
+    if nx.is_connected(graph.subgraph(holders)):
+        return set(holders)
+    return set(nx.approximation.steiner_tree(graph, holders, method="mehlhorn"))
