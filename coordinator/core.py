@@ -11,6 +11,7 @@ from anylag.common.errors import Diverged, InputError, RunError
 from anylag.common.names import list_names
 from anylag.coordinator.admm.side import AdmmSide
 from anylag.coordinator.dialogue import Dialogue
+from anylag.coordinator.links import LinkMonitor
 from anylag.coordinator.log import RunLog
 from anylag.coordinator.method import CoordinatorSide
 from anylag.coordinator.newton import NewtonSide
@@ -63,6 +64,7 @@ class Coordinator:
         settings, say = spec.settings, self.log.say
         self.roster = Roster(settings, spec.graph, spec.members, say, now)
         self._routing = Routing(self.roster, say, may_add_links=settings.topology in FAMILIES)
+        self._links = LinkMonitor(spec.graph, self.roster, self._routing)
         self._serials = count(spec.launch << 32)
         self._planner = Planner(settings, self._serials, self.log, self._seconds, self._clock)
         self._side = _SIDES[spec.method.family](self._planner, spec.method, record=spec.record)
@@ -185,7 +187,8 @@ class Coordinator:
             status, detail = "waiting", self._routing.cut or f"Waiting for {awaited}."
         else:
             status, detail = "running", "" if self._planner.plan_serial else self._set_up()
-        return describe_progress(status, detail, seconds, self._side, self.roster, self._now)
+        links = self._links.report(self._planner.layout)
+        return describe_progress(status, detail, seconds, self._side, self.roster, links, self._now)
 
     def _set_up(self) -> str:
         names = list_names(natural_order(self._requests.awaited))

@@ -1,5 +1,6 @@
 """What the coordinator tells those who watch."""
 
+from anylag.coordinator.links import LinkReport
 from anylag.coordinator.method import CoordinatorSide
 from anylag.coordinator.roster import Member, Roster
 from anylag.protocol.messages import AgentProgress, AgentState, Progress
@@ -12,6 +13,7 @@ def describe_progress(
     seconds: float,
     side: CoordinatorSide,
     roster: Roster,
+    links: LinkReport,
     now: float,
 ) -> Progress:
     planner, log = side.planner, side.planner.log
@@ -54,4 +56,7 @@ def describe_progress(
         notice_count=log.notice_count,
         rounds=side.rounds,
         provisional=side.provisional.description if side.provisional else None,
+        nodes=links.nodes,
+        links=links.links,
+        link_counts=links.counts,
     )

@@ -43,6 +43,7 @@ class Member:
     dropped: bool = False
     counters: Counters = field(default_factory=Counters)
     silent: tuple[str, ...] = ()
+    forwarded: tuple[str, ...] = ()
     echo: float = 0.0
     has_left: bool = False
     pace: Pace = field(default_factory=Pace)
@@ -60,6 +61,7 @@ class Member:
 
     def beat(self, heartbeat: Heartbeat, now: float) -> None:
         self.counters, self.silent, self.echo = heartbeat.counters, heartbeat.silent, heartbeat.echo
+        self.forwarded = heartbeat.forwarded
         self.pace.count(self.counters.updates, now)
 
 
@@ -84,7 +86,8 @@ class Roster:
         self._admissions = count()
         self._replaced: set[str] = set()
         numbered = all(name.isdecimal() for name in graph.names)
-        self._nodes = None if numbered else graph.names
+        self.node_names = None if numbered else graph.names
+        """None if the nodes are only numbered."""
 
     @property
     def active(self) -> list[Member]:
@@ -230,8 +233,8 @@ class Roster:
     def awaited(self) -> str | None:
         """Whom the run is waiting for, in words."""
         if not self.full:
-            if self._nodes:
-                return list_names([name for name in self._nodes if name not in self.members])
+            if self.node_names:
+                return list_names([name for name in self.node_names if name not in self.members])
             joined = list_names(natural_order(self.members)) or "none"
             more = len(self._graph.names) - len(self.members)
             return f"{more} more of {len(self._graph.names)} agents (joined: {joined})"
@@ -239,10 +242,10 @@ class Roster:
         return list_names(natural_order(absent)) or None
 
     def _check_place(self, name: str) -> None:
-        if self._nodes and name not in self._nodes:
+        if self.node_names and name not in self.node_names:
             raise InputError(
                 f"The graph has no node {name!r}. Choose a --name from: "
-                f"{list_names(list(self._nodes))}."
+                f"{list_names(list(self.node_names))}."
             )
         if self.full:
             raise InputError(

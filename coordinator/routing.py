@@ -13,16 +13,16 @@ class Routing:
         self.avoided: frozenset[Edge] = frozenset()
         self.cut: str | None = None
         """How the graph has fallen apart, if it has."""
-        self._dead: frozenset[Edge] = frozenset()
+        self.dead: frozenset[Edge] = frozenset()
         self._forwarded: set[Edge] = set()
 
     def usable_graph(self) -> Graph | None:
         """None while it is not connected."""
         dropped = [member.name for member in self._roster.members.values() if member.dropped]
         graph = self._roster.named_graph()
-        if dropped or self._dead:
+        if dropped or self.dead:
             graph = graph.without(agents=dropped)
-            graph = (graph.bridged() if self._may_add_links else graph).without(links=self._dead)
+            graph = (graph.bridged() if self._may_add_links else graph).without(links=self.dead)
         if len(graph.parts()) > 1:
             cut = f"The graph is cut into {graph.describe_parts()}."
             if cut != self.cut:
@@ -33,16 +33,16 @@ class Routing:
         return graph
 
     def needs_new_plan(self, now: float) -> bool:
-        dead = self._roster.dead_links(now, self._dead)
-        if dead == self._dead:
+        dead = self._roster.dead_links(now, self.dead)
+        if dead == self.dead:
             return False
-        for a, b in sorted(dead - self._dead):
+        for a, b in sorted(dead - self.dead):
             self._say(
                 f"{self._with_address(a)} and {self._with_address(b)} cannot reach each other."
             )
-        for a, b in sorted(self._dead - dead):
+        for a, b in sorted(self.dead - dead):
             self._say(f"The link between {a} and {b} is no longer reported dead.")
-        self._dead = dead
+        self.dead = dead
         return self.usable_graph() is not None and dead != self.avoided
 
     def note_forwarded(self, member: Member, names: tuple[str, ...]) -> None:
@@ -57,7 +57,7 @@ class Routing:
 
     def adopt(self) -> frozenset[Edge]:
         """Note that a plan is made for the usable graph. Returns the links that it avoids."""
-        self.avoided = self._dead
+        self.avoided = self.dead
         return self.avoided
 
     def _with_address(self, name: str) -> str:

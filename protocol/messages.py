@@ -375,6 +375,19 @@ class AgentProgress:
     rejected_messages: int
 
 
+LinkState = Literal["dead", "silent", "forwarded", "working", "unused", "planned"]
+"""Most urgent first."""
+
+
+@dataclass(frozen=True)
+class LinkProgress:
+    a: str
+    b: str
+    weight: float
+    """Zero once the run goes on without this link."""
+    state: LinkState
+
+
 @dataclass(frozen=True)
 class Progress:
     status: str
@@ -394,6 +407,11 @@ class Progress:
     rounds: int | None = None
     provisional: str | None = None
     """What an unverified model is on offer, in words."""
+    nodes: tuple[str, ...] = ()
+    """The graph's, also those that no agent has taken yet. Empty if `links` is not complete."""
+    links: tuple[LinkProgress, ...] = ()
+    """All of a small graph, and the most troubled of a large one."""
+    link_counts: dict[LinkState, int] = field(default_factory=dict)
 
     @property
     def ended(self) -> bool:
