@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
@@ -16,6 +15,7 @@ from anylag.cli.options import (
     with_options,
 )
 from anylag.cli.terminal import stop_requests
+from anylag.cli.waiting import WAIT_HELP, WAIT_SECONDS, await_token_file
 from anylag.common.errors import InputError, RunError, as_failure
 from anylag.common.escaping import plain
 from anylag.runs.options import flag
@@ -65,9 +65,7 @@ def start(
     advertise: Annotated[
         str | None, typer.Option(help="Where neighbours reach this agent, if not at --bind.")
     ] = None,
-    wait: Annotated[
-        float, typer.Option(help="Seconds to wait for the token file and the coordinator.", min=0)
-    ] = 600,
+    wait: Annotated[float, typer.Option(help=WAIT_HELP, min=0)] = WAIT_SECONDS,
     outbound_only: Annotated[
         bool, typer.Option("--outbound-only", help="Open no port. Only make calls.")
     ] = False,
@@ -100,7 +98,7 @@ def start(
         # Before a wait for the token, so that a bad file is told at once.
         is_awaited = bool(token_file and not token_file.exists() and name and address)
         source = _source(str(name), data, cost, policy, options, kept) if is_awaited else None
-        _await_file(token_file, wait, kept)
+        await_token_file(token_file, wait, kept.say)
         if isinstance(admission := read_admission(token_file), Invitation):
             if name not in (None, admission.site):
                 raise InputError(f"This invitation is that of {admission.site}. Leave out --name.")
@@ -202,13 +200,3 @@ def _call_factory(factory: Any, name: str) -> object:
     except TypeError:
         return factory(name)
     return factory()
-
-
-def _await_file(path: Path | None, seconds: float, log: Log) -> None:
-    """Commands may start in any order, so the coordinator may not have written the token yet."""
-    if path is None or path.exists():
-        return
-    log.say(f"Waiting up to {seconds:g} s for the token file {path} (--wait).")
-    give_up_at = time.monotonic() + seconds
-    while not path.exists() and time.monotonic() < give_up_at:
-        time.sleep(0.1)

@@ -20,7 +20,8 @@ from anylag.cli.options import (
     given,
     with_options,
 )
-from anylag.cli.terminal import caught_signals
+from anylag.cli.terminal import caught_signals, say
+from anylag.cli.waiting import WAIT_HELP, WAIT_SECONDS, await_token_file, waiting_line
 from anylag.common.errors import InputError
 from anylag.common.escaping import plain
 
@@ -36,6 +37,8 @@ app = typer.Typer(no_args_is_help=True, help="Start, watch or stop a run across 
 STATUS_FORMAT = 1
 LEFT = 75  # EX_TEMPFAIL, which asks a supervisor to try again
 _STALE_SECONDS = 2.0
+_TIMEOUT_SECONDS = 10
+_STATUS_ROWS = 64  # besides one for each agent
 TimeoutOption = Annotated[float, typer.Option(help="Seconds to wait for an answer.", min=0)]
 
 
@@ -98,16 +101,28 @@ def _serve(
 
 @app.command()
 def dashboard(
-    coordinator: CoordinatorOption, token_file: TokenFileOption = None, timeout: TimeoutOption = 10
+    coordinator: CoordinatorOption,
+    token_file: TokenFileOption = None,
+    wait: Annotated[
+        float | None,
+        typer.Option(help=f"{WAIT_HELP} Default: --timeout if given, or {WAIT_SECONDS}.", min=0),
+    ] = None,
+    timeout: Annotated[
+        float | None,
+        typer.Option(help=f"Seconds to wait for an answer. Default: {_TIMEOUT_SECONDS}.", min=0),
+    ] = None,
 ) -> None:
     """Watch a run. Ctrl-C leaves, and the run goes on."""
-    from anylag.cli.live import live_progress, status_line
+    from anylag.cli.live import live_progress
 
-    with contextlib.suppress(KeyboardInterrupt):
-        with live_progress(sys.stdout, full_screen=True) as show:
-            last = _follow(coordinator, token_file, timeout, show)
-        if sys.stdout.isatty():
-            print(plain(status_line(last)))
+    if wait is None:
+        wait = WAIT_SECONDS if timeout is None else timeout
+    timeout = _TIMEOUT_SECONDS if timeout is None else timeout
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        live_progress(sys.stdout, full_screen=True) as show,
+    ):
+        _follow(coordinator, token_file, timeout, show, wait=wait)
 
 
 @app.command()
@@ -115,7 +130,7 @@ def status(
     coordinator: CoordinatorOption,
     token_file: TokenFileOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
-    timeout: TimeoutOption = 10,
+    timeout: TimeoutOption = _TIMEOUT_SECONDS,
 ) -> None:
     """Print a run's state once."""
     from anylag.cli.dashboard import render
@@ -127,12 +142,14 @@ def status(
         del fields["notice_count"]
         print(json.dumps({"format": STATUS_FORMAT, **fields}))
     else:
-        print(render(progress, 100, len(progress.agents) + 24).plain)
+        print(render(progress, 100, len(progress.agents) + _STATUS_ROWS).plain)
 
 
 @app.command()
 def stop(
-    coordinator: CoordinatorOption, token_file: TokenFileOption = None, timeout: TimeoutOption = 10
+    coordinator: CoordinatorOption,
+    token_file: TokenFileOption = None,
+    timeout: TimeoutOption = _TIMEOUT_SECONDS,
 ) -> None:
     """End a run. The model so far is saved."""
     progress = _follow(coordinator, token_file, timeout, lambda *_, **__: None, stop=True)
@@ -146,16 +163,24 @@ def _follow(
     show: "Show | None",
     *,
     stop: bool = False,
+    wait: float | None = None,
 ) -> "Progress":
-    """The last progress of the run, or with nothing to `show` it to, the first."""
+    """The last progress of the run, or with nothing to `show` it to, the first.
+
+    With `wait`, the token file and the coordinator may each take that long to appear.
+    """
     from anylag.coordinator.client import watch
     from anylag.protocol.addresses import Address
     from anylag.protocol.keys import read_token
 
-    address, token = Address.parse(coordinator, "--coordinator"), read_token(token_file)
+    address = Address.parse(coordinator, "--coordinator")
+    if wait:
+        await_token_file(token_file, wait, say)
+    token = read_token(token_file)
 
     async def follow() -> "Progress":
-        async with contextlib.aclosing(watch(address, token, timeout, stop=stop)) as updates:
+        updates = watch(address, token, timeout, stop=stop, wait=wait or None)
+        async with contextlib.aclosing(updates):
             if show is None:
                 return await anext(updates)
             async for progress in updates:
@@ -164,6 +189,9 @@ def _follow(
         return progress
 
     async def mind_the_age() -> None:
+        await asyncio.sleep(_STALE_SECONDS / 2)
+        if wait and not latest:
+            say(waiting_line(f"the coordinator at {address}", wait))
         while show:
             await asyncio.sleep(_STALE_SECONDS / 4)
             if latest and (age := time.monotonic() - latest[0][1]) > _STALE_SECONDS:

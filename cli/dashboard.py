@@ -9,21 +9,25 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
+from anylag.cli.network import AGENT_LOOKS, draw_network, legend, troubled_links
 from anylag.cli.terminal import duration, number, size, stale_line
 from anylag.common.escaping import plain
 from anylag.protocol.messages import AgentProgress, AgentState, Progress
 from anylag.runs.result import TracePoint
 
-# Most urgent first: the style, and the mark in the map of all agents.
-_STATES: dict[AgentState, tuple[str, str]] = {
-    "lost": ("bold white on red", "X"),
-    "dropped": ("bold magenta", "D"),
-    "straggler": ("bold yellow", "S"),
-    "joining": ("cyan", "?"),
-    "running": ("green", "·"),
+# Faint dots, among which a troubled agent stands out.
+_MAP_LOOKS = AGENT_LOOKS | {"running": AGENT_LOOKS["running"]._replace(mark="·")}
+_STATUS_STYLES = {
+    "running": "bold green",
+    "converged": "bold green",
+    "failed": "bold red",
+    "infeasible": "bold red",
 }
-_STATUS_STYLES = {"running": "bold green", "converged": "bold green", "failed": "bold red"}
-_CHART_ROWS = 6
+_LEAST_CHART_ROWS, _CHART_ROWS = 3, 6
+_LEAST_AGENT_ROWS = 3
+_NETWORK_ROWS = 13  # enough for the weights of 12 agents
+_ROWS_BESIDE_NETWORK = 7
+_ROOMY, _BLANK_ROWS = 20, 4
 _AXIS = 8
 _BRAILLE = ((0x01, 0x02, 0x04, 0x40), (0x08, 0x10, 0x20, 0x80))
 _FIGURES = " {:<9} {:>11} {:>7} {:>9} {:>8} {:>8}"
@@ -37,7 +41,11 @@ def render(progress: Progress, width: int, height: int, stale_seconds: float = 0
         f"  {progress.seconds:.1f} s  ",
     )
     counts = Counter(agent.state for agent in progress.agents)
-    tallies = (Text(f"{counts[s]} {s}", style) for s, (style, _) in _STATES.items() if counts[s])
+    tallies = (
+        Text(f"{counts[state]:,} {_state_word(state, progress)}", look.style)
+        for state, look in AGENT_LOOKS.items()
+        if counts[state]
+    )
     title += Text(", ").join(tallies)
     gap = f"{'≤' if progress.gap_is_proven else '≈'} {number(progress.gap)}"
     if progress.gap is None:
@@ -54,7 +62,6 @@ def render(progress: Progress, width: int, height: int, stale_seconds: float = 0
     if progress.provisional and not progress.ended:
         top.append(Text("A stop now saves a provisional, unverified model:", "yellow"))
         top += _wrapped(progress.provisional, "yellow", width, height // 4)
-    top += _chart(progress.curve, progress.tol, width) if height >= 18 else []
     notices: list[Text] = []
     for notice in reversed(progress.notices[-2:]):
         wrapped = _wrapped(notice, "dim", width, height // 4)
@@ -62,10 +69,39 @@ def render(progress: Progress, width: int, height: int, stale_seconds: float = 0
             notices = wrapped + notices
     if stale_seconds:
         top.insert(0, Text(stale_line(stale_seconds), "bold white on red"))
-    lines = [*top, *_agents(progress.agents, width, height - len(top) - len(notices)), *notices]
+    network, is_drawn = _network(progress, width, height, height - len(top))
+    notices = notices[: max(0, height - len(top) - len(network))]
+    room = height - len(top) - len(network) - len(notices)
+    if network and len(progress.agents) > room > _ROOMY:
+        room -= _BLANK_ROWS  # the table of agents is cut short anyway
+    spare = room - len(progress.agents) - 2 if is_drawn else room
+    chart_rows = min(_CHART_ROWS, max(_LEAST_CHART_ROWS, room // 3, spare))
+    has_chart = height >= 18 and room > chart_rows + (0 if is_drawn else _LEAST_AGENT_ROWS)
+    chart = _chart(progress.curve, progress.tol, width, chart_rows) if has_chart else []
+    agents = _agents(progress, width, room - len(chart), with_map=not is_drawn)
+    parts = [part for part in (top, network, chart, agents, notices) if part]
+    if network and sum(map(len, parts)) + len(parts) - 1 <= height:
+        parts = [top, *([Text(), *part] for part in parts[1:])]
+    lines = [line for part in parts for line in part]
     for line in lines:
         line.truncate(width, overflow="ellipsis")
     return Text("\n", no_wrap=True).join(lines[:height])
+
+
+def _network(progress: Progress, width: int, height: int, room: int) -> tuple[list[Text], bool]:
+    """Its lines, and whether they show the whole graph."""
+    # By the screen's size alone, so that a passing message does not move the agents about.
+    most = min(max(_NETWORK_ROWS, height // 2), height - _ROWS_BESIDE_NETWORK)
+    if picture := draw_network(progress, width, most):
+        lines = picture + legend(progress, width, with_agents=True)
+        if len(lines) <= room:
+            return lines, True
+    lines = legend(progress, width, with_agents=False)
+    return lines + troubled_links(progress, width, room // 5), False
+
+
+def _state_word(state: AgentState, progress: Progress) -> str:
+    return "done" if state == "running" and progress.ended else state
 
 
 def _wrapped(words: str, style: str, width: int, most: int) -> list[Text]:
@@ -75,12 +111,12 @@ def _wrapped(words: str, style: str, width: int, most: int) -> list[Text]:
     return lines[:most]
 
 
-def _chart(curve: Sequence[TracePoint], tol: float, width: int) -> list[Text]:
+def _chart(curve: Sequence[TracePoint], tol: float, width: int, rows: int) -> list[Text]:
     """The gap against time, on a log scale, in braille dots."""
     known = [(point.seconds, point.gap) for point in curve if point.gap is not None]
     if not known:
         return []
-    columns, rows = max(1, width - _AXIS), _CHART_ROWS
+    columns = max(1, width - _AXIS)
     times = [seconds for seconds, _ in known]
     logs = [math.log10(max(gap, tol)) for _, gap in known]
     low = math.floor(math.log10(tol))
@@ -105,30 +141,36 @@ def _chart(curve: Sequence[TracePoint], tol: float, width: int) -> list[Text]:
     return [*lines, Text(axis, "dim")]
 
 
-def _agents(agents: Sequence[AgentProgress], width: int, height: int) -> list[Text]:
+def _agents(progress: Progress, width: int, height: int, *, with_map: bool) -> list[Text]:
     """A row for each agent. If they do not fit: a map of all, and rows for the most troubled."""
+    agents = progress.agents
+    if not agents or height < min(_LEAST_AGENT_ROWS, len(agents) + 1):
+        return []
     header = _FIGURES.format("state", "updates", "rate/s", "staleness", "sent", "received")
     longest = max((cell_len(plain(agent.name)) for agent in agents), default=0)
     name_width = max(5, min(longest, width - len(header)))
     lines = [Text("agent".ljust(name_width) + header, "bold")]
     if len(agents) >= height:
-        marks = [Text(_STATES[agent.state][1], _STATES[agent.state][0]) for agent in agents]
-        rows = [Text().join(marks[at : at + width]) for at in range(0, len(marks), width)]
-        lines = rows[: height // 3] + lines
-        urgency = list(_STATES)
+        if with_map:
+            looks = [_MAP_LOOKS[agent.state] for agent in agents[: width * (height // 3)]]
+            lines[:0] = (
+                Text.assemble(*((look.mark, look.style) for look in looks[at : at + width]))
+                for at in range(0, len(looks), width)
+            )
+        urgency = list(AGENT_LOOKS)
         ranked = sorted(agents, key=lambda agent: (urgency.index(agent.state), agent.rate))
         shown = max(0, height - len(lines) - 1)
         rest = Text(f"… and {len(agents) - shown} more", "dim")
-        return [*lines, *(_row(agent, name_width) for agent in ranked[:shown]), rest]
-    return [*lines, *(_row(agent, name_width) for agent in agents)]
+        return [*lines, *(_row(agent, progress, name_width) for agent in ranked[:shown]), rest]
+    return [*lines, *(_row(agent, progress, name_width) for agent in agents)]
 
 
-def _row(agent: AgentProgress, name_width: int) -> Text:
-    style = "" if agent.state == "running" else _STATES[agent.state][0]
+def _row(agent: AgentProgress, progress: Progress, name_width: int) -> Text:
+    style = "" if agent.state == "running" else AGENT_LOOKS[agent.state].style
     row = Text(plain(agent.name), style)
     row.truncate(name_width, overflow="ellipsis", pad=True)
     figures = _FIGURES.format(
-        agent.state,
+        _state_word(agent.state, progress),
         f"{agent.updates:,}",
         f"{agent.rate:,.0f}" if agent.rate >= 10 else f"{agent.rate:.1f}",
         duration(agent.staleness),

@@ -14,6 +14,7 @@ from anylag.protocol.messages import Progress
 _FRAME_SECONDS = 0.25
 _LINE_SECONDS = 2.0
 _REMINDER_SECONDS = 30.0
+_ERROR_ROWS = 3
 _LOGGED = "status", "seconds", "objective", "gap", "gap_is_proven", "rounds"
 
 
@@ -91,7 +92,10 @@ def status_line(progress: Progress) -> str:
 
 @contextlib.contextmanager
 def live_progress(file: TextIO | None = None, *, full_screen: bool = False) -> Iterator[Show]:
-    """Without `full_screen`, a run that ends within a second shows nothing."""
+    """A `full_screen` leaves its last picture behind.
+
+    Without it, nothing stays, and a run that ends within a second shows nothing.
+    """
     file = file or sys.stderr
     quiet_seconds = 0.0 if full_screen else 1.0
     if not file.isatty():
@@ -106,16 +110,26 @@ def live_progress(file: TextIO | None = None, *, full_screen: bool = False) -> I
     due = time.monotonic() + quiet_seconds
     # No refresh thread, since agents are forked while this is open.
     live = Live(console=console, auto_refresh=False, transient=True, screen=full_screen)
+    last: tuple[Progress, float] | None = None
 
     def show(progress: Progress, stale_seconds: float = 0.0) -> None:
-        nonlocal due
+        nonlocal due, last
+        last = progress, stale_seconds
         if time.monotonic() >= due:
             due = time.monotonic() + _FRAME_SECONDS
             live.start()
             screen = render(progress, console.width, console.height - 1, stale_seconds)
             live.update(screen, refresh=True)
 
+    rows_below = 1  # for the prompt, so that it pushes no line of the picture off the screen
     try:
         yield show
+    except Exception:
+        rows_below += _ERROR_ROWS
+        raise
     finally:
         live.stop()
+        if full_screen and last:
+            progress, stale_seconds = last
+            height = max(1, console.height - rows_below)
+            console.print(render(progress, console.width, height, stale_seconds))

@@ -19,9 +19,13 @@ _ASK_SECONDS = 0.5
 
 
 async def watch(
-    address: Address, token: Token, timeout: float, *, stop: bool = False
+    address: Address, token: Token, timeout: float, *, stop: bool = False, wait: float | None = None
 ) -> AsyncGenerator[Progress, None]:
-    """Yields the run's progress twice a second, until it has ended."""
+    """Yields the run's progress twice a second, until it has ended.
+
+    `wait` replaces `timeout` until the first answer.
+    """
+    patience = timeout if wait is None else wait
     with contextlib.closing(Switchboard()) as board:
         line = CoordinatorLine(board, address, token)
         stream = Stream(line.send)
@@ -29,7 +33,7 @@ async def watch(
         while True:
             now = time.monotonic()
             for frame in line.receive(now):
-                heard_at = now
+                heard_at, patience = now, timeout
                 try:
                     progress = stream.receive(frame, now)
                 except WrongVersion as error:
@@ -42,10 +46,10 @@ async def watch(
                         return
                     heard_at = now = time.monotonic()
             line.tend(now)
-            if now - heard_at > timeout:
+            if now - heard_at > patience:
                 cause = line.trouble or await _find_cause(address)
                 raise RunError(
-                    f"No coordinator answered at {address} for {timeout:g} s{': ' * bool(cause)}"
+                    f"No coordinator answered at {address} for {patience:g} s{': ' * bool(cause)}"
                     f"{cause}. If its run has ended, the result is in its folder."
                 )
             if now >= ask_at and line.socket:

@@ -90,6 +90,25 @@ def test_a_coordinator_can_leave_on_sigterm_and_a_watcher_says_that_its_data_is_
     assert read_result(cluster.out)["objective"] == pytest.approx(optimum, abs=1e-8)
 
 
+def test_a_dashboard_waits_for_the_token_and_then_for_the_coordinator(cluster):
+    first = cluster.start("coordinator", "dashboard", *cluster.access)
+    first.says("Waiting up to 600 s for the token file")
+    options = "--agents", 2, "--on-sigterm", "leave"
+    evicted = cluster.coordinator(*options)
+    first.says("Waiting for 2 more")
+    first.send_signal(signal.SIGINT)
+    evicted.terminate()
+    assert (first.exit_code(), evicted.exit_code()) == (0, 75)
+    for flag in ("--timeout", "--wait"):
+        done = command("coordinator", "dashboard", *cluster.access, flag, 0.2)
+        assert done.returncode == 1 and "for 0.2 s" in done.stderr
+    patience = "--wait", PATIENCE, "--timeout", 0.9
+    second = cluster.start("coordinator", "dashboard", *cluster.access, *patience)
+    second.says(f"Waiting up to {PATIENCE} s for the coordinator at {cluster.address}")
+    cluster.coordinator(*options)
+    second.says("Waiting for 2 more")
+
+
 def test_ctrl_c_still_stops_a_coordinator_that_would_leave(cluster, sites):
     coordinator = cluster.coordinator("--agents", 2, "--delay", 1, "--on-sigterm", "leave")
     agents = cluster.agent("a"), cluster.agent("d")

@@ -124,6 +124,9 @@ def test_status_dashboard_and_stop_serve_people_and_scripts(cluster, sites):
     cluster.progress(lambda progress: progress.objective)
     status = json.loads(command("coordinator", "status", "--json", *cluster.access).stdout)
     assert status["status"] == "running" and [a["name"] for a in status["agents"]] == ["a", "d"]
+    assert status["links"] == [{"a": "a", "b": "d", "weight": 0.5, "state": "working"}]
+    assert (status["format"], status["link_counts"]) == (1, {"working": 1})
+    assert "─.50─" in command("coordinator", "status", *cluster.access).stdout
     leaver, stayer = (cluster.start("coordinator", "dashboard", *cluster.access) for _ in "12")
     leaver.says("running  objective")
     leaver.send_signal(2)
