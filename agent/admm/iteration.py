@@ -78,10 +78,9 @@ class AdmmIteration(Iteration):
         return self._exchange.memory | {self._safeguard_key: self._safeguard.memory}
 
     def recall(self, memory: Mapping[str, Vector]) -> None:
-        self._exchange = Exchange(self._solver.couplings, self._routes, memory)
-        self._safeguard = Safeguard(
-            self._problem.agents, memory.get(self._safeguard_key), is_guarding=self.epoch % 2 == 1
-        )
+        kept, is_guarding = memory.get(self._safeguard_key), self.epoch % 2 == 1
+        self._safeguard = Safeguard(self._problem.agents, kept, is_guarding=is_guarding)
+        self._exchange = self._exchange_with_the_living(memory)
 
     def start(self, now: float, cpu_seconds: float) -> None:
         self._inquiries.is_guarded = self._safeguard.is_guarding
@@ -145,8 +144,7 @@ class AdmmIteration(Iteration):
         if job := self._inquiries.take_job():
             return job
         if self._links_changed:
-            living = {name: self._routes[name] for name in self._pacing.inbox}
-            self._exchange = Exchange(self._solver.couplings, living, self._exchange.memory)
+            self._exchange = self._exchange_with_the_living(self._exchange.memory)
         news = [] if self._is_first else self._pacing.take()
         self._is_first, self._links_changed, self._began_at = False, False, now
         self._latest.update(news)
@@ -154,10 +152,16 @@ class AdmmIteration(Iteration):
         solver = self._solver
         return Job(lambda: solver.solve(targets, weights), solver.work, self._updated, True)
 
+    def _exchange_with_the_living(self, memory: Mapping[str, Vector]) -> Exchange:
+        routes = {name: self._routes[name] for name in self._pacing.inbox}
+        return Exchange(
+            self._solver.couplings, routes, memory, is_plain=self._safeguard.is_guarding
+        )
+
     def _updated(self, result: JobResult, now: float) -> None:
         exchange, safeguard, heard = self._exchange, self._safeguard, self._latest.values()
         with np.errstate(all="ignore"):
-            self._inquiries.latest = exchange.settle(result.value, adapts=not safeguard.is_guarding)
+            self._inquiries.latest = exchange.settle(result.value)
             residual, self._size = exchange.residual()
         if not self._size < _HUGE_SQUARED:
             raise Diverged("its values or prices grew without bound")

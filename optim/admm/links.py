@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from anylag.common.arrays import Indices, Vector, spans
+from anylag.optim.admm.damping import Damping
 from anylag.optim.admm.local import Coupling, Solution
 from anylag.optim.admm.penalties import Proposals
 
@@ -48,8 +49,14 @@ class Exchange:
         held: Sequence[Coupling],
         routes: Mapping[str, Sequence[Coupling]],
         memory: Mapping[str, Vector],
+        *,
+        is_plain: bool = False,
     ) -> None:
-        """`routes` has the names on each link. Those that are not `held` are only carried."""
+        """`routes` has the names on each link. Those that are not `held` are only carried.
+
+        A plain exchange neither revises ρ nor damps, as the proof of convergence needs.
+        """
+        self._is_plain, self._damping = is_plain, Damping()
         linked = dict.fromkeys(coupling for route in routes.values() for coupling in route)
         if lone := [coupling for coupling in held if coupling not in linked]:
             routes = {**routes, ITSELF: lone}
@@ -104,7 +111,9 @@ class Exchange:
         if (self._their_proposals * self._proposals.by_lane).tobytes() != self._products:
             self._set_penalties()
         rho, sign = self._rho, self._sign
-        z = self._values + self._prices / rho
+        state = np.array([self._values, self._prices])
+        values, prices = state if self._is_plain else self._damping.drawn_in(state)
+        z = values + prices / rho
         for link, pair in news:
             at = self._entries[link]
             z[at] = (z[at] + sign[at] * (pair.values - pair.prices / rho[at])) / 2
@@ -112,7 +121,7 @@ class Exchange:
         self._z, self._targets = z, np.asarray(np.bincount(self._term, self._mix * z), np.float64)
         return self._targets[: self._held_size], self._held_weights
 
-    def settle(self, solution: Solution, *, adapts: bool) -> Update:
+    def settle(self, solution: Solution) -> Update:
         """Take the solver's answer to the last `aim`."""
         targets, terms, held = self._targets, solution.terms, self._held_size
         if held < len(targets):  # a carried value is free, and a carried flow passes through
@@ -120,7 +129,7 @@ class Exchange:
         prices, z, rho = self._weights * (targets - terms), self._z, self._rho
         self._values = np.where(self._is_flow, z - prices[self._term] / rho, terms[self._term])
         self._prices = rho * (z - self._values)
-        if adapts:
+        if not self._is_plain:
             self._proposals.observe(self._values, self._prices, self._lane_rho)
         return Update(solution, prices[:held], self._held_weights)
 

@@ -1,6 +1,7 @@
 """How an agent finds ρ for each of its names, from what it sees on its own links.
 
-A good ρ is near the cost's curvature, which is about ‖Δg‖/‖Δu‖ between two updates.
+A good ρ is near the cost's curvature, which is about ‖Δg‖/‖Δu‖ between two updates. Where a
+constraint or a flat cost makes that 0 or infinite, ‖g‖/‖u‖ keeps it to a sensible size.
 """
 
 import math
@@ -15,6 +16,12 @@ _SPACING = 1.1
 """Revisions come at updates that grow by this factor, so ρ changes ever more seldom."""
 _FURTHEST = 100.0
 """An estimate counts as at most this factor away from the links' ρ."""
+_SIZES_SHARE = 0.2
+"""Of ‖g‖/‖u‖ in the geometric mean of the two estimates."""
+_REACH = 1e3
+"""No revision takes ρ further than this factor from ‖g‖/‖u‖."""
+_SLOWING = 400
+"""After this many updates, revisions go half as far. Those that follow a spiral feed it."""
 _ROUNDING = 1e-13
 
 
@@ -38,13 +45,18 @@ class Proposals:
         rho = self._mean(lane_rho)
         # Both in the prices' units.
         move, rise = rho * self._norms(values - old_values), self._norms(prices - old_prices)
-        price = self._norms(prices)
-        noise = _ROUNDING * (rho * self._norms(values) + price)
+        size, price = rho * self._norms(values), self._norms(prices)
+        noise = _ROUNDING * (size + price)
         # With no price at all, as under a limit that does not bind, any ρ would seem too large.
         is_telling = (move + rise > noise) & (price + rise > noise)
-        ratio = np.maximum(rise / np.maximum(move, rise / _FURTHEST + 1e-300), 1 / _FURTHEST)
-        proposals = np.clip(rho * np.sqrt(np.where(is_telling, ratio, 1.0)), LEAST, MOST)
-        self.by_lane = proposals[self._lane_name]
+        # All are logarithms of a factor on ρ from here on.
+        curvature, sizes = _log_ratio(rise, move), _log_ratio(price, size)
+        furthest, reach = math.log(_FURTHEST), math.log(_REACH)
+        estimate = (1 - _SIZES_SHARE) * curvature.clip(-furthest, furthest)
+        estimate += _SIZES_SHARE * sizes.clip(-furthest, furthest)
+        change = is_telling * estimate / 2 / (1 + self._updates / _SLOWING)
+        change = change.clip(np.minimum(sizes - reach, 0.0), np.maximum(sizes + reach, 0.0))
+        self.by_lane = (rho * np.exp(change)).clip(LEAST, MOST)[self._lane_name]
 
     def _mean(self, lane_rho: Vector) -> Vector:
         """Geometric, for each name."""
@@ -53,3 +65,7 @@ class Proposals:
 
     def _norms(self, entries: Vector) -> Vector:
         return np.asarray(np.sqrt(np.bincount(self._entry_name, entries * entries)), np.float64)
+
+
+def _log_ratio(above: Vector, below: Vector) -> Vector:
+    return np.asarray(np.log(above + 1e-300) - np.log(below + 1e-300))
