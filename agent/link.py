@@ -3,21 +3,52 @@
 A socket's own limit drops the newest message, and the kernel hides more old ones. So a link
 holds one slot for the newest value, and keeps a small window of unconfirmed sends. When a
 confirmation is overdue, it asks whether the value is lost, since on a slow link it seldom is.
+
+A proven loss makes both ends *wary* for a while. The receiver confirms each value at once, so
+the sender can tell after one round trip that one is lost.
 """
 
 import math
 from collections import deque
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 from anylag.common.arrays import Vector
 from anylag.protocol.messages import Ack, LinkCheck, LinkMessage, Parcel, Value
 
 WINDOW = 4
+ORDERED_WINDOW = 16  # every value has to go anyway, so holding one back gains nothing
 _LARGE_WINDOW, _LARGE_BYTES = 2, 1 << 15  # or old values would hold the newest up
+_WARY_VALUES = 500
 # Each proven loss allows for a few short values to be resent unasked, which saves round trips.
 _UNASKED_BYTES, _LEAST_CHARGE = 1 << 15, 256
-_ACK_DELAY = 0.04  # longer than a usual round, so that the next value can carry the confirmation
-_OVERDUE_AFTER = 0.08
-_PROMPT_TRIES, _MAX_BACKOFF = 4, 16
+_RIDER_BYTES = 512  # a copy of such a value costs little more than its headers
+# A confirmation waits for a value to carry it, but not for long if the run waits for each value.
+_ACK_DELAY, _AWAITED_ACK_DELAY = 0.04, 0.01
+_FIRST_TIMEOUT, _LARGE_FIRST_TIMEOUT = 0.015, 0.08
+_SLACK, _PROMPT_SLACK = 0.005, 0.0002
+_PROMPT_TRIES, _MAX_BACKOFF_SECONDS = 4, 1.25
+
+_Carrier = TypeVar("_Carrier", bound=Value | Parcel)
+
+
+class _Timing:
+    """How long an answer takes, from a running mean and deviation as in TCP."""
+
+    def __init__(self) -> None:
+        self._mean = self._deviation = 0.0
+        self.limit: float | None = None
+        """Few answers take longer than this."""
+
+    def add(self, seconds: float) -> None:
+        seconds = min(seconds, 1.0)
+        if self.limit is None:
+            self._mean, self._deviation = seconds, seconds / 16
+        error = seconds - self._mean
+        self._mean += error / 8
+        self._deviation += (abs(error) - self._deviation) / 8
+        # The factor keeps a steady link from timing out just as its answer comes.
+        self.limit = 1.05 * self._mean + 4 * self._deviation
 
 
 class Link:
@@ -31,13 +62,21 @@ class Link:
         self._complete = 0
         self._slot: deque[Value | Parcel] = deque(maxlen=None if ordered else 1)
         self._sent = self._confirmed = 0
-        self._in_flight: dict[int, float] = {}
-        self._round_trip = 0.0
+        self._in_flight: dict[int, tuple[float, int]] = {}
+        """When each unconfirmed value was last sent, and how many checks went before it."""
+        self._confirmation, self._round_trip = _Timing(), _Timing()
+        """The first includes the time for which the neighbour holds a confirmation back."""
         self._tries = 0
-        """Checks and resends, since the neighbour last answered one."""
+        """Checks since the neighbour last answered one."""
         self._overdue_at = math.inf
-        self._checks = self._checks_before_send = self._unasked = 0
-        self._received = self._unconfirmed = self._lacking = 0
+        self._checks = self._unasked = self._wary_until = 0
+        self._resend = False
+
+        self._received = self._unconfirmed = self._prompt_until = 0
+        self._ahead: dict[int, Any] = {}
+        """The values of an ordered link that wait for an earlier one."""
+        self._check: LinkCheck | None = None
+        """The neighbour's, until it is answered."""
         self._ack_at = math.inf
         self.out_of_step = False
         """Set if an ordered link's neighbour has got further with an earlier self of this agent."""
@@ -53,36 +92,41 @@ class Link:
         self._sequence += 1
         self._slot.append(Parcel(self._run, self._epoch, self._sequence, 0, self._channel, content))
 
-    def accept(self, message: LinkMessage, now: float) -> bool:
-        """Take in a message of this epoch. True if it is a value that is news."""
+    def accept(self, message: _Carrier | Ack | LinkCheck, now: float) -> Sequence[_Carrier]:
+        """Take in a message of this epoch. Returns the values that are now news, in order."""
         if isinstance(message, LinkCheck):
-            self._lacking = message.number if message.sent > self._received else 0
-            self._ack_at = now
-            return False
+            self._check, self._ack_at = message, now
+            return ()
         # A restarted neighbour has nothing, or only an old copy that was still on its way.
         behind = message.ack < self._confirmed and (not message.ack or isinstance(message, Ack))
         if behind and not self._ordered:
-            self._confirmed, self._overdue_at = max(message.ack, 0), now
-        self._confirm(message.ack, now)
+            self._confirmed, self._tries = max(message.ack, 0), 0
+            # A check right behind a value might overtake it, and seem to prove it lost.
+            wait = self._timeout() if self._in_flight else 0.0
+            self._overdue_at = min(self._overdue_at, now + wait)
+        elif message.ack > self._confirmed:
+            self._confirm(message, now)
         if isinstance(message, Ack):
-            forgotten = message.ack > self._sequence or message.confirmed > self._received
-            self.out_of_step |= self._ordered and forgotten
-            if message.lacking > self._checks_before_send:
-                self._unasked, self._tries = _UNASKED_BYTES, 0
-                self._rewind()
-            return False
+            self._take_answer(message, now)
+            return ()
+        news = self._put_in_order(message)
         self._unconfirmed += 1
         full = self._unconfirmed >= _window(message) - 1
-        self._ack_at = now if full else min(self._ack_at, now + _ACK_DELAY)
-        ahead = message.sequence - self._received
-        if ahead == 1 or (ahead > 1 and not self._ordered):
-            self._received = message.sequence
-            return True
-        return False
+        if full or (news and self._received < self._prompt_until):
+            self._ack_at = now
+        elif self._ack_at == math.inf:
+            awaited = self._ordered or isinstance(message, Parcel)
+            self._ack_at = now + (_AWAITED_ACK_DELAY if awaited else _ACK_DELAY)
+        return news
 
     def ack(self) -> Ack:
-        lacking, self._lacking, self._unconfirmed, self._ack_at = self._lacking, 0, 0, math.inf
-        return Ack(self._run, self._epoch, self._received, self._channel, lacking, self._confirmed)
+        check, self._check, self._unconfirmed, self._ack_at = self._check, None, 0, math.inf
+        ack = Ack(self._run, self._epoch, self._received, self._channel, 0, self._confirmed)
+        if check:
+            ack.echo = check.sent_at
+            if check.sent > self._received:
+                ack.lacking, self._prompt_until = check.number, check.sent + _WARY_VALUES
+        return ack
 
     def due(self, now: float) -> list[LinkMessage]:
         """The messages to send now."""
@@ -91,23 +135,16 @@ class Link:
         messages: list[LinkMessage] = []
         if not self._slot:
             self._overdue_at = math.inf  # what is unconfirmed was sent before a restart
-        if now >= self._overdue_at:
-            self._tries += 1
-            if (charge := max(self._slot[-1].nbytes, _LEAST_CHARGE)) <= self._unasked:
-                self._unasked -= charge
-                self._rewind()
-            else:
-                self._checks, self._overdue_at = self._checks + 1, now + self._timeout()
-                where = self._run, self._epoch, self._channel
-                messages.append(LinkCheck(*where, self._sent, self._checks))
-        for v in self._slot:
-            if v.sequence > self._sent and len(self._in_flight) < _window(v):
-                self._sent, self._in_flight[v.sequence] = v.sequence, now
-                self._unconfirmed, self._checks_before_send = 0, self._checks
-                self._ack_at = now if self._lacking else math.inf
-                messages.append(v.confirming(self._received))
-                if self._overdue_at == math.inf:
-                    self._overdue_at = now + self._timeout()
+        ask = now >= self._overdue_at and not self._resend
+        if self._resend or (ask and self._afford_copy()):
+            self._send_again(messages, now)
+        if self._sent < self._sequence:
+            self._send_new(messages, now)
+        if ask:
+            self._tries, self._checks = self._tries + 1, self._checks + 1
+            self._overdue_at = now + self._timeout()
+            where = self._run, self._epoch, self._channel
+            messages.append(LinkCheck(*where, self._sent, self._checks, now))
         if now >= self._ack_at:
             messages.append(self.ack())
         return messages
@@ -116,27 +153,112 @@ class Link:
     def wake_at(self) -> float:
         return min(self._overdue_at, self._ack_at)
 
+    def _put_in_order(self, value: _Carrier) -> Sequence[_Carrier]:
+        lead = value.sequence - self._received
+        if lead < 1:
+            return ()
+        if lead > 1 and self._ordered:
+            if lead <= ORDERED_WINDOW:
+                self._ahead[value.sequence] = value
+            return ()
+        news, self._received = [value], value.sequence
+        while self._received + 1 in self._ahead:
+            self._received += 1
+            news.append(self._ahead.pop(self._received))
+        return news
+
+    def _send_new(self, messages: list[LinkMessage], now: float) -> None:
+        rider = None
+        for value in self._slot:
+            if value.sequence <= self._sent:
+                rider = value
+                continue
+            if len(self._in_flight) >= (ORDERED_WINDOW if self._ordered else _window(value)):
+                return
+            # If the value before is lost, this copy is there sooner than any timer's.
+            if rider and self._sent < self._wary_until and rider.nbytes <= _RIDER_BYTES:
+                messages.append(rider.confirming(self._received))
+            rider, self._sent = None, value.sequence
+            self._send(value, messages, now)
+
+    def _send_again(self, messages: list[LinkMessage], now: float) -> None:
+        self._resend, self._overdue_at = False, math.inf
+        if not self._ordered:
+            self._in_flight.clear()
+            self._sent = self._confirmed
+        elif self._in_flight:
+            self._send(self._slot[0], messages, now)  # the neighbour keeps those after it
+
+    def _send(self, value: Value | Parcel, messages: list[LinkMessage], now: float) -> None:
+        messages.append(value.confirming(self._received))
+        self._in_flight[value.sequence], self._unconfirmed = (now, self._checks), 0
+        if self._check is None:
+            self._ack_at = math.inf
+        if self._overdue_at == math.inf or not self._ordered:
+            self._overdue_at = now + self._timeout()
+
+    def _afford_copy(self) -> bool:
+        charge = max(self._slot[0].nbytes, _LEAST_CHARGE)
+        if charge > self._unasked or self._sent >= self._wary_until:
+            return False
+        self._unasked -= charge
+        return True
+
     def _timeout(self) -> float:
-        backoff = min(max(self._tries - _PROMPT_TRIES, 1) ** 2, _MAX_BACKOFF)
-        suspect = self._tries or self._unasked
-        return backoff * _OVERDUE_AFTER + self._round_trip * (1 if suspect else 2)
+        answers_at_once = self._tries or self._sent < self._wary_until
+        if answers_at_once and self._round_trip.limit is not None:
+            seconds = self._round_trip.limit + _PROMPT_SLACK
+        elif self._confirmation.limit is not None:
+            seconds = self._confirmation.limit + _SLACK
+        elif self._slot and self._slot[0].nbytes > _LARGE_BYTES:
+            seconds = _LARGE_FIRST_TIMEOUT
+        else:
+            seconds = _FIRST_TIMEOUT
+        if self._tries <= _PROMPT_TRIES:
+            return seconds
+        doublings = min(self._tries - _PROMPT_TRIES, 20)
+        return min(seconds * 2.0**doublings, seconds + _MAX_BACKOFF_SECONDS)
 
-    def _rewind(self) -> None:
-        self._in_flight.clear()
-        self._sent, self._overdue_at = self._confirmed, math.inf
+    @property
+    def _awaited(self) -> int:
+        """The unconfirmed value that the neighbour can use next."""
+        return self._confirmed + 1 if self._ordered else self._sent
 
-    def _confirm(self, ack: int, now: float) -> None:
-        if not self._confirmed < ack <= self._sequence:
+    def _take_answer(self, answer: Ack, now: float) -> None:
+        forgotten = answer.ack > self._sequence or answer.confirmed > self._received
+        self.out_of_step |= self._ordered and forgotten
+        if answer.echo is not None and answer.echo <= now:
+            self._round_trip.add(now - answer.echo)
+        if not answer.lacking or answer.ack < self._confirmed or self._sent <= self._confirmed:
             return
-        # Timed from a value's last copy. That errs low, which only costs a check or a tiny value.
-        if ack in self._in_flight:
-            self._round_trip += (min(now - self._in_flight[ack], 1.0) - self._round_trip) / 4
-        self._confirmed, self._tries = ack, 0
-        self._sent = max(self._sent, ack)
-        self._in_flight = {number: at for number, at in self._in_flight.items() if number > ack}
-        self._overdue_at = now + self._timeout() if self._sent > ack else math.inf
+        # A check says nothing about a copy that was sent after it.
+        _, checks_before = self._in_flight.get(self._awaited, (now, 0))
+        if answer.lacking > checks_before:
+            self._unasked, self._wary_until = _UNASKED_BYTES, self._sent + _WARY_VALUES
+            self._resend, self._tries, self._overdue_at = True, 0, now
+
+    def _confirm(self, message: Value | Parcel | Ack, now: float) -> None:
+        ack, in_flight = message.ack, self._in_flight
+        if ack > self._sequence:
+            return
+        # A value that had to wait for an earlier one says little about the link.
+        if ack in in_flight and (ack == self._confirmed + 1 or not self._ordered):
+            # Timed from its last copy. That errs low, which only costs a check or a short value.
+            sent_at, checks_before = in_flight[ack]
+            if ack >= self._wary_until:
+                self._confirmation.add(now - sent_at)
+            elif isinstance(message, Ack) and checks_before == self._checks:
+                self._round_trip.add(now - sent_at)
+        self._confirmed, self._tries, self._resend = ack, 0, False
         while self._ordered and self._slot and self._slot[0].sequence <= ack:
             self._slot.popleft()
+        if ack >= self._sent:
+            self._sent, self._overdue_at = ack, math.inf
+            in_flight.clear()
+            return
+        self._in_flight = {number: send for number, send in in_flight.items() if number > ack}
+        sent_at, _ = self._in_flight.get(self._awaited, (now, 0))
+        self._overdue_at = sent_at + self._timeout()
 
 
 def _window(value: Value | Parcel) -> int:

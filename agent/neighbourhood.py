@@ -6,6 +6,7 @@ and the others follow. Each starts afresh from its own iterate, on the safe form
 
 import math
 
+from anylag.agent.link import ORDERED_WINDOW
 from anylag.agent.method import Iteration
 from anylag.protocol.messages import (
     REGROUPINGS,
@@ -28,7 +29,8 @@ class Neighbourhood:
         """Those that the transport reaches through the coordinator."""
         self.ping_at = math.inf
         self._heard_at: dict[str, float] = {}
-        self._early: dict[tuple[str, int], Value | Parcel] = {}
+        self._early: dict[tuple[str, int], list[Value | Parcel]] = {}
+        """By sender and channel, the values of the latest epoch that has yet to begin here."""
         self._regrouped = self._later_plan = 0
         """The highest epochs seen: of this plan, and of a later one with the same basis."""
         self.estranged: set[str] = set()
@@ -47,7 +49,9 @@ class Neighbourhood:
         self._regrouped, self._later_plan, self.estranged = 0, 0, set()
         early, self._early = self._early, {}
         return sum(
-            not self.receive(name, kept, iteration, now) for (name, _), kept in early.items()
+            not self.receive(name, value, iteration, now)
+            for (name, _), values in early.items()
+            for value in values
         )
 
     def receive(
@@ -99,10 +103,21 @@ class Neighbourhood:
             pings.append((name, ack))
         return pings
 
+    def _keep_early(self, sender: str, value: Value | Parcel) -> None:
+        """The sender got there first. Keeping its values spares it a resend."""
+        link = sender, value.channel if isinstance(value, Parcel) else 0
+        kept = self._early.get(link, [])
+        outdated = kept and kept[0].epoch > value.epoch
+        if outdated or sum(map(len, self._early.values())) >= _MAX_EARLY:
+            return
+        others = [
+            old for old in kept if old.epoch == value.epoch and old.sequence != value.sequence
+        ]
+        self._early[link] = sorted([*others, value], key=lambda v: v.sequence)[-ORDERED_WINDOW:]
+
     def _note_later(self, sender: str, message: LinkMessage, iteration: Iteration | None) -> None:
-        # The sender got there first. Keeping the value spares it a resend.
-        if isinstance(message, Value | Parcel) and len(self._early) < _MAX_EARLY:
-            self._early[sender, message.channel if isinstance(message, Parcel) else 0] = message
+        if isinstance(message, Value | Parcel):
+            self._keep_early(sender, message)
         if iteration is None or sender not in self.planned:
             return
         if message.epoch // REGROUPINGS == iteration.epoch // REGROUPINGS:

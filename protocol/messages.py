@@ -75,6 +75,8 @@ class Ack:
     """What the recipient has confirmed. If that is news to it, it has restarted."""
     basis: int = 0
     """That of the sender's plan. Only on the timer."""
+    echo: float | None = None
+    """The `sent_at` of the LinkCheck that this answers."""
 
 
 @dataclass(slots=True)
@@ -86,6 +88,8 @@ class LinkCheck:
     channel: int
     sent: int
     number: int
+    sent_at: float = 0.0
+    """On the sender's clock. The answer repeats it, which times a round trip."""
 
 
 LinkMessage = Value | Parcel | Ack | LinkCheck

@@ -56,8 +56,9 @@ class RuleIteration(Iteration):
             return False
         elif not _squared_length(message.vector) < 1e10 * _HUGE_SQUARED:
             return False  # finite, but a sum of such values would not be
-        elif self.links[sender].accept(message, now):
-            self._pacing.received(sender, message)
+        else:
+            for value in self.links[sender].accept(message, now):
+                self._pacing.received(sender, value)
         return True
 
     def outgoing(self, now: float) -> list[tuple[str, object]]:
