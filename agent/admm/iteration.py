@@ -99,7 +99,7 @@ class AdmmIteration(Iteration):
         if sender not in self._pacing.inbox:  # it is back, and all start afresh to seek ρ anew
             self.wanted_epoch = self.epoch + 2 - self.epoch % 2
             return True
-        for parcel in [message] * self.links[sender].accept(message, now):
+        for parcel in self.links[sender].accept(message, now):
             assert isinstance(parcel, Parcel)
             self._pacing.received(sender, parcel.content, now)
             self._patience.note_received(sender, parcel, now)

@@ -1,0 +1,120 @@
+"""What admm gains by not waiting: its time with --sync, over its time without."""
+
+import multiprocessing
+import os
+import statistics
+import sys
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+
+import anylag
+from benchmarks.harness import report
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+from grids import Grid
+
+SEEDS = 10
+LINK_SECONDS = 0.01
+TROUBLES = {
+    "calm": lambda slow_agent: {},
+    "stalls": lambda slow_agent: {"stall_chance": 0.05, "stall_seconds": 0.2},
+    "Pareto": lambda slow_agent: {"delay_tail": 1.5},
+    "one slow": lambda slow_agent: {"slow": {slow_agent: 0.1}},
+}
+
+
+class LeastSquares:
+    def __init__(self, rows, labels):
+        self.rows, self.labels, self.dimension = rows, labels, rows.shape[1]
+
+    def value(self, x):
+        return np.sum((self.rows @ x - self.labels) ** 2) / 2
+
+    def prox(self, v, t):
+        matrix = self.rows.T @ self.rows + np.eye(self.dimension) / t
+        return np.linalg.solve(matrix, self.rows.T @ self.labels + v / t)
+
+
+class DistanceInBox:
+    def __init__(self, point, low, high):
+        self.point, self.low, self.high, self.dimension = point, low, high, len(point)
+
+    def value(self, x):
+        return abs(x - self.point).sum()
+
+    def prox(self, v, t):
+        return np.clip(v - np.clip(v - self.point, -t, t), self.low, self.high)
+
+
+def grid(case):
+    return Grid.read(Path(os.environ["ANYLAG_DATA"]), case)
+
+
+def dispatch(case, unit=1.0):
+    return grid(case).dispatch(unit), grid(case).graph
+
+
+def least_squares(rng):
+    graph, truth = grid("case30_as").graph, rng.normal(size=5)
+    rows = {bus: rng.normal(size=(2, 5)) for bus in graph}
+    return {bus: LeastSquares(A, A @ truth + rng.normal(size=2)) for bus, A in rows.items()}, graph
+
+
+def distances(rng):
+    sides = rng.uniform(0.5, 5, (15, 2, 3))
+    costs = (DistanceInBox(3 * rng.normal(size=3), -low, high) for low, high in sides)
+    return dict(enumerate(costs)), nx.cycle_graph(15)
+
+
+PROBLEMS = {
+    "dispatch, 30 buses": lambda rng: dispatch("case30_as"),
+    "least squares, 30 agents": least_squares,
+    "l1 distances, ring of 15": distances,
+    "dispatch, 73 buses": lambda rng: dispatch("case73_ieee_rts"),
+}
+
+
+def solved(agents, graph, **options):
+    result = anylag.solve(agents, topology=graph, **options)
+    assert result.status == "converged", result.message
+    return result
+
+
+def rounds(result):
+    return statistics.median(agent.updates for agent in result.agents)
+
+
+def gain(problem, trouble, seed, transport):
+    """The ratio of the times, and the rounds of --sync. The seed also picks the slow agent."""
+    rng = np.random.default_rng(seed)
+    agents, graph = PROBLEMS[problem](rng)
+    options = TROUBLES[trouble](str(rng.choice(list(agents))))
+    options |= {"delay": LINK_SECONDS, "seed": seed, "transport": transport}
+    waiting, free = (solved(agents, graph, sync=sync, **options) for sync in (True, False))
+    return waiting.solve_seconds / free.solve_seconds, rounds(waiting)
+
+
+def table(seeds, transport, each):
+    ratios = {trouble: [] for trouble in TROUBLES}
+    for problem in PROBLEMS:
+        cells = []
+        for trouble, pooled in ratios.items():
+            runs = [(problem, trouble, seed, transport) for seed in range(seeds)]
+            gains, counts = zip(*each(gain, runs), strict=True)
+            pooled += gains
+            cells.append(f"{trouble} {statistics.median(gains):.2f} ({min(gains):.2f}–{max(gains):.2f})")
+        report(f"{problem}, {statistics.median(counts):.0f} rounds", "  ".join(cells))
+    report("all", "  ".join(f"{name} {statistics.median(ratios[name]):.2f}" for name in ratios))
+
+
+def simulated():
+    """admm with --sync ÷ without, in the simulator's time: the median of 10 seeds, and the range."""
+    with multiprocessing.Pool() as pool:
+        table(SEEDS, "sim", lambda function, runs: pool.starmap(function, runs, 1))
+
+
+def over_sockets():
+    """The same over ZeroMQ, with a process for each agent, for one seed."""
+    table(1, "zmq", lambda function, runs: [function(*run) for run in runs])
