@@ -13,6 +13,7 @@ from anylag.optim.admm.interior import Answer
 from anylag.optim.admm.program import Program, largest, quickest
 
 _REMEMBERED_ENTRIES = 200_000
+_MOST_PIVOTS = 40
 _LARGEST_MAP = 200_000
 
 
@@ -40,7 +41,7 @@ class ActiveSet:
         self._program, self._x = program, answer.x
         self._size, self._terms = len(answer.x), len(weights)
         self._inequalities = slice(program.equalities, program.linear_rows)
-        is_tight = answer.slack < answer.balance * answer.dual * 1e-3
+        is_tight = answer.slack < 1e-3 * answer.dual * answer.length**2 / answer.worth
         is_tight[: program.equalities] = True
         tight = np.flatnonzero(is_tight)
         chosen, pins = regular_face(
@@ -55,7 +56,7 @@ class ActiveSet:
         self._unweighted = sparse.block_array(
             [[program.hessian, rows.T], [rows, None]], format="csr"
         )
-        if self._size + self._is_held.sum() <= DENSE_UP_TO and len(self._bound) < 8 * DENSE_UP_TO:
+        if self._size + self._is_held.sum() <= DENSE_UP_TO and len(self._bound) < 4 * DENSE_UP_TO:
             self._unweighted = self._unweighted.toarray()
         self._right = np.append(-program.slope, self._bound)
         self._input = np.ones(self._terms + 1)
@@ -105,7 +106,7 @@ class ActiveSet:
         x, size, first = self._x, self._size, self._program.equalities
         whole_right = self._right.copy()
         whole_right[: self._terms] += self._weights * targets
-        for _ in range(50 + min(size, 150)):
+        for _ in range(_MOST_PIVOTS if isinstance(self._system, np.ndarray) else _MOST_PIVOTS // 2):
             face = self._face
             right = whole_right[face.unknowns]
             solution = face.equations.solve(right)
@@ -130,8 +131,9 @@ class ActiveSet:
         raise Stuck
 
     def _slack_errors(self, x: Vector, errors: Vector) -> Vector:
-        rounding = 32 * EPSILON * self._magnitudes.dot(abs(x))
-        return np.asarray(rounding + abs(self._rows.dot(errors)).sum(axis=1))
+        rounding = EPSILON * (32 * self._magnitudes.dot(abs(x)) + abs(x).max(axis=0))
+        samples = self._rows.dot(errors.reshape(len(x), -1)).reshape(*rounding.shape, 2)
+        return np.asarray(rounding + abs(samples).sum(axis=-1))
 
     def _first_blocker(
         self, x: Vector, direction: Vector, may_block: np.ndarray
@@ -167,14 +169,15 @@ class ActiveSet:
 
     def _accept(self, face: _Face, x: Vector, slack: Vector, error: float, reach: float) -> None:
         """Check an answer, and tabulate a face that keeps giving them."""
-        tolerance = 1e-8 * largest(x) + 1e-12 * reach + 1e-20
-        if not (
-            error <= tolerance < np.inf and largest(slack[: self._program.equalities]) <= tolerance
-        ):
+        scale = largest(x) + 1e-4 * reach + 1e-12
+        violation = max(
+            largest(slack[: self._program.equalities]), -slack[self._inequalities].min(initial=0)
+        )
+        if not (error <= 1e-6 * scale < np.inf and violation <= 1e-9 * scale):
             raise Stuck
         face.answers += 1
         entries = len(self._right) * len(self._input)
-        if face.map is None and face.answers > 1 + self._terms // 8 and entries <= _LARGEST_MAP:
+        if face.map is None and face.answers > 1 + self._terms // 16 and entries <= _LARGEST_MAP:
             self._tabulate(face)
 
     def _tabulate(self, face: _Face) -> None:
@@ -186,12 +189,15 @@ class ActiveSet:
         margins = -self._rows.dot(solutions[:size])
         margins[:, -1] += self._bound
         margins[face.rows] = solutions[size:]
-        tolerances = np.empty_like(margins)
-        for column, solution in enumerate(solutions.T):
-            errors = face.equations.errors(solution, right[:, column])
-            tolerances[:, column] = self._slack_errors(solution[:size], errors[:size])
-            tolerances[face.rows, column] = abs(errors[size:]).sum(axis=1)
-        # A pin's multiplier is the cost's slope in a flat direction, whatever the targets are.
+        errors = face.equations.errors(solutions, right)
+        tolerances = self._slack_errors(solutions[:size], errors[:size])
+        tolerances[face.rows] = abs(errors[size:]).sum(axis=-1)
+        pins = face.rows[face.rows >= self._inequalities.stop]
+        inequalities = self._inequalities
         always = np.zeros((1, self._terms + 1))  # so that there is a least margin
-        face.map = np.vstack([solutions[:size], margins[self._inequalities], always])
-        face.tolerances = np.vstack([tolerances[self._inequalities], always])
+        face.map = np.vstack(
+            [solutions[:size], margins[inequalities], margins[pins], -margins[pins], always]
+        )
+        face.tolerances = np.vstack(
+            [tolerances[inequalities], tolerances[pins], tolerances[pins], always]
+        )

@@ -8,10 +8,11 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from anylag.common.arrays import Indices, Vector
 from anylag.common.errors import InputError
-from anylag.optim.admm.conic import ConicSolver, Limits
+from anylag.optim.admm.conic import ConicSolver, Epigraph
 from anylag.optim.admm.local import Coupling, Role
-from anylag.optim.admm.program import Affine, Cone, Program
+from anylag.optim.admm.program import ROUNDING, Affine, Cone, Program
 
 
 def conic_solver(problem: Any, roles: Mapping[str, Mapping[str, Any]], owner: str) -> ConicSolver:
@@ -31,46 +32,46 @@ def conic_solver(problem: Any, roles: Mapping[str, Mapping[str, Any]], owner: st
                     f"The Parameter {parameter.name()} of {owner} has no value. Set its .value."
                 )
 
-    terms, ties, affine, curved = [], [], [], []
-    is_affine_limit: list[bool] = []
-    is_curved_limit: list[bool] = []
+    terms, ties = [], []
+    affine: dict[int, Any] = {}
+    curved: dict[int, Any] = {}
+    start = 0
     for coupling in couplings:
         term, expression = cp.Variable(coupling.size), _flat(expressions[coupling.name])
-        is_limit, is_affine = coupling.role == "limit", expression.is_affine()
         terms.append(term)
-        ties.append(expression <= term if is_limit else expression == term)
-        if not is_affine:
-            curved.append((term, ties[-1]))
-        elif is_limit:
-            affine.append(expression)
-        is_affine_limit += [is_limit and is_affine] * coupling.size
-        is_curved_limit += [not is_affine] * coupling.size
+        ties.append(expression <= term if coupling.role == "limit" else expression == term)
+        if coupling.role == "limit":
+            (affine if expression.is_affine() else curved)[start] = expression
+        start += coupling.size
 
     cost = problem.objective.expr
     if isinstance(problem.objective, cp.Maximize):
         cost = -cost
-    program, readout = _program(cost, problem.constraints + ties, terms, variables + affine, owner)
+    read = [*variables, *affine.values()]
+    program, readout, units = _program(cost, problem.constraints + ties, terms, read, owner)
     ends = np.cumsum([0] + [variable.size for variable in variables])
     entries = {each.id: np.arange(ends[i], ends[i + 1]) for i, each in enumerate(variables)}
-    limits = Limits(
-        np.flatnonzero(is_affine_limit),
-        readout.rows(np.arange(ends[-1], len(readout.offset))),
-        np.flatnonzero(is_curved_limit),
-    )
+    limits: list[tuple[Indices, Affine | Epigraph]] = []
+    if affine:
+        limits.append((_places(affine), readout.rows(np.arange(ends[-1], len(readout.offset)))))
     if curved:
-        allowances, bounds = map(list, zip(*curved, strict=True))
-        used = [v for v in cp.Problem(cp.Minimize(0), bounds).variables() if v.id in entries]
-        total = sum(cp.sum(allowance) for allowance in allowances)
-        limits.epigraph, inputs = _program(total, bounds, allowances, used, owner)
-        # An entry of a user's variable is one column in each program, or is always 0.
-        rows, limits.inputs = inputs.matrix.nonzero()
-        limits.inputs, first = np.unique(limits.inputs, return_index=True)
-        limits.sources = readout.rows(np.concatenate([entries[v.id] for v in used])[rows[first]])
+        expression = cp.hstack(list(curved.values()))
+        used, level = expression.variables(), cp.Variable(expression.size)
+        arguments = readout.rows(np.concatenate([entries[variable.id] for variable in used]))
+        epigraph, inputs, its_units = _program(0, [expression <= level], [level], used, owner)
+        limits.append(
+            (_places(curved), Epigraph(epigraph, inputs, its_units[: level.size], arguments))
+        )
     layout = {
         name: entries[variable.id].reshape(variable.shape)
         for name, variable in zip(_distinct_names(variables), variables, strict=True)
     }
-    return ConicSolver(program, couplings, limits, readout, layout, owner)
+    return ConicSolver(program, units[:start], couplings, limits, readout, layout, owner)
+
+
+def _places(limits: dict[int, Any]) -> Indices:
+    """Where limits lie among the terms, given where each starts."""
+    return np.concatenate([start + np.arange(limit.size) for start, limit in limits.items()])
 
 
 def _flat(expression: Any) -> Any:
@@ -93,8 +94,8 @@ def _distinct_names(variables: list[Any]) -> list[str]:
 
 def _program(
     cost: Any, constraints: list[Any], leading: list[Any], read: list[Any], owner: str
-) -> tuple[Program, Affine]:
-    """The program, with the `leading` variables first, and the map from its x to `read`.
+) -> tuple[Program, Affine, Vector]:
+    """The program, with the `leading` variables first; the map from its x to `read`; x's units.
 
     CVXPY replaces variables that have attributes. So each expression to read is set equal to a
     probe, and the rows of those equations are taken out again as the map.
@@ -117,7 +118,10 @@ def _program(
         np.array([starts[each.id] + i for each in group for i in range(each.size)], dtype=np.intp)
         for group in (leading, probes)
     )
-    matrix, bound, width = sparse.csr_array(data["A"]), data["b"], len(data["c"])
+    matrix, bound, width = sparse.csr_array(data["A"], copy=True), data["b"], len(data["c"])
+    # Equilibration would make real constraints of what rounding has left over.
+    peaks = abs(matrix).max(axis=0).toarray().ravel()[matrix.indices]
+    matrix.data[abs(matrix.data) < ROUNDING * np.minimum(peaks, 1)] = 0
     matrix.eliminate_zeros()
     columns = np.concatenate([first, np.setdiff1d(np.arange(width), np.append(first, probed))])
     marks = matrix[:, probed].tocsc()
@@ -155,4 +159,5 @@ def _program(
             f"The subproblem of {owner} has data that works out as NaN or infinite. Look for a "
             "division by 0, or an infinite bound on the wrong side."
         )
-    return program.with_unit_rows(), readout
+    program, units = program.equilibrated()
+    return program, readout.in_units(units), units

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from anylag.common.arrays import EPSILON, Indices, Matrix, Vector
 
-DENSE_UP_TO = 160
+DENSE_UP_TO = 220
 """The size of a linear system above which a sparse factor is quicker."""
 
 _MOST_DENSE_ENTRIES = 1_000_000
@@ -45,15 +45,16 @@ class Equations:
         return solution
 
     def errors(self, solution: Vector, right: Vector) -> Vector:
-        """In two columns, samples of how far rounding may have moved the solution, with a margin."""
+        """Two generous samples, on a last axis, of how far rounding may have moved a solution."""
         rounding = 32 * EPSILON * self.magnitudes.dot(abs(solution))
         rounding += 4 * abs(right - self.matrix.dot(solution))
-        return self.apply_inverse(rounding[:, None] * _samples(len(right)))
+        samples = rounding.reshape(len(right), -1, 1) * _samples(len(right))
+        return self.apply_inverse(samples.reshape(len(right), -1)).reshape(*right.shape, 2)
 
 
 @cache
 def _samples(size: int) -> Vector:
-    return np.random.default_rng(0).standard_normal((size, 2))
+    return np.random.default_rng(0).standard_normal((size, 1, 2))
 
 
 def regular_face(
@@ -65,7 +66,7 @@ def regular_face(
     never pinned. A face that is too large to examine is taken to be regular.
     """
     count, size = normals.shape
-    if (count + size) * size > 4 * _MOST_DENSE_ENTRIES:
+    if (count + size) * size > _MOST_DENSE_ENTRIES:
         return np.arange(count), np.arange(0)
     normals = normals.toarray() if sparse.issparse(normals) else normals
     free, rows = np.eye(size), []

@@ -6,8 +6,12 @@ from typing import Literal, Self
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from anylag.common.arrays import Indices, Matrix, Vector
+
+ROUNDING = 1e-14
+"""Coefficients below this are taken to be zeros that rounding has spoilt."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,9 @@ class Affine:
 
     def __call__(self, x: Vector) -> Vector:
         return np.asarray(self.matrix @ x + self.offset)
+
+    def in_units(self, units: Vector) -> "Affine":
+        return Affine(sparse.csr_array(self.matrix @ sparse.diags_array(units)), self.offset)
 
     def rows(self, rows: Indices) -> "Affine":
         return Affine(self.matrix[rows], self.offset[rows])
@@ -55,6 +62,10 @@ class Program:
     @cached_property
     def _quick_hessian(self) -> Matrix:
         return quickest(self.hessian) if self.hessian.nnz else None
+
+    @cached_property
+    def upper_hessian(self) -> Matrix:
+        return sparse.triu(self.hessian, format="csc")
 
     def cost(self, x: Vector) -> float:
         cost = self.constant + float(self.slope.dot(x))
@@ -91,6 +102,11 @@ class Program:
             tuple(self.cones[i] for i in np.flatnonzero(is_needed[self.linear_rows :])),
         ), free
 
+    def with_linear_cost(self, slope: Vector) -> Self:
+        return replace(
+            self, hessian=sparse.csr_array(self.hessian.shape), slope=slope, constant=0.0
+        )
+
     def with_inequalities(self, matrix: Matrix, bound: Vector) -> Self:
         at = self.linear_rows
         return replace(
@@ -100,14 +116,50 @@ class Program:
             inequalities=self.inequalities + len(bound),
         )
 
-    def with_unit_rows(self) -> Self:
-        """Each constraint's largest coefficient is near 1. Powers of 2 add no rounding."""
+    def equilibrated(self) -> tuple[Self, Vector]:
+        """The program in x ÷ units, and those units, which are powers of 2 and so add no rounding.
+
+        They bring the coefficients nearest to 1, in the least squares of their logarithms
+        (Curtis and Reid, 1972). So the result hardly depends on the units that the user chose.
+        """
+        entries, size = self.matrix.tocoo(), len(self.slope)
+        bounded = np.flatnonzero(abs(self.bound) > ROUNDING)
+        logs = np.log2(abs(np.append(entries.data, self.bound[bounded])))
+        count = np.arange(len(logs))
+        blocks = size + self._blocks[np.append(entries.row, bounded)]
+        places = np.append(count, count[: entries.nnz]), np.append(blocks, entries.col)
+        unknowns = size + self.linear_rows + len(self.cones)
+        design = sparse.csr_array((np.ones(len(places[0])), places), shape=(len(logs), unknowns))
+        # Bounds only settle what the coefficients leave open.
+        trust = np.where(count < entries.nnz, 1.0, 1e-6)
+        exponents = np.zeros(unknowns)
+        for _ in range(2):
+            # A coefficient far below the largest of its row says little about units.
+            scaled = (logs + design @ exponents)[: entries.nnz]
+            tops = np.full(len(self.bound), -np.inf)
+            np.maximum.at(tops, entries.row, scaled)
+            importance = trust.copy()
+            importance[: entries.nnz] = np.exp2(np.clip(scaled - tops[entries.row] + 4, -14, 0))
+            weighted = design.T.multiply(importance)
+            normal = sparse.csc_array(weighted @ design + 1e-11 * sparse.eye_array(unknowns))
+            exponents = spsolve(normal, -(weighted @ logs))
+        units = np.exp2(np.round(exponents[:size]))
+        columns = sparse.diags_array(units)
+        matrix = self.matrix @ columns
+        scale = np.ldexp(1.0, 1 - np.frexp(self.peaks(abs(matrix).max(axis=1).toarray()))[1])
+        return replace(
+            self,
+            hessian=sparse.csr_array(columns @ self.hessian @ columns),
+            slope=units * self.slope,
+            matrix=sparse.csr_array(sparse.diags_array(scale) @ matrix),
+            bound=scale * self.bound,
+        ), units
+
+    def peaks(self, values: Vector) -> Vector:
+        """For each row, the largest magnitude among the rows of its constraint."""
         peaks = np.zeros(self.linear_rows + len(self.cones))
-        entries = self.matrix.tocoo()
-        np.maximum.at(peaks, self._blocks[entries.row], abs(entries.data))
-        scale = np.ldexp(1.0, 1 - np.frexp(peaks)[1])[self._blocks]
-        matrix = sparse.csr_array(sparse.diags_array(scale) @ self.matrix)
-        return replace(self, matrix=matrix, bound=scale * self.bound)
+        np.maximum.at(peaks, self._blocks, abs(values).ravel())
+        return peaks[self._blocks]
 
     @cached_property
     def _blocks(self) -> Indices:

@@ -35,6 +35,9 @@ class Subproblem:
     left as they are: the values are in the result, under each variable's `name()`. If names
     repeat, the later ones end in `_2`, `_3` and so on.
 
+    A problem that is infeasible by itself, or unbounded even with these expressions held in place,
+    is refused. Linear and quadratic programs are the quickest to update.
+
     This needs the extra `cvxpy`: pip install "anylag[cvxpy]".
     """
 
