@@ -4,7 +4,17 @@ import os
 import platform
 import sys
 
-from benchmarks import claims, footprint, kernels, messaging, networks, scaling, speed, studies
+from benchmarks import (
+    claims,
+    footprint,
+    kernels,
+    messaging,
+    networks,
+    scaling,
+    speed,
+    studies,
+    subproblems,
+)
 
 BENCHMARKS = {
     "logistic": speed.logistic,
@@ -18,6 +28,7 @@ BENCHMARKS = {
     "relay": speed.relay,
     "passes": kernels.passes,
     "gram": kernels.gram,
+    "subproblem": subproblems.updates,
     "messages": messaging.overhead,
     "stalls": messaging.stalls,
     "transports": messaging.transports,
