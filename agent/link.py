@@ -53,10 +53,18 @@ class _Timing:
 
 class Link:
     def __init__(
-        self, run: int, epoch: int, incarnation: int, *, ordered: bool, channel: int = 0
+        self,
+        run: int,
+        epoch: int,
+        incarnation: int,
+        *,
+        ordered: bool,
+        channel: int = 0,
+        window: int = WINDOW,
     ) -> None:
         """An `ordered` link delivers every value in turn, for synchronous runs."""
         self._run, self._epoch, self._ordered, self._channel = run, epoch, ordered, channel
+        self._short_window = window
         # A restarted agent counts on from above all that it sent before.
         self._sequence = 0 if ordered else incarnation << 40
         self._complete = 0
@@ -111,7 +119,7 @@ class Link:
             return ()
         news = self._put_in_order(message)
         self._unconfirmed += 1
-        full = self._unconfirmed >= _window(message) - 1
+        full = self._unconfirmed >= self._window(message) - 1
         if full or (news and self._received < self._prompt_until):
             self._ack_at = now
         elif self._ack_at == math.inf:
@@ -173,7 +181,7 @@ class Link:
             if value.sequence <= self._sent:
                 rider = value
                 continue
-            if len(self._in_flight) >= (ORDERED_WINDOW if self._ordered else _window(value)):
+            if len(self._in_flight) >= (ORDERED_WINDOW if self._ordered else self._window(value)):
                 return
             # If the value before is lost, this copy is there sooner than any timer's.
             if rider and self._sent < self._wary_until and rider.nbytes <= _RIDER_BYTES:
@@ -260,6 +268,5 @@ class Link:
         sent_at, _ = self._in_flight.get(self._awaited, (now, 0))
         self._overdue_at = sent_at + self._timeout()
 
-
-def _window(value: Value | Parcel) -> int:
-    return WINDOW if value.nbytes <= _LARGE_BYTES else _LARGE_WINDOW
+    def _window(self, value: Value | Parcel) -> int:
+        return self._short_window if value.nbytes <= _LARGE_BYTES else _LARGE_WINDOW

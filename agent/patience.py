@@ -1,19 +1,30 @@
-"""How long an agent waits for its other neighbours once one has news: about one usual round."""
+"""How long an agent that has some news waits for the rest: about one usual round.
 
+Updating at each message takes several times the updates of lockstep, and on a calm network it is
+slower. Waiting for every neighbour lets the slowest set the pace.
+"""
+
+import math
 from collections import deque
 from collections.abc import Iterable
 
 from anylag.protocol.messages import Parcel, Value
 
-_SAMPLES = 15
-_FIRST_GUESS = 0.25
+_SAMPLES = 31
 _UNANSWERED = 64
+_JOBS_REMEMBERED = 64
+_FIRST_GUESS = 0.25
+_LONGEST, _SHORTEST = 1.3, 0.35
+"""In usual rounds. A little more than one keeps the agents of a calm network in step."""
+_SCATTER_WEIGHT = 1.5
+_JOBS_WORTH = 3
 
 
 class Patience:
-    """A round is a job and a hop. It takes two hops and a job until a value has been answered.
+    """A round is a job and a hop, and a value is answered after two hops and a job.
 
-    The time between updates would not do: it includes the wait, which would then feed on itself.
+    The time between updates would not do as a measure: it includes the wait, which would then
+    feed on itself.
     """
 
     def __init__(self, neighbours: Iterable[str]) -> None:
@@ -21,12 +32,32 @@ class Patience:
             name: deque(maxlen=_UNANSWERED) for name in neighbours
         }
         self._rounds: deque[float] = deque(maxlen=_SAMPLES)
-        self.job_seconds = 0.0
+        self._jobs, self._mean_job, self._last_job = 0, 0.0, 0.0
+        self._began_at, self._first_news_at = 0.0, math.inf
+        self._earliest, self._after_news = -math.inf, _FIRST_GUESS
 
     @property
-    def seconds(self) -> float:
-        """The median, which stalls and late messages do not move."""
-        return sorted(self._rounds)[(len(self._rounds) - 1) // 2] if self._rounds else _FIRST_GUESS
+    def ends_at(self) -> float:
+        """When to update, though some neighbours have no news."""
+        return max(self._earliest, self._first_news_at + self._after_news)
+
+    def note_news(self, now: float) -> None:
+        self._first_news_at = min(self._first_news_at, now)
+
+    def note_began(self, now: float) -> None:
+        self._began_at, self._first_news_at = now, math.inf
+
+    def note_finished(self, now: float) -> None:
+        self._jobs, self._last_job = self._jobs + 1, now - self._began_at
+        self._mean_job += (self._last_job - self._mean_job) / min(self._jobs, _JOBS_REMEMBERED)
+        if not (rounds := sorted(self._rounds)):
+            return
+        usual, long = rounds[len(rounds) // 4], rounds[3 * len(rounds) // 4]
+        # The more the delays scatter, the less likely it is that a wait brings what is missing.
+        wait = max(_LONGEST * usual - _SCATTER_WEIGHT * (long - usual), _SHORTEST * usual)
+        self._earliest = now + wait
+        # The dearer an update is, stalls included, the more it pays to make it on full news.
+        self._after_news = min(_JOBS_WORTH * self._mean_job, _LONGEST * usual)
 
     def note_sent(self, messages: Iterable[tuple[str, object]], now: float) -> None:
         for recipient, message in messages:
@@ -34,8 +65,9 @@ class Patience:
                 self._sent[recipient].append((message.sequence, now))
 
     def note_received(self, sender: str, value: Value | Parcel, now: float) -> None:
+        self.note_news(now)
         sent, at = self._sent[sender], None
         while sent and sent[0][0] <= value.ack:
             at = sent.popleft()[1]
         if at is not None:
-            self._rounds.append((now - at + self.job_seconds) / 2)
+            self._rounds.append((now - at + self._last_job) / 2)

@@ -5,6 +5,7 @@ import platform
 import sys
 
 from benchmarks import (
+    asynchrony,
     claims,
     footprint,
     kernels,
@@ -26,6 +27,8 @@ BENCHMARKS = {
     "command": speed.whole_command,
     "dask": speed.dask_glm,
     "relay": speed.relay,
+    "admm-simulated": asynchrony.simulated,
+    "admm-sockets": asynchrony.over_sockets,
     "passes": kernels.passes,
     "gram": kernels.gram,
     "subproblem": subproblems.updates,

@@ -1,7 +1,6 @@
 """What admm gains by not waiting: its time with --sync, over its time without."""
 
 import multiprocessing
-import os
 import statistics
 import sys
 from pathlib import Path
@@ -10,6 +9,7 @@ import networkx as nx
 import numpy as np
 
 import anylag
+from benchmarks.cases import data_file
 from benchmarks.harness import report
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
@@ -49,7 +49,7 @@ class DistanceInBox:
 
 
 def grid(case):
-    return Grid.read(Path(os.environ["ANYLAG_DATA"]), case)
+    return Grid.read(data_file(""), case)
 
 
 def dispatch(case, unit=1.0):
@@ -104,13 +104,14 @@ def table(seeds, transport, each):
             runs = [(problem, trouble, seed, transport) for seed in range(seeds)]
             gains, counts = zip(*each(gain, runs), strict=True)
             pooled += gains
-            cells.append(f"{trouble} {statistics.median(gains):.2f} ({min(gains):.2f}–{max(gains):.2f})")
+            span = f"({min(gains):.2f}–{max(gains):.2f})"
+            cells.append(f"{trouble} {statistics.median(gains):.2f} {span}")
         report(f"{problem}, {statistics.median(counts):.0f} rounds", "  ".join(cells))
     report("all", "  ".join(f"{name} {statistics.median(ratios[name]):.2f}" for name in ratios))
 
 
 def simulated():
-    """admm with --sync ÷ without, in the simulator's time: the median of 10 seeds, and the range."""
+    """admm with --sync ÷ without, in simulated time: the median of 10 seeds, and the range."""
     with multiprocessing.Pool() as pool:
         table(SEEDS, "sim", lambda function, runs: pool.starmap(function, runs, 1))
 

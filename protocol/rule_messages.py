@@ -42,6 +42,7 @@ class RulePlan(Plan):
     relaxation: float
     safe_step: float | None
     """Set in a stage with no guarantee: the step for falling back to the θ = 1 metric."""
+    patient: bool = False
 
 
 @dataclass(frozen=True)

@@ -124,20 +124,29 @@ class ColumnOptions(TypedDict, total=False):
     fold: Annotated[str | int | None, str, "For cv: the column of folds. Default: at random."]
 
 
+class NetworkxGraph(Protocol):
+    """Stands in for the class, since importing NetworkX would slow every command's start."""
+
+    def is_directed(self) -> bool: ...
+
+
 class MethodOptions(TypedDict, total=False):
     method: Annotated[
         str | type | None,
         str,
-        "auto (the default), newton, relay, atc, dgd, pg-extra, or module:Class. "
-        "auto is newton, or relay if you give a step, a metric or refresh.",
+        "auto (the default), admm, newton, relay, atc, dgd, pg-extra, or module:Class. auto is "
+        "admm for subproblems or a prox, relay with a step, a metric or refresh, and else newton.",
     ]
     sync: Annotated[bool | None, bool, "Run the synchronous counterpart."]
+    patient: Annotated[
+        bool | None, bool, "For dgd and atc: wait about a round for all neighbours, as admm does."
+    ]
     agents: Annotated[int | None, int, "Default: 4, or the graph's size."]
     topology: Annotated[
-        str | PathLike[str] | None,
+        str | PathLike[str] | NetworkxGraph | None,
         str,
         "ring (the default), path, star, grid, complete, exponential, random, paper, "
-        "or a graph file.",
+        "names (the default for subproblems), or a graph file. In Python, also a NetworkX graph.",
     ]
     step: Annotated[
         float | None, float, "Default: from the theorems. For relay, in units of 1/L_i."
@@ -168,7 +177,8 @@ class RunOptions(TypedDict, total=False):
     tol: Annotated[
         float | None,
         float,
-        "Stop when f − f* is at most this. Default: 1e-8, or less in small units.",
+        "Stop when f − f* is at most this. Default: 1e-8, or less in small units. For "
+        "subproblems or a prox it is relative, by default 1e-4.",
     ]
     max_seconds: Annotated[float | None, float, "The budget, from the first update. Default: 600."]
     on_loss: Annotated[

@@ -52,6 +52,7 @@ class Impairments:
 class Settings(Impairments):
     method: str = "auto"
     sync: bool = False
+    patient: bool = False
     agents: int | None = None
     topology: str = "ring"
     seed: int = 0

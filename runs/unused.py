@@ -36,6 +36,8 @@ def _reasons(settings: Settings, problem: Problem) -> Iterator[tuple[str, str]]:
         yield "force_step", "there is no --step"
     if method and method.family != "relay":
         yield "refresh", "only relay refreshes its metric"
+    if settings.sync or (method and method.family not in ("gossip", "pg-extra")):
+        yield "patient", "it is for dgd, atc and pg-extra without --sync"
     if settings.max_delay is None:
         yield "update_shares", "there is no --max-delay"
     if method and (method.family != "pg-extra" or settings.sync):

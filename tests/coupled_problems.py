@@ -24,7 +24,9 @@ def random_network(seed, *, feasible=True, unit=1.0):
         role, size = ROLES[rng.integers(3)], rng.integers(1, 3)
         holders = rng.choice(count, rng.integers(2, count + 1), replace=False)
         scale, offsets = 10.0 ** rng.integers(-1, 3), rng.normal(size=(len(holders), size))
-        offsets = offsets[[0] * len(holders)] if role == "shared" else offsets - offsets.mean(axis=0)
+        offsets = (
+            offsets[[0] * len(holders)] if role == "shared" else offsets - offsets.mean(axis=0)
+        )
         offsets -= rng.choice([0.1, 3.0]) * (role == "limit")
         for holder, offset in zip(holders, offsets, strict=True):
             away = variables[holder] - points[holder]

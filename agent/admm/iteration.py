@@ -4,12 +4,12 @@ The agents regroup to switch the safeguard: it acts in a plan's odd epochs.
 """
 
 import math
+from collections import deque
 from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from anylag.agent.admm.inquiries import Inquiries
-from anylag.agent.admm.pacing import BriefWait, Lockstep
 from anylag.agent.link import Link
 from anylag.agent.method import AgentContext, Iteration
 from anylag.agent.patience import Patience
@@ -25,6 +25,8 @@ from anylag.protocol.node import Job, JobResult, Lane
 from anylag.runs.coupling import Allocation
 from anylag.runs.problem import Problem
 
+_KEPT = 16  # each message halves what the earlier ones count for
+_WINDOW = 8  # values are paced, so a wider window holds only what a late message would block
 _HUGE_SQUARED = 1e250
 _STILL = 1e-26  # of the squared size: only rounding moves
 _STILL_UPDATES = 20
@@ -55,17 +57,18 @@ class AdmmIteration(Iteration):
         self.largest_message = 24 * max(self._sizes.values(), default=0)
         self._in_lockstep = plan.sync or epoch % 2 == 1
         self.links = {
-            name: Link(agent.run, epoch, agent.incarnation, ordered=self._in_lockstep)
+            name: Link(
+                agent.run, epoch, agent.incarnation, ordered=self._in_lockstep, window=_WINDOW
+            )
             for name in plan.routes
         }
         self._patience = Patience(self.links)
-        self._pacing = (
-            Lockstep(self.links) if self._in_lockstep else BriefWait(self.links, self._patience)
-        )
+        self._inbox: dict[str, deque[Offer]] = {name: deque(maxlen=_KEPT) for name in self.links}
+        """For each living neighbour, what no update has used yet."""
         self._latest: dict[str, Offer] = {}
         """The last that an update has used, from each living neighbour."""
         self._is_first, self._links_changed = True, False
-        self._began_at = self._finished_at = self._size = 0.0
+        self._finished_at = self._size = 0.0
         self._still_updates = 0
         self._safeguard_key = f"safeguard {plan.serial}"
 
@@ -86,8 +89,8 @@ class AdmmIteration(Iteration):
         self._inquiries.is_guarded = self._safeguard.is_guarding
 
     def leave_out(self, silent: Collection[str]) -> None:
-        for name in self._pacing.inbox.keys() & silent:
-            del self._pacing.inbox[name]
+        for name in self._inbox.keys() & silent:
+            del self._inbox[name]
             self._latest.pop(name, None)
             self._links_changed = True
 
@@ -96,12 +99,12 @@ class AdmmIteration(Iteration):
             return isinstance(message, Ack)
         if not (isinstance(message, Ack | LinkCheck) or self._fits(sender, message)):
             return False
-        if sender not in self._pacing.inbox:  # it is back, and all start afresh to seek ρ anew
+        if sender not in self._inbox:  # it is back, and all start afresh to seek ρ anew
             self.wanted_epoch = self.epoch + 2 - self.epoch % 2
             return True
         for parcel in self.links[sender].accept(message, now):
             assert isinstance(parcel, Parcel)
-            self._pacing.received(sender, parcel.content, now)
+            self._inbox[sender].append(parcel.content)
             self._patience.note_received(sender, parcel, now)
             if self._still_updates:
                 surprise = self._exchange.surprise(sender, parcel.content.pair)
@@ -135,25 +138,36 @@ class AdmmIteration(Iteration):
             return -math.inf
         if now >= self.deadline:
             return math.inf
-        # In lockstep, an agent that rested would hold up those who still have work to do.
-        if self._still_updates > _STILL_UPDATES and not self._in_lockstep:
-            return max(self._pacing.update_at(), self._finished_at + _REST_SECONDS)
-        return self._pacing.update_at()
+        if self._in_lockstep:
+            return -math.inf if all(self._inbox.values()) else math.inf
+        due_at = -math.inf if all(self._inbox.values()) else self._patience.ends_at
+        if self._still_updates > _STILL_UPDATES:
+            return max(due_at, self._finished_at + _REST_SECONDS)
+        return due_at
 
     def take_job(self, lane: Lane, now: float) -> Job:
         if job := self._inquiries.take_job():
             return job
         if self._links_changed:
             self._exchange = self._exchange_with_the_living(self._exchange.memory)
-        news = [] if self._is_first else self._pacing.take()
-        self._is_first, self._links_changed, self._began_at = False, False, now
+        news = [] if self._is_first else self._take_news()
+        self._is_first = self._links_changed = False
+        self._patience.note_began(now)
         self._latest.update(news)
         targets, weights = self._exchange.aim((name, offer.pair) for name, offer in news)
         solver = self._solver
         return Job(lambda: solver.solve(targets, weights), solver.work, self._updated, True)
 
+    def _take_news(self) -> list[tuple[str, Offer]]:
+        """In lockstep, the next message of each neighbour. Otherwise all that have come."""
+        return [
+            (name, offers.popleft())
+            for name, offers in self._inbox.items()
+            for _ in range(1 if self._in_lockstep else len(offers))
+        ]
+
     def _exchange_with_the_living(self, memory: Mapping[str, Vector]) -> Exchange:
-        routes = {name: self._routes[name] for name in self._pacing.inbox}
+        routes = {name: self._routes[name] for name in self._inbox}
         return Exchange(
             self._solver.couplings, routes, memory, is_plain=self._safeguard.is_guarding
         )
@@ -166,18 +180,19 @@ class AdmmIteration(Iteration):
         if not self._size < _HUGE_SQUARED:
             raise Diverged("its values or prices grew without bound")
         self._still_updates = self._still_updates + 1 if residual <= _STILL * self._size else 0
-        self._patience.job_seconds, self._finished_at = now - self._began_at, now
-        if len(heard) == len(self._pacing.inbox):
+        self._finished_at = now
+        self._patience.note_finished(now)
+        if len(heard) == len(self._inbox):
             rounds = min([offer.round for offer in heard], default=safeguard.round)
             calm = min([offer.calm for offer in heard], default=safeguard.calm)
             if safeguard.should_switch(residual, self._size, rounds, calm):
                 self.wanted_epoch = max(self.wanted_epoch, self.epoch + 1)
         born = self._agent.clock(now)
         self._agent.counters.count_update([max(born - offer.born, 0.0) for offer in heard])
-        for name in self._pacing.inbox:
+        for name in self._inbox:
             self.links[name].post(Offer(exchange.pair(name), born, safeguard.round, safeguard.calm))
         if exchange.has_lone_names:
-            self._pacing.note_news(now)
+            self._patience.note_news(now)
 
     def _fits(self, sender: str, message: LinkMessage) -> bool:
         if not (isinstance(message, Parcel) and isinstance(message.content, Offer)):

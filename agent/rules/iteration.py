@@ -8,7 +8,7 @@ import numpy as np
 
 from anylag.agent.link import Link
 from anylag.agent.method import AgentContext, Iteration
-from anylag.agent.rules.pacing import Lockstep, OnNews, Pacing, Sweeps
+from anylag.agent.rules.pacing import Lockstep, OnNews, Pacing, Patient, Sweeps
 from anylag.common.arrays import Vector
 from anylag.common.errors import Diverged, RunError
 from anylag.optim.rules.rule import Rule, State
@@ -21,6 +21,7 @@ _HUGE_SQUARED = 1e250
 
 class RuleIteration(Iteration):
     links: dict[str, Link]
+    plan: RulePlan
 
     def __init__(
         self, agent: AgentContext, plan: RulePlan, rule: Rule, x: Vector, epoch: int
@@ -58,7 +59,7 @@ class RuleIteration(Iteration):
             return False  # finite, but a sum of such values would not be
         else:
             for value in self.links[sender].accept(message, now):
-                self._pacing.received(sender, value)
+                self._pacing.received(sender, value, now)
         return True
 
     def outgoing(self, now: float) -> list[tuple[str, object]]:
@@ -67,7 +68,11 @@ class RuleIteration(Iteration):
             for name, complete in recipients:
                 vector = self.rule.message(self.state, inputs, name)
                 self.links[name].offer(vector, self._oldest_term(name), complete=complete)
-        return [(name, message) for name, link in self.links.items() for message in link.due(now)]
+        sent: list[tuple[str, object]] = [
+            (name, message) for name, link in self.links.items() for message in link.due(now)
+        ]
+        self._pacing.sent(sent, now)
+        return sent
 
     def inquire(self, inquiry: Inquiry, now: float) -> None:
         self._poll, self._probe = None, inquiry if isinstance(inquiry, Probe) else None
@@ -111,7 +116,9 @@ class RuleIteration(Iteration):
         )
 
     def _make_pacing(self, names: Sequence[str]) -> Pacing:
-        return Lockstep(names, relays=False) if self.plan.sync else OnNews(names)
+        if self.plan.sync:
+            return Lockstep(names, relays=False)
+        return Patient(names) if self.plan.patient else OnNews(names)
 
     def _oldest_term(self, recipient: str) -> float:
         return self._born

@@ -8,6 +8,7 @@ from itertools import count
 
 import numpy as np
 
+from anylag.agent.patience import Patience
 from anylag.common.arrays import Vector
 from anylag.optim.rules.rule import State
 from anylag.protocol.messages import Value
@@ -27,7 +28,10 @@ class Pacing(ABC):
         self._finished_at = self._cpu_seconds = 0.0
 
     @abstractmethod
-    def received(self, sender: str, value: Value) -> None: ...
+    def received(self, sender: str, value: Value, now: float) -> None: ...
+
+    def sent(self, messages: list[tuple[str, object]], now: float) -> None:  # noqa: B027 (optional)
+        pass
 
     def began(self, now: float) -> None:  # noqa: B027 (optional)
         """An update starts from `latest`."""
@@ -63,7 +67,7 @@ class OnNews(Pacing):
         self._news = self._unsent = False
         self._published: State | None = None
 
-    def received(self, sender: str, value: Value) -> None:
+    def received(self, sender: str, value: Value, now: float) -> None:
         self.latest[sender], self._news = value, True
 
     def began(self, now: float) -> None:
@@ -83,6 +87,36 @@ class OnNews(Pacing):
 
     def _next_update(self) -> float:
         return -math.inf if self._news else self._finished_at + self._idle
+
+
+class Patient(OnNews):
+    """Waits a moment for the other neighbours' news, as admm does."""
+
+    def __init__(self, neighbours: Iterable[str]) -> None:
+        super().__init__(neighbours)
+        self._patience, self._awaited = Patience(self.neighbours), set(self.neighbours)
+        self._is_updating = False
+
+    def received(self, sender: str, value: Value, now: float) -> None:
+        super().received(sender, value, now)
+        self._awaited.discard(sender)
+        self._patience.note_received(sender, value, now)
+
+    def sent(self, messages: list[tuple[str, object]], now: float) -> None:
+        self._patience.note_sent(messages, now)
+
+    def began(self, now: float) -> None:
+        super().began(now)
+        self._awaited, self._is_updating = set(self.neighbours), True
+        self._patience.note_began(now)
+
+    def computed(self, state: State, now: float, cpu_seconds: float) -> None:
+        super().computed(state, now, cpu_seconds)
+        if self._is_updating:  # the start is no update
+            self._patience.note_finished(now)
+
+    def _next_update(self) -> float:
+        return self._patience.ends_at if self._news and self._awaited else super()._next_update()
 
 
 def _is_still(before: Vector, now: Vector) -> bool:
@@ -118,7 +152,7 @@ class Sweeps(Pacing):
         self._turns_to_skip = 0
         self._changed = self._overtaken = False
 
-    def received(self, sender: str, value: Value) -> None:
+    def received(self, sender: str, value: Value, now: float) -> None:
         known = self.latest.get(sender)
         self.latest[sender] = value
         self._note(sender, complete=known is None or value.complete > known.complete)
@@ -188,7 +222,7 @@ class Lockstep(Pacing):
         self._rounds: dict[str, deque[Value]] = {name: deque(maxlen=2) for name in self.neighbours}
         self._owed: list[str] = []
 
-    def received(self, sender: str, value: Value) -> None:
+    def received(self, sender: str, value: Value, now: float) -> None:
         self._rounds[sender].append(value)
         self.latest.setdefault(sender, value)
 

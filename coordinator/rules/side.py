@@ -205,6 +205,7 @@ class RuleSide(CoordinatorSide):
         def own_fields(at: int, _: str) -> dict[str, Any]:
             return {
                 "start": start,
+                "patient": self.settings.patient,
                 "step": float(geometry.steps[at]),
                 "relaxation": 1.0 if relaxations is None else float(relaxations[at]),
                 "safe_step": None if geometry is safe else float(safe.steps[at]),
