@@ -8,7 +8,7 @@ from anylag.common.arrays import Vector
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.method import Evaluated, MethodReport
 from anylag.coordinator.rules.side import RuleSide
-from anylag.coordinator.rules.stopping import Geometry
+from anylag.coordinator.rules.stopping import RuleGeometry
 from anylag.optim.rules import theory
 
 _PILOT_UPDATES, _PILOT_SECONDS = 200, 2.0
@@ -25,7 +25,7 @@ class PgExtraSide(RuleSide):
         known = report.theory and dataclasses.replace(report.theory, max_delay=self._max_delay)
         return dataclasses.replace(report, theory=known)
 
-    def _begin(self, safe: Geometry, start: Vector | None) -> Dialogue[None]:
+    def _begin(self, safe: RuleGeometry, start: Vector | None) -> Dialogue[None]:
         if self.settings.sync:
             yield from self._plan(safe, start)
             return
@@ -45,7 +45,7 @@ class PgExtraSide(RuleSide):
         )
         yield from self._plan(safe, None, self._relaxations(safe, shares, delay))
 
-    def _relaxations(self, safe: Geometry, shares: Vector, delay: float) -> Vector:
+    def _relaxations(self, safe: RuleGeometry, shares: Vector, delay: float) -> Vector:
         self._max_delay, weights = delay, safe.network.weights
         return _INSIDE_RANGE * theory.pg_extra_relaxation_limits(
             weights, shares / shares.sum(), delay

@@ -8,7 +8,7 @@ from anylag.coordinator.layout import Layout, lay_out
 from anylag.coordinator.method import Evaluated, MethodReport
 from anylag.coordinator.rules.side import RuleSide
 from anylag.coordinator.rules.stages import Stage
-from anylag.coordinator.rules.stopping import Geometry, Look
+from anylag.coordinator.rules.stopping import Look, RuleGeometry
 from anylag.optim.metric import MAX_DENSE_SIZE, MetricKind
 from anylag.protocol.messages import Hello
 from anylag.runs.problem import Problem
@@ -38,10 +38,11 @@ class RelaySide(RuleSide):
         cost = metric_seconds if self._may_refresh() else None
         return Stage(self.planner.tol, refresh_seconds=cost)
 
-    def _next_stage(self, stage: Stage, look: Look, safe: Geometry) -> Dialogue[Stage]:
+    def _next_stage(self, stage: Stage, look: Look, safe: RuleGeometry) -> Dialogue[Stage]:
         if (theta := stage.next_theta(look)) is None:
             return stage
-        planner, best, began = self.planner, self.best, self.planner.seconds()
+        assert self._assessor is not None
+        planner, best, began = self.planner, self._assessor.best, self.planner.seconds()
         assert best is not None
         if not self._may_refresh():
             yield from self._plan(safe, best.x)

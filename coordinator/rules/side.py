@@ -4,36 +4,31 @@ As it stands, this serves the rules that gossip over every link: dgd, atc and us
 """
 
 import contextlib
-import dataclasses
-import functools
 import math
-import operator
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.common.errors import InputError, RunError
+from anylag.common.errors import InputError
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout, lay_out
 from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport, RecordedAverage
 from anylag.coordinator.planner import Planner
+from anylag.coordinator.rules.assessor import Assessor
 from anylag.coordinator.rules.checks import (
     check_smoothness,
     check_snapshot_size,
     check_step,
     choose_metric,
 )
-from anylag.coordinator.rules.scout import Scout
 from anylag.coordinator.rules.stages import Stage
-from anylag.coordinator.rules.stopping import Geometry, Look, StoppingTest
-from anylag.coordinator.wording import unbounded_in_words
+from anylag.coordinator.rules.stopping import Look, RuleGeometry
 from anylag.optim.methods import Method
 from anylag.optim.metric import MetricKind, make_metric
 from anylag.optim.rules import theory
 from anylag.optim.rules.rule import Network
-from anylag.optim.sums import Query, Sums
 from anylag.protocol import rule_messages as wire
 from anylag.protocol.messages import Hello
 from anylag.runs.problem import Problem
@@ -50,17 +45,15 @@ class RuleSide(CoordinatorSide):
     centres = False
     _divergence_remedy = "Check each cost's smoothness."
     _kind: MetricKind
-    _test: StoppingTest
-    _scout: Scout | None = None
-    _current: Geometry
+    _assessor: Assessor | None = None
+    _current: RuleGeometry
     _planned_at: float
 
     def __init__(self, planner: Planner, method: Method, *, record: bool) -> None:
         super().__init__(planner, method, record=record)
         assert method.rule is not None
         self.rule, self.settings = method.rule, planner.settings
-        self.safe: Geometry | None = None
-        self.best: Look | None = None
+        self.safe: RuleGeometry | None = None
         self._recording: list[RecordedAverage] = []
 
     def lay_out(self, graph: Graph, hellos: Mapping[str, Hello], dead: frozenset[Edge]) -> Layout:
@@ -68,17 +61,16 @@ class RuleSide(CoordinatorSide):
         return lay_out(graph, graph, hellos, dead, lazy=lazy)
 
     def solve(self, problem: Problem, start: Vector | None) -> Dialogue[Status]:
-        planner, self.best, began = self.planner, None, self.planner.seconds()
+        planner, self._assessor, began = self.planner, None, self.planner.seconds()
         assert planner.layout is not None
         check_smoothness(self.method.name, planner.names, planner.profiles, problem)
         if self._audited:
             check_snapshot_size(planner.layout, problem)
         self._kind = choose_metric(self.settings, problem, self._default_metric(problem))
         self.safe = safe = yield from self._measure(None, 1.0)
-        self._test = StoppingTest(planner, problem, safe)
-        if problem.space is None:
-            objective = problem.objective(planner.convexity)
-            self._scout = Scout(objective, planner.workload(), planner.tol, convex=self.convex)
+        self._assessor = assessor = Assessor(
+            planner, problem, safe, convex=self.convex, on_model=self._keep
+        )
         stage = self._first_stage(planner.seconds() - began)
         yield from self._begin(safe, start if self.rule.exact else None)
         if self.record:
@@ -91,8 +83,7 @@ class RuleSide(CoordinatorSide):
                 return ending
             if look.settled:
                 return "fixed-point"
-            if self._scout and (way_out := self._scout.take_way_out()) is not None:
-                planner.log.say("The agents had stopped at a saddle, and start again below it.")
+            if (way_out := assessor.take_way_out()) is not None:
                 stage = self._first_stage(0.0)
                 yield from self._begin(safe, way_out)
                 continue
@@ -111,9 +102,8 @@ class RuleSide(CoordinatorSide):
         return None if absent else look()
 
     def reported(self, status: Status) -> Evaluated | None:
-        verified = status in ("converged", "fixed-point")
-        best = self.latest if verified else self.best or self.latest
-        return self._scout.disclaim(best) if self._scout and best else best
+        assessor, latest = self._assessor, self.latest
+        return assessor.reported(latest, status) if assessor and latest else latest
 
     def report(self, evaluated: Evaluated | None) -> MethodReport:
         safe, layout, notes = self.safe, self.planner.layout, []
@@ -155,19 +145,19 @@ class RuleSide(CoordinatorSide):
     def _default_metric(self, problem: Problem) -> MetricKind:
         return "identity"
 
-    def _begin(self, safe: Geometry, start: Vector | None) -> Dialogue[None]:
+    def _begin(self, safe: RuleGeometry, start: Vector | None) -> Dialogue[None]:
         yield from self._plan(safe, start)
 
     def _first_stage(self, metric_seconds: float) -> Stage:
         return Stage(self.planner.tol)
 
-    def _next_stage(self, stage: Stage, look: Look, safe: Geometry) -> Dialogue[Stage]:
+    def _next_stage(self, stage: Stage, look: Look, safe: RuleGeometry) -> Dialogue[Stage]:
         yield from ()
         return stage
 
     # The steps of the dialogue
 
-    def _measure(self, x: Vector | None, theta: float) -> Dialogue[Geometry]:
+    def _measure(self, x: Vector | None, theta: float) -> Dialogue[RuleGeometry]:
         planner, settings = self.planner, self.settings
         assert planner.layout is not None
         request = wire.AskCurvature(self._kind, x, theta, serial=next(planner.serials))
@@ -194,10 +184,13 @@ class RuleSide(CoordinatorSide):
             step, safe_step = None, True
         steps = self.rule.local_steps(network, step)
         rate = self.rule.rate(network, steps) if safe_step else 1.0
-        return Geometry(make_metric(self._kind, entries), network, steps, rate)
+        smoothness = network.joint_smoothness or float(network.smoothness.sum())
+        curvatures = smoothness, float(network.convexity.sum())
+        metric = make_metric(self._kind, entries)
+        return RuleGeometry(metric, *curvatures, network=network, steps=steps, rate=rate)
 
     def _plan(
-        self, geometry: Geometry, start: Vector | None, relaxations: Vector | None = None
+        self, geometry: RuleGeometry, start: Vector | None, relaxations: Vector | None = None
     ) -> Dialogue[None]:
         safe, self._current, self._planned_at = self.safe, geometry, self.planner.seconds()
         assert safe is not None
@@ -214,16 +207,16 @@ class RuleSide(CoordinatorSide):
         yield from self.planner.send_plan(wire.RulePlan, own_fields)
 
     def _ending(self, look: Look) -> Status | None:
-        if self._scout and (far := self._scout.runs_off_to) is not None:
-            self.explanation = unbounded_in_words(far)
-            return "diverged"
-        return "converged" if look.converged else None
+        assert self._assessor is not None
+        ending, self.explanation = self._assessor.ending(look), self._assessor.explanation
+        return ending
 
     def _look(
         self, updates: int, within: float, *, last: bool = False
     ) -> Dialogue[tuple[Look, int]]:
         """Evaluate the average iterate. Also returns the passes made under this plan."""
-        planner, test = self.planner, self._test
+        assert self._assessor is not None
+        planner, assessor, test = self.planner, self._assessor, self._assessor.test
         snapshots = yield from self._poll(updates, within, self._audited)
         points, began = [snapshot.x for snapshot in snapshots], planner.seconds()
         inboxes: dict[str, dict[str, Vector]] = {name: {} for name in planner.names}
@@ -231,57 +224,26 @@ class RuleSide(CoordinatorSide):
             for recipient, vector in snapshot.messages.items():
                 inboxes[recipient][sender] = vector
         query = test.query(test.average(points))
-        sums, residual = yield from self._probe(query, inboxes if self._audited else None)
+        sums, residual = yield from assessor.probe(query, inboxes if self._audited else None)
         # Capped, or one frozen agent would slow every later look.
         self.look_seconds = min(planner.seconds() - began, self.settings.lost_after)
         total = sum(snapshot.counters.updates for snapshot in snapshots)
         point = test.take(query.x, sums, self._current)
-        if solver := test.prover(point):
-            while not solver.verdict:
-                solver.tell((yield from self._sums(solver.query)))
-        look = test.judge(point, points, residual if self._audited else None, total)
-        if scout := self._scout:
-            scout.note(point)
-            if scout.due(look, last=last):
-                if total:  # time may be up before the scout is back, so no estimate stands yet
-                    self._keep(look if look.proven else dataclasses.replace(look, gap=None))
-                yield from scout.explore(self._sums, ends=look.converged or look.settled)
-            look = scout.amend(look)
-        # Before any update, the average is only the start, and no model.
-        if total or look.converged or look.settled:
-            self._keep(look)
+        look = yield from assessor.assess(
+            point, points, total, last=last, residual=residual if self._audited else None
+        )
         planner.log.note(TracePoint(began, total, look.objective, look.gap, look.disagreement))
         return look, min(snapshot.plan_updates for snapshot in snapshots)
 
     def _keep(self, look: Look) -> None:
         self.latest = look
-        if self.best is None or look.objective <= self.best.objective:
-            self.best = look
-
-    def _sums(self, query: Query) -> Dialogue[Sums]:
-        return (yield from self._probe(query, None))[0]
-
-    def _probe(
-        self, query: Query, inboxes: dict[str, dict[str, Vector]] | None
-    ) -> Dialogue[tuple[Sums, float]]:
-        """All agents' sums, and their largest residual."""
-        planner, serial = self.planner, next(self.planner.serials)
-        assert planner.problem is not None
-        evaluations = yield from planner.ask(
-            lambda _, name: wire.Probe(query, inboxes[name] if inboxes else None, serial=serial),
-            wire.Evaluation,
-        )
-        for name, evaluation in zip(planner.names, evaluations, strict=True):
-            if not evaluation.sums.answers(query, planner.problem.outputs):
-                raise RunError(f"{name} sent sums of the wrong shape.")
-        sums = functools.reduce(operator.add, (evaluation.sums for evaluation in evaluations))
-        return sums, max(evaluation.residual for evaluation in evaluations)
 
     def _record(self) -> Dialogue[None]:
+        assert self._assessor is not None
         while True:
             spacing = (self.planner.seconds() - self._planned_at) / 8
             snapshots = yield from self._poll(2**62, min(max(0.01, spacing), _LOOK_SECONDS))
-            x = self._test.average([snapshot.x for snapshot in snapshots])
+            x = self._assessor.test.average([snapshot.x for snapshot in snapshots])
             updates = sum(snapshot.counters.updates for snapshot in snapshots)
             seconds = self.planner.seconds() - self._planned_at
             self._recording.append(RecordedAverage(seconds, updates, x))
@@ -296,7 +258,7 @@ class RuleSide(CoordinatorSide):
         planner.check_sizes([snapshot.x for snapshot in snapshots], planner.problem.dimension)
         return snapshots
 
-    def _explain_divergence(self, safe: Geometry) -> str:
+    def _explain_divergence(self, safe: RuleGeometry) -> str:
         """Names the agent for which the step is longest, compared with its curvature."""
         name = self.planner.names[int((safe.steps * safe.network.smoothness).argmax())]
         forced = self.settings.force_step

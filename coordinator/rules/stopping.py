@@ -32,16 +32,20 @@ _NEAR = 1e3  # in tolerances
 
 @dataclass(frozen=True)
 class Geometry:
-    """A metric, and what follows from it."""
+    """A metric, and the objective's curvature in it."""
 
     metric: Metric
+    smoothness: float
+    convexity: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class RuleGeometry(Geometry):
+    """With the steps that follow from it."""
+
     network: Network
     steps: Vector
     rate: float
-
-    @property
-    def smoothness(self) -> float:
-        return self.network.joint_smoothness or float(self.network.smoothness.sum())
 
 
 @dataclass(frozen=True)
@@ -118,9 +122,18 @@ class StoppingTest:
         return self._solver
 
     def judge(
-        self, point: Point, iterates: Sequence[Vector], residual: float | None, updates: int
+        self,
+        point: Point,
+        iterates: Sequence[Vector],
+        residual: float | None,
+        updates: int,
+        *,
+        at_rest: bool,
     ) -> Look:
-        """`residual` is the longest move of one synchronous update, for a test of a fixed point."""
+        """`residual` is the longest move of one synchronous update, for a test of a fixed point.
+
+        Agents that are `at_rest` would show nothing new in further updates.
+        """
         metric, solver, x = self._current.metric, self._solver, point.x
         tol = max(attainable(self._planner.tol, point), solver.tol if solver else 0.0)
         gap, proven = self._gap(point, tol)
@@ -129,12 +142,15 @@ class StoppingTest:
         shortfall = max(gap, spread) / tol
         converged = shortfall <= 1
         if not (proven or solver):
-            converged = self._confirmed(converged, updates) and not isinstance(metric, Dense)
+            converged = self._confirmed(converged, updates) or (converged and at_rest)
+            converged &= not isinstance(metric, Dense)
         settled = False
         if residual is not None:
-            allowed = _FIXED_POINT_TOLERANCES * tol * self._contraction()
+            current = self._current
+            assert isinstance(current, RuleGeometry)
+            allowed = _FIXED_POINT_TOLERANCES * tol * self._contraction(current)
             noise = _ROUNDING_IN_X * math.sqrt(max(map(metric.norm_squared, iterates)))
-            excess = residual / max(allowed, noise * self._moves_every_column(), 1e-300)
+            excess = residual / max(allowed, noise * self._moves_every_column(current), 1e-300)
             settled, shortfall = excess <= 1, min(shortfall, excess * excess)
         if not proven and self._problem.space:
             gap = min(gap, point.value)  # no loss is negative, so neither is f*
@@ -167,7 +183,7 @@ class StoppingTest:
 
     def _convexity_gap(self, subgradient: Vector) -> float:
         """f − f* ≤ ‖s‖²/(2μ), in any norm in which f is μ-strongly convex."""
-        metric, convexity = self._safe.metric, float(self._safe.network.convexity.sum())
+        metric, convexity = self._safe.metric, self._safe.convexity
         if self._problem.loss == "squared" and isinstance(metric, Dense) and not metric.ridged:
             convexity = max(convexity, 1 - metric.blur)  # P is the Hessian itself
         if convexity <= 0:
@@ -192,17 +208,16 @@ class StoppingTest:
             return updates >= _CONFIRMATION * self._passed_at
         return False
 
-    def _contraction(self) -> float:
+    def _contraction(self, current: RuleGeometry) -> float:
         """1 − ρ: the distance to the fixed point is at most the residual over this."""
-        current = self._current
         if current.rate < 1:
             return 1 - current.rate
-        curvature = max(self._cautious_curvature(), float(current.network.convexity.sum()))
+        curvature = max(self._cautious_curvature(), current.convexity)
         return min(1.0, float(current.steps.min()) * curvature / len(current.steps))
 
-    def _moves_every_column(self) -> bool:
+    def _moves_every_column(self, current: RuleGeometry) -> bool:
         """If a step along the flattest column is lost in rounding, standing still shows nothing."""
-        return float(self._current.steps.min()) * self._flattest > math.sqrt(EPSILON)
+        return float(current.steps.min()) * self._flattest > math.sqrt(EPSILON)
 
     def _cautious_curvature(self) -> float:
         current = self._current
@@ -224,9 +239,9 @@ def _flattest_column(problem: Problem, columns: ColumnStatistics, metric: Metric
     """A curvature that some direction is sure to be below, though no iterate may have tried it.
 
     A tiny column is such a direction, and so is a nearly constant one against the intercept. A
-    dense metric has straightened both out.
+    dense metric has straightened both out. Without a bound on the rows' curvature, none is sure.
     """
-    if isinstance(metric, Dense):
+    if isinstance(metric, Dense) or math.isinf(problem.loss_function().max_curvature):
         return math.inf
     low, high = (
         (end - problem.centre) / problem.divisor for end in (columns.minimum, columns.maximum)
