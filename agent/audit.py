@@ -13,6 +13,7 @@ from anylag.agent.requests import in_words, options_of
 from anylag.common.errors import RunError
 from anylag.common.files import append_line
 from anylag.protocol import messages as wire
+from anylag.protocol.admm_messages import Offer
 from anylag.protocol.newton_messages import Answer, Question
 from anylag.protocol.node import COORDINATOR
 from anylag.protocol.secure.messages import Tally
@@ -101,7 +102,7 @@ class AuditLog:
                 self.write(event, to=recipient, **rule, reason=content.reason)
             return
         kind = kind_of(content)
-        if isinstance(content, wire.Value | Answer | Question):  # these come in each round
+        if isinstance(content, wire.Value | Offer | Answer | Question):  # these come in each round
             values = None
             likeness: object = content.nbytes
         else:

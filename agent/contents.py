@@ -24,6 +24,8 @@ _KINDS = {
     "Standing": "model",
     "Value": "iterate",
     "Snapshot": "iterate",
+    "Offer": "iterate",
+    "LatestUpdate": "iterate",
 }
 _SORTS = {
     "column names": ("column",),
@@ -35,12 +37,13 @@ _SORTS = {
     ),
     "moments": ("mean", "squares", "deviation", "location"),
     "quartiles": ("lower_quartile", "upper_quartile"),
-    "loss": ("value", "rounding", "total", "held_out", "statistics", "residual"),
+    "loss": ("value", "rounding", "total", "held_out", "statistics", "residual", "cost"),
+    "gradient": ("prices",),
     "curvature": (
         *("triangles", "rough_triangles", "diagonal", "factor", "coupling"),
-        *("convexity", "smoothness"),
+        *("convexity", "smoothness", "proposals", "weights"),
     ),
-    "coefficients": ("x", "vector", "messages"),
+    "coefficients": ("x", "vector", "messages", "values", "terms"),
     "masked": ("masked",),
 }
 _SORT_OF = {field: sort for sort, fields in _SORTS.items() for field in fields}

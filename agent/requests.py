@@ -16,6 +16,7 @@ from anylag.shards import Selection
 _NO_OPTIONS = (
     *("serial", "clock", "cores", "basis", "mask_keys", "seconds_left", "impairments"),
     *("space", "totals", "divisor", "centre", "start", "intercepts", "workload", "neighbours"),
+    *("routes", "entries", "origin"),
 )
 _SELECTING = (
     *("weights", "offset", "exposure", "event", "fold", "ignore", "categorical", "strata"),

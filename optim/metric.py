@@ -39,6 +39,14 @@ class Metric(ABC):
     def times(self, v: Vector) -> Vector:
         """Pv."""
 
+    @abstractmethod
+    def whiten(self, v: Vector) -> Vector:
+        """Lᵀv, where P = LLᵀ."""
+
+    @abstractmethod
+    def colour(self, v: Vector) -> Vector:
+        """Lv."""
+
     def norm_squared(self, v: Vector) -> float:
         return float(v @ self.times(v))
 
@@ -54,6 +62,8 @@ class Identity(Metric):
     def times(self, v: Vector) -> Vector:
         return v
 
+    whiten = colour = times
+
 
 class Diagonal(Metric):
     kind = "diagonal"
@@ -67,6 +77,11 @@ class Diagonal(Metric):
 
     def times(self, v: Vector) -> Vector:
         return (v.reshape(-1, self.size) * self.diagonal).ravel()
+
+    def whiten(self, v: Vector) -> Vector:
+        return (v.reshape(-1, self.size) * np.sqrt(self.diagonal)).ravel()
+
+    colour = whiten
 
 
 class Dense(Metric):
@@ -102,6 +117,12 @@ class Dense(Metric):
 
     def times(self, v: Vector) -> Vector:
         return (v.reshape(-1, self.size) @ self.matrix).ravel()
+
+    def whiten(self, v: Vector) -> Vector:
+        return np.ravel(v.reshape(-1, self.size) @ self.factor)
+
+    def colour(self, v: Vector) -> Vector:
+        return np.ravel(v.reshape(-1, self.size) @ self.factor.T)
 
     def solve_part(self, free: np.ndarray, v: Vector) -> Vector:
         """Solve with the `free` rows and columns of P. They seldom change between calls."""

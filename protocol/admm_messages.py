@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from anylag.common.arrays import Vector
 from anylag.optim.admm.links import Pair
+from anylag.optim.metric import MetricKind
 from anylag.protocol.messages import Counters, Inquiry, Plan, Reply
 
 
@@ -11,6 +12,10 @@ from anylag.protocol.messages import Counters, Inquiry, Plan, Reply
 class AdmmPlan(Plan):
     routes: dict[str, tuple[str, ...]]
     """The names on the link to each neighbour."""
+    metric: MetricKind = "identity"
+    entries: Vector | None = None
+    origin: Vector | None = None
+    """For rows, these three give the coordinates of the links' values."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +47,8 @@ class LatestUpdate(Reply):
     counters: Counters
     is_guarded: bool
     """Whether the safeguard is acting."""
+    is_at_rest: bool = False
+    """Whether only rounding still moves it."""
 
 
 @dataclass(frozen=True)

@@ -73,6 +73,11 @@ def define_problem(
         )
     _check_box(problem)
     check_analysis(problem)
+    if settings.method == "admm" and problem.totals and problem.totals.event_times is not None:
+        raise InputError(
+            "With one baseline for all agents, Cox's loss is no sum over them, which admm needs. "
+            "Use --baseline site, or --method newton."
+        )
     return problem, statistics, warnings
 
 

@@ -44,7 +44,8 @@ def _reasons(settings: Settings, problem: Problem) -> Iterator[tuple[str, str]]:
         for name in ("max_delay", "update_shares"):
             yield name, "it is for pg-extra without --sync"
     if (space := problem.space) is None:
-        yield from ((name, "costs of your own have no rows") for name in _OF_ROWS)
+        held = "subproblems" if problem.has_subproblems else "costs of your own"
+        yield from ((name, f"{held} have no rows") for name in _OF_ROWS)
     elif space.formula:
         used = space.layout.used_columns()
         if not any(name_in(space.layout, name) in used for name in settings.categorical):

@@ -31,7 +31,7 @@ from anylag.protocol.stream import Sizes
 from anylag.runs.model import Model
 from anylag.shards import select, table_from_arrays
 
-METHODS = "newton", "relay", "dgd", "atc", "pg-extra"
+METHODS = "newton", "relay", "dgd", "atc", "pg-extra", "admm"
 GOSSIP = "dgd", "atc"
 SUCCESS = "converged", "fixed-point"
 ROWS, BUDGET, WAIT = 20, 200.0, 60.0
@@ -67,7 +67,7 @@ class Schedule:
         say(f"{self.options}\n{links}\n{self.X.shape[1]} columns, lasting fault: {self.lasting}")
 
     def draw_options(self, seed):
-        r, quick = self.random, self.method in ("newton", "relay")
+        r, quick = self.random, self.method in ("newton", "relay", "admm")
         options = {
             "method": self.method,
             "agents": len(self.names),
@@ -146,11 +146,11 @@ class Schedule:
             # During this fault, or while the run recovers from it.
             after = r.choice([0.0, seconds * r.random(), seconds, seconds + 2.0])
             sim.at(sim.now + after + self.pace * r.random() / 2, self.strike)
-        elif self.method == "relay" and COORDINATOR in self.gone:
+        elif self.method in ("relay", "admm") and COORDINATOR in self.gone:
             sim.at(self.calm_at + 2 * self.options["lost_after"], self.skip_to_the_budget)
 
     def skip_to_the_budget(self, enough=None):
-        """Unwatched, relay never rests, which would take most of the time of all schedules."""
+        """Unwatched, relay and admm in lockstep never rest, which would take most of the time."""
         agents = self.sim.agents
         enough = enough or {name: a.counters.updates + 400 for name, a in agents.items()}
         if all(agent.counters.updates > enough[name] for name, agent in agents.items()):

@@ -10,20 +10,21 @@ from anylag.agent.method import AgentContext
 from anylag.common.arrays import Vector, shaped, spans
 from anylag.optim.admm.links import Update
 from anylag.optim.admm.local import LocalSolver, Solution
+from anylag.optim.cost import LocalCost
 from anylag.protocol.admm_messages import AskLagrangian, AskSupport, Bound, LatestUpdate
 from anylag.protocol.messages import Finish, Inquiry, Reply
 from anylag.protocol.node import Job, JobResult
-from anylag.protocol.rule_messages import Poll
+from anylag.protocol.rule_messages import Evaluation, Poll, Probe
 from anylag.runs.coupling import Allocation, read_answer
 from anylag.runs.problem import Problem
 
 
 class Inquiries:
-    def __init__(self, agent: AgentContext, solver: LocalSolver) -> None:
-        self._agent, self.solver = agent, solver
+    def __init__(self, agent: AgentContext, solver: LocalSolver, cost: LocalCost) -> None:
+        self._agent, self.solver, self._cost = agent, solver, cost
         self._has_limit = any(coupling.role == "limit" for coupling in solver.couplings)
         self.latest: Update | None = None
-        self.is_guarded = False
+        self.is_guarded = self.is_at_rest = False
         self.job: Job | None = None
         """An answer that needs the solver."""
         self._poll: tuple[int, int, float] | None = None
@@ -38,6 +39,8 @@ class Inquiries:
         match inquiry:
             case Poll(updates, within):
                 self._poll = serial, self._agent.counters.updates + updates, now + within
+            case Probe(query):
+                self._compute(lambda: Evaluation(self._cost.answer(query), 0.0, serial=serial))
             case AskLagrangian(prices):
                 self._compute(lambda: _bound(solver.lagrangian(prices), serial))
             case AskSupport(direction, radius):
@@ -86,27 +89,24 @@ class Inquiries:
         if (update := self.latest) is None:
             return {}
         couplings, known = self.solver.couplings, {}
-        terms, prices = update.solution.terms, update.prices
+        terms, prices = self.solver.plain_terms(update.solution), update.prices
         for coupling, place in zip(couplings, spans(c.size for c in couplings), strict=True):
             answers = {"shared": terms, "balance": prices, "limit": -prices}
             known[coupling.name] = answers[coupling.role][place]
         return known
 
     def _answer_poll(self, update: Update, serial: int) -> None:
-        solution, counters, is_guarded = (
-            update.solution,
-            self._agent.counters.copy(),
-            self.is_guarded,
-        )
+        solution = update.solution
+        state = self._agent.counters.copy(), self.is_guarded, self.is_at_rest
 
         def reply(terms: Vector, allowances: Vector | None) -> LatestUpdate:
             figures = terms, allowances, update.prices, update.weights, solution.cost
-            return LatestUpdate(*figures, counters, is_guarded, serial=serial)
+            return LatestUpdate(*figures, *state, serial=serial)
 
         if self._has_limit:
             self._compute(lambda: reply(self.solver.expressions(solution), solution.terms))
         else:
-            self._reply = reply(solution.terms, None)
+            self._reply = reply(self.solver.plain_terms(solution), None)
 
     def _compute(self, answer: Callable[[], Reply]) -> None:
         self.job = Job(answer, self.solver.work, self._computed)

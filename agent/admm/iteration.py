@@ -84,6 +84,8 @@ class AdmmIteration(Iteration):
         kept, is_guarding = memory.get(self._safeguard_key), self.epoch % 2 == 1
         self._safeguard = Safeguard(self._problem.agents, kept, is_guarding=is_guarding)
         self._exchange = self._exchange_with_the_living(memory)
+        if self.plan.start is not None and self.epoch == self.plan.epoch:
+            self._exchange.move_to(self._solver.terms_of(self.plan.start))
 
     def start(self, now: float, cpu_seconds: float) -> None:
         self._inquiries.is_guarded = self._safeguard.is_guarding
@@ -138,7 +140,7 @@ class AdmmIteration(Iteration):
             return -math.inf
         if now >= self.deadline:
             return math.inf
-        if self._in_lockstep:
+        if self._in_lockstep and self._inbox:  # a rest would hold up those who have work to do
             return -math.inf if all(self._inbox.values()) else math.inf
         due_at = -math.inf if all(self._inbox.values()) else self._patience.ends_at
         if self._still_updates > _STILL_UPDATES:
@@ -180,6 +182,7 @@ class AdmmIteration(Iteration):
         if not self._size < _HUGE_SQUARED:
             raise Diverged("its values or prices grew without bound")
         self._still_updates = self._still_updates + 1 if residual <= _STILL * self._size else 0
+        self._inquiries.is_at_rest = self._still_updates > _STILL_UPDATES
         self._finished_at = now
         self._patience.note_finished(now)
         if len(heard) == len(self._inbox):

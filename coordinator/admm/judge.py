@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
+from anylag.common.arrays import Vector
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.method import Evaluated
 from anylag.optim.admm.local import Coupling
@@ -17,10 +18,15 @@ class Judge(ABC):
     """Why the run has ended, if its status does not say."""
     longest_look = 0.0
     """How long a look may count as taking, when the next is spaced out."""
+    is_last_look = False
 
     @abstractmethod
     def look(self, updates: Sequence[LatestUpdate]) -> Dialogue[tuple[Evaluated, Status | None]]:
         """Where the agents stand, and the run's ending if that is one."""
+
+    def take_way_out(self) -> Vector | None:
+        """A point from which the agents must start again."""
+        return None
 
     @abstractmethod
     def reported(self, latest: Evaluated, status: Status) -> Evaluated:

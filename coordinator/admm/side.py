@@ -1,16 +1,27 @@
 """The coordinator's side of admm: say which names go on which link, and then only look."""
 
 from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
 
 from anylag.common.arrays import Vector
+from anylag.coordinator.admm.average import AverageJudge
 from anylag.coordinator.admm.coupled import CoupledJudge
 from anylag.coordinator.admm.judge import Judge
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout, lay_out
 from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport
+from anylag.optim.admm.coordinates import (
+    Coordinates,
+    metric_kind,
+    ridge_term,
+    without_flat_directions,
+)
+from anylag.optim.metric import Dense, MetricKind, make_metric
 from anylag.protocol.admm_messages import AdmmPlan, LatestUpdate
 from anylag.protocol.messages import Hello
-from anylag.protocol.rule_messages import Poll
+from anylag.protocol.rule_messages import AskCurvature, Entries, Poll
 from anylag.runs.problem import Problem
 from anylag.runs.result import Status, Theory, TracePoint
 from anylag.topologies.graph import Edge, Graph
@@ -24,7 +35,9 @@ _LOOK_SPACING = 5  # in durations of a look
 
 class AdmmSide(CoordinatorSide):
     _judge: Judge | None = None
+    _metric: MetricKind | None = None
     _is_guarded = False
+    _last_look_seconds = 0.0
 
     def lay_out(self, graph: Graph, hellos: Mapping[str, Hello], dead: frozenset[Edge]) -> Layout:
         return lay_out(graph, graph, hellos, dead)
@@ -33,12 +46,27 @@ class AdmmSide(CoordinatorSide):
         """The agents go on from their own state, so `start` is not needed."""
         planner = self.planner
         assert planner.layout is not None
-        self._judge = judge = CoupledJudge(planner, problem)
+        judge: Judge
+        shared: dict[str, Any] = {}
+        if problem.couplings:
+            judge = CoupledJudge(planner, problem)
+        else:
+            kind, entries, origin = yield from self._measure(problem)
+            coordinates = Coordinates(make_metric(kind, entries), origin)
+            judge = AverageJudge(planner, problem, coordinates, convex=self.convex)
+            if problem.l1 and isinstance(metric := coordinates.metric, Dense) and metric.ridged:
+                entries = without_flat_directions(metric)
+            self._metric, shared = kind, {"metric": kind, "entries": entries, "origin": origin}
+        self._judge = judge
         held = {name: [c.name for c in couplings] for name, couplings in judge.held.items()}
         routes = route_names(planner.layout.graph, held)
-        yield from planner.send_plan(
-            AdmmPlan, lambda _, name: {"start": None, "routes": routes[name]}
-        )
+
+        def send_plan(start: Vector | None) -> Dialogue[None]:
+            return planner.send_plan(
+                AdmmPlan, lambda _, name: {"start": start, "routes": routes[name], **shared}
+            )
+
+        yield from send_plan(None)
         began = planner.seconds()
         while True:
             wait = min(
@@ -46,28 +74,48 @@ class AdmmSide(CoordinatorSide):
             )
             if ending := (yield from self._look(max(wait, _LOOK_SPACING * self.look_seconds))):
                 return ending
+            if (way_out := judge.take_way_out()) is not None:
+                yield from send_plan(way_out)
 
     def last_look(self, absent: Collection[str]) -> Dialogue[Status | None] | None:
-        return None if absent else self._look(0.0)
+        return None if absent else self._look(0.0, last=True)
 
     def reported(self, status: Status) -> Evaluated | None:
         return self._judge.reported(self.latest, status) if self._judge and self.latest else None
 
     def report(self, evaluated: Evaluated | None) -> MethodReport:
         layout = self.planner.layout
-        return MethodReport(theory=Theory(layout.spectral_gap, None) if layout else None)
+        theory = Theory(layout.spectral_gap, None) if layout else None
+        return MethodReport(metric=self._metric, theory=theory)
 
-    def _look(self, wait: float) -> Dialogue[Status | None]:
+    def _measure(self, problem: Problem) -> Dialogue[tuple[MetricKind, Vector, Vector]]:
+        """The metric's kind and entries, and the model without features, where they are taken."""
+        planner, objective = self.planner, problem.objective()
+        kind, origin = metric_kind(objective), np.zeros(problem.dimension)
+        if problem.intercept:
+            objective.table(origin)[:, -1] = planner.intercepts
+        origin = objective.penalty.clip(origin) if objective.penalty else origin
+        if kind == "identity":
+            return kind, np.zeros(0), origin
+        request = AskCurvature(kind, origin, serial=next(planner.serials))
+        terms = [term.entries for term in (yield from planner.ask(lambda *_: request, Entries))]
+        ridge = ridge_term(objective, kind)
+        planner.check_sizes(terms, len(ridge))
+        return kind, sum(terms, ridge), origin
+
+    def _look(self, wait: float, *, last: bool = False) -> Dialogue[Status | None]:
         planner, judge = self.planner, self._judge
         assert judge is not None
         poll = Poll(2**62, wait, serial=next(planner.serials))
         updates = yield from planner.ask(lambda *_: poll, LatestUpdate)
         began = planner.seconds()
         self._note_safeguard(any(update.is_guarded for update in updates))
+        judge.is_last_look = last
         look, ending = yield from judge.look(updates)
         self.latest, self.explanation = look, judge.explanation
-        # Capped, or one frozen agent would slow every later look.
-        self.look_seconds = min(planner.seconds() - began, judge.longest_look)
+        # The shorter of two, or one proof or one frozen agent would put the next look far off.
+        seconds = min(planner.seconds() - began, judge.longest_look)
+        self.look_seconds, self._last_look_seconds = min(seconds, self._last_look_seconds), seconds
         total = sum(update.counters.updates for update in updates)
         planner.log.note(TracePoint(began, total, look.objective, look.gap, look.disagreement))
         return ending

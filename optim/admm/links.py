@@ -99,6 +99,10 @@ class Exchange:
         state = np.array([self._values, self._prices, self._rho])
         return {key: state[:, place].ravel() for key, place in self._places.items()}
 
+    def move_to(self, terms: Vector) -> None:
+        """Go on from these shared values, with the prices as they are."""
+        self._values, self._their_values = terms[self._term], terms[self._term]
+
     def pair(self, link: str) -> Pair:
         entries, proposals = self._entries[link], self._proposals.by_lane[self._lanes[link]]
         return Pair(self._values[entries], self._prices[entries], proposals)

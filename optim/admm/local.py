@@ -71,6 +71,14 @@ class LocalSolver(ABC):
         """As `terms`, with each limit's expression in place of its allowance."""
         return solution.terms
 
+    def plain_terms(self, solution: Solution) -> Vector:
+        """As `terms`, but in the problem's own coordinates, if the solver works in others."""
+        return solution.terms
+
+    def terms_of(self, plain: Vector) -> Vector:
+        """The other way."""
+        return plain
+
     def unpack(self, solution: Solution) -> dict[str, Vector]:
         """The agent's own variables by name, in their shapes."""
         return {}

@@ -97,8 +97,9 @@ def test_no_name_identifier_rare_value_or_extreme_leaves_or_reaches_anothers_fil
     with Consortium(tmp_path, frames := wards()) as consortium:
         study, told = consortium.study, []
         common = {"sites": None if secure else ["a", "b", "c"], "secure_sums": secure}
+        leaderless = () if secure else ("relay", "admm")
         told += leaves(study.describe())
-        for options in ORDINARY + [PLAIN | {"method": "relay"}] * (not secure):
+        for options in ORDINARY + [PLAIN | {"method": m} for m in leaderless]:
             assert study.fit(**options, **common).status == "converged"
         for options, reason in PRYING:
             with pytest.raises(anylag.InputError, match=reason) as refusal:

@@ -24,7 +24,7 @@ X, Y = classes_problem()
 
 
 @pytest.mark.parametrize("sync", [False, True])
-@pytest.mark.parametrize("method", ["newton", "relay"])
+@pytest.mark.parametrize("method", ["newton", "relay", "admm"])
 def test_with_no_coordinator_an_agent_on_an_older_plan_gets_back_in_step(method, sync):
     sim = simulation(
         X, Y, method=method, sync=sync, delay=0.02, lost_after=1, max_seconds=15, l2=0.01

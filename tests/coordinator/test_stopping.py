@@ -20,7 +20,7 @@ import anylag
 
 # Years, and the 0, 1, 2... of NIST's polynomials, are features here.
 pytestmark = pytest.mark.filterwarnings("ignore:.*looks like an identifier:anylag.DataWarning")
-both_exact_methods = pytest.mark.parametrize("method", ["newton", "relay"])
+each_exact_method = pytest.mark.parametrize("method", ["newton", "relay", "admm"])
 
 
 def promptly(*data, **options):
@@ -29,7 +29,7 @@ def promptly(*data, **options):
     return result
 
 
-@pytest.mark.parametrize("method", ["newton", "relay", "atc", "pg-extra"])
+@pytest.mark.parametrize("method", ["newton", "relay", "admm", "atc", "pg-extra"])
 @pytest.mark.parametrize("loss", ["logistic", "softmax", "squared", "huber"])
 def test_the_default_model_has_a_proven_gap_under_every_method(method, loss):
     X, y = classes_problem()
@@ -83,7 +83,7 @@ def separated(kind):
 
 
 @pytest.mark.slow
-@both_exact_methods
+@each_exact_method
 @pytest.mark.parametrize("kind", ["perfect", "flag", "all but the reference", "one class of three"])
 def test_separated_classes_get_a_warning_that_names_the_columns_and_the_remedy(kind, method):
     X, y, column = separated(kind)
@@ -100,7 +100,7 @@ def test_bounds_that_keep_the_model_finite_are_not_a_separation():
 
 
 @pytest.mark.slow
-@both_exact_methods
+@each_exact_method
 @pytest.mark.parametrize("unit", [1e-12, 1e-5, 1e8])
 @pytest.mark.parametrize("loss", ["huber", "lasso"])
 def test_the_model_is_the_same_in_any_units_of_the_label(loss, unit, method):
@@ -125,14 +125,14 @@ def test_the_default_tolerance_follows_the_null_model_and_a_given_one_is_absolut
     assert promptly(X, rare).tol == pytest.approx(1e-8 * entropy)
 
 
-@both_exact_methods
+@each_exact_method
 def test_a_tolerance_that_rounding_cannot_show_is_raised_and_the_run_says_so(method):
     result = promptly(*classes_problem(), tol=1e-300, method=method)
     assert result.gap_bound <= result.tol < 1e-13 and "Rounding cannot show" in result.notes[0]
 
 
 @pytest.mark.slow
-@both_exact_methods
+@each_exact_method
 @pytest.mark.parametrize("seed", range(3))
 def test_a_lasso_on_prices_with_dependent_columns_ends_promptly(seed, method):
     rng = np.random.default_rng(seed)
@@ -149,7 +149,7 @@ def test_a_lasso_on_prices_with_dependent_columns_ends_promptly(seed, method):
 
 
 @pytest.mark.slow
-@both_exact_methods
+@each_exact_method
 @pytest.mark.parametrize("rows", [400, 150_000], ids=["numpy", "kernel"])
 @pytest.mark.parametrize("kind", ["start and end", "nanoseconds"])
 def test_timestamp_columns_end_promptly(kind, rows, method):
@@ -228,7 +228,7 @@ class Quitting(Bowl):
 
 
 @pytest.mark.slow
-@both_exact_methods
+@each_exact_method
 @pytest.mark.parametrize("transport", ["zmq", "sim"])
 def test_a_cost_that_exits_fails_the_run_at_once_and_names_its_agent(transport, method):
     costs = [bowl("a"), Quitting(**vars(bowl("b")))]
@@ -288,7 +288,7 @@ def test_without_a_hessian_separation_is_found():
 
 
 @pytest.mark.slow
-@both_exact_methods
+@each_exact_method
 def test_independent_columns_are_not_blamed_for_a_singular_hessian(method):
     X, y = load_diabetes(return_X_y=True)
     assert promptly(X, y, loss="huber", l2=0, lower=0, method=method).gap_bound <= 1e-8
@@ -313,7 +313,7 @@ class Noisy(Bowl):
         return np.float32(1e3 + super().value(x))
 
 
-@both_exact_methods
+@each_exact_method
 def test_noise_in_a_costs_values_does_not_enter_its_bound(method):
     rng = np.random.default_rng(0)
     costs = [Noisy(10 ** rng.uniform(0, 1.5, 12), rng.normal(size=12)) for _ in range(3)]

@@ -124,6 +124,7 @@ def test_a_best_value_at_the_end_of_the_path_is_pointed_out():
         ({"cv": 3, "fold": "fold"}, "a fold is one of 1 to 3"),
         ({"cv": 6, "fold": "fold"}, "fold"),
         ({"cv": 3, "method": "relay"}, "needs newton"),
+        ({"cv": 3, "method": "admm"}, "needs newton"),
     ],
 )
 def test_refusals(options, reason):

@@ -168,7 +168,7 @@ def test_a_label_outside_the_domain_is_an_error_that_names_the_cell(tmp_path, lo
 
 @pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared", "logistic", "softmax", "huber"])
-@pytest.mark.parametrize("method", ["newton", "relay", "pg-extra"])
+@pytest.mark.parametrize("method", ["newton", "relay", "admm", "pg-extra"])
 def test_whole_weights_are_repeated_rows_under_every_exact_method(loss, method):
     table = study(loss, rows=80)
     X, counts = table[["shift", "w"]].to_numpy(), np.ceil(table.w).astype(int).to_numpy()

@@ -110,6 +110,7 @@ def test_a_column_beyond_the_fixed_point_is_an_error_and_no_wrong_table(unit, wo
     [
         {"agents": 2},
         {"method": "relay"},
+        {"method": "admm"},
         {"step": 0.5},
         {"errors": "site"},
         {"on_loss": "drop"},

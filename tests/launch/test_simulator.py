@@ -20,6 +20,7 @@ from anylag.protocol.node import COORDINATOR
 from anylag.shards import Selection, table_from_arrays
 
 both_exact_methods = pytest.mark.parametrize("method", ["newton", "relay"])
+with_admm = pytest.mark.parametrize("method", ["newton", "relay", "admm"])
 
 UNHURRIED = {f"agent-{number}": 0.02 for number in range(4)}
 """Or relay would make a thousand updates in each second that the run waits."""
@@ -124,7 +125,7 @@ def test_a_thousand_agents_solve_a_problem_with_no_more_events_for_each_update(m
     assert events_for_each_update(1000) < 1.2 * events_for_each_update(50)
 
 
-@both_exact_methods
+@with_admm
 def test_a_dead_link_is_routed_around_and_named(method):
     X, y = classes_problem()
     sim = simulation(X, y, method=method, lost_after=1)
@@ -159,7 +160,7 @@ def test_a_lost_agent_is_named_and_awaited_while_the_others_fall_quiet(method):
     assert sim.agents["agent-0"].counters.updates - updates < 150
 
 
-@both_exact_methods
+@with_admm
 def test_dropping_the_hub_of_a_star_gives_the_answer_on_the_other_rows(method):
     X, y = classes_problem()
     sim = simulation(X, y, method=method, topology="star", on_loss="drop")
@@ -171,7 +172,7 @@ def test_dropping_the_hub_of_a_star_gives_the_answer_on_the_other_rows(method):
     assert report.objective == pytest.approx(pooled_classifier(X[60:], y[60:])[1], abs=1e-8)
 
 
-@both_exact_methods
+@with_admm
 def test_agents_that_return_at_different_times_are_not_taken_for_dead_links(method):
     X, y = classes_problem()
     sim = simulation(X, y, method=method, max_seconds=60)
@@ -198,7 +199,7 @@ def test_after_its_own_outage_the_coordinator_drops_nobody_who_is_a_little_late(
     assert report.status == "converged" and not report.missing_agents
 
 
-@both_exact_methods
+@with_admm
 def test_a_model_without_an_agents_rows_says_so_though_that_agent_is_back(method):
     sim = simulation(*classes_problem(), method=method, on_loss="drop", slow={"agent-0": 1.0})
     run_until(sim, updating(sim))

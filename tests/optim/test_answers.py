@@ -21,7 +21,7 @@ from user_code import Bowl
 
 import anylag
 
-EXACT = "newton", "relay"
+EXACT = "newton", "relay", "admm"
 pytestmark = pytest.mark.filterwarnings("ignore::anylag.FitWarning")
 
 

@@ -102,6 +102,7 @@ def test_a_dispatch_finds_its_price_beyond_a_linear_stretch(seed, options):
         "newton",
         "dgd",
         "relay",
+        "admm",
         *(pytest.param(m, marks=pytest.mark.slow) for m in ("atc", "pg-extra", Diffusion)),
     ],
 )
@@ -122,7 +123,7 @@ def test_a_bound_or_l2_gives_an_infeasible_dispatch_a_minimum(options, price):
     assert result.status == "converged" and result.coef[0] == pytest.approx(price, rel=1e-5)
 
 
-@pytest.mark.parametrize("method", ["dgd", "relay"])
+@pytest.mark.parametrize("method", ["dgd", "relay", "admm"])
 def test_a_rule_does_not_take_a_gentle_slope_behind_a_steep_one_for_a_minimum(method):
     with pytest.raises(anylag.RunError, match="falls without bound"):
         solve([ridges(square, [1, 1], 1, tilt=[1e-7, -1e-7])] * 2, method=method)
@@ -170,6 +171,8 @@ def test_an_infimum_that_no_point_reaches_gets_a_warning():
         (CurvedRidges, {"l2": 1e-6}),
         (Ridges, {"l1": 1e-9}),
         (Ridges, {"method": "relay"}),
+        (Ridges, {"method": "admm"}),
+        (CurvedRidges, {"method": "admm"}),
         (Ridges, {"method": "pg-extra", "sync": True}),
     ],
 )
