@@ -5,6 +5,7 @@ import platform
 import sys
 
 from benchmarks import (
+    admm_on_rows,
     asynchrony,
     claims,
     footprint,
@@ -29,6 +30,7 @@ BENCHMARKS = {
     "relay": speed.relay,
     "admm-simulated": asynchrony.simulated,
     "admm-sockets": asynchrony.over_sockets,
+    "admm-paper": admm_on_rows.paper,
     "passes": kernels.passes,
     "gram": kernels.gram,
     "subproblem": subproblems.updates,
