@@ -42,9 +42,9 @@ MOST_EVENTS = 3_000_000
 class Schedule:
     """The faults stop, except that one schedule in three ends with one that lasts."""
 
-    def __init__(self, seed, say=lambda line: None):
+    def __init__(self, seed, say=lambda line: None, method=None):
         self.random = r = random.Random(seed)
-        self.say, self.method = say, METHODS[seed % len(METHODS)]
+        self.say, self.method = say, method or METHODS[seed % len(METHODS)]
         self.names = [f"agent-{number}" for number in range(r.randint(2, 5))]
         self.lasting = r.choice([None] * 8 + ["agent", "cut", "coordinator", "coordinator"])
         self.options = self.draw_options(seed)

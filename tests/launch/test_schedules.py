@@ -1,7 +1,7 @@
 """A few hundred of the seeded schedules of faults. `make schedules` runs 10,000."""
 
 import pytest
-from schedules import GOSSIP, METHODS, Schedule
+from schedules import Schedule
 
 from anylag.agent.neighbourhood import Neighbourhood
 
@@ -25,8 +25,7 @@ def test_a_seed_replays_to_the_last_digit():
 
 @pytest.mark.slow
 def test_the_schedules_catch_agents_that_do_not_regroup(monkeypatch):
+    Schedule(227, method="dgd").run().check()
     monkeypatch.setattr(Neighbourhood, "next_epoch", lambda self, alone: 0)
-    schedules = (Schedule(seed) for seed in range(300) if METHODS[seed % len(METHODS)] in GOSSIP)
     with pytest.raises(AssertionError):
-        for schedule in (s for s in schedules if s.lasting == "coordinator"):
-            schedule.run().check()
+        Schedule(227, method="dgd").run().check()
