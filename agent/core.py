@@ -14,6 +14,7 @@ from anylag.agent.setup import Begun, SavedPlan, Setup
 from anylag.agent.source import Source
 from anylag.common.arrays import Vector
 from anylag.common.errors import Diverged, as_failure
+from anylag.common.names import list_names
 from anylag.optim.methods import Method
 from anylag.protocol import messages as wire
 from anylag.protocol.node import COORDINATOR, LANES, Job, JobResult, Lane
@@ -268,6 +269,8 @@ class Agent:
             self._regroup(epoch)
         if alone and now >= iteration.deadline:
             words = "Out of time, and no coordinator was there to check this agent's model."
+            if left_out := iteration.left_out:
+                words += f" It was found without the silent {list_names(left_out)}."
             self.ending = Ending("budget", words)
 
     def _regroup(self, epoch: int) -> None:

@@ -115,6 +115,10 @@ class Iteration(ABC):
     def leave_out(self, silent: Collection[str]) -> None:  # noqa: B027 (optional)
         """These neighbours are not heard, and no coordinator is there to plan without them."""
 
+    @property
+    def left_out(self) -> list[str]:
+        return []
+
     def allocation(self, finish: Finish | None) -> Allocation:
         """The answer by name: that of the run's end, or else its own latest."""
         return Allocation()

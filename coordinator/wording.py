@@ -39,6 +39,8 @@ def gap_in_words(evaluated: Evaluated | None) -> str:
             "Some columns are linearly dependent. If they are exactly so, the objective is about "
             f"{evaluated.gap:.2g} above the optimum."
         )
+    if evaluated.proven and not evaluated.gap and evaluated.problem.couplings:
+        return "The objective is not above the optimum."
     basis = "The" if evaluated.proven else "By a cautious estimate, the"
     return f"{basis} objective is at most {evaluated.gap:.2g} above the optimum."
 

@@ -25,6 +25,8 @@ class Offer:
     pair: Pair
     born: float
     """On the coordinator's clock."""
+    seconds_left: float
+    """A restarted agent does not know how long it was away, and would outlive the others."""
     round: int
     calm: int
     """Both are the safeguard's."""

@@ -90,7 +90,13 @@ class AdmmIteration(Iteration):
     def start(self, now: float, cpu_seconds: float) -> None:
         self._inquiries.is_guarded = self._safeguard.is_guarding
 
+    @property
+    def left_out(self) -> list[str]:
+        return [name for name in self.links if name not in self._inbox]
+
     def leave_out(self, silent: Collection[str]) -> None:
+        if self._inbox.keys() <= set(silent):  # more likely it is cut off, or the run is over
+            return
         for name in self._inbox.keys() & silent:
             del self._inbox[name]
             self._latest.pop(name, None)
@@ -107,6 +113,7 @@ class AdmmIteration(Iteration):
         for parcel in self.links[sender].accept(message, now):
             assert isinstance(parcel, Parcel)
             self._inbox[sender].append(parcel.content)
+            self.deadline = min(self.deadline, now + parcel.content.seconds_left)
             self._patience.note_received(sender, parcel, now)
             if self._still_updates:
                 surprise = self._exchange.surprise(sender, parcel.content.pair)
@@ -192,8 +199,9 @@ class AdmmIteration(Iteration):
                 self.wanted_epoch = max(self.wanted_epoch, self.epoch + 1)
         born = self._agent.clock(now)
         self._agent.counters.count_update([max(born - offer.born, 0.0) for offer in heard])
+        header = born, self.deadline - now, safeguard.round, safeguard.calm
         for name in self._inbox:
-            self.links[name].post(Offer(exchange.pair(name), born, safeguard.round, safeguard.calm))
+            self.links[name].post(Offer(exchange.pair(name), *header))
         if exchange.has_lone_names:
             self._patience.note_news(now)
 

@@ -18,10 +18,14 @@ from anylag.optim.admm.local import Coupling
 from anylag.optim.admm.optimality import Holdings, Tolerance, by_agent
 from anylag.protocol.admm_messages import AskSupport, Bound
 
-_GROWTH = 2.0
+_GROWTH = 1.5
 """Of the prices between two attempts, so that a feasible run makes few."""
-_RADIUS = 1e6
+_SETTLED = 1.1
+"""Terms that grow faster than this may be on their way to a solution far off."""
+_RADIUS, _NEAR_RADIUS = 1e6, 1e3
 """The proof covers terms up to this many times the largest, since d is never exact."""
+_FAR_ATTEMPTS = 20
+"""Where terms are free, as angles are, d may not get exact enough for the first radius."""
 _SHARES = (1.0, 0.1, 1e-3)
 
 Direction = list[tuple[Holdings, Vector]]
@@ -33,27 +37,32 @@ class InfeasibilityTest:
     ) -> None:
         self._planner, self._held, self._tol = planner, held, tol
         self._before: Sequence[Holdings] = ()
+        self._attempts = 0
 
     def explain(self, names: Sequence[Holdings]) -> Dialogue[str]:
         """The cause in words, or nothing if there is no proof."""
-        before = self._before = self._before or names
+        tol, self._before = self._tol, self._before or names
+        pairs = list(zip(names, self._before, strict=True))
         if not any(
-            now.price_size > _GROWTH * old.price_size and not now.terms_fit(self._tol)
-            for now, old in zip(names, before, strict=True)
+            now.price_size > _GROWTH * old.price_size and not now.terms_fit(tol)
+            for now, old in pairs
         ):
             return ""
         self._before = names
-        direction = [
-            (now, now.matched(now.prices - old.prices))
-            for now, old in zip(names, before, strict=True)
-        ]
-        radius = _RADIUS * max(1.0, *(name.size for name in names))
+        if any(now.size > _SETTLED * old.size + tol.zero for now, old in pairs):
+            return ""
+        self._attempts += 1
+        is_near = self._attempts > _FAR_ATTEMPTS
+        radius = (_NEAR_RADIUS if is_near else _RADIUS) * max(1.0, *(name.size for name in names))
+        direction = [(now, now.matched(now.prices - old.prices)) for now, old in pairs]
         if not (shortfall := (yield from self._shortfall(direction, radius))):
             return ""
         for simpler in _simplified(direction):
             if enough := (yield from self._shortfall(simpler, radius)):
-                return _in_words(simpler, enough)
-        return _in_words(direction, shortfall)
+                direction, shortfall = simpler, enough
+                break
+        scope = f" with terms below {radius:.2g}" if is_near else ""
+        return f"There is no solution{scope}. {_in_words(direction, shortfall)}"
 
     def _shortfall(self, direction: Direction, radius: float) -> Dialogue[float]:
         """How far some entry must stay off, by this direction. 0 if it proves nothing."""
@@ -91,9 +100,9 @@ def _in_words(direction: Direction, shortfall: float) -> str:
     at_fault = [(name, table) for name, table in direction if table.any()]
     entries = [label for name, table in at_fault for label in _labels(name.coupling, table)]
     holders = list_names(list(dict.fromkeys(h for name, _ in at_fault for h in name.holders)))
-    opening = f"There is no solution. Within the constraints of {holders}, "
+    opening = f"Within the constraints of {holders}, "
     if len(entries) > 1:
-        return f"{opening}{list_names(entries)} cannot all be met."
+        return f"{opening}{list_names(entries)} cannot be met together."
     name, table = at_fault[0]
     if name.coupling.role == "shared":
         return f"{opening}the values of {entries[0]} stay at least {shortfall:.4g} apart."

@@ -104,8 +104,11 @@ class Holdings:
 
 def allowed_gap(names: Sequence[Holdings], costs: Sequence[float], tol: Tolerance) -> float:
     """Relative to the costs, or where those are 0, what counts as 0."""
-    rounding = _ROUNDING * math.fsum((name.weights * name.terms**2).sum() for name in names)
-    return max(tol.relative * math.fsum(map(abs, costs)), tol.negligible, rounding)
+    total = math.fsum(map(abs, costs))
+    stiffness = math.fsum((name.weights * name.terms**2).sum() for name in names)
+    if total <= _ROUNDING**1.5 * stiffness:  # rounding in the terms would cost as much
+        return max(_ROUNDING * stiffness, tol.negligible)
+    return max(tol.relative * total, tol.negligible)
 
 
 def by_agent(

@@ -19,7 +19,7 @@ _FURTHEST = 100.0
 _SIZES_SHARE = 0.2
 """Of ‖g‖/‖u‖ in the geometric mean of the two estimates."""
 _REACH = 1e3
-"""No revision takes ρ further than this factor from ‖g‖/‖u‖."""
+"""An estimate beyond _FURTHEST takes ρ no further than this factor from ‖g‖/‖u‖."""
 _SLOWING = 400
 """After this many updates, revisions go half as far. Those that follow a spiral feed it."""
 _ROUNDING = 1e-13
@@ -55,7 +55,8 @@ class Proposals:
         estimate = (1 - _SIZES_SHARE) * curvature.clip(-furthest, furthest)
         estimate += _SIZES_SHARE * sizes.clip(-furthest, furthest)
         change = is_telling * estimate / 2 / (1 + self._updates / _SLOWING)
-        change = change.clip(np.minimum(sizes - reach, 0.0), np.maximum(sizes + reach, 0.0))
+        within = change.clip(np.minimum(sizes - reach, 0.0), np.maximum(sizes + reach, 0.0))
+        change = np.where(abs(curvature) < furthest, change, within)
         self.by_lane = (rho * np.exp(change)).clip(LEAST, MOST)[self._lane_name]
 
     def _mean(self, lane_rho: Vector) -> Vector:
