@@ -18,8 +18,9 @@ _FURTHEST = 100.0
 """An estimate counts as at most this factor away from the links' ρ."""
 _SIZES_SHARE = 0.2
 """Of ‖g‖/‖u‖ in the geometric mean of the two estimates."""
-_REACH = 1e3
-"""An estimate beyond _FURTHEST takes ρ no further than this factor from ‖g‖/‖u‖."""
+_NO_CURVATURE, _REACH = 1e8, 1e3
+"""An estimate that is off by the first comes from a constraint or a flat cost, and would be at any
+ρ. It takes ρ no further than the second from ‖g‖/‖u‖."""
 _SLOWING = 400
 """After this many updates, revisions go half as far. Those that follow a spiral feed it."""
 _ROUNDING = 1e-13
@@ -56,7 +57,7 @@ class Proposals:
         estimate += _SIZES_SHARE * sizes.clip(-furthest, furthest)
         change = is_telling * estimate / 2 / (1 + self._updates / _SLOWING)
         within = change.clip(np.minimum(sizes - reach, 0.0), np.maximum(sizes + reach, 0.0))
-        change = np.where(abs(curvature) < furthest, change, within)
+        change = np.where(abs(curvature) < math.log(_NO_CURVATURE), change, within)
         self.by_lane = (rho * np.exp(change)).clip(LEAST, MOST)[self._lane_name]
 
     def _mean(self, lane_rho: Vector) -> Vector:
