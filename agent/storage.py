@@ -17,7 +17,7 @@ from anylag.protocol.codec import from_named, to_named
 from anylag.runs.folder import Folder
 from anylag.runs.result import RESULT_FILE
 
-FORMAT = 2
+FORMAT = 3
 _MAGIC = b"anylag"
 T = TypeVar("T")
 

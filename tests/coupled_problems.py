@@ -37,14 +37,14 @@ def random_network(seed, *, feasible=True, unit=1.0):
                 term += 15.0 * count
             couplings[holder][role][f"{role} {number}"] = scale * term
     parts = [
-        anylag.Subproblem(_own_problem(rng, kind, x, point, unit), **names)
+        anylag.Subproblem(_local_problem(rng, kind, x, point, unit), **names)
         for x, point, names in zip(variables, points, couplings, strict=True)
     ]
     graphs = [None, nx.path_graph(count), nx.star_graph(count - 1), nx.cycle_graph(count)]
     return parts, graphs[rng.integers(len(graphs))]
 
 
-def _own_problem(rng, kind, x, point, unit):
+def _local_problem(rng, kind, x, point, unit):
     size = len(point)
     cost = rng.normal(size=size) @ x + 3.0
     row = rng.normal(size=size)
@@ -56,3 +56,18 @@ def _own_problem(rng, kind, x, point, unit):
         cost += atoms[rng.integers(len(atoms))]
         constraints.append(cp.norm(x - point) <= 1.5)
     return cp.Problem(cp.Minimize(unit * cost), constraints)
+
+
+def generators(count=4, demand=60.0, unit=1.0):
+    """A dispatch in which no limit binds at the default demand. Each agent has a part of that."""
+    parts = []
+    for number in range(1, count + 1):
+        p = cp.Variable(name="p")
+        problem = cp.Problem(cp.Minimize(unit * (p**2 / number + p)), [p >= 0, p <= 40])
+        parts.append(anylag.Subproblem(problem, balance={"power": p - demand / count}))
+    return parts
+
+
+def price_of(numbers, demand):
+    """For those generators: each makes number·(price − 1)/2."""
+    return 1 + 2 * demand / sum(numbers)

@@ -5,7 +5,7 @@ import dataclasses
 from anylag.agent.guard import GuardedRows
 from anylag.agent.source import Rows
 from anylag.launch.simulator import Simulation
-from anylag.launch.task import Task, make_spec, split_task
+from anylag.launch.task import Task, costs_task, make_spec, split_task
 from anylag.results import result_of
 from anylag.shards import select, table_from_arrays
 from anylag.shards.disclosure.policy import STUDY_POLICY
@@ -24,6 +24,12 @@ def simulation(X, y, links=None, restartable=False, **options):
     spec = dataclasses.replace(make_spec(options), restartable=restartable)
     shard = select(table_from_arrays(X, y), spec.settings.selection)
     return Simulation(split_task(spec, shard, "contiguous"), links=links)
+
+
+def network(problems, links=None, **options):
+    """Of subproblems or costs, whose agents can be started again."""
+    spec = dataclasses.replace(make_spec(options, len(problems)), restartable=True)
+    return Simulation(costs_task(spec, problems), links=links)
 
 
 def run_until(sim, condition=lambda: False):

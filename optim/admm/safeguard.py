@@ -39,7 +39,7 @@ class Safeguard:
         self._peaks[-1] = max(self._peaks[-1], residual)
         if self.is_guarding:
             self.calm = min(self.calm, least_calm) + 1 if residual <= self._mark else 0
-            return self.calm > self._agents
+            return self.calm > self._agents and self.round >= self._window_end
         if self.round < self._window_end:
             return False
         *earlier, latest = self._peaks

@@ -213,7 +213,7 @@ def test_a_model_without_an_agents_rows_says_so_though_that_agent_is_back(method
     assert "rows of agent-3 are missing" in report.message
 
 
-@both_exact_methods
+@with_admm
 def test_an_agent_that_returns_with_other_labels_outdates_the_best_point(method):
     X, y = classes_problem()
     sim = simulation(X, y, method=method, slow={"agent-1": 0.2})
