@@ -14,7 +14,7 @@ _SAMPLES = 31
 _UNANSWERED = 64
 _JOBS_REMEMBERED = 64
 _FIRST_GUESS = 0.25
-_LONGEST, _SHORTEST = 1.3, 0.35
+_LONGEST, _SHORTEST = 1.3, 0.25
 """In usual rounds. A little more than one keeps the agents of a calm network in step."""
 _SCATTER_WEIGHT = 1.5
 _JOBS_WORTH = 3

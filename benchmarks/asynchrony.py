@@ -1,5 +1,6 @@
 """What admm gains by not waiting: its time with --sync, over its time without."""
 
+import gc
 import multiprocessing
 import statistics
 import sys
@@ -112,6 +113,7 @@ def table(seeds, transport, each):
 
 def simulated():
     """admm with --sync ÷ without, in simulated time: the median of 10 seeds, and the range."""
+    gc.freeze()  # or each collection would walk every library
     with multiprocessing.Pool() as pool:
         table(SEEDS, "sim", lambda function, runs: pool.starmap(function, runs, 1))
 

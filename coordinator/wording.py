@@ -40,7 +40,7 @@ def gap_in_words(evaluated: Evaluated | None) -> str:
             f"{evaluated.gap:.2g} above the optimum."
         )
     if evaluated.proven and not evaluated.gap and evaluated.problem.couplings:
-        return "The objective is not above the optimum."
+        return "The objective is not above the optimum, and a violation can put it a little below."
     basis = "The" if evaluated.proven else "By a cautious estimate, the"
     return f"{basis} objective is at most {evaluated.gap:.2g} above the optimum."
 

@@ -203,7 +203,7 @@ class Simulation:
 
     def _start(self, process: _Process, agent: Agent, lane: Lane, job: Job) -> None:
         work = job.work if math.isfinite(job.work) else 0.0
-        result = job.run()
+        result = job.run(clock=lambda: 0.0)  # the real one can cost as much as a small job
         nominal = _JOB_SECONDS + _SECONDS_PER_NUMBER * work
         result.cpu_seconds = nominal * self._random.uniform(0.8, 1.2)
         done_at = self.now + result.cpu_seconds

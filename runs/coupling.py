@@ -43,7 +43,7 @@ def coupled_problem(
     """With its warnings."""
     has_subproblems = any(held.subproblem is not None for held in held_by.values())
     owner = next(name for name, held in held_by.items() if held.needs_admm)
-    what, place = ("a subproblem", "them") if has_subproblems else ("a cost with a prox", "prox")
+    what, place = ("a subproblem", "one") if has_subproblems else ("a cost with a prox", "its prox")
     if settings.method != "admm":
         raise InputError(
             f"{owner} has {what}, which {settings.method} would ignore. Use --method admm."

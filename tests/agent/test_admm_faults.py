@@ -118,7 +118,7 @@ def free_updates_go_astray(monkeypatch):
     """No schedule of delays is known to do this, so noise does. The safeguard skips this step."""
     rng = np.random.default_rng(0)
     monkeypatch.setattr(Damping, "drawn_in", lambda _, state: state + rng.normal(size=state.shape))
-    monkeypatch.setattr(safeguard, "FIRST_WINDOW", 50)
+    monkeypatch.setattr(safeguard, "FIRST_WINDOW", 40)
 
 
 @pytest.mark.usefixtures("free_updates_go_astray")
@@ -133,7 +133,7 @@ def test_the_safeguard_rescues_a_run_that_goes_astray(monkeypatch):
 
 @pytest.mark.usefixtures("free_updates_go_astray")
 def test_the_safeguard_needs_no_coordinator_goes_in_lockstep_and_lets_go():
-    sim = unwatched(delay=0.001, slow={"agent-2": 0.004})
+    sim = unwatched(delay=0.001, slow={"agent-2": 0.02})
     agents = list(sim.agents.values())
 
     def all_in(epoch):
@@ -142,7 +142,7 @@ def test_the_safeguard_needs_no_coordinator_goes_in_lockstep_and_lets_go():
     run_until(sim, all_in(1))
     before = np.array([agent.counters.updates for agent in agents])
     assert np.ptp(before) > 50
-    run_until(sim, lambda: agents[0].counters.updates == before[0] + 45)
+    run_until(sim, lambda: agents[0].counters.updates == before[0] + 35)
     assert np.ptp([agent.counters.updates for agent in agents] - before) <= 3
     assert agents_prices(sim) == pytest.approx([PRICE] * 4, rel=1e-2)
     run_until(sim, lambda: all_in(2)() or sim.now > 60)

@@ -22,6 +22,7 @@ def test_a_name_with_many_holders_gives_each_few_links():
 def test_each_names_links_join_its_holders_and_end_at_none_but_them(seed):
     rng, graph = np.random.default_rng(seed), make_graph("random", 20, seed)
     held = {agent: [name for name in "uvw" if rng.random() < 0.3] for agent in graph.names}
+    held["0"] = held["19"] = ["u", "v", "w"]
     routes = route_names(graph, held)
     for name in "uvw":
         links = nx.Graph((a, b) for a in routes for b in routes[a] if name in routes[a][b])
