@@ -6,6 +6,7 @@ from anylag.agent.setup import SavedPlan
 from anylag.common.errors import Diverged, InputError, RunError, TooLarge
 from anylag.common.version import VERSION
 from anylag.protocol.messages import Failure, Finish
+from anylag.runs.coupling import Allocation
 from anylag.runs.result import EXIT_CODES, AgentReport, Report, Status
 from anylag.shards.disclosure.policy import Refused
 
@@ -19,6 +20,8 @@ class Ending:
     """Set if the coordinator ended the run."""
     has_run_model: bool = False
     """Whether that holds a model of the problem that this agent knows."""
+    allocation: Allocation | None = None
+    """In a run of subproblems or of costs with a prox, the answer as this agent has it."""
 
 
 def finished(finish: Finish, plan: SavedPlan | None) -> Ending:

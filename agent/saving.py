@@ -70,7 +70,13 @@ class StateSaver:
         ending, iteration = agent.ending, agent.iteration
         assert ending is not None
         self._writer.shutdown()  # with no deadline, since the model goes to the same disk
-        if self._folder is None or iteration is None or ending.bad_input:
+        if iteration is None or ending.bad_input:
+            return ending
+        assert agent.saved_plan is not None
+        if agent.saved_plan.define.problem.couplings and ending.status != "infeasible":
+            allocation = iteration.allocation(ending.finish if ending.has_run_model else None)
+            ending = dataclasses.replace(ending, allocation=allocation)
+        if self._folder is None:
             return ending
         plan, iterate = self._records(iteration, now)
         x: Vector | None = iterate.x
@@ -81,9 +87,8 @@ class StateSaver:
             ending = dataclasses.replace(ending, message=words)
         own = AgentReport(self._name, plan.rows, iterate.updates)
         report = own_report(ending, own, plan.method, notes)
-        if ending.status != "infeasible":
-            allocation = iteration.allocation(finish if ending.has_run_model else None)
-            report = dataclasses.replace(report, **vars(allocation))
+        if ending.allocation:
+            report = dataclasses.replace(report, **vars(ending.allocation))
         self._save(
             plan, iterate if report.provisional or x is None else dataclasses.replace(iterate, x=x)
         )

@@ -20,7 +20,14 @@ from anylag.optim.losses import LOSSES
 from anylag.runs.folder import read_trace
 from anylag.runs.model import Model
 from anylag.runs.options import PredictOptions
-from anylag.runs.result import Report, TracePoint, offset_warning, read_result, untrained_warning
+from anylag.runs.result import (
+    Report,
+    TracePoint,
+    offset_warning,
+    read_result,
+    untrained_warning,
+    why_no_model,
+)
 from anylag.runs.settings import take_file_format
 from anylag.runs.summary import FitSummary
 from anylag.shards import FileFormat, encode_for_prediction
@@ -81,10 +88,8 @@ class Result(Report):
 
     @property
     def _fitted(self) -> Model:
-        if self._model is None and self.violation and self.objective is not None:
-            raise InputError("Subproblems have no model. Read shared, prices and local instead.")
         if self._model is None:
-            raise InputError(f"This run ended before it had a model. {self.message}")
+            raise InputError(why_no_model(self, "This run"))
         return self._model
 
     def _apply(self, X: Any, options: dict[str, Any], *, probabilities: bool) -> Any:

@@ -51,7 +51,7 @@ def start(
         typer.Option(help="Instead of --data: module:factory, for a Cost or a Subproblem."),
     ] = None,
     state: Annotated[
-        Path | None, typer.Option(help="A folder to resume from, which also gets the model.")
+        Path | None, typer.Option(help="A folder to resume from, which also gets the result.")
     ] = None,
     policy: Annotated[
         Path | None, typer.Option(help="A TOML file of rules on what may leave this agent.")
@@ -125,7 +125,12 @@ def _join(chosen: "AgentOptions", source: "Source", log: Log) -> NoReturn:
         elsewhere = any(flag(name) in ending.message for name in _OF_THE_COORDINATOR)
         hint = " That option goes on `anylag coordinator start`." * bool(elsewhere)
         raise (InputError if ending.bad_input else RunError)(ending.message + hint)
-    _leave(ending, EXIT_CODES[ending.status], log)
+    _announce(ending, log)
+    if ending.allocation:
+        from anylag.cli.report import print_allocation
+
+        print_allocation(ending.allocation, chosen.name, chosen.state)
+    raise typer.Exit(EXIT_CODES[ending.status])
 
 
 def _stand(
@@ -146,13 +151,13 @@ def _stand(
         raise InputError("A study's site needs --state: a folder for its audit log and results.")
     files = SiteFiles(data, take_file_format(dict(options)), policy, log.say)
     with stop_requests() as should_stop:
-        _leave(asyncio.run(serve_site(chosen, study, files, log.say, should_stop)), 0, log)
+        _announce(asyncio.run(serve_site(chosen, study, files, log.say, should_stop)), log)
+    raise typer.Exit
 
 
-def _leave(ending: "Ending", code: int, log: Log) -> NoReturn:
+def _announce(ending: "Ending", log: Log) -> None:
     log.record(ending.message, "ending", status=ending.status)
     print(plain(f"{ending.status}: {ending.message}"))
-    raise typer.Exit(code)
 
 
 def _source(

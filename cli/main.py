@@ -52,7 +52,7 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Fit one model across agents that keep their data, and never wait for each other."""
+    """Solve one problem across agents that keep their own parts, and never wait for each other."""
 
 
 def main() -> None:

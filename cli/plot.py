@@ -39,10 +39,15 @@ def plot(
     names, lines = [], []
     for at, (folder, report) in enumerate(zip(run_dirs, reports, strict=True)):
         if not (trace := read_trace(folder)):
-            raise InputError(f"{folder} has no rows in trace.csv, so there is nothing to draw.")
+            words = f"{folder} has no rows in trace.csv, so there is nothing to draw."
+            if report.settings is None:
+                words += " An agent keeps no trace, so give the coordinator's folder."
+            raise InputError(words)
         seconds = [point.seconds for point in trace]
         gaps = [p.gap if optimum is None else p.objective - optimum for p in trace]
         errors = np.array(gaps, dtype=float)  # an unknown gap is NaN, and is not drawn
+        if report.is_coupled:
+            errors = abs(errors)  # while names are violated, the cost can be below the optimum
         style: dict[str, Any] = {"color": f"C{at % 10}", "marker": ".", "markersize": 4}
         lines += by_time.plot(seconds, errors, **style)
         by_updates.plot([point.updates for point in trace], errors, **style)
@@ -56,9 +61,15 @@ def plot(
             delays.stairs(counts / counts.sum(), [edges[0] / 2, *edges], color=style["color"])
         names.append(label(f"{folder.resolve().name}: {report.method}, {report.status}"))
     error = "bound or estimate of f(x̄) − f*" if optimum is None else "f(x̄) − f*"
+    apart = "disagreement, max ‖xᵢ − x̄‖"
+    if all(report.is_coupled for report in reports):
+        error = "estimate of |f − f*|" if optimum is None else "|f − f*|"
+        apart = "largest violation"
+    elif any(report.is_coupled for report in reports):
+        apart = "disagreement, or largest violation"
     by_time.set(xlabel="seconds", ylabel=error)
     by_updates.set(xlabel="updates of all agents", ylabel=error, xscale="log")
-    disagreement.set(xlabel="seconds", ylabel="disagreement, max ‖xᵢ − x̄‖")
+    disagreement.set(xlabel="seconds", ylabel=apart)
     delays.set(xlabel="age of the values used (seconds)", ylabel="share", xscale="log")
     for axes in (by_time, by_updates, disagreement):
         if any((np.asarray(line.get_ydata()) > 0).any() for line in axes.lines):

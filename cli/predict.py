@@ -34,13 +34,15 @@ def predict(
 ) -> None:
     """Apply a model to rows, and score it if they have labels."""
     from anylag.common.files import write_atomically
-    from anylag.runs.result import offset_warning, read_result, untrained_warning
+    from anylag.runs.result import offset_warning, read_result, untrained_warning, why_no_model
     from anylag.runs.settings import make_settings, take_file_format
     from anylag.shards import encode_for_prediction, no_rows_note, read_table
 
     if out and out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
     report, model = read_result(run_dir)
+    if model is None and report.is_coupled:
+        raise InputError(why_no_model(report, f"The run in {run_dir}"))
     if model is None or model.space is None:
         raise InputError(f"The run in {run_dir} fitted no model to rows. {report.message}")
     if report.caveat:

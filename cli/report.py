@@ -6,10 +6,12 @@ from typing import NoReturn
 
 import typer
 
+from anylag.cli.allocation import value_lines, violation_lines
 from anylag.cli.terminal import duration, number, say
 from anylag.common.escaping import plain
 from anylag.common.names import counted
 from anylag.coordinator.outcome import Outcome
+from anylag.runs.coupling import Allocation
 from anylag.runs.folder import VERIFIED_FILE
 from anylag.runs.model import Model
 from anylag.runs.result import RESULT_FILE, Report
@@ -32,11 +34,25 @@ def finish(outcome: Outcome, folder: Path, say: Callable[[str], None] = say) -> 
         lines.append(("saved", str(folder / RESULT_FILE)))
         if outcome.verified:
             lines.append(("", f"{folder / VERIFIED_FILE}, the best model that all have evaluated"))
-        for heading, text in lines:
-            print(f"{heading:<10} {plain(text)}")
+        _print_lines(lines)
         if outcome.model and outcome.report.inference:
             print("", *table_lines(term_rows(gather(outcome.report, outcome.model))), sep="\n")
     raise typer.Exit(outcome.exit_code)
+
+
+def print_allocation(allocation: Allocation, name: str, state: Path | None) -> None:
+    """What an agent of a coupled run is left with."""
+    lines = _block("shared", value_lines(allocation.shared))
+    lines += _block("prices", value_lines(allocation.prices))
+    lines += _block("variables", value_lines(allocation.local.get(name, {})))
+    if lines:
+        place = str(state / RESULT_FILE) if state else "nowhere, since this agent has no --state"
+        _print_lines([*lines, ("saved", place)])
+
+
+def _print_lines(lines: list[tuple[str, str]]) -> None:
+    for heading, text in lines:
+        print(f"{heading:<10} {plain(text)}")
 
 
 def report_lines(report: Report, model: Model | None) -> list[tuple[str, str]]:
@@ -48,14 +64,15 @@ def report_lines(report: Report, model: Model | None) -> list[tuple[str, str]]:
         method += [f"{report.refreshes} refreshes"] if report.refreshes else []
     else:
         method += [counted(report.rounds, "round")]
-    lines = [
-        ("status", report.status),
-        ("", report.message),
-        ("objective", number(report.objective, ".12g")),
-        ("gap", gap if report.gap_bound is None else f"{report.gap_bound:.2e} (a proven bound)"),
-        ("time", f"{report.solve_seconds:.2f} s"),
-        ("method", ", ".join(method)),
-    ]
+    if report.gap_bound is not None:
+        gap = f"{report.gap_bound:.2e} (a proven bound)"
+    lines = [("status", report.status), ("", report.message)]
+    if report.status != "infeasible":
+        lines += [("objective", number(report.objective, ".12g")), ("gap", gap)]
+    lines += _block("shared", value_lines(report.shared))
+    lines += _block("prices", value_lines(report.prices))
+    lines += _block("violation", violation_lines(report.violation))
+    lines += [("time", f"{report.solve_seconds:.2f} s"), ("method", ", ".join(method))]
     if model and model.space:
         classes = f", {len(model.classes):,} classes" * bool(model.classes)
         label = f", label {model.space.label}" * bool(model.space.label)

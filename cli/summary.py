@@ -15,14 +15,14 @@ def summary(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace --out.")] = False,
 ) -> None:
     """Show the table of estimates, or save it as CSV or as a page with a forest plot."""
-    from anylag.runs.result import read_result
+    from anylag.runs.result import read_result, why_no_model
     from anylag.runs.summary import FitSummary
 
     if out and out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
     report, model = read_result(run_dir)
     if model is None:
-        raise InputError(f"The run in {run_dir} ended before it had a model. {report.message}")
+        raise InputError(why_no_model(report, f"The run in {run_dir}"))
     if out is None:
         print(FitSummary(report, model))
         return

@@ -140,6 +140,11 @@ class Report:
         return None if is_whole else f"The run ended as {self.status}. {self.message}"
 
     @property
+    def is_coupled(self) -> bool:
+        """Whether the run was of subproblems, or of costs with a prox."""
+        return self.status == "infeasible" or bool(self.shared or self.prices or self.local)
+
+    @property
     def only_site(self) -> str | None:
         """An agent's own folder lists that agent alone."""
         return self.agents[0].name if len(self.agents) == 1 else None
@@ -147,6 +152,17 @@ class Report:
 
 def _known(gap: float | None) -> float | None:
     return gap if gap is not None and gap < _NO_GAP else None
+
+
+def why_no_model(report: Report, subject: str) -> str:
+    if report.status == "infeasible":
+        return f"{subject} is infeasible, so it has no model. {report.message}"
+    if report.is_coupled:
+        return (
+            f"{subject} is of subproblems, which have no model. Read shared, prices and local in "
+            "its result instead."
+        )
+    return f"{subject} ended before it had a model. {report.message}"
 
 
 def untrained_warning(report: Report, model: Model) -> str | None:
