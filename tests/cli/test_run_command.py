@@ -1,6 +1,7 @@
 """`anylag run` as a user runs it."""
 
 import json
+import re
 import signal
 import socket
 
@@ -138,9 +139,18 @@ def test_agents_do_not_outlive_a_killed_run(cluster, table, transport):
 
 
 @pytest.mark.slow
-def test_the_demo_shows_four_methods_and_the_exact_ones_match_scikit_learn(tmp_path):
+def test_the_demo_races_admm_and_shows_four_methods_and_the_exact_ones_match_the_references(
+    tmp_path,
+):
     done = command("demo", cwd=tmp_path)
-    rows = {line.split()[0]: line.split() for line in done.stdout.splitlines()[4:9]}
+    race, fits = done.stdout.split("Logistic regression")
+    point = r" +\(([\d.]+), ([\d.]+)\)"
+    best = list(map(float, re.search(f"SciPy finds{point}", race).groups()))
+    for method in ("admm", "admm --sync"):
+        found = re.search(f"^{method} +converged{point}", race, re.MULTILINE).groups()
+        assert list(map(float, found)) == pytest.approx(best, abs=0.005)
+    assert re.search(r"That took [\d.]+ times as long", race)
+    rows = {line.split()[0]: line.split() for line in fits.splitlines()[4:9]}
     assert done.returncode == 0 and list(rows) == ["method", "newton", "relay", "atc", "dgd"]
     for method in ("newton", "relay"):
         assert rows[method][1] == "converged" and abs(float(rows[method][3])) < 1e-8
