@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cvxpy as cp
 import pytest
 import typer.main
 
@@ -35,7 +36,40 @@ def test_the_python_examples_of_a_page_run_as_one_script(page, tmp_path):
     assert done.returncode == 0, done.stderr
     if page.name == "statistics.md":
         (table,) = blocks(page, "text")
-        assert table in done.stdout and blocks(PAGES[0], "text") == [table]
+        assert table in done.stdout and blocks(PAGES[0], "text")[1:] == [table]
+    if page.name == "README.md":
+        assert done.stdout.startswith(blocks(page, "text")[0])
+
+
+def test_the_networks_page_prints_what_it_shows_and_agrees_with_cvxpy(tmp_path, capsys):
+    page, names = ROOT / "docs/networks.md", {}
+    with contextlib.chdir(tmp_path):
+        exec("\n".join(blocks(page, "python")), names)
+    assert capsys.readouterr().out == "".join(blocks(page, "text"))
+
+    # The whole grid, written afresh, so that a slip in the page's subproblems shows too.
+    buses, lines, units = names["buses"], names["lines"], names["generators"]
+
+    def at(numbers):
+        return 1.0 * (buses.index.values[:, None] == numbers.values)
+
+    output, angle = cp.Variable(len(units)), cp.Variable(len(buses))
+    cost = units.c2.values @ output**2 + units.c1.values @ output + units.c0.sum()
+    bounds = [output >= units.Pmin.values, output <= units.Pmax.values]
+    incidence = at(lines.fbus) - at(lines.tbus)
+    flow = cp.multiply(100 / lines.x.values, incidence.T @ angle)
+    in_all = [cp.sum(output) == buses.Pd.sum()]
+    at_each_bus = [
+        at(units.bus) @ output - incidence @ flow == buses.Pd.values,
+        cp.abs(flow) <= lines.rateA.values,
+    ]
+    for result, ties in ((names["market"], in_all), (names["flows"], at_each_bus)):
+        optimum = cp.Problem(cp.Minimize(cost), bounds + ties).solve(cp.CLARABEL)
+        assert result.objective == pytest.approx(optimum, rel=1e-4)
+        assert result.prices["power"] == pytest.approx(-ties[0].dual_value, abs=0.01)
+        made = [p for local in result.local.values() for p in local.get("output", ())]
+        assert made == pytest.approx(output.value, abs=0.05)
+    assert 2 * buses.Pd.sum() - units.Pmax.sum() == 100
 
 
 @pytest.mark.forked_programs
