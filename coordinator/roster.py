@@ -192,7 +192,8 @@ class Roster:
                     continue  # it may only be restarting, and a crash would get this long too
                 member.dropped = True
                 self.needs_plan = True
-                self._say(f"Going on without {member.name} and its {member.rows:,} rows.")
+                rows = f" and its {member.rows:,} rows" if member.rows else ""
+                self._say(f"Going on without {member.name}{rows}.")
 
     def compare_paces(self, now: float) -> None:
         present = [member for member in self.active if not member.lost]
