@@ -16,6 +16,7 @@ from benchmarks import (
     speed,
     studies,
     subproblems,
+    whole_solves,
 )
 
 BENCHMARKS = {
@@ -31,6 +32,7 @@ BENCHMARKS = {
     "admm-simulated": asynchrony.simulated,
     "admm-sockets": asynchrony.over_sockets,
     "admm-paper": admm_on_rows.paper,
+    "admm-peers": whole_solves.beside_peers,
     "passes": kernels.passes,
     "gram": kernels.gram,
     "subproblem": subproblems.updates,
