@@ -27,6 +27,7 @@ from anylag.protocol.keys import KeyPair, Token
 
 _FORKS = sys.platform == "linux"  # system libraries elsewhere do not survive a fork
 _EXIT_SECONDS = 0.5
+_CROWD, _NICENESS = 8, 15  # agents for each core, and how far they then give way
 _FILES_PER_AGENT = 3  # its connection, and two pipes to its process
 
 
@@ -65,10 +66,13 @@ def _start_agents(
     context = (
         multiprocessing.get_context("fork") if _FORKS else multiprocessing.get_context("spawn")
     )
+    is_crowded = len(task.sources) > _CROWD * usable_cores()
     for name, source in task.sources.items():
         work = AgentOptions(name, address, token, methods=task.spec.methods), source
         arguments = (work, listening) if _FORKS else (cloudpickle.dumps(work), None)
-        process = context.Process(target=_agent_main, args=(*arguments, os.getpid()), name=name)
+        process = context.Process(
+            target=_agent_main, args=(*arguments, os.getpid(), is_crowded), name=name
+        )
         with warnings.catch_warnings():
             # The only other threads are the idle pools of BLAS and Arrow.
             warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)
@@ -76,7 +80,9 @@ def _start_agents(
         processes[name] = process
 
 
-def _agent_main(work: Any, inherited: socket.socket | None, parent: int) -> None:
+def _agent_main(work: Any, inherited: socket.socket | None, parent: int, is_crowded: bool) -> None:
+    if is_crowded:  # or the coordinator, with one agent's share of a core, could not keep up
+        os.nice(_NICENESS)
     # Ctrl-C reaches the whole group, and the coordinator needs its agents for a last look.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,6 +1,7 @@
 """From a family's name or a graph file to a connected graph."""
 
 import math
+import random
 from collections.abc import Callable, Iterable
 from itertools import combinations, pairwise
 from numbers import Real
@@ -42,6 +43,14 @@ def _random(n: int, seed: int) -> Edges:
     return [*tree.edges, *nx.gnm_random_graph(n, n, seed=seed + 1).edges]
 
 
+def _expander(n: int) -> Edges:
+    """Complete up to five nodes. Beyond, two rings in unlike orders: four links, and few hops."""
+    if n <= 5:
+        return combinations(range(n), 2)
+    order = random.Random(0).sample(range(n), n)
+    return [*_ring(n), *((order[a], order[b]) for a, b in _ring(n))]
+
+
 FAMILIES: dict[str, Callable[[int, int], Edges]] = {
     "ring": lambda n, _: _ring(n),
     "path": lambda n, _: pairwise(range(n)),
@@ -49,7 +58,7 @@ FAMILIES: dict[str, Callable[[int, int], Edges]] = {
     "grid": lambda n, _: _grid(n),
     "complete": lambda n, _: combinations(range(n), 2),
     "exponential": lambda n, _: _exponential(n),
-    BY_NAMES: lambda n, _: _exponential(n),  # where all agents share one x
+    BY_NAMES: lambda n, _: _expander(n),  # among those who use one name
     "random": _random,
     "paper": lambda n, _: [*_ring(n), (0, 4), (2, 6)],
 }

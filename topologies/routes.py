@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 import networkx as nx
 
-from anylag.topologies.families import FAMILIES
+from anylag.topologies.families import BY_NAMES, FAMILIES
 from anylag.topologies.graph import Graph
 
 Held = Mapping[str, Collection[str]]
@@ -13,11 +13,11 @@ Held = Mapping[str, Collection[str]]
 
 
 def graph_by_names(held: Held) -> Graph:
-    """Up to five holders of a name are all linked. More form an exponential graph."""
+    """Up to five holders of a name are all linked. Among more, each has four links."""
     edges = [
         (holders[a], holders[b])
         for holders in _holders(list(held), held).values()
-        for a, b in FAMILIES["exponential"](len(holders), 0)
+        for a, b in FAMILIES[BY_NAMES](len(holders), 0)
     ]
     return Graph.of(held, edges).bridged()
 

@@ -15,7 +15,8 @@ def test_agents_are_linked_only_where_they_use_one_name():
 
 def test_a_name_with_many_holders_gives_each_few_links():
     graph = graph_by_names({str(number): ["power"] for number in range(128)}).networkx
-    assert nx.is_connected(graph) and max(degree for _, degree in graph.degree) < 16
+    assert nx.is_connected(graph) and max(degree for _, degree in graph.degree) <= 4
+    assert nx.diameter(graph) <= 8
 
 
 @pytest.mark.parametrize("seed", range(10))
