@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, ValuesView
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from os import PathLike
@@ -124,6 +124,21 @@ def _holds_costs(data: Any) -> bool:
     )
 
 
+def _refuse_misplaced_problems(data: Any) -> None:
+    """Or they would be taken for rows, and get a message about those."""
+    if isinstance(data, Subproblem | ValuesView | Iterator) or (
+        isinstance(data, dict) and not data
+    ):
+        raise InputError("Give a list with an entry for each agent, or a dict by their names.")
+    entries = data.values() if isinstance(data, Mapping) else data
+    for entry in entries if isinstance(data, list | tuple | Mapping) else [data]:
+        if type(entry).__module__.startswith("cvxpy."):
+            raise InputError(
+                "Wrap each agent's CVXPY problem in anylag.Subproblem, which names what it shares, "
+                "balances or limits."
+            )
+
+
 def _solve(
     stop: threading.Event,
     data: Any,
@@ -170,10 +185,7 @@ def _task(
 ) -> Task:
     if hasattr(data, "__dask_graph__"):
         raise InputError("A Dask collection needs its client: solve(X, y, client=client).")
-    if isinstance(data, Subproblem):
-        raise InputError(
-            "Give a list of subproblems, one for each agent, or a dict by their names."
-        )
+    _refuse_misplaced_problems(data)
     is_one_table = _is_one_table(data, y)
     if isinstance(data, Mapping) and not is_one_table:
         if len(set(map(str, data))) < len(data):

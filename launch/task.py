@@ -72,6 +72,8 @@ def make_spec(options: Mapping[str, Any], agents: int | Sequence[str] | None = N
     drawn = {"topology": DRAWN} if isinstance(given, nx.Graph) else {}
     settings = make_settings({**options, **drawn, "method": method.name})
     size = settings.agents if count is None else count
+    if names and settings.topology not in FAMILIES:
+        size = None  # comparing the names says more than comparing their number
     graph = make_graph(given if drawn else settings.topology, size, settings.seed)
     graph = _with_agents_names(graph, names, is_family=settings.topology in FAMILIES)
     for name in graph.names:
@@ -91,12 +93,14 @@ def _with_agents_names(graph: Graph, names: Sequence[str], *, is_family: bool) -
         return graph.renamed([f"agent-{name}" for name in graph.names]) if is_numbered else graph
     if set(names) == set(graph.names) and not is_family:
         return graph
-    if is_family or (is_numbered and not any(name.isdecimal() for name in names)):
+    in_order = is_numbered and not any(name.isdecimal() for name in names)
+    if is_family or (in_order and len(names) == len(graph.names)):
         return graph.renamed(names)
-    stranger = next(name for name in names if name not in graph.names)
-    raise InputError(
-        f"The graph has no node {stranger!r}. Its nodes are {list_names(list(graph.names))}."
-    )
+    if strangers := [name for name in names if name not in graph.names]:
+        nodes = list_names(list(graph.names))
+        raise InputError(f"The graph has no node {strangers[0]!r}. Its nodes are {nodes}.")
+    empty = list_names([node for node in graph.names if node not in names])
+    raise InputError(f"These nodes of the graph have no subproblem or cost: {empty}.")
 
 
 def split_task(spec: RunSpec, shard: Shard, partition: Partition) -> Task:

@@ -52,6 +52,8 @@ class Poll(Inquiry):
     updates: int
     within: float
     with_messages: bool = False
+    answered: int = 0
+    """The serial of the last Poll that all agents answered, on which the run may yet end."""
 
 
 @dataclass(frozen=True)

@@ -57,8 +57,8 @@ def coupled_problem(
     couplings = tuple(sorted(holders, key=lambda coupling: coupling.name))
     if not couplings:
         raise InputError(
-            "No subproblem shares, balances or limits anything, so there is nothing to agree on. "
-            "Name what ties them with shared=, balance= or limit=."
+            "No subproblem in the run shares, balances or limits anything, so there is nothing to "
+            "agree on. Name what ties them with shared=, balance= or limit=."
         )
     warnings = tuple(
         _lone_name_warning(coupling, holders[coupling][0])

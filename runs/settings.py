@@ -6,6 +6,7 @@ import difflib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -241,6 +242,11 @@ def _as_plain(name: str, value: Any) -> Any:
     if name in ("lower", "upper"):
         no_bound = (None, -math.inf if name == "lower" else math.inf)
         return [None if b in no_bound else float(b) for b in np.atleast_1d(value).tolist()]
+    if name == "topology" and not isinstance(value, str | PathLike):
+        raise InputError(
+            "topology= is a family's name, a graph file or a NetworkX graph. For a list of edges, "
+            "give networkx.Graph(edges)."
+        )
     if name in (*_ONE_COLUMN, "topology"):
         if np.ndim(value):
             raise InputError(

@@ -1,7 +1,6 @@
 """What an agent of admm tells the coordinator and its own user. It outlasts a regrouping."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -30,14 +29,15 @@ class Inquiries:
         self._poll: tuple[int, int, float] | None = None
         """Its serial, and the count of updates and the time at which it is due."""
         self._reply: Reply | None = None
-        self._polled: deque[tuple[int, Solution]] = deque(maxlen=2)
-        """The run's answer is that of the last look that all agents finished."""
+        self._polled: dict[int, Solution] = {}
+        """What it answered to the last Poll, and to the last that all agents answered."""
 
     def ask(self, inquiry: Inquiry, now: float) -> None:
         solver, serial = self.solver, inquiry.serial
         self._poll = self._reply = self.job = None
         match inquiry:
-            case Poll(updates, within):
+            case Poll(updates, within, answered=answered):
+                self._polled = {at: kept for at, kept in self._polled.items() if at == answered}
                 self._poll = serial, self._agent.counters.updates + updates, now + within
             case Probe(query):
                 self._compute(lambda: Evaluation(self._cost.answer(query), 0.0, serial=serial))
@@ -56,7 +56,7 @@ class Inquiries:
             serial, updates, due_at = poll
             if now >= due_at or self._agent.counters.updates >= updates:
                 self._poll = None
-                self._polled.append((serial, update.solution))
+                self._polled[serial] = update.solution
                 self._answer_poll(update, serial)
         reply, self._reply = self._reply, None
         return reply
@@ -80,7 +80,7 @@ class Inquiries:
             solution, violation = self.latest.solution if self.latest else None, {}
         else:
             answer, violation = read_answer(problem.couplings, finish.x), finish.violation
-            solution = dict(self._polled).get(finish.look)
+            solution = self._polled.get(finish.look)
         variables = self.solver.unpack(solution) if solution else {}
         local = {name: shaped(value, np.shape(value)) for name, value in variables.items()}
         return Allocation(*answer, violation, {self._agent.name: local} if solution else {})

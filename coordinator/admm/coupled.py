@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,6 +20,8 @@ from anylag.runs.problem import Problem
 from anylag.runs.result import Status
 
 _RUNAWAY_SIZE, _RUNAWAY_GROWTH = 1e12, 1e6
+_EARLIER, _UPDATES_APART = 0.8, 2
+_KEPT_SPACING = 1.03  # so that a long run keeps few looks
 
 
 class CoupledJudge(Judge):
@@ -27,7 +29,9 @@ class CoupledJudge(Judge):
         self._planner, self._problem, self._tol = planner, problem, Tolerance(planner.tol)
         self.held = {name: planner.summaries[name].couplings for name in planner.names}
         self._infeasibility = InfeasibilityTest(planner, self.held, self._tol)
-        self._least_size = math.inf
+        self._least_size, self._began = math.inf, planner.seconds()
+        self._looks: deque[tuple[float, Vector, list[Holdings]]] = deque()
+        """The seconds since the start, each agent's count of updates, and what was seen."""
 
     def look(self, updates: Sequence[LatestUpdate]) -> Dialogue[tuple[Evaluated, Status | None]]:
         names, costs, tol = self._gather(updates), [update.cost for update in updates], self._tol
@@ -46,11 +50,14 @@ class CoupledJudge(Judge):
             violation={name.coupling.name: name.violation for name in names},
             look=updates[0].serial,
         )
+        earlier = self._earlier_look(names, updates)
         if gap <= allowed and all(name.terms_fit(tol) and name.prices_fit(tol) for name in names):
             # Wide constraints can make the bound far looser than the answer is.
-            if (bound := objective - (yield from self._lower_bound(names))) <= allowed:
+            if abs(bound := objective - (yield from self._lower_bound(names))) <= allowed:
                 look = dataclasses.replace(look, gap=max(bound, 0.0), proven=True)
-            return look, "converged"
+            # Where the costs cancel, what is allowed may be more than the whole objective.
+            if abs(bound) <= tol.relative * abs(objective) or self._has_settled(names, earlier):
+                return look, "converged"
         if explanation := self._runaway(names, objective):
             self.explanation = explanation
             return look, "diverged"
@@ -62,6 +69,28 @@ class CoupledJudge(Judge):
         if status == "converged":
             return latest
         return dataclasses.replace(latest, gap=None, proven=False)
+
+    def _earlier_look(
+        self, names: list[Holdings], updates: Sequence[LatestUpdate]
+    ) -> list[Holdings] | None:
+        """Keeps this look. Gives the last that is old enough to show whether the agents drift."""
+        seconds, looks = self._planner.seconds() - self._began, self._looks
+        counts = np.array([update.counters.updates for update in updates], np.float64)
+
+        def is_old(at: int) -> bool:
+            then, counted, _ = looks[at]
+            return then <= _EARLIER * seconds and bool((counts >= counted + _UPDATES_APART).all())
+
+        while len(looks) > 1 and is_old(1):
+            looks.popleft()
+        if not looks or seconds > _KEPT_SPACING * looks[-1][0]:
+            looks.append((seconds, counts, names))
+        return looks[0][2] if is_old(0) else None
+
+    def _has_settled(self, names: list[Holdings], earlier: list[Holdings] | None) -> bool:
+        return earlier is not None and all(
+            name.has_settled(before, self._tol) for name, before in zip(names, earlier, strict=True)
+        )
 
     def _gather(self, updates: Sequence[LatestUpdate]) -> list[Holdings]:
         rows: dict[Coupling, dict[str, list[Vector]]] = defaultdict(dict)

@@ -43,12 +43,11 @@ class InfeasibilityTest:
         """The cause in words, or nothing if there is no proof."""
         tol, self._before = self._tol, self._before or names
         pairs = list(zip(names, self._before, strict=True))
-        if not any(
-            now.price_size > _GROWTH * old.price_size and not now.terms_fit(tol)
-            for now, old in pairs
-        ):
+        grown = [(now, old) for now, old in pairs if now.price_size > _GROWTH * old.price_size]
+        if grown:
+            self._before = names
+        if not any(now.violation > max(old.violation / 2, tol.zero) for now, old in grown):
             return ""
-        self._before = names
         if any(now.size > _SETTLED * old.size + tol.zero for now, old in pairs):
             return ""
         self._attempts += 1

@@ -106,7 +106,8 @@ class AdmmSide(CoordinatorSide):
     def _look(self, wait: float, *, last: bool = False) -> Dialogue[Status | None]:
         planner, judge = self.planner, self._judge
         assert judge is not None
-        poll = Poll(2**62, wait, serial=next(planner.serials))
+        answered = self.latest.look if self.latest else 0
+        poll = Poll(2**62, wait, answered=answered, serial=next(planner.serials))
         updates = yield from planner.ask(lambda *_: poll, LatestUpdate)
         began = planner.seconds()
         self._note_safeguard(any(update.is_guarded for update in updates))

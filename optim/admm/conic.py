@@ -110,13 +110,17 @@ class ConicSolver(LocalSolver):
     def support(self, direction: Vector, radius: Vector) -> float:
         slope = np.zeros_like(self._x)
         slope[: self._terms] = -direction * self._units
+        program = self._program.with_linear_cost(slope)
+        box = super().support(direction, np.where(direction == 0, 0, radius))
+        # A wide box blurs the solve, so it is added only where the constraints leave room.
+        if (answer := minimise(program, self._x)).status == "solved":
+            return min(box, -answer.lower_bound)
         bounded = np.flatnonzero(np.isfinite(radius))
         rows = sparse.eye_array(len(slope), format="csr")[bounded]
-        program = self._program.with_linear_cost(slope).with_inequalities(
+        program = program.with_inequalities(
             sparse.vstack([rows, -rows]), np.tile((radius / self._units)[bounded], 2)
         )
         answer = minimise(program, self._x)
-        box = super().support(direction, np.where(direction == 0, 0, radius))
         return min(box, -answer.lower_bound) if answer.status == "solved" else box
 
     def expressions(self, solution: Solution) -> Vector:

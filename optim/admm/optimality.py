@@ -15,6 +15,10 @@ from anylag.common.arrays import Vector
 from anylag.optim.admm.local import Coupling
 
 _ROUNDING = 1e-13
+_SMALL_ENTRY = 0.01
+"""Each entry of a name is judged by its own size, but by at least this share of the largest."""
+_DRIFT = 10.0
+"""In tolerances: how far a settled run may have moved in the last fifth of its time."""
 
 
 @dataclass(frozen=True)
@@ -81,14 +85,36 @@ class Holdings:
         return np.broadcast_to(mean, prices.shape)
 
     def terms_fit(self, tol: Tolerance) -> bool:
-        zero = max(tol.negligible * self.price_size / self.weights.max(), tol.zero)
-        return bool(self.violation <= tol.relative * self.size or self.size <= zero)
+        fit = (self.excess <= tol.relative * self._term_scales).all()
+        return bool(fit or self._terms_are_zero(tol))
 
     def prices_fit(self, tol: Tolerance) -> bool:
         is_shared = self.coupling.role == "shared"
         apart = abs(self.prices.sum(axis=0)) if is_shared else np.ptp(self.prices, axis=0)
-        zero = max(tol.negligible * self.weights.min() * self.size, tol.zero)
-        return bool(apart.max() <= tol.relative * self.price_size or self.price_size <= zero)
+        fit = (apart <= tol.relative * _scales(self.prices, self.price_size)).all()
+        return bool(fit or self._prices_are_zero(tol))
+
+    def has_settled(self, before: "Holdings", tol: Tolerance) -> bool:
+        """A gentle slope leaves only a small mismatch, but the agents keep moving along it."""
+        drift = _DRIFT * tol.relative
+        terms = (abs(self.terms - before.terms) <= drift * self._term_scales).all()
+        scales = _scales(self.prices, self.price_size)
+        prices = (abs(self.prices - before.prices) <= drift * scales).all()
+        terms |= self._terms_are_zero(tol) and self.size <= before.size
+        return bool(terms and (prices or self._prices_are_zero(tol)))
+
+    @cached_property
+    def _term_scales(self) -> Vector:
+        """A limit that does not bind may be of any size, and says nothing of the others."""
+        has_price = abs(self.prices).max(axis=0) > _SMALL_ENTRY**3 * self.price_size
+        counts = has_price | (self.excess > 0) | (self.coupling.role != "limit")
+        return _scales(self.terms, abs(self.terms[:, counts]).max(initial=0.0))
+
+    def _terms_are_zero(self, tol: Tolerance) -> bool:
+        return self.size <= max(tol.negligible * self.price_size / self.weights.max(), tol.zero)
+
+    def _prices_are_zero(self, tol: Tolerance) -> bool:
+        return self.price_size <= max(tol.negligible * self.weights.min() * self.size, tol.zero)
 
     @property
     def gap(self) -> float:
@@ -100,6 +126,10 @@ class Holdings:
         terms, matched = self.allowances, self.matched(self.prices)
         mending = abs((matched * terms).sum(axis=0)).sum()
         return float(mending + (abs(self.prices - matched) * abs(terms)).sum())
+
+
+def _scales(table: Vector, largest: float) -> Vector:
+    return np.asarray(np.maximum(abs(table).max(axis=0), _SMALL_ENTRY * largest))
 
 
 def allowed_gap(names: Sequence[Holdings], costs: Sequence[float], tol: Tolerance) -> float:

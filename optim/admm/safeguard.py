@@ -10,6 +10,8 @@ from anylag.common.arrays import Vector
 
 FIRST_WINDOW = 250
 _FALL = 0.9
+_RELAPSE = 1e3
+"""Each further time that it acts, the residuals must fall this much below the last mark."""
 _NO_MARK = 1e300
 _ROUNDING = 1e-16
 """A squared residual below this share of the squared size counts as 0."""
@@ -19,7 +21,7 @@ class Safeguard:
     def __init__(self, agents: int, memory: Vector | None, *, is_guarding: bool) -> None:
         self._agents, self.is_guarding = agents, is_guarding
         mark, recent = (_NO_MARK, _NO_MARK) if memory is None else memory.tolist()
-        self._mark = min(mark, recent) / 2 if is_guarding else mark
+        self._mark = min(mark / _RELAPSE, recent / 2) if is_guarding else mark
         self._window_end = max(FIRST_WINDOW, 2 * agents)
         self._peaks = [0.0]
         """The largest residual in each window. Each window ends at twice the last one's end."""

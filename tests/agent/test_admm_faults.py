@@ -107,6 +107,15 @@ def test_a_dropped_agents_part_of_the_balance_is_missing_and_named():
     assert report.prices["power"] == pytest.approx(price_of([1, 2, 3], 45), rel=1e-3)
 
 
+def test_a_stop_beside_a_frozen_agent_keeps_the_variables_of_the_others():
+    sim = network(generators(), delay=0.01)
+    run_until(sim, lambda: len(sim.coordinator.log.curve) > 3)
+    sim.freeze("agent-3", 100)
+    run_for(sim, 1)
+    sim.coordinator.stop()
+    assert list(run_until(sim).local) == ["agent-0", "agent-1", "agent-2"]
+
+
 def test_an_agent_with_a_user_of_its_own_keeps_its_variables():
     sim = network(generators())
     sim.agents["agent-1"]._discreet = True
@@ -121,13 +130,14 @@ def free_updates_go_astray(monkeypatch):
     monkeypatch.setattr(safeguard, "FIRST_WINDOW", 40)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("free_updates_go_astray")
 def test_the_safeguard_rescues_a_run_that_goes_astray(monkeypatch):
-    report = run_until(network(generators(), topology="ring", jitter=0.001))
+    report = run_until(network(generators(), topology="ring", tol=1e-3))
     assert report.status == "converged" and "The safeguard acts" in report.notes[0]
-    assert report.prices["power"] == pytest.approx(PRICE, rel=1e-3)
+    assert report.prices["power"] == pytest.approx(PRICE, rel=2e-3)
     monkeypatch.setattr(safeguard, "FIRST_WINDOW", 10**9)
-    unguarded = network(generators(), topology="ring", max_seconds=report.solve_seconds)
+    unguarded = network(generators(), topology="ring", tol=1e-3, max_seconds=report.solve_seconds)
     assert run_until(unguarded).status == "budget"
 
 

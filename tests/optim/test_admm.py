@@ -138,6 +138,37 @@ def test_a_penalty_that_is_far_too_large_does_not_make_a_price_look_like_zero():
     assert result.status != "converged" or result.prices["b"] == pytest.approx(2, rel=1e-2)
 
 
+def test_one_large_entry_of_a_name_does_not_hide_that_another_cannot_be_met():
+    lines = part(1e6 + x, x >= 10, limit={"cap": cp.hstack([x - 5, x - 1e9])})
+    assert "'cap'[0] add up to at least 10." in solve([lines, lines]).message
+    v = cp.Variable(2)
+    apart = [
+        part(20 * v[0], v >= [1e5, low], v[1] <= low + 1, shared={"v": v}) for low in (0.0, 2.0)
+    ]
+    assert "'v'[1] stay at least" in solve(apart).message
+
+
+def test_a_shortfall_below_the_tolerance_still_gets_a_verdict():
+    assert solve(generators(demand=160.002)).status in ("converged", "infeasible")
+
+
+def gentle_slopes():
+    v = cp.Variable(2)
+    box = v >= 0, v <= [1, 1e3]
+    yield [part(a * v[0] + b * v[1], *box, shared={"v": v}) for a, b in [(1e4, -0.1), (-1e4, -0.2)]]
+    yield [part(slope * x, x >= 0, x <= 1e6, shared={"x": x}) for slope in (1, -1.00005)]
+    yield [part(-w * 1e-10 * x, x >= 0, x <= 1e10, limit={"l": x - 5e9}) for w in (1, 2)]
+    yield [part((x / 1e10 - c) ** 2, shared={"x": x}) for c in (1, 3)]
+
+
+@pytest.mark.parametrize(
+    ("parts", "optimum"), list(zip(gentle_slopes(), [-300, -50, -2, 2], strict=True))
+)
+def test_a_gentle_slope_is_not_taken_for_the_optimum(parts, optimum):
+    result = solve(parts, max_seconds=0.2)
+    assert result.status == "budget" or result.objective == pytest.approx(optimum, rel=1e-2)
+
+
 def test_answers_of_zero_and_costs_of_zero_end():
     v, rng = cp.Variable(3), np.random.default_rng(0)
     assert not converged([part(cp.norm(v), shared={"v": v})] * 3).shared["v"].any()
@@ -211,6 +242,10 @@ def test_a_name_has_one_role_and_one_shape(odd, words):
         ([*generators(2), part(x, x >= 1, x <= 0)], {}, "agent-2.*infeasible"),
         ([*generators(2), np.eye(2)], {}, "cost of agent-2"),
         (generators()[0], {}, "Give a list"),
+        (dict(enumerate(generators())).values(), {}, "Give a list"),
+        ([each.problem for each in generators()], {}, "Wrap each"),
+        (generators(2), {"topology": [(0, 1)]}, "networkx.Graph"),
+        (dict(enumerate(generators(2))), {"topology": nx.path_graph(3)}, "no subproblem.*: 2"),
         (dict(enumerate(generators(2), 1)), {"topology": nx.path_graph(2)}, "no node '2'"),
         (generators(2), {"topology": nx.DiGraph([(0, 1)])}, "to_undirected"),
         (generators(2), {"topology": nx.empty_graph(2)}, "not connected"),
