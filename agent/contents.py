@@ -48,7 +48,18 @@ _SORTS = {
 }
 _SORT_OF = {field: sort for sort, fields in _SORTS.items() for field in fields}
 _NOT_OF_THE_ROWS = (
-    *("slowest", "late", "silent", "absent", "born", "tol", "counters", "staleness", "points"),
+    *(
+        "slowest",
+        "late",
+        "silent",
+        "absent",
+        "born",
+        "seconds_left",
+        "tol",
+        "counters",
+        "staleness",
+        "points",
+    ),
     *("site", "kind", "form", "of", "verdict", "unit", "mask_key", "ranges"),
     *("two_valued", "truth_columns", "measure"),
 )

@@ -158,7 +158,7 @@ def test_the_public_names_are_these_and_all_resolve():
     assert set(anylag.__all__) == {
         *("solve", "solve_async", "load", "Result", "AnylagClassifier", "AnylagRegressor"),
         *("Cost", "Rule", "State", "Network", "InputError", "RunError", "theory"),
-        *("DataWarning", "FitWarning", "Study"),
+        *("DataWarning", "FitWarning", "Study", "Subproblem"),
     }
     assert all(getattr(anylag, name) for name in anylag.__all__)
 

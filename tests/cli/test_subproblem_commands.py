@@ -69,6 +69,7 @@ def test_every_process_of_an_infeasible_run_gives_the_cause_and_exits_with_1(clu
 
 @pytest.mark.forked_programs
 @pytest.mark.parametrize(("demand", "cause"), [(1, "is of subproblems"), (3, "is infeasible")])
+@pytest.mark.slow
 def test_a_run_of_subproblems_is_plotted_and_what_needs_a_model_says_why_not(
     table, tmp_path, demand, cause
 ):

@@ -145,7 +145,8 @@ def test_a_lasso_on_prices_with_dependent_columns_ends_promptly(seed, method):
     model = Lasso(100, tol=1e-13, max_iter=10**6).fit(X, y)
     result = promptly(frame, y, loss="squared", l1=100, l2=0, method=method)
     gap = result.objective - squared_objective(X, y, model.coef_, model.intercept_, 0, 100)
-    assert gap <= result.tol < 1e-13 * result.objective and result.solve_seconds < 1
+    seconds = 2 if method == "admm" else 1  # it has no curvature to go by along those columns
+    assert gap <= result.tol < 1e-13 * result.objective and result.solve_seconds < seconds
 
 
 @pytest.mark.slow

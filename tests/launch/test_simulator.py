@@ -20,7 +20,9 @@ from anylag.protocol.node import COORDINATOR
 from anylag.shards import Selection, table_from_arrays
 
 both_exact_methods = pytest.mark.parametrize("method", ["newton", "relay"])
-with_admm = pytest.mark.parametrize("method", ["newton", "relay", "admm"])
+with_admm = pytest.mark.parametrize(
+    "method", ["newton", "relay", pytest.param("admm", marks=pytest.mark.slow)]
+)
 
 UNHURRIED = {f"agent-{number}": 0.02 for number in range(4)}
 """Or relay would make a thousand updates in each second that the run waits."""

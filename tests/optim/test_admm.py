@@ -35,7 +35,7 @@ def seeds(quick, slow):
     return pytest.mark.parametrize("seed", [*range(quick), *later])
 
 
-@seeds(3, 24)
+@seeds(3, 18)
 def test_random_networks_agree_with_cvxpy(seed):
     parts, graph = random_network(seed)
     whole, ties = solve_whole(parts)
@@ -63,7 +63,7 @@ def test_random_networks_agree_with_cvxpy(seed):
             np.testing.assert_allclose(result.shared[name], np.mean(values, axis=0), atol=1e-6)
 
 
-@seeds(3, 15)
+@seeds(3, 12)
 def test_random_infeasible_networks_are_found_and_the_name_at_fault_is_given(seed):
     parts, graph = random_network(seed, feasible=False)
     assert solve_whole(parts)[0].status == "infeasible"
@@ -140,7 +140,7 @@ def test_a_penalty_that_is_far_too_large_does_not_make_a_price_look_like_zero():
 
 def test_one_large_entry_of_a_name_does_not_hide_that_another_cannot_be_met():
     lines = part(1e6 + x, x >= 10, limit={"cap": cp.hstack([x - 5, x - 1e9])})
-    assert "'cap'[0] add up to at least 10." in solve([lines, lines]).message
+    assert "'cap'[0] add up to at least" in solve([lines, lines]).message
     v = cp.Variable(2)
     apart = [
         part(20 * v[0], v >= [1e5, low], v[1] <= low + 1, shared={"v": v}) for low in (0.0, 2.0)

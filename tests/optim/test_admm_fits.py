@@ -152,7 +152,7 @@ def test_what_admm_cannot_do_is_refused(options, reason):
 
 def test_the_audit_log_names_what_admm_sends():
     three = np.ones(3)
-    offer = Offer(Pair(three, three, np.ones(1)), 0.5, 7, 0)
+    offer = Offer(Pair(three, three, np.ones(1)), 0.5, 60.0, 7, 0)
     update = LatestUpdate(three, None, three, three, 0.5, Counters(), False, serial=1)
     assert kind_of(offer) == kind_of(update) == "iterate"
     assert count_values(offer) == {"coefficients": 3, "gradient": 3, "curvature": 1}

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from coupled_problems import generators
 from oracles import pooled_classifier
 from processes import read_result
 from scipy.special import expit
@@ -16,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 import anylag
 from anylag.agent.core import Agent
 from anylag.agent.setup import SavedPlan
-from anylag.agent.source import Rows
+from anylag.agent.source import Rows, source_of
 from anylag.agent.storage import SavedIterate, StateFolder
 from anylag.coordinator.study.attendance import Attendance, Roll
 from anylag.coordinator.study.folder import StudyFolder
@@ -110,3 +111,18 @@ def test_a_stored_study_knows_its_invitation_and_its_fits():
     assert invitation.token.coordinator == folder.keys.public
     assert attendance.name_of(session_of(b"1", invitation.token.admission.public.hex())) == "a"
     assert list(folder.read().revoked.values()) == ["b"] and folder.next_fit() == 2
+
+
+def test_a_stored_run_of_subproblems_opens_and_its_agent_resumes_on_its_links_state(tmp_path):
+    shutil.copytree(STORED.with_name("v3"), tmp_path, dirs_exist_ok=True)
+    run, kept = anylag.load(tmp_path / "run"), anylag.load(tmp_path / "a")
+    assert run.method == "admm" and not run.local and kept.prices == run.prices
+    assert kept.local["a"]["p"] == pytest.approx(10, rel=1e-3)
+    with contextlib.closing(StateFolder(tmp_path / "a", print)) as state:
+        plan, iterate = state.load(SavedPlan), state.load(SavedIterate)
+    agent = Agent(Hello("a", "", "", "", 1), source_of(generators(2, 30)[0], "a"), METHODS, 0.0)
+    agent.restore(iterate.x, iterate.memory, iterate.updates)
+    agent.resume(plan, iterate.x, 60.0, 0.0)
+    for _ in ("the plan", "an update"):
+        agent.complete(Lane.COST, agent.take_job(Lane.COST, 0.0).run(), 0.0)
+    assert agent.iteration.x == pytest.approx([21], rel=1e-3)
