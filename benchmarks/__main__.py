@@ -30,6 +30,7 @@ BENCHMARKS = {
     "dask": speed.dask_glm,
     "relay": speed.relay,
     "admm-simulated": asynchrony.simulated,
+    "admm-units": asynchrony.units,
     "admm-sockets": asynchrony.over_sockets,
     "admm-paper": admm_on_rows.paper,
     "admm-peers": whole_solves.beside_peers,

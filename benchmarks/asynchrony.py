@@ -54,7 +54,12 @@ def grid(case):
 
 
 def dispatch(case, unit=1.0):
-    return grid(case).dispatch(unit), grid(case).graph
+    tables = grid(case)
+    return tables.dispatch(unit), tables.graph
+
+
+def areas(case, unit):
+    return grid(case).power_flow_by_areas(unit=unit), None
 
 
 def least_squares(rng):
@@ -121,3 +126,16 @@ def simulated():
 def over_sockets():
     """The same over ZeroMQ, with a process for each agent, for one seed."""
     table(1, "zmq", lambda function, runs: [function(*run) for run in runs])
+
+
+def units():
+    """admm's rounds with costs 1,000 times smaller, as they are, and 1,000 times larger"""
+    for title, make in {
+        "dispatch, 30 buses": lambda unit: dispatch("case30_as", unit),
+        "power flow, case 30": lambda unit: areas("case30_as", unit),
+        "power flow, case 73": lambda unit: areas("case73_ieee_rts", unit),
+        "power flow, case 118": lambda unit: areas("case118_ieee", unit),
+    }.items():
+        options = {"transport": "sim", "delay": LINK_SECONDS}
+        counts = [rounds(solved(*make(unit), **options)) for unit in (1e-3, 1, 1e3)]
+        report(title, ", ".join(f"{count:.0f}" for count in counts))
