@@ -7,6 +7,7 @@ import warnings
 from collections import defaultdict
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from anylag.optim.admm.subproblem import Subproblem, compile_subproblem
 from benchmarks.cases import data_file
@@ -15,6 +16,7 @@ from benchmarks.harness import in_turns, report, spread, timed
 ROUNDS, EARLY = 200, 20
 
 
+@threadpool_limits.wrap(1)  # as for an agent that shares its host
 def updates():
     """anylag's update ÷ CVXPY's quickest warm re-solve, over the first 200 rounds of ADMM"""
     import cvxpy as cp
