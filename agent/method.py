@@ -10,11 +10,15 @@ from anylag.common.arrays import Vector
 from anylag.common.errors import RunError
 from anylag.optim.cost import LocalCost
 from anylag.optim.methods import Method
+from anylag.optim.metric import MAX_DENSE_SIZE
 from anylag.protocol.messages import Counters, Finish, Inquiry, LinkMessage, Plan, Reply, Request
 from anylag.protocol.node import Job, Lane
 from anylag.protocol.secure.sums import MaskedSums
 from anylag.runs.coupling import Allocation
 from anylag.runs.problem import Problem
+
+HUGE_SQUARED = 1e250
+"""A state whose squared length is beyond this has diverged."""
 
 
 @dataclass(frozen=True)
@@ -151,3 +155,12 @@ class AgentSide(ABC):
     def resumed_epoch(self, plan: Plan) -> int:
         """For a plan from the disk, which no coordinator may be watching."""
         return plan.epoch
+
+
+class MetricSide(AgentSide):
+    """Of a method whose agents share a metric, made from their curvature."""
+
+    def work(self, request: Request) -> float:
+        """A Hessian costs many gradients."""
+        size = min(self.local.problem.width, MAX_DENSE_SIZE)
+        return (self.local.cost.work + size**3 / 20) * (3 if isinstance(request, Plan) else 20)

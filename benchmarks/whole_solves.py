@@ -21,11 +21,11 @@ import cvxpy as cp
 import numpy as np
 
 import anylag
-from benchmarks.cases import data_file
+from benchmarks.asynchrony import grid
 from benchmarks.harness import compare, most_updates, report, spread
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from grids import Grid, solve_whole
+from grids import solve_whole
 
 ROOT = Path(__file__).parent.parent
 REPEATS = 3
@@ -62,7 +62,7 @@ class PeerRun:
 
 def beside_peers():
     """anylag's wall time over zmq ÷ a tuned peer's, to the accuracy that anylag reached"""
-    buses = _grid("case30_as").dispatch()
+    buses = grid("case30_as").dispatch()
     for title, parts, tuning in [
         ("Dispatch, case 30, 30 buses", list(buses.values()), DISPATCH),
         ("Dispatch, case 30, 6 generators", _with_variables(buses.values()), DISPATCH),
@@ -103,12 +103,8 @@ def _accuracy(error, violation):
     return f"relative error {error:.1e}, violation {violation:.1e}"
 
 
-def _grid(case):
-    return Grid.read(data_file(""), case)
-
-
 def _areas(case):
-    return list(_grid(case).power_flow_by_areas().values())
+    return list(grid(case).power_flow_by_areas().values())
 
 
 def _with_variables(parts):

@@ -11,7 +11,7 @@ import numpy as np
 
 from anylag.agent.admm.inquiries import Inquiries
 from anylag.agent.link import Link
-from anylag.agent.method import AgentContext, Iteration
+from anylag.agent.method import HUGE_SQUARED, AgentContext, Iteration
 from anylag.agent.patience import Patience
 from anylag.common.arrays import Vector
 from anylag.common.errors import Diverged
@@ -27,7 +27,6 @@ from anylag.runs.problem import Problem
 
 _KEPT = 16  # each message halves what the earlier ones count for
 _WINDOW = 8  # values are paced, so a wider window holds only what a late message would block
-_HUGE_SQUARED = 1e250
 _STILL = 1e-26  # of the squared size: only rounding moves
 _STILL_UPDATES = 20
 _REST_SECONDS = 0.25
@@ -186,7 +185,7 @@ class AdmmIteration(Iteration):
         with np.errstate(all="ignore"):
             self._inquiries.latest = exchange.settle(result.value)
             residual, self._size = exchange.residual()
-        if not self._size < _HUGE_SQUARED:
+        if not self._size < HUGE_SQUARED:
             raise Diverged("its values or prices grew without bound")
         self._still_updates = self._still_updates + 1 if residual <= _STILL * self._size else 0
         self._inquiries.is_at_rest = self._still_updates > _STILL_UPDATES

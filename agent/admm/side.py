@@ -6,25 +6,20 @@ import numpy as np
 
 from anylag.agent.admm.inquiries import Inquiries
 from anylag.agent.admm.iteration import AdmmIteration
-from anylag.agent.method import AgentSide, Iteration
+from anylag.agent.method import Iteration, MetricSide
 from anylag.common.arrays import Vector
 from anylag.optim.admm.coordinates import Coordinates, metric_term
 from anylag.optim.admm.local import LocalSolver, SolvedCost
 from anylag.optim.admm.smooth import ROUGH, TIGHT, SmoothSolver
-from anylag.optim.metric import MAX_DENSE_SIZE, Identity, make_metric
+from anylag.optim.metric import Identity, make_metric
 from anylag.optim.objective import Objective
 from anylag.protocol.admm_messages import AdmmPlan
 from anylag.protocol.messages import Plan, Reply, Request
 from anylag.protocol.rule_messages import AskCurvature, Entries
 
 
-class AdmmSide(AgentSide):
+class AdmmSide(MetricSide):
     _inquiries: Inquiries | None = None
-
-    def work(self, request: Request) -> float:
-        """A Hessian costs many gradients."""
-        size = min(self.local.problem.width, MAX_DENSE_SIZE)
-        return (self.local.cost.work + size**3 / 20) * (3 if isinstance(request, Plan) else 20)
 
     def answer(self, request: Request) -> Reply:
         cost, problem = self.local.cost, self.local.problem

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from anylag.agent.link import Link
-from anylag.agent.method import AgentContext, Iteration
+from anylag.agent.method import HUGE_SQUARED, AgentContext, Iteration
 from anylag.agent.rules.pacing import Lockstep, OnNews, Pacing, Patient, Sweeps
 from anylag.common.arrays import Vector
 from anylag.common.errors import Diverged, RunError
@@ -15,8 +15,6 @@ from anylag.optim.rules.rule import Rule, State
 from anylag.protocol.messages import Ack, Inquiry, LinkCheck, LinkMessage, Reply, Value
 from anylag.protocol.node import Job, JobResult, Lane
 from anylag.protocol.rule_messages import Evaluation, Poll, Probe, RulePlan, Snapshot
-
-_HUGE_SQUARED = 1e250
 
 
 class RuleIteration(Iteration):
@@ -55,7 +53,7 @@ class RuleIteration(Iteration):
             self.links[sender].accept(message, now)
         elif not isinstance(message, Value) or len(message.vector) != self._sizes[sender]:
             return False
-        elif not _squared_length(message.vector) < 1e10 * _HUGE_SQUARED:
+        elif not _squared_length(message.vector) < 1e10 * HUGE_SQUARED:
             return False  # finite, but a sum of such values would not be
         else:
             for value in self.links[sender].accept(message, now):
@@ -174,11 +172,11 @@ def _checked(state: object, like: Vector) -> State:
     if not isinstance(state, State) or getattr(state.x, "shape", None) != like.shape:
         raise RunError(f"its rule must return a State whose x has shape {like.shape}")
     size = _squared_length(state.x)
-    if state.shared is not state.x and size < _HUGE_SQUARED:
+    if state.shared is not state.x and size < HUGE_SQUARED:
         size += _squared_length(state.shared)
         if math.isinf(size) and (kind := np.asarray(state.shared).dtype) != np.float64:
             raise Diverged(f"its message grew beyond the range of {kind}")
-    if not size < _HUGE_SQUARED:
+    if not size < HUGE_SQUARED:
         raise Diverged("its iterate grew without bound")
     return state if state.x.dtype == np.float64 else dataclasses.replace(state, x=_widened(state.x))
 

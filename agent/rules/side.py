@@ -5,19 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from anylag.agent.method import AgentSide, Iteration
+from anylag.agent.method import Iteration, MetricSide
 from anylag.agent.rules.iteration import RelayIteration, RuleIteration
 from anylag.common.arrays import Vector
 from anylag.common.errors import RunError, TooLarge
 from anylag.optim.cost import SmoothCost
 from anylag.optim.curvature import Curvature
-from anylag.optim.metric import MAX_DENSE_SIZE, Metric, make_metric
+from anylag.optim.metric import Metric, make_metric
 from anylag.optim.rules.rule import Rule
 from anylag.protocol.messages import Plan, Reply, Request
 from anylag.protocol.rule_messages import AskCurvature, Bounds, Entries, Measure, RulePlan
 
 
-class RuleSide(AgentSide):
+class RuleSide(MetricSide):
     _curvature: Curvature
     _metric: Metric
     _safe: tuple[Measure, Metric] | None = None
@@ -28,11 +28,6 @@ class RuleSide(AgentSide):
         if not isinstance(self.local.cost, SmoothCost):
             raise RunError(f"{self.local.method.name} cannot minimise this loss")
         return self.local.cost
-
-    def work(self, request: Request) -> float:
-        """A Hessian costs many gradients."""
-        size = min(self.local.problem.width, MAX_DENSE_SIZE)
-        return (self.local.cost.work + size**3 / 20) * (3 if isinstance(request, Plan) else 20)
 
     def answer(self, request: Request) -> Reply:
         if isinstance(request, Measure):
