@@ -36,6 +36,8 @@ class Impairment:
         self, messages: list[tuple[str, object]], now: float, clock: float
     ) -> list[tuple[str, object]]:
         """Take in messages for neighbours, and give back those that should leave now."""
+        if not messages and now < self.wake_at:
+            return messages
         faults, chance = self.settings, self._random.random
         delay = faults.delay + faults.delay_growth * max(clock, 0.0)
         if not (delay or faults.jitter or faults.message_loss or faults.duplication or self._held):

@@ -32,6 +32,7 @@ BENCHMARKS = {
     "admm-simulated": asynchrony.simulated,
     "admm-units": asynchrony.units,
     "admm-sockets": asynchrony.over_sockets,
+    "admm-spare-cores": asynchrony.on_spare_cores,
     "admm-paper": admm_on_rows.paper,
     "admm-peers": whole_solves.beside_peers,
     "passes": kernels.passes,

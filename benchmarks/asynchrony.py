@@ -1,10 +1,13 @@
 """What admm gains by not waiting: its time with --sync, over its time without."""
 
 import gc
+import itertools
 import multiprocessing
 import statistics
 import sys
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -16,7 +19,7 @@ from benchmarks.harness import report
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from grids import Grid
 
-SEEDS = 10
+SEEDS, SOCKET_SEEDS = 10, 3
 LINK_SECONDS = 0.01
 TROUBLES = {
     "calm": lambda slow_agent: {},
@@ -24,6 +27,15 @@ TROUBLES = {
     "Pareto": lambda slow_agent: {"delay_tail": 1.5},
     "one slow": lambda slow_agent: {"slow": {slow_agent: 0.1}},
 }
+
+
+class Race(NamedTuple):
+    gain: float
+    """The time with --sync, over the time without."""
+    rounds: float
+    """Of --sync."""
+    work: float
+    """The updates without --sync, over those with it."""
 
 
 class LeastSquares:
@@ -62,8 +74,8 @@ def areas(case, unit):
     return grid(case).power_flow_by_areas(unit=unit), None
 
 
-def least_squares(rng):
-    graph, truth = grid("case30_as").graph, rng.normal(size=5)
+def least_squares(rng, graph):
+    truth = rng.normal(size=5)
     rows = {bus: rng.normal(size=(2, 5)) for bus in graph}
     return {bus: LeastSquares(A, A @ truth + rng.normal(size=2)) for bus, A in rows.items()}, graph
 
@@ -76,10 +88,16 @@ def distances(rng):
 
 PROBLEMS = {
     "dispatch, 30 buses": lambda rng: dispatch("case30_as"),
-    "least squares, 30 agents": least_squares,
+    "least squares, 30 agents": lambda rng: least_squares(rng, grid("case30_as").graph),
     "l1 distances, ring of 15": distances,
     "dispatch, 73 buses": lambda rng: dispatch("case73_ieee_rts"),
 }
+FEW_AGENTS = {
+    "power flow, case 30": lambda rng: areas("case30_as", 1),
+    "power flow, case 73": lambda rng: areas("case73_ieee_rts", 1),
+    "power flow, case 118": lambda rng: areas("case118_ieee", 1),
+}
+SMALL = {"least squares, ring of 6": lambda rng: least_squares(rng, nx.cycle_graph(6))}
 
 
 def solved(agents, graph, **options):
@@ -92,40 +110,53 @@ def rounds(result):
     return statistics.median(agent.updates for agent in result.agents)
 
 
-def gain(problem, trouble, seed, transport):
-    """The ratio of the times, and the rounds of --sync. The seed also picks the slow agent."""
+def race(problem, trouble, seed, transport):
+    """The seed also picks the slow agent."""
     rng = np.random.default_rng(seed)
-    agents, graph = PROBLEMS[problem](rng)
+    agents, graph = (PROBLEMS | FEW_AGENTS | SMALL)[problem](rng)
     options = TROUBLES[trouble](str(rng.choice(list(agents))))
     options |= {"delay": LINK_SECONDS, "seed": seed, "transport": transport}
     waiting, free = (solved(agents, graph, sync=sync, **options) for sync in (True, False))
-    return waiting.solve_seconds / free.solve_seconds, rounds(waiting)
+    gain = waiting.solve_seconds / free.solve_seconds
+    return Race(gain, rounds(waiting), rounds(free) / rounds(waiting))
 
 
-def table(seeds, transport, each):
-    ratios = {trouble: [] for trouble in TROUBLES}
-    for problem in PROBLEMS:
+def table(problems, seeds, transport, starmap=itertools.starmap):
+    pooled = {trouble: [] for trouble in TROUBLES}
+    for problem in problems:
         cells = []
-        for trouble, pooled in ratios.items():
-            runs = [(problem, trouble, seed, transport) for seed in range(seeds)]
-            gains, counts = zip(*each(gain, runs), strict=True)
-            pooled += gains
+        for trouble, races in pooled.items():
+            races += starmap(race, [(problem, trouble, seed, transport) for seed in range(seeds)])
+            gains = [each.gain for each in races[-seeds:]]
             span = f"({min(gains):.2f}–{max(gains):.2f})"
             cells.append(f"{trouble} {statistics.median(gains):.2f} {span}")
-        report(f"{problem}, {statistics.median(counts):.0f} rounds", "  ".join(cells))
-    report("all", "  ".join(f"{name} {statistics.median(ratios[name]):.2f}" for name in ratios))
+        count = statistics.median(each.rounds for each in pooled["calm"][-seeds:])
+        report(f"{problem}, {count:.0f} rounds", "  ".join(cells))
+    for title, field in (("the median of all", "gain"), ("its updates ÷ those of --sync", "work")):
+        cells = (
+            f"{trouble} {statistics.median(getattr(each, field) for each in races):.2f}"
+            for trouble, races in pooled.items()
+        )
+        report(title, "  ".join(cells))
 
 
 def simulated():
     """admm with --sync ÷ without, in simulated time: the median of 10 seeds, and the range."""
     gc.freeze()  # or each collection would walk every library
     with multiprocessing.Pool() as pool:
-        table(SEEDS, "sim", lambda function, runs: pool.starmap(function, runs, 1))
+        for problems in (PROBLEMS, FEW_AGENTS):
+            table(problems, SEEDS, "sim", partial(pool.starmap, chunksize=1))
 
 
 def over_sockets():
-    """The same over ZeroMQ, with a process for each agent, for one seed."""
-    table(1, "zmq", lambda function, runs: [function(*run) for run in runs])
+    """The same over ZeroMQ, with a process for each agent, for 3 seeds."""
+    table(PROBLEMS, SOCKET_SEEDS, "zmq")
+
+
+def on_spare_cores():
+    """The same over ZeroMQ and then simulated, with so few agents that the cores keep up."""
+    for transport in ("zmq", "sim"):
+        table(SMALL, SOCKET_SEEDS, transport)
 
 
 def units():

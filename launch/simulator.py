@@ -152,6 +152,8 @@ class Simulation:
         self._flush(process)
         if isinstance(node, Agent):
             for lane in LANES:
+                if wake_at > self.now:  # so no job is due
+                    break
                 if job := node.take_job(lane, self.now):
                     self._start(process, node, lane, job)
                     wake_at = node.advance(self.now)

@@ -182,8 +182,9 @@ class AdmmIteration(Iteration):
 
     def _updated(self, result: JobResult, now: float) -> None:
         exchange, safeguard, heard = self._exchange, self._safeguard, self._latest.values()
+        rounds_passed = 1.0 if self._in_lockstep else self._patience.rounds_passed
         with np.errstate(all="ignore"):
-            self._inquiries.latest = exchange.settle(result.value)
+            self._inquiries.latest = exchange.settle(result.value, rounds_passed)
             residual, self._size = exchange.residual()
         if not self._size < HUGE_SQUARED:
             raise Diverged("its values or prices grew without bound")

@@ -125,8 +125,8 @@ class Exchange:
         self._z, self._targets = z, np.asarray(np.bincount(self._term, self._mix * z), np.float64)
         return self._targets[: self._held_size], self._held_weights
 
-    def settle(self, solution: Solution) -> Update:
-        """Take the solver's answer to the last `aim`."""
+    def settle(self, solution: Solution, rounds: float = 1.0) -> Update:
+        """Take the solver's answer to the last `aim`, which came `rounds` after the one before."""
         targets, terms, held = self._targets, solution.terms, self._held_size
         if held < len(targets):  # a carried value is free, and a carried flow passes through
             terms = np.append(terms, np.where(self._term_is_flow, 0.0, targets)[held:])
@@ -134,7 +134,7 @@ class Exchange:
         self._values = np.where(self._is_flow, z - prices[self._term] / rho, terms[self._term])
         self._prices = rho * (z - self._values)
         if not self._is_plain:
-            self._proposals.observe(self._values, self._prices, self._lane_rho)
+            self._proposals.observe(self._values, self._prices, self._lane_rho, rounds)
         return Update(solution, prices[:held], self._held_weights)
 
     def residual(self) -> tuple[float, float]:

@@ -11,9 +11,9 @@ import numpy as np
 from anylag.common.arrays import Indices, Vector
 
 LEAST, MOST = 1e-15, 1e15
-_FIRST_UPDATE = 3
+_FIRST_ROUND = 3
 _SPACING = 1.1
-"""Revisions come at updates that grow by this factor, so ρ changes ever more seldom."""
+"""Revisions come at rounds that grow by this factor, so ρ changes ever more seldom."""
 _FURTHEST = 100.0
 """An estimate counts as at most this factor away from the links' ρ."""
 _SIZES_SHARE = 0.2
@@ -22,7 +22,7 @@ _NO_CURVATURE, _REACH = 1e8, 1e3
 """An estimate that is off by the first comes from a constraint or a flat cost, and would be at any
 ρ. It takes ρ no further than the second from ‖g‖/‖u‖."""
 _SLOWING = 400
-"""After this many updates, revisions go half as far. Those that follow a spiral feed it."""
+"""After this many rounds, revisions go half as far. Those that follow a spiral feed it."""
 _ROUNDING = 1e-13
 
 
@@ -32,16 +32,20 @@ class Proposals:
     def __init__(self, lane_name: Indices, entry_lane: Indices, lane_rho: Vector) -> None:
         self._lane_name, self._entry_name = lane_name, lane_name[entry_lane]
         self.by_lane = self._mean(lane_rho)[lane_name]
-        self._updates, self._due = 0, _FIRST_UPDATE
+        self._rounds, self._due = 0.0, _FIRST_ROUND
         self._before: tuple[Vector, Vector] | None = None
 
-    def observe(self, values: Vector, prices: Vector, lane_rho: Vector) -> None:
-        self._updates += 1
+    def observe(self, values: Vector, prices: Vector, lane_rho: Vector, rounds: float) -> None:
+        """Called after each update, which may be only a part of a round after the last.
+
+        Within a round the neighbours have not yet answered, so changes say little about the cost.
+        """
+        self._rounds += rounds
         if self._before is None:
             self._before = values, prices
-        if self._updates < self._due:
+        if self._rounds < self._due:
             return
-        self._due = math.ceil(self._updates * _SPACING)
+        self._due = math.ceil(self._rounds * _SPACING)
         (old_values, old_prices), self._before = self._before, (values, prices)
         rho = self._mean(lane_rho)
         # Both in the prices' units.
@@ -55,7 +59,7 @@ class Proposals:
         furthest, reach = math.log(_FURTHEST), math.log(_REACH)
         estimate = (1 - _SIZES_SHARE) * curvature.clip(-furthest, furthest)
         estimate += _SIZES_SHARE * sizes.clip(-furthest, furthest)
-        change = is_telling * estimate / 2 / (1 + self._updates / _SLOWING)
+        change = is_telling * estimate / 2 / (1 + self._rounds / _SLOWING)
         within = change.clip(np.minimum(sizes - reach, 0.0), np.maximum(sizes + reach, 0.0))
         change = np.where(abs(curvature) < math.log(_NO_CURVATURE), change, within)
         self.by_lane = (rho * np.exp(change)).clip(LEAST, MOST)[self._lane_name]
