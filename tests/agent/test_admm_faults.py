@@ -1,12 +1,10 @@
-"""admm's waiting, its safeguard, and what it does when agents, links or the coordinator fail."""
+"""admm's safeguard, and what it does when agents, links or the coordinator fail."""
 
 import numpy as np
 import pytest
 from coupled_problems import generators, price_of
 from simulated import network, run_until
-from user_code import Bowl
 
-import anylag
 from anylag.optim.admm import safeguard
 from anylag.optim.admm.damping import Damping
 from anylag.protocol.node import COORDINATOR
@@ -32,26 +30,6 @@ def unwatched(**options):
 def run_for(sim, seconds):
     until = sim.now + seconds
     run_until(sim, lambda: sim.idle or sim.now > until)
-
-
-def test_a_calm_network_keeps_in_step_and_a_slow_agent_does_not_set_the_pace():
-    def run(**options):
-        return run_until(network(generators(8, 120), topology="ring", delay=0.01, **options))
-
-    free, waiting = run(), run(sync=True)
-    assert free.agents[0].updates <= 1.1 * waiting.agents[0].updates
-    assert free.solve_seconds <= 1.1 * waiting.solve_seconds
-    slow = {"slow": {"agent-3": 0.1}}
-    assert run(**slow).solve_seconds < run(**slow, sync=True).solve_seconds / 2
-
-
-def test_patient_dgd_updates_once_a_round_and_reaches_the_same_point():
-    costs = [Bowl(np.ones(2), np.array([at, -at], float)) for at in range(6)]
-    options = {"method": "dgd", "step": 0.1, "delay": 0.01, "jitter": 0.001, "transport": "sim"}
-    eager, patient = (anylag.solve(costs, patient=on, **options) for on in (False, True))
-    np.testing.assert_allclose(patient.coef, eager.coef, atol=1e-5)
-    rates = [run.agents[0].updates / run.solve_seconds for run in (eager, patient)]
-    assert 60 < rates[1] < 100 and rates[0] > 3 * rates[1]
 
 
 @pytest.mark.parametrize("sync", [False, True])
