@@ -10,11 +10,13 @@ from anylag.agent.ending import Ending, failed, finished
 from anylag.agent.impairment import Impairment
 from anylag.agent.method import AgentContext, Iteration
 from anylag.agent.neighbourhood import Neighbourhood
+from anylag.agent.phases import TRANSITIONS, AgentEvent, AgentPhase
 from anylag.agent.setup import Begun, SavedPlan, Setup
 from anylag.agent.source import Source
 from anylag.common.arrays import Vector
 from anylag.common.errors import Diverged, as_failure
 from anylag.common.names import list_names
+from anylag.common.phases import Lifecycle
 from anylag.optim.methods import Method
 from anylag.protocol import messages as wire
 from anylag.protocol.node import COORDINATOR, LANES, Job, JobResult, Lane
@@ -23,7 +25,12 @@ _LAST_WORD_SILENCE = 2.0
 
 
 class Agent:
-    """It has no `iteration` until its first plan, and an `ending` when it is over."""
+    """It has an `iteration` from its first plan on, and an `ending` once it is leaving."""
+
+    _last_word: LastWord
+    """While it is leaving."""
+    _next_epoch: int
+    """While it is regrouping."""
 
     def __init__(
         self,
@@ -42,6 +49,7 @@ class Agent:
         A `discreet` agent has a user of its own, and tells only them what is wrong with its input.
         """
         self.hello, self.source, self._wait, self._discreet = hello, source, wait, discreet
+        self._life = Lifecycle(TRANSITIONS, AgentPhase.JOINING)
         self.requests: list[wire.Request] = []
         """Under a policy, those that it has taken up. The audit log empties it."""
         self.outbox: list[tuple[str, object]] = []
@@ -50,13 +58,9 @@ class Agent:
         self.neighbourhood = Neighbourhood(run)
         self.iteration: Iteration | None = None
         self._begun: Begun | None = None
-        self._resuming = False
         self._early_finish: wire.Finish | None = None
         """One that came before the saved plan was taken up, which it needs to read the model."""
-        self._regrouping = 0
-        """The highest epoch that it is in, or is about to enter."""
         self.ending: Ending | None = None
-        self._last_word: LastWord | None = None
         self._first_x: Vector | None = None
         self._first_memory: Mapping[str, Vector] = {}
         """Where to start if the first plan does not say."""
@@ -72,8 +76,12 @@ class Agent:
         """An update that an impairment holds back, and until when."""
 
     @property
+    def phase(self) -> AgentPhase:
+        return self._life.phase
+
+    @property
     def finished(self) -> bool:
-        return self.ending is not None and self._last_word is None
+        return self._life.phase is AgentPhase.ENDED
 
     @property
     def saved_plan(self) -> SavedPlan | None:
@@ -85,11 +93,13 @@ class Agent:
 
     def resume(self, saved: SavedPlan, x: Vector, seconds_left: float, now: float) -> None:
         """Take a saved plan up again, without waiting for a coordinator."""
-        activate, self._resuming = self._activation(now + seconds_left), True
+        self._life.fire(AgentEvent.SAVED_PLAN_FOUND)
+        activate = self._activation(now + seconds_left)
 
         def then(result: JobResult, now: float) -> None:
             activate(result, now)
-            self._resuming = False
+            if self.phase is AgentPhase.RESUMING:
+                self._life.fire(AgentEvent.SAVED_PLAN_STALE)
             if self._early_finish:
                 self._from_coordinator(self._early_finish, now)
 
@@ -157,6 +167,8 @@ class Agent:
                 job.then(result, now)
             except Diverged as error:
                 self.fail(error)
+        elif self.ending:
+            pass
         elif isinstance(result.error, Diverged) and iteration and iteration.unguaranteed:
             self.neighbourhood.regroup(iteration)
             self._regroup(self.neighbourhood.next_epoch(alone=False))
@@ -167,13 +179,13 @@ class Agent:
         contact = self.contact
         contact.heard_at = now
         match message:
-            case wire.Noted():
-                self._last_word = None
+            case wire.Noted() if self.phase is AgentPhase.LEAVING:
+                self._life.fire(AgentEvent.QUIT)
             case _ if self.ending:
                 pass
             case wire.Beat():
                 contact.note_beat(message, now)
-            case wire.Finish() if self._resuming:
+            case wire.Finish() if self.phase is AgentPhase.RESUMING:
                 self._early_finish = message
             case wire.Finish():
                 ending, counters = finished(message, self.saved_plan), self.counters.copy()
@@ -191,7 +203,7 @@ class Agent:
             case wire.Rejoin():
                 contact.admitted, contact.beat_at = False, now
             case wire.Refusal():
-                self.ending = Ending("failed", message.reason, bad_input=True)
+                self._quit(Ending("failed", message.reason, bad_input=True))
 
     def _variables(self, finish: wire.Finish) -> dict[str, wire.Variable] | None:
         """They leave only an agent that was launched along with its coordinator."""
@@ -231,7 +243,8 @@ class Agent:
             self._begun, iteration = result.value, result.value.iteration
             iteration.recall(self.iteration.memory if self.iteration else self._first_memory)
             self.iteration, self._first_x, iteration.deadline = iteration, None, deadline
-            self._regrouping = iteration.epoch
+            if not self.ending:  # or it only keeps the plan, to save it
+                self._life.fire(AgentEvent.PLAN_BEGUN)
             self._impairment.follow(iteration.plan)
             iteration.start(now, result.cpu_seconds)
             self.counters.rejected += self.neighbourhood.follow(iteration, now)
@@ -255,7 +268,7 @@ class Agent:
         if iteration is None:
             if silence > self._wait:
                 words = f"No coordinator answered for {self._wait:g} s{self.contact.cause}."
-                self.ending = Ending("failed", words)
+                self._quit(Ending("failed", words))
             return
         alone = silence > iteration.plan.lost_after
         if alone and iteration.unguaranteed:
@@ -265,16 +278,17 @@ class Agent:
         epoch = self.neighbourhood.next_epoch(alone=alone)
         if iteration.wanted_epoch // wire.REGROUPINGS == iteration.epoch // wire.REGROUPINGS:
             epoch = max(epoch, iteration.wanted_epoch)
-        if epoch > self._regrouping:
+        if epoch > (self._next_epoch if self.phase is AgentPhase.REGROUPING else iteration.epoch):
             self._regroup(epoch)
         if alone and now >= iteration.deadline:
             words = "Out of time, and no coordinator was there to check this agent's model."
             if left_out := iteration.left_out:
                 words += f" It was found without the silent {list_names(left_out)}."
-            self.ending = Ending("budget", words)
+            self._quit(Ending("budget", words))
 
     def _regroup(self, epoch: int) -> None:
-        begun, self._regrouping = self._begun, epoch
+        self._life.fire(AgentEvent.REGROUP)
+        begun, self._next_epoch = self._begun, epoch
         assert begun is not None
         then = self._activation(begun.iteration.deadline)
 
@@ -301,15 +315,22 @@ class Agent:
         self._end(*failed(error, self.hello.name, discreet=self._discreet, guarded=guarded))
 
     def _end(self, ending: Ending, last_word: object) -> None:
-        if not self.ending:
+        if self._life.allows(AgentEvent.LEAVE):
+            self._life.fire(AgentEvent.LEAVE)
             self.ending, self._last_word = ending, LastWord(last_word)
 
+    def _quit(self, ending: Ending) -> None:
+        self._life.fire(AgentEvent.QUIT)
+        self.ending = ending
+
     def _take_leave(self, now: float) -> float:
+        if self.finished:
+            return math.inf
         contact, word = self.contact, self._last_word
-        if word and word.is_due(now):
+        if word.is_due(now):
             self.outbox.append((COORDINATOR, word.message))
         unheard = not contact.admitted or now - contact.heard_at > _LAST_WORD_SILENCE
-        if word is None or unheard or word.is_spent(now):
-            self._last_word = None
+        if unheard or word.is_spent(now):
+            self._life.fire(AgentEvent.QUIT)
             return math.inf
         return word.due_at

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from anylag.coordinator.core import Coordinator
     from anylag.coordinator.outcome import Outcome
     from anylag.protocol.addresses import Address
-    from anylag.protocol.messages import Progress
+    from anylag.protocol.watch_messages import Progress
 
 app = typer.Typer(no_args_is_help=True, help="Start, watch or stop a run across hosts.")
 
@@ -139,7 +139,7 @@ def status(
     progress = _follow(coordinator, token_file, timeout, None)
     if as_json:
         fields = to_plain(progress, binary=False)
-        del fields["notice_count"]
+        del fields["notice_count"], fields["is_coupled"]
         print(json.dumps({"format": STATUS_FORMAT, **fields}))
     else:
         print(render(progress, 100, len(progress.agents) + _STATUS_ROWS).plain)

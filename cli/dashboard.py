@@ -12,7 +12,7 @@ from rich.text import Text
 from anylag.cli.network import AGENT_LOOKS, draw_network, legend, troubled_links
 from anylag.cli.terminal import duration, number, size, stale_line
 from anylag.common.escaping import plain
-from anylag.protocol.messages import AgentProgress, AgentState, Progress
+from anylag.protocol.watch_messages import AgentProgress, AgentState, Progress
 from anylag.runs.result import TracePoint
 
 # Faint dots, among which a troubled agent stands out.
@@ -54,7 +54,7 @@ def render(progress: Progress, width: int, height: int, stale_seconds: float = 0
         f"objective {number(progress.objective, '.10g')}   gap {gap} (tol {progress.tol:.2g})   "
     )
     if progress.rounds is None:
-        figures += f"disagreement {number(progress.disagreement)}"
+        figures += f"{progress.disagreement_name} {number(progress.disagreement)}"
     else:
         figures += f"rounds {progress.rounds:,}"
     top = [title, Text(figures)]

@@ -9,7 +9,7 @@ from typing import Protocol, TextIO
 from anylag.cli.log import Log
 from anylag.cli.terminal import number, stale_line
 from anylag.common.escaping import plain
-from anylag.protocol.messages import Progress
+from anylag.protocol.watch_messages import Progress
 
 _FRAME_SECONDS = 0.25
 _LINE_SECONDS = 2.0
@@ -77,7 +77,7 @@ def status_line(progress: Progress) -> str:
             "gap unknown"
             if progress.gap is None
             else f"gap {'<=' if progress.gap_is_proven else '~'} {number(progress.gap)}",
-            f"disagreement {number(progress.disagreement)}"
+            f"{progress.disagreement_name} {number(progress.disagreement)}"
             if progress.rounds is None
             else f"rounds {progress.rounds:,}",
             f"updates {sum(agent.updates for agent in progress.agents):,}",

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from anylag.cli.wiring import WEIGHT_WIDTH, Cell, Wiring, wire_up
 from anylag.common.escaping import plain
-from anylag.protocol.messages import AgentState, LinkProgress, LinkState, Progress
+from anylag.protocol.watch_messages import AgentState, LinkProgress, LinkState, Progress
 
 
 class AgentLook(NamedTuple):

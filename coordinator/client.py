@@ -11,9 +11,9 @@ from anylag.protocol.codec import Malformed, WrongVersion
 from anylag.protocol.dialing import CoordinatorLine
 from anylag.protocol.keys import Token
 from anylag.protocol.locating import LOOKUP_SECONDS, SILENT_NAME_SERVER, in_background, locate
-from anylag.protocol.messages import Progress, Stop, Watch
 from anylag.protocol.sockets import Switchboard
 from anylag.protocol.stream import Stream
+from anylag.protocol.watch_messages import Progress, Stop, Watch
 
 _ASK_SECONDS = 0.5
 

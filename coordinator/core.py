@@ -2,23 +2,22 @@
 
 import dataclasses
 import math
-from collections import deque
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from itertools import count
 
 from anylag.common.errors import Diverged, InputError, RunError
 from anylag.common.names import list_names
+from anylag.common.phases import Lifecycle
 from anylag.coordinator.admm.side import AdmmSide
+from anylag.coordinator.clock import RunClock
 from anylag.coordinator.dialogue import Dialogue
-from anylag.coordinator.links import LinkMonitor
 from anylag.coordinator.log import RunLog
 from anylag.coordinator.method import CoordinatorSide
 from anylag.coordinator.newton import NewtonSide
 from anylag.coordinator.outcome import Outcome, Verdict, conclude, finish_message, verdict_message
 from anylag.coordinator.parting import Parting
+from anylag.coordinator.phases import TRANSITIONS, CoordinatorEvent, CoordinatorPhase
 from anylag.coordinator.planner import Planner
-from anylag.coordinator.progress import describe_progress
 from anylag.coordinator.requests import PendingRequests
 from anylag.coordinator.roster import Member, Roster
 from anylag.coordinator.routing import Routing
@@ -26,8 +25,10 @@ from anylag.coordinator.rules.pg_extra import PgExtraSide
 from anylag.coordinator.rules.relay import RelaySide
 from anylag.coordinator.rules.side import RuleSide
 from anylag.coordinator.spec import RunSpec
+from anylag.coordinator.watchers import Watchers
 from anylag.optim.methods import Family
 from anylag.protocol import messages as wire
+from anylag.protocol.watch_messages import Progress, Stop, Watch
 from anylag.runs.result import Status, TracePoint
 from anylag.topologies.families import FAMILIES
 from anylag.topologies.graph import natural_order
@@ -43,42 +44,43 @@ _SIDES: dict[Family, type[CoordinatorSide]] = {
 }
 
 
-@dataclass(frozen=True)
-class _Closing:
-    """The run is over, but for a last look at the model."""
-
-    status: Status
-    until: float
-
-
 class Coordinator:
-    """It solves until it is `_closing`, then is `_parting`, and at last has an `outcome`."""
+    _dialogue: Dialogue[Status]
+    """While it is solving or closing."""
+    _closing_status: Status
+    _closing_until: float
+    _parting: Parting
+    """From the verdict on."""
 
     def __init__(
         self, spec: RunSpec, now: float, on_point: Callable[[TracePoint], None] = lambda _: None
     ) -> None:
-        self.spec, self._born, self._now = spec, now, now
+        self.spec, self._clock = spec, RunClock(now, spec.earlier_seconds)
+        self._life = Lifecycle(TRANSITIONS, CoordinatorPhase.GATHERING)
         self.outbox: list[tuple[str, object]] = []
         self.log = RunLog(on_point)
         self.outcome: Outcome | None = None
         settings, say = spec.settings, self.log.say
         self.roster = Roster(settings, spec.graph, spec.members, say, now)
         self._routing = Routing(self.roster, say, may_add_links=settings.topology in FAMILIES)
-        self._links = LinkMonitor(spec.graph, self.roster, self._routing)
         self._serials = count(spec.launch << 32)
-        self._planner = Planner(settings, self._serials, self.log, self._seconds, self._clock)
+        self._planner = Planner(settings, self._serials, self.log, self._clock)
         self._side = _SIDES[spec.method.family](self._planner, spec.method, record=spec.record)
-        self._dialogue: Dialogue[Status] | None = None
         self._requests = PendingRequests(self.outbox)
-        self._all_joined_at: float | None = None
         self._beat_at = now
-        self._closing: _Closing | None = None
-        self._parting: Parting | None = None
-        self._watchers: deque[str] = deque(maxlen=32)
+        self._watchers = Watchers(spec.graph, self.roster, self._routing, self._clock)
+
+    @property
+    def phase(self) -> CoordinatorPhase:
+        return self._life.phase
 
     @property
     def finished(self) -> bool:
-        return self.outcome is not None
+        return self._life.phase is CoordinatorPhase.ENDED
+
+    @property
+    def _has_verdict(self) -> bool:
+        return self._life.phase in (CoordinatorPhase.PARTING, CoordinatorPhase.ENDED)
 
     @property
     def sessions(self) -> Collection[str]:
@@ -87,73 +89,71 @@ class Coordinator:
     @property
     def verdict(self) -> Verdict | None:
         """Known a little before the outcome, while the agents are being told."""
-        return self._parting.verdict if self._parting else None
+        return self._parting.verdict if self._has_verdict else None
 
     def receive(self, sender: str, message: object, now: float) -> None:
         self._keep_time(now)
         member = self.roster.sessions.get(sender)
         if isinstance(message, wire.Goodbye | wire.Failure | wire.Leaving):
             self.outbox.append((sender, wire.Noted()))
-        if isinstance(message, wire.Watch | wire.Stop):
-            if isinstance(message, wire.Stop):
+        if isinstance(message, Watch | Stop):
+            if isinstance(message, Stop):
                 self.stop()
-            if sender not in self._watchers:
-                self._watchers.append(sender)
+            self._watchers.note(sender)
             self.outbox.append((sender, self.progress()))
         elif member:
             self.roster.heard(member, now)
             self._from_member(member, message)
         elif self.roster.was_replaced(sender):
             self.outbox.append((sender, wire.Refusal("Another agent has taken this name over.")))
-        elif isinstance(message, wire.Hello) and not self._parting:
-            self._admit(sender, message)
-        elif isinstance(message, wire.Hello) and self._parting:
-            if sender not in self._parting.told and message.name in self.roster.members:
-                self._parting.told[sender] = message.name
-                self.outbox.append((sender, self._parting.finish))
-        elif isinstance(message, wire.Goodbye) and self._parting and message.has_model:
-            self._parting.confirm(self._parting.told.get(sender, ""))
         elif isinstance(message, wire.Heartbeat):
             self.outbox.append((sender, wire.Rejoin()))
+        elif self._has_verdict:
+            if finish := self._parting.from_latecomer(sender, message, self.roster.members):
+                self.outbox.append((sender, finish))
+        elif isinstance(message, wire.Hello):
+            self._admit(sender, message)
 
     def advance(self, now: float) -> float:
         self._keep_time(now)
         if now >= self._beat_at:
             self._beat()
-        if self._closing and now >= self._closing.until:
-            self._end(self._closing.status)
-        elif not (self._closing or self._parting):
-            if self._seconds() >= self._planner.deadline or self._has_waited_too_long():
-                self._close("budget")
-            elif self.roster.needs_plan:
-                self._start_dialogue()
-        parting = self._parting
-        if parting and not self.outcome and parting.is_over(now):
+        match self.phase:
+            case CoordinatorPhase.GATHERING | CoordinatorPhase.SOLVING:
+                if self._seconds_left() <= 0 or self._has_waited_too_long():
+                    self._close("budget")
+                elif self.roster.needs_plan:
+                    self._start_dialogue()
+            case CoordinatorPhase.CLOSING if now >= self._closing_until:
+                self._end(self._closing_status)
+        if self.phase is CoordinatorPhase.PARTING and self._parting.is_over(now):
+            self._life.fire(CoordinatorEvent.PARTED)
             self.outcome = self.outcome_so_far()
-            if parting.note:
-                self.log.say(parting.note)
-            self.outbox += [(watcher, self.progress()) for watcher in self._watchers]
-        if parting or self._closing:
-            return min(self._beat_at, self._closing.until if self._closing else math.inf)
-        return min(self._beat_at, now + max(self._planner.deadline - self._seconds(), 1e-6))
+            if note := self._parting.note:
+                self.log.say(note)
+            self.outbox += [(watcher, self.progress()) for watcher in self._watchers.recent]
+        if self._has_verdict:
+            return self._beat_at
+        if self.phase is CoordinatorPhase.CLOSING:
+            return min(self._beat_at, self._closing_until)
+        return min(self._beat_at, now + max(self._seconds_left(), 1e-6))
 
     def outcome_so_far(self) -> Outcome | None:
         """From the verdict on. Later, only its counters and its note on the model change."""
-        if not (parting := self._parting):
+        if not (verdict := self.verdict):
             return None
-        return conclude(
-            self._side, self.roster, parting.verdict, parting.note, self.spec.row_arrays
-        )
+        return conclude(self._side, self.roster, verdict, self._parting.note, self.spec.row_arrays)
 
     def stop(self) -> None:
-        if self._parting:
-            self._parting.hurry(self._now)
-        self._close("stopped")
+        if self._has_verdict:
+            self._parting.hurry(self._clock.now)
+        elif self.phase is not CoordinatorPhase.CLOSING:
+            self._close("stopped")
 
     def abandon(self, name: str, reason: str) -> None:
         """The launcher knows that this agent is gone for good."""
         member = self.roster.members.get(name)
-        if self._parting:
+        if self._has_verdict:
             self._parting.give_up(name)
         elif not (member and self.roster.closed and self.spec.settings.on_loss == "drop"):
             self._end("failed", f"{name} failed: {reason}.")
@@ -175,35 +175,18 @@ class Coordinator:
 
     def cannot_read(self, session: str, reason: str) -> None:
         """Asking a member again would bring the same frame, so the run cannot go on."""
-        if (member := self.roster.sessions.get(session)) and not self._parting:
+        if (member := self.roster.sessions.get(session)) and not self._has_verdict:
             self._end("failed", f"{member.name} sent a message that cannot be read ({reason}).")
 
-    def progress(self) -> wire.Progress:
-        awaited, seconds = self.roster.awaited(), self._seconds()
-        if self._parting:
-            verdict = self._parting.verdict
-            status, detail, seconds = str(verdict.status), verdict.message, verdict.seconds
-        elif awaited or self._routing.cut:
-            status, detail = "waiting", self._routing.cut or f"Waiting for {awaited}."
-        else:
-            status, detail = "running", "" if self._planner.plan_serial else self._set_up()
-        links = self._links.report(self._planner.layout)
-        return describe_progress(status, detail, seconds, self._side, self.roster, links, self._now)
-
-    def _set_up(self) -> str:
-        names = list_names(natural_order(self._requests.awaited))
-        return f"Setting up, and waiting for {names}." if names else "Setting up."
+    def progress(self) -> Progress:
+        return self._watchers.progress(self._side, self.verdict, self._requests.awaited)
 
     def _stuck(self) -> str | None:
         names = list_names(natural_order(self._requests.awaited))
         return f"The run was still setting up, and waiting for {names}." if names else None
 
-    def _clock(self) -> float:
-        return self._now - self._born
-
-    def _seconds(self) -> float:
-        joined_at = self._now if self._all_joined_at is None else self._all_joined_at
-        return self.spec.earlier_seconds + self._now - joined_at
+    def _seconds_left(self) -> float:
+        return self._planner.deadline - self._clock.run_seconds()
 
     def _has_waited_too_long(self) -> bool:
         """The budget counts from the first update, so the set-up has a deadline of its own.
@@ -212,67 +195,49 @@ class Coordinator:
         """
         if self._planner.deadline < math.inf or not self.roster.full:
             return False
-        waited = self._now - (self._born if self._all_joined_at is None else self._all_joined_at)
         settings, absent = self.spec.settings, any(member.lost for member in self.roster.active)
         least = 0.0 if absent else _SET_UP_PATIENCE * settings.lost_after
-        return waited > max(settings.max_seconds, least)
+        return self._clock.set_up_seconds() > max(settings.max_seconds, least)
 
     def _keep_time(self, now: float) -> None:
-        if now - self._now > 3 * self.roster.beat_interval:
-            self.roster.excuse(now - self._now)
-        self._now = now
+        if now - self._clock.now > 3 * self.roster.beat_interval:
+            self.roster.excuse(now - self._clock.now)
+        self._clock.now = now
 
     def _admit(self, session: str, hello: wire.Hello) -> None:
         try:
-            member = self.roster.admit(session, hello, self._now)
+            member = self.roster.admit(session, hello, self._clock.now)
         except InputError as error:
             self.log.say(f"Refused an agent. {error}")
             self.outbox.append((session, wire.Refusal(str(error))))
             return
         if member is None:
             return
-        self._drop_dialogue()
+        self._life.fire(CoordinatorEvent.ADMIT)
+        self._requests.drop_round()
         if self.roster.full and not self._planner.problem:
-            self._all_joined_at = self._now
-        settings, clock, serial = self.spec.settings, self._clock(), next(self._serials)
-        moments = settings.scale == "standard"
-        describe = wire.Describe(
-            settings.selection,
-            moments,
-            settings.method,
-            clock,
-            self.spec.restartable,
-            len(self.spec.graph.names),
-            settings.scale == "maxabs",
-            settings.secure_sums,
-            serial=serial,
+            self._clock.note_all_joined()
+        clock = self._clock.reading()
+        self._requests.send(
+            member, self.spec.first_request(clock, next(self._serials)), self._clock.now
         )
-        self._requests.send(member, describe, self._now)
         self.outbox.append((session, wire.Beat(clock, self.roster.beat_interval)))
 
     def _from_member(self, member: Member, message: object) -> None:
         match message:
             case wire.Heartbeat():
-                member.beat(message, self._now)
-                self._requests.check(member, message.working_on, self._now)
+                member.beat(message, self._clock.now)
+                self._requests.check(member, message.working_on, self._clock.now)
                 if not self.spec.expects_forwarding:
                     self._routing.note_forwarded(member, message.forwarded)
                 if message.abandoned and message.abandoned == self._planner.plan_serial:
                     self.roster.needs_plan = True
             case wire.Hello():
-                self._requests.check(member, 0, self._now)
+                self._requests.check(member, 0, self._clock.now)
             case wire.RequestState():
-                self._requests.resend_if_lost(member, message, self._now)
-            case wire.Goodbye() if self._parting:
-                member.counters, member.variables = message.counters, message.variables
-                if message.has_model:
-                    self._parting.confirm(member.name)
-                else:
-                    self._parting.give_up(member.name)
-            case wire.Leaving() | wire.Failure() if self._parting:
-                self._parting.give_up(member.name)
-            case _ if self._parting:
-                pass
+                self._requests.resend_if_lost(member, message, self._clock.now)
+            case _ if self._has_verdict:
+                self._parting.from_member(member, message)
             case wire.Leaving():
                 member.counters = message.counters
                 self.roster.leave(member)
@@ -299,18 +264,18 @@ class Coordinator:
                 if warning not in self.log.notices:
                     self.log.say(warning)
         if isinstance(reply, wire.Ready) and not member.planned:
-            member.planned, member.live_since = True, self._now
+            member.planned, member.live_since = True, self._clock.now
         if replies := self._requests.all_replies():
             self._continue_dialogue(replies)
 
     def _beat(self) -> None:
-        self._beat_at = self._now + self.roster.beat_interval
-        beat = wire.Beat(self._clock(), self.roster.beat_interval)
+        self._beat_at = self._clock.now + self.roster.beat_interval
+        beat = wire.Beat(self._clock.reading(), self.roster.beat_interval)
         self.outbox += [(session, beat) for session in self.roster.sessions]
-        if not self._parting:
-            self.roster.check_pulses(self._now)
-            self.roster.compare_paces(self._now)
-            if self.roster.closed and self._routing.needs_new_plan(self._now):
+        if not self._has_verdict:
+            self.roster.check_pulses(self._clock.now)
+            self.roster.compare_paces(self._clock.now)
+            if self.roster.closed and self._routing.needs_new_plan(self._clock.now):
                 self.roster.needs_plan = True
 
     def _start_dialogue(self) -> None:
@@ -327,6 +292,7 @@ class Coordinator:
         members = [roster.members[name] for name in graph.names]
         hellos = {m.name: m.hello for m in members if m.hello}
         layout = self._side.lay_out(graph, hellos, self._routing.adopt())
+        self._life.fire(CoordinatorEvent.PLAN)
         self._open_dialogue(
             self._side.conduct(layout, {m.name: m.summary for m in members if m.summary})
         )
@@ -350,12 +316,11 @@ class Coordinator:
         return bool(misfits)
 
     def _open_dialogue(self, dialogue: Dialogue[Status]) -> None:
-        self._drop_dialogue()
+        self._requests.drop_round()
         self._dialogue = dialogue
         self._continue_dialogue(None)
 
     def _continue_dialogue(self, replies: dict[str, wire.Reply] | None) -> None:
-        assert self._dialogue is not None
         try:
             requests = next(self._dialogue) if replies is None else self._dialogue.send(replies)
         except StopIteration as done:
@@ -364,18 +329,13 @@ class Coordinator:
             status: Status = "diverged" if isinstance(error, Diverged) else "failed"
             self._end(status, str(error), bad_input=isinstance(error, InputError))
         else:
-            self._requests.send_round(self.roster.members, requests, self._now)
-
-    def _drop_dialogue(self) -> None:
-        self._dialogue = None
-        self._requests.drop_round()
+            self._requests.send_round(self.roster.members, requests, self._clock.now)
 
     def _close(self, status: Status) -> None:
         """End the run, after a last look at the model if the method can take one."""
-        if self._closing or self._parting:
-            return
         absent = [member.name for member in self.roster.active if member.lost or not member.summary]
-        look = self._side.last_look(absent) if self._dialogue and self._planner.running else None
+        can_look = self._life.allows(CoordinatorEvent.CLOSE) and self._planner.running
+        look = self._side.last_look(absent) if can_look else None
         if look is None:
             self._end(status)
             return
@@ -384,19 +344,21 @@ class Coordinator:
             ending = yield from look
             return ending if ending and (status == "budget" or ending == "diverged") else status
 
-        until = self._now + _LAST_LOOK_SECONDS + 3 * self._side.look_seconds
-        self._closing = _Closing(status, until)
+        self._life.fire(CoordinatorEvent.CLOSE)
+        self._closing_status = status
+        self._closing_until = self._clock.now + _LAST_LOOK_SECONDS + 3 * self._side.look_seconds
         self._open_dialogue(last_look())
 
     def _end(self, status: Status, message: str = "", *, bad_input: bool = False) -> None:
         if not message:
             held_up = self._routing.cut or (None if self._planner.plan_serial else self._stuck())
             message = verdict_message(status, self._side, self.roster, held_up)
-        verdict = Verdict(status, message, bad_input, self._seconds())
-        self._drop_dialogue()
+        verdict = Verdict(status, message, bad_input, self._clock.run_seconds())
+        self._requests.drop_round()
         finish = finish_message(self._side, verdict)
         finish = dataclasses.replace(finish, serial=next(self._serials))
         for member in self.roster.sessions.values():
-            self._requests.send(member, finish, self._now)
-        lost_after, self._closing = self.spec.settings.lost_after, None
-        self._parting = Parting(verdict, finish, self.roster.active, lost_after, self._now)
+            self._requests.send(member, finish, self._clock.now)
+        self._life.fire(CoordinatorEvent.VERDICT)
+        lost_after = self.spec.settings.lost_after
+        self._parting = Parting(verdict, finish, self.roster.active, lost_after, self._clock.now)

@@ -8,7 +8,7 @@ from typing import get_args
 from anylag.coordinator.layout import Layout
 from anylag.coordinator.roster import Roster
 from anylag.coordinator.routing import Routing
-from anylag.protocol.messages import LinkProgress, LinkState
+from anylag.protocol.watch_messages import LinkProgress, LinkState
 from anylag.topologies.graph import Edge, Graph
 
 MAX_LISTED_LINKS = 256

@@ -1,12 +1,12 @@
 """The end of a run: the verdict is out, and each agent is to confirm that it has it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from anylag.common.names import list_names
 from anylag.coordinator.outcome import Verdict
 from anylag.coordinator.roster import Member
-from anylag.protocol.messages import Finish
+from anylag.protocol.messages import Failure, Finish, Goodbye, Hello, Leaving
 from anylag.runs.result import EXIT_CODES
 from anylag.topologies.graph import natural_order
 
@@ -36,7 +36,7 @@ class Parting:
         self._silence = lost_after
         self._transfer = 0 if finish.x is None else finish.x.nbytes / _SLOWEST_BYTES_PER_SECOND
         self._until = now + 3 * self._silence + self._transfer
-        self.told: dict[str, str] = {}
+        self._told: dict[str, str] = {}
         """The sessions that called too late and were only told the verdict, with their names."""
         if verdict.status in ("stopped", "failed", "diverged"):
             self.hurry(now)
@@ -45,9 +45,23 @@ class Parting:
         self._silence = min(self._silence, _HURRIED_SECONDS)
         self._until = min(self._until, now + 3 * self._silence + self._transfer)
 
-    def confirm(self, name: str) -> None:
-        self._unconfirmed.pop(name, None)
-        self.give_up(name)
+    def from_member(self, member: Member, message: object) -> None:
+        if isinstance(message, Goodbye):
+            member.counters, member.variables = message.counters, message.variables
+            if message.has_model:
+                self._unconfirmed.pop(member.name, None)
+        if isinstance(message, Goodbye | Leaving | Failure):
+            self.give_up(member.name)
+
+    def from_latecomer(self, session: str, message: object, names: Container[str]) -> Finish | None:
+        """It is not admitted. If it has one of the run's names, it is told the verdict, once."""
+        if isinstance(message, Hello) and session not in self._told and message.name in names:
+            self._told[session] = message.name
+            return self.finish
+        if isinstance(message, Goodbye) and message.has_model and session in self._told:
+            self._unconfirmed.pop(self._told[session], None)
+            self.give_up(self._told[session])
+        return None
 
     def give_up(self, name: str) -> None:
         self._awaited.pop(name, None)

@@ -10,6 +10,7 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.common.errors import RunError
+from anylag.coordinator.clock import RunClock
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout
 from anylag.coordinator.log import RunLog
@@ -36,16 +37,10 @@ class Planner:
     """Of the best model without features."""
 
     def __init__(
-        self,
-        settings: Settings,
-        serials: Iterator[int],
-        log: RunLog,
-        seconds: Callable[[], float],
-        clock: Callable[[], float],
+        self, settings: Settings, serials: Iterator[int], log: RunLog, clock: RunClock
     ) -> None:
-        """`seconds` counts from when all agents held their rows. `clock` is the one they follow."""
         self.settings, self.serials, self.log = settings, serials, log
-        self.seconds, self.clock = seconds, clock
+        self.seconds, self.clock = clock.run_seconds, clock.reading
         self.problem: Problem | None = None
         self.layout: Layout | None = None
         self.tol = settings.tol or DEFAULT_TOL

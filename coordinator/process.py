@@ -12,9 +12,10 @@ from anylag.protocol.addresses import Address
 from anylag.protocol.codec import Malformed, WrongVersion, encode_in_parts
 from anylag.protocol.frames import FORWARD, Bytes, forwarded, split_forwarded
 from anylag.protocol.keys import KeyPair, Token
-from anylag.protocol.messages import SIGN_OF_LIFE, Progress, Refusal
+from anylag.protocol.messages import SIGN_OF_LIFE, Refusal
 from anylag.protocol.sockets import Listener, Socket, Switchboard, route_of, session_of
 from anylag.protocol.stream import Stream
+from anylag.protocol.watch_messages import Progress
 
 Tick = Callable[[Coordinator], None]
 

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 from anylag.optim.methods import METHODS, Method
+from anylag.protocol.messages import Describe
 from anylag.runs.problem import DataSummary
 from anylag.runs.settings import Settings
 from anylag.topologies.families import BY_NAMES
@@ -32,6 +33,21 @@ class RunSpec:
     def methods(self) -> dict[str, Method]:
         """What its agents must know."""
         return METHODS | {self.method.name: self.method}
+
+    def first_request(self, clock: float, serial: int) -> Describe:
+        """What each agent is asked as it is admitted."""
+        settings = self.settings
+        return Describe(
+            settings.selection,
+            moments=settings.scale == "standard",
+            method=settings.method,
+            clock=clock,
+            checksum=self.restartable,
+            sites=len(self.graph.names),
+            extremes=settings.scale == "maxabs",
+            secure=settings.secure_sums,
+            serial=serial,
+        )
 
     def fitted_to(self, summaries: Collection[DataSummary]) -> "RunSpec":
         """With the open choices made."""

@@ -15,7 +15,7 @@ from anylag.coordinator.core import Coordinator
 from anylag.coordinator.spec import RunSpec
 from anylag.optim.linear import load_kernels
 from anylag.protocol import codec
-from anylag.protocol.messages import Progress
+from anylag.protocol.watch_messages import Progress
 from anylag.runs.settings import Settings, choose_method, make_settings, open_choices
 from anylag.shards import Shard, preview, split
 from anylag.topologies.families import DRAWN, FAMILIES, make_graph

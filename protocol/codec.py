@@ -24,7 +24,14 @@ from anylag.common.records import (
     to_plain,
     vector_bytes,
 )
-from anylag.protocol import admm_messages, messages, newton_messages, rule_messages, study_messages
+from anylag.protocol import (
+    admm_messages,
+    messages,
+    newton_messages,
+    rule_messages,
+    study_messages,
+    watch_messages,
+)
 from anylag.protocol.frames import HEADER, VERSION, Bytes
 from anylag.protocol.messages import Parcel, Value
 from anylag.protocol.secure import messages as secure_messages
@@ -42,7 +49,7 @@ _PARCEL_TYPES = [int, int, int, int, int, str, dict]
 _OF_METHODS = admm_messages, newton_messages, rule_messages
 _KINDS: dict[str, type] = {
     name: kind
-    for module in (messages, *_OF_METHODS, secure_messages, study_messages)
+    for module in (messages, *_OF_METHODS, secure_messages, study_messages, watch_messages)
     for name, kind in vars(module).items()
     if isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind is not Parcel
     if kind.__module__ == module.__name__

@@ -11,7 +11,7 @@ from anylag.optim.cost import CostProfile
 from anylag.optim.inference.validation import CrossValidation
 from anylag.runs.inference import Inference
 from anylag.runs.problem import DataSummary, Problem
-from anylag.runs.result import Status, TracePoint
+from anylag.runs.result import Status
 from anylag.runs.settings import Impairments
 from anylag.shards import FeatureSpace, Selection, Summary
 
@@ -348,75 +348,3 @@ class Leaving:
     """The agent's own user has stopped it."""
 
     counters: Counters
-
-
-# Between the coordinator and `status`, `dashboard` and `stop`
-
-
-@dataclass(frozen=True)
-class Watch:
-    pass
-
-
-@dataclass(frozen=True)
-class Stop:
-    pass
-
-
-AgentState = Literal["joining", "running", "straggler", "lost", "dropped"]
-
-
-@dataclass(frozen=True)
-class AgentProgress:
-    name: str
-    state: AgentState
-    rows: int
-    updates: int
-    rate: float
-    staleness: float
-    bytes_sent: int
-    bytes_received: int
-    rejected_messages: int
-
-
-LinkState = Literal["dead", "silent", "forwarded", "working", "unused", "planned"]
-"""Most urgent first."""
-
-
-@dataclass(frozen=True)
-class LinkProgress:
-    a: str
-    b: str
-    weight: float
-    """Zero once the run goes on without this link."""
-    state: LinkState
-
-
-@dataclass(frozen=True)
-class Progress:
-    status: str
-    """`waiting`, `running`, or how the run ended."""
-    detail: str
-    method: str
-    seconds: float
-    tol: float
-    objective: float | None
-    gap: float | None
-    gap_is_proven: bool
-    disagreement: float | None
-    agents: tuple[AgentProgress, ...]
-    curve: tuple[TracePoint, ...]
-    notices: tuple[str, ...]
-    notice_count: int
-    rounds: int | None = None
-    provisional: str | None = None
-    """What an unverified model is on offer, in words."""
-    nodes: tuple[str, ...] = ()
-    """The graph's, also those that no agent has taken yet. Empty if `links` is not complete."""
-    links: tuple[LinkProgress, ...] = ()
-    """All of a small graph, and the most troubled of a large one."""
-    link_counts: dict[LinkState, int] = field(default_factory=dict)
-
-    @property
-    def ended(self) -> bool:
-        return self.status not in ("waiting", "running")

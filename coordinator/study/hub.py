@@ -9,6 +9,7 @@ from anylag.coordinator.study.attendance import Attendance, Roll
 from anylag.coordinator.study.folder import StudyRecord
 from anylag.protocol import messages as wire
 from anylag.protocol.study_messages import Agenda, Dismissal
+from anylag.protocol.watch_messages import Stop, Watch
 
 
 class Hub:
@@ -43,7 +44,7 @@ class Hub:
         except InputError as error:
             self.outbox.append((session, Dismissal(str(error))))
             return
-        if isinstance(message, wire.Watch | wire.Stop):
+        if isinstance(message, Watch | Stop):
             return
         is_holder = self.attendance.hear(site, session, now)
         self._dismiss_rival(site)

@@ -4,15 +4,17 @@ import itertools
 import random
 
 import pytest
+from coupled_problems import generators
 from rich.cells import cell_len
 from rich.console import Console
+from simulated import network, run_until
 
 import anylag
 from anylag.cli.dashboard import render
-from anylag.cli.live import Lines
+from anylag.cli.live import Lines, status_line
 from anylag.common.names import check_name
 from anylag.coordinator.pace import Pace
-from anylag.protocol.messages import AgentProgress, Progress
+from anylag.protocol.watch_messages import AgentProgress, Progress
 from anylag.runs.result import TracePoint
 
 HOSTILE = "[red]x\x1b[2J\x9b\u202e\n"
@@ -68,6 +70,14 @@ def test_a_stale_screen_says_for_how_long():
     banner, *rest = render(progress("abc"), 80, 24, 7.2).plain.split("\n")
     assert banner == "Stale: the coordinator has not answered for 7 s."
     assert rest == render(progress("abc"), 80, 24).plain.split("\n")
+
+
+def test_subproblems_show_their_violation_and_costs_their_disagreement():
+    sim = network(generators())
+    report, coupled = run_until(sim), sim.coordinator.progress()
+    for show in (status_line, lambda shown: render(shown, 100, 24).plain):
+        assert f"violation {report.violation['power']:.2e}" in show(coupled)
+        assert "disagreement 1.00e-01" in show(progress("abc"))
 
 
 def states(rate_at, typical, seed):

@@ -22,7 +22,8 @@ from anylag.coordinator.roster import Roster
 from anylag.coordinator.routing import Routing
 from anylag.launch.task import make_spec
 from anylag.protocol.codec import decode, encode
-from anylag.protocol.messages import AgentProgress, Hello, LinkProgress, LinkState, Progress
+from anylag.protocol.messages import Hello
+from anylag.protocol.watch_messages import AgentProgress, LinkProgress, LinkState, Progress
 from anylag.topologies.families import make_graph
 
 X, Y = classes_problem()

@@ -17,6 +17,7 @@ from anylag.protocol import messages as wire
 from anylag.protocol.invitation import read_admission
 from anylag.protocol.sockets import session_of
 from anylag.protocol.study_messages import Agenda, Dismissal
+from anylag.protocol.watch_messages import Stop, Watch
 
 pytestmark = [pytest.mark.slow, pytest.mark.forked_programs]
 
@@ -214,7 +215,7 @@ def test_the_hub_passes_on_no_stop_and_nothing_from_a_site_that_is_not_in_the_fi
     hub.begin(Recorded())
     for name in "ab":
         hello = wire.Hello(name, "", "", "", 1, run=7)
-        for message in (hello, wire.Stop(), wire.Watch(), wire.Failure("failed", "")):
+        for message in (hello, Stop(), Watch(), wire.Failure("failed", "")):
             hub.receive(session_of(b"1", 2 * name), message, 0.0)
     assert Recorded.heard == [("a", wire.Hello), ("a", wire.Failure)]
 

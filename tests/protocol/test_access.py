@@ -18,6 +18,7 @@ from anylag.protocol.codec import decode, encode
 from anylag.protocol.dialing import CoordinatorLine, Dialer
 from anylag.protocol.keys import KeyPair, Token, read_token
 from anylag.protocol.sockets import Listener, Switchboard
+from anylag.protocol.watch_messages import Watch
 
 pytestmark = [pytest.mark.slow, pytest.mark.forked_programs]
 
@@ -88,7 +89,7 @@ async def test_a_caller_of_another_protocol_version_is_answered_and_named(cluste
     await asyncio.to_thread(cluster.progress)
     with contextlib.closing(Switchboard()) as board:
         line = CoordinatorLine(board, Address.parse(cluster.address), read_token(cluster.token))
-        line.send(b"\x00\x63" + encode(wire.Watch())[2:])
+        line.send(b"\x00\x63" + encode(Watch())[2:])
         async with asyncio.timeout(PATIENCE):
             while not (frames := list(line.receive(time.monotonic()))):
                 await board.wait(0.1)
