@@ -222,7 +222,7 @@ class Agent:
         if self.source.policy:
             self.requests.append(request)
         if isinstance(request, wire.Define):
-            self.on_cores(request.cores)
+            self.on_cores(min(request.cores, self.source.useful_cores))
         if isinstance(request, wire.Plan):
             then = self._activation(now + request.seconds_left)
             work, epoch = setup.work(request), request.epoch

@@ -1,5 +1,6 @@
 """What an agent holds: rows of data, or a cost or a subproblem of the user's own."""
 
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -49,6 +50,7 @@ class Source(ABC):
     policy: Policy | None = None
     columns: Sequence[str] = ()
     """Under a policy, those that the run uses."""
+    useful_cores = math.inf
 
     def screen(self, request: Request) -> None:  # noqa: B027 (optional)
         """Comes before each request's work, and raises if that may not be done."""
@@ -203,6 +205,7 @@ class OwnProblem(Source):
     """A subproblem, compiled."""
 
     solver: LocalSolver
+    useful_cores = 1  # its dense matrices are small, and a second BLAS thread only slows them
 
     def describe(self, selection: Selection, moments: bool) -> DataSummary:
         return DataSummary(subproblem=self.solver.couplings)

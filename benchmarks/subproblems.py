@@ -16,7 +16,7 @@ from benchmarks.harness import in_turns, report, spread, timed
 ROUNDS, EARLY = 200, 20
 
 
-@threadpool_limits.wrap(1)  # as for an agent that shares its host
+@threadpool_limits.wrap(1)  # as an agent with a subproblem does
 def updates():
     """anylag's update ÷ CVXPY's quickest warm re-solve, over the first 200 rounds of ADMM"""
     import cvxpy as cp

@@ -40,10 +40,11 @@ def run_local(task: Task, observer: Observer, writer: RunWriter) -> Outcome:
     reserve_files(len(task.sources))
     keys = KeyPair.generate()
     processes: dict[str, BaseProcess] = {}
+    useful_cores = max(source.useful_cores for source in task.sources.values())
     # A plain socket holds the port, since ZeroMQ's would not survive the forks.
     with (
         socket.create_server(("127.0.0.1", 0), backlog=len(task.sources) + 16) as listening,
-        threadpool_limits(max(1, usable_cores() // len(task.sources))),
+        threadpool_limits(max(1, int(min(usable_cores() / len(task.sources), useful_cores)))),
     ):
         address = Address(*listening.getsockname())
         try:

@@ -3,10 +3,16 @@
 import os
 import resource
 
+import numpy as np
 import pytest
+from coupled_problems import generators
 from processes import command, read_result
+from simulated import network, run_until, updating
+from user_code import Bowl
 
 from anylag.common.resources import core_pool, usable_cores
+from anylag.launch import simulator
+from anylag.protocol.messages import Hello
 
 
 def host(folder, group="0::/", **files):
@@ -53,6 +59,18 @@ def test_only_agents_with_the_same_cores_share_them(tmp_path, pin, monkeypatch):
     assert pool("container-1", range(8)) == pool("container-2", range(8))
     quota = {"cpu.max": "200000 100000"}
     assert pool("limited-1", range(8), **quota) != pool("limited-2", range(8), **quota)
+
+
+def test_a_cost_gets_its_hosts_cores_and_a_subproblem_one(monkeypatch):
+    def cores_taken(problems):
+        sim, taken = network(problems), []
+        sim.agents["agent-0"].on_cores = taken.append
+        run_until(sim, updating(sim))
+        return taken
+
+    monkeypatch.setattr(simulator, "Hello", lambda *names, host, cores: Hello(*names, host, 8))
+    assert cores_taken([Bowl(np.ones(2), np.full(2, at)) for at in (1.0, 2.0)]) == [8]
+    assert cores_taken(generators()) == [1]
 
 
 def limited(soft, hard):
