@@ -6,11 +6,12 @@ import time
 import warnings
 from collections import defaultdict
 
+import cvxpy as cp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from anylag.optim.admm.subproblem import Subproblem, compile_subproblem
-from benchmarks.cases import data_file
+from benchmarks.asynchrony import grid
 from benchmarks.harness import in_turns, report, spread, timed
 
 ROUNDS, EARLY = 200, 20
@@ -19,22 +20,21 @@ ROUNDS, EARLY = 200, 20
 @threadpool_limits.wrap(1)  # as an agent with a subproblem does
 def updates():
     """anylag's update ÷ CVXPY's quickest warm re-solve, over the first 200 rounds of ADMM"""
-    import cvxpy as cp
-
+    case73, case118 = grid("case73_ieee_rts"), grid("case118_ieee")
     for title, subproblems, weight in [
-        ("A bus with generators (case 73)", _buses(cp, "case73_ieee_rts"), 0.1),
-        ("An area of DC power flow (case 73)", _areas(cp, "case73_ieee_rts"), 1e4),
-        ("An area of DC power flow (case 118, LP)", _areas(cp, "case118_ieee"), 1e4),
-        ("Predictive control, 20 steps (QP)", _controllers(cp), 1.0),
-        ("Distances within balls (second-order)", _distances(cp), 1.0),
-        ("Log utilities under limits (exponential)", _utilities(cp), 1.0),
-        ("A shared covariance (semidefinite)", _covariances(cp), 1.0),
+        ("A bus with generators (case 73)", case73.dispatch().values(), 0.1),
+        ("An area of DC power flow (case 73)", case73.power_flow_by_areas().values(), 1e4),
+        ("An area of DC power flow (case 118, LP)", case118.power_flow_by_areas().values(), 1e4),
+        ("Predictive control, 20 steps (QP)", _controllers(), 1.0),
+        ("Distances within balls (second-order)", _distances(), 1.0),
+        ("Log utilities under limits (exponential)", _utilities(), 1.0),
+        ("A shared covariance (semidefinite)", _covariances(), 1.0),
     ]:
         solvers = [compile_subproblem(subproblem, "an agent") for subproblem in subproblems]
         chosen = max(range(len(solvers)), key=lambda index: solvers[index].work)
         unused = pickle.dumps(solvers[chosen])
         history = _admm_targets(solvers, weight)[chosen]
-        peer_name, peer = _quickest_peer(cp, subproblems[chosen], history, weight)
+        peer_name, peer = _quickest_peer(list(subproblems)[chosen], history, weight)
 
         def ours(unused=unused, history=history, weight=weight):
             solver, weights = pickle.loads(unused), np.full(len(history[0]), weight)
@@ -78,7 +78,7 @@ def _admm_targets(solvers, weight):
     return list(zip(*history, strict=True))
 
 
-def _quickest_peer(cp, subproblem, history, weight):
+def _quickest_peer(subproblem, history, weight):
     """Each solver has CVXPY's default tolerances, and its compilation is not timed."""
     terms = subproblem.shared | subproblem.balance
     constraints = list(subproblem.problem.constraints)
@@ -105,59 +105,7 @@ def _quickest_peer(cp, subproblem, history, weight):
     return best, lambda: resolve(best)
 
 
-def _grid(case):
-    return (
-        np.genfromtxt(data_file(f"power/{case}_{table}.csv"), delimiter=",", names=True)
-        for table in ("bus", "gen", "gencost", "branch")
-    )
-
-
-def _generators(cp, generators, costs):
-    output = cp.Variable(len(generators), bounds=[generators["Pmin"], generators["Pmax"]])
-    cost = costs["c1"] @ output + costs["c0"].sum()
-    return output, cost + costs["c2"] @ cp.square(output) if costs["c2"].any() else cost
-
-
-def _buses(cp, case):
-    buses, generators, costs, _ = _grid(case)
-    subproblems = []
-    for bus in buses:
-        here, supply, cost = generators["bus"] == bus["bus_i"], 0, 0
-        if here.any():
-            output, cost = _generators(cp, generators[here], costs[here])
-            supply = cp.sum(output)
-        problem = cp.Problem(cp.Minimize(cost))
-        subproblems.append(Subproblem(problem, balance={"power": supply - bus["Pd"]}))
-    return subproblems
-
-
-def _areas(cp, case):
-    """Three areas of consecutive buses, which share the angles at both ends of each tie line."""
-    buses, generators, costs, branches = _grid(case)
-    subproblems = []
-    for area in np.array_split(buses, [len(buses) // 3, len(buses) // 3 * 2]):
-        inside = area["bus_i"]
-        lines = branches[np.isin(branches["fbus"], inside) | np.isin(branches["tbus"], inside)]
-        ends = np.union1d(lines["fbus"], lines["tbus"])
-        incidence = 1.0 * (lines["fbus"][:, None] == ends) - (lines["tbus"][:, None] == ends)
-        is_inside, here = np.isin(ends, inside), np.isin(generators["bus"], inside)
-        angles = cp.Variable(len(ends))
-        susceptance = 100 * lines["x"] / (lines["r"] ** 2 + lines["x"] ** 2)
-        flows = (susceptance[:, None] * incidence) @ angles
-        output, cost = _generators(cp, generators[here], costs[here])
-        supply = 1.0 * (inside[:, None] == generators["bus"][here]) @ output
-        constraints = [
-            supply - area["Pd"] == incidence.T[is_inside] @ flows,
-            flows <= lines["rateA"],
-            flows >= -lines["rateA"],
-        ]
-        on_ties = incidence[incidence[:, ~is_inside].any(axis=1)].any(axis=0)
-        shared = {f"angle {ends[index]:.0f}": angles[index] for index in np.flatnonzero(on_ties)}
-        subproblems.append(Subproblem(cp.Problem(cp.Minimize(cost), constraints), shared=shared))
-    return subproblems
-
-
-def _controllers(cp, steps=20):
+def _controllers(steps=20):
     """Carts that steer to the origin, with a limit on their total thrust at each step."""
     generator, subproblems = np.random.default_rng(0), []
     for _ in range(5):
@@ -174,7 +122,7 @@ def _controllers(cp, steps=20):
     return subproblems
 
 
-def _distances(cp):
+def _distances():
     generator, subproblems = np.random.default_rng(0), []
     for _ in range(6):
         x = cp.Variable(5)
@@ -184,7 +132,7 @@ def _distances(cp):
     return subproblems
 
 
-def _utilities(cp):
+def _utilities():
     generator, subproblems = np.random.default_rng(0), []
     for _ in range(6):
         rates, routes = cp.Variable(4), generator.uniform(size=(6, 4))
@@ -193,7 +141,7 @@ def _utilities(cp):
     return subproblems
 
 
-def _covariances(cp):
+def _covariances():
     generator, subproblems = np.random.default_rng(0), []
     for _ in range(4):
         matrix, seen = cp.Variable((4, 4), PSD=True), generator.normal(size=(4, 4))
