@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 FOLDERS := agent cli common coordinator launch optim protocol runs shards topologies
 
-.PHONY: demo test test-slow lint bench schedules bytecode clean
+.PHONY: demo test test-slow lint bench schedules live-schedules bytecode clean
 
 demo: $(VENV)/.installed
 	$(BIN)/anylag demo
@@ -27,6 +27,9 @@ lint: $(VENV)/.installed-dev
 
 schedules: bytecode
 	$(BIN)/python tests/schedules.py $(if $(SEED),--seed $(SEED),10000)
+
+live-schedules: bytecode
+	$(BIN)/python tests/live_schedules.py $(if $(SEED),--seed $(SEED),2000)
 
 bench: bytecode
 	$(BIN)/pip install --quiet --editable '.[bench]'

@@ -4,22 +4,19 @@ from collections.abc import Callable, Iterator
 
 from anylag.agent.core import Agent
 from anylag.agent.network import Network
-from anylag.agent.source import Source
 from anylag.common.names import list_names
 
 _QUIET_SECONDS = 3.0
 
 
 class Commentary:
-    def __init__(
-        self, agent: Agent, network: Network, source: Source, say: Callable[[str], None]
-    ) -> None:
-        self._agent, self._network, self._source, self._say = agent, network, source, say
+    def __init__(self, agent: Agent, network: Network, say: Callable[[str], None]) -> None:
+        self._agent, self._network, self._say = agent, network, say
         self._lines: list[str] = []
 
     def tick(self, now: float) -> None:
         """Says each line once, for as long as it holds."""
-        lines, ending = list(self._source.notes), self._agent.ending
+        lines, ending = list(self._agent.source.notes), self._agent.ending
         if ending is None:
             lines += self._situation(now)
         elif ending.finish:
@@ -49,6 +46,13 @@ class Commentary:
                 f"{list_names(sorted(estranged))} has seen. Only the coordinator can mend that."
             )
         silent = agent.neighbourhood.silent(now, iteration.plan.lost_after)
+        if iteration.plan.live and (left_out := iteration.left_out):
+            yield f"Leaving out {list_names(left_out)}, until the link works again."
+        if iteration.diverged:
+            yield (
+                f"The prices or values of {iteration.diverged!r} grew without bound, so the agents "
+                "that are connected seem to have no solution. Resting until something changes."
+            )
         for name, peer in self._network.peers.items():
             place = f" at {peer.neighbour.address}" * bool(peer.neighbour.address)
             cause = f": {peer.dialer.trouble}" if peer.dialer and peer.dialer.trouble else ""

@@ -7,11 +7,12 @@ import numpy as np
 
 from anylag.agent.contact import Contact, LastWord
 from anylag.agent.ending import Ending, failed, finished
+from anylag.agent.estimates import Estimates
 from anylag.agent.impairment import Impairment
 from anylag.agent.method import AgentContext, Iteration
 from anylag.agent.neighbourhood import Neighbourhood
 from anylag.agent.phases import TRANSITIONS, AgentEvent, AgentPhase
-from anylag.agent.setup import Begun, SavedPlan, Setup
+from anylag.agent.setup import Begun, Change, SavedPlan, Setup
 from anylag.agent.source import Source
 from anylag.common.arrays import Vector
 from anylag.common.errors import Diverged, as_failure
@@ -20,6 +21,7 @@ from anylag.common.phases import Lifecycle
 from anylag.optim.methods import Method
 from anylag.protocol import messages as wire
 from anylag.protocol.node import COORDINATOR, LANES, Job, JobResult, Lane
+from anylag.runs.estimate import Estimate
 
 _LAST_WORD_SILENCE = 2.0
 
@@ -68,7 +70,7 @@ class Agent:
         """Told this agent's share of its host's cores, before the heavy work."""
         context = AgentContext(hello.name, run, incarnation, self.counters, self.contact.clock)
         self._setup = Setup(context, source, methods)
-        self._impairment = Impairment(hello.name)
+        self._impairment, self._estimates = Impairment(hello.name), Estimates(hello.name)
         self._setup_jobs: dict[str, Job] = {}
         """A saved plan's comes first. A request's replaces that of any earlier request."""
         self._running: dict[Lane, Job] = {}
@@ -86,6 +88,32 @@ class Agent:
     @property
     def saved_plan(self) -> SavedPlan | None:
         return self._begun.saved if self._begun else None
+
+    @property
+    def rows(self) -> int:
+        return self._begun.side.local.rows if self._begun else 0
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """The object changes whenever the estimate does."""
+        return self._estimates.latest(self._begun, self.counters.updates, self.ending)
+
+    def change(self, read: Callable[[], Source], done: Callable[[Exception | None], None]) -> None:
+        """Go on with another problem. `done` is told why not, if it is refused. One at a time."""
+
+        def attempt() -> Change | Exception:
+            try:
+                return self._setup.change(read(), self._begun)
+            except BaseException as raised:  # a user's cost may raise anything
+                return as_failure(raised)
+
+        def then(result: JobResult, _: float) -> None:
+            if isinstance(change := result.value, Change):
+                self.source, self._begun = change.source, change.begun
+                change.commit()
+            done(None if isinstance(change, Change) else change)
+
+        self._setup_jobs["change"] = Job(attempt, math.inf, then)
 
     def restore(self, x: Vector, memory: Mapping[str, Vector], updates: int) -> None:
         """Start from what an earlier self has saved."""
@@ -139,6 +167,8 @@ class Agent:
         for lane in LANES:
             if lane not in self._running:
                 wake = min(wake, iteration.job_at(lane, now))
+        if iteration.plan.live and self._wanted_epoch(iteration, alone=False):
+            return now
         return min(wake, iteration.wake_at, self._impairment.wake_at, self.neighbourhood.ping_at)
 
     def take_job(self, lane: Lane, now: float) -> Job | None:
@@ -225,16 +255,17 @@ class Agent:
             self.on_cores(min(request.cores, self.source.useful_cores))
         if isinstance(request, wire.Plan):
             then = self._activation(now + request.seconds_left)
-            work, epoch = setup.work(request), request.epoch
-            job = Job(lambda: setup.begin(request, self._start(request), epoch), work, then)
+            job = Job(lambda: self._begin(request), setup.work(request), then)
         else:
             job = Job(lambda: setup.answer(request), setup.work(request), self._answered)
         self._setup_jobs["request"] = job
 
-    def _start(self, plan: wire.Plan) -> Vector | None:
-        if plan.start is not None:
-            return plan.start
-        return self.iteration.x if self.iteration else self._first_x
+    def _begin(self, plan: wire.Plan) -> Begun:
+        running, x = self.iteration, plan.start
+        if x is None:
+            x = running.x if running else self._first_x
+        epoch = running.fresh_epoch if running and plan.live else plan.epoch
+        return self._setup.begin(plan, x, epoch)
 
     def _activation(self, deadline: float) -> Callable[[JobResult, float], None]:
         def activate(result: JobResult, now: float) -> None:
@@ -273,18 +304,23 @@ class Agent:
         alone = silence > iteration.plan.lost_after
         if alone and iteration.unguaranteed:
             self.neighbourhood.regroup(iteration)
-        if alone:
+        if alone or iteration.plan.live:
             iteration.leave_out(self.neighbourhood.silent(now, iteration.plan.lost_after))
-        epoch = self.neighbourhood.next_epoch(alone=alone)
-        if iteration.wanted_epoch // wire.REGROUPINGS == iteration.epoch // wire.REGROUPINGS:
-            epoch = max(epoch, iteration.wanted_epoch)
-        if epoch > (self._next_epoch if self.phase is AgentPhase.REGROUPING else iteration.epoch):
+        if epoch := self._wanted_epoch(iteration, alone=alone):
             self._regroup(epoch)
         if alone and now >= iteration.deadline:
             words = "Out of time, and no coordinator was there to check this agent's model."
             if left_out := iteration.left_out:
                 words += f" It was found without the silent {list_names(left_out)}."
             self._quit(Ending("budget", words))
+
+    def _wanted_epoch(self, iteration: Iteration, *, alone: bool) -> int:
+        """The one to regroup in, or 0."""
+        epoch = self.neighbourhood.next_epoch(alone=alone)
+        if iteration.is_of_its_plan(iteration.wanted_epoch):
+            epoch = max(epoch, iteration.wanted_epoch)
+        reached = self._next_epoch if self.phase is AgentPhase.REGROUPING else iteration.epoch
+        return epoch if epoch > reached else 0
 
     def _regroup(self, epoch: int) -> None:
         self._life.fire(AgentEvent.REGROUP)
@@ -306,8 +342,9 @@ class Agent:
             abandoned = 0
         silent = near.silent(now, it.plan.lost_after) if it else ()
         contact, counters = self.contact, self.counters.copy()
+        standing = self._estimates.standing(self._begun, counters.updates)
         return wire.Heartbeat(
-            contact.working_on, abandoned, silent, counters, near.forwarded, contact.echo
+            contact.working_on, abandoned, silent, counters, near.forwarded, contact.echo, standing
         )
 
     def fail(self, error: Exception) -> None:

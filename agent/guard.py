@@ -46,6 +46,8 @@ class GuardedRows(Rows):
     def screen(self, request: Request) -> None:
         policy = self.policy
         if isinstance(request, Describe):
+            if request.live:
+                raise Refused("no live runs", "They show what each change of the rows does.")
             if policy.require_secure_sums and not request.secure:
                 raise policy.refusal("require_secure_sums", "Pass --secure-sums.")
             self._pools = request.secure and policy.pool_size_rules

@@ -158,6 +158,14 @@ class Link:
         return messages
 
     @property
+    def last_offered(self) -> int:
+        return self._sequence
+
+    def has_delivered(self, sequence: int) -> bool:
+        """That value, or a later one."""
+        return self._confirmed >= sequence
+
+    @property
     def wake_at(self) -> float:
         return min(self._overdue_at, self._ack_at)
 

@@ -11,7 +11,17 @@ from anylag.common.errors import RunError
 from anylag.optim.cost import LocalCost
 from anylag.optim.methods import Method
 from anylag.optim.metric import MAX_DENSE_SIZE
-from anylag.protocol.messages import Counters, Finish, Inquiry, LinkMessage, Plan, Reply, Request
+from anylag.protocol.messages import (
+    REGROUPINGS,
+    Counters,
+    Finish,
+    Inquiry,
+    LinkMessage,
+    Plan,
+    Presence,
+    Reply,
+    Request,
+)
 from anylag.protocol.node import Job, Lane
 from anylag.protocol.secure.sums import MaskedSums
 from anylag.runs.coupling import Allocation
@@ -42,6 +52,8 @@ class LocalProblem:
     cores: float
     masked: MaskedSums | None = None
     """Under secure sums."""
+    weight: float = 0.0
+    """Of its rows."""
 
 
 class Iteration(ABC):
@@ -64,6 +76,10 @@ class Iteration(ABC):
     """It sets this to have the agents regroup."""
     deadline = math.inf
     """No update starts after this."""
+    smoothness: float | None = None
+    """Of its cost, if that bounds the step of a live run."""
+    diverged = ""
+    """In a live run, a name whose values or prices have grown without bound."""
 
     @property
     @abstractmethod
@@ -109,6 +125,14 @@ class Iteration(ABC):
     def take_job(self, lane: Lane, now: float) -> Job:
         """Only when one is due."""
 
+    @property
+    def fresh_epoch(self) -> int:
+        """The next even one, since admm's safeguard acts in the odd ones."""
+        return self.epoch + 2 - self.epoch % 2
+
+    def is_of_its_plan(self, epoch: int) -> bool:
+        return bool(self.plan.live) or epoch // REGROUPINGS == self.epoch // REGROUPINGS
+
     def is_out_of_step(self, neighbour: str) -> bool:
         """Whether a restart has lost what only a fresh start of all agents can make up for."""
         return neighbour in self.links and self.links[neighbour].out_of_step
@@ -126,6 +150,36 @@ class Iteration(ABC):
     def allocation(self, finish: Finish | None) -> Allocation:
         """The answer by name: that of the run's end, or else its own latest."""
         return Allocation()
+
+    @property
+    def has_estimate(self) -> bool:
+        return True
+
+    # For live runs
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether all that this agent knows is within the tolerance of a fixed point."""
+        return False
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether all agents that it is connected to are steady."""
+        return False
+
+    @property
+    def is_resting(self) -> bool:
+        """It makes no updates until something changes."""
+        return self.is_settled or bool(self.diverged)
+
+    def note_settled(self) -> None:  # noqa: B027 (optional)
+        pass
+
+    def note_change(self) -> None:  # noqa: B027 (optional)
+        """Some agent's problem has changed."""
+
+    def note_presence(self, sender: str, presence: Presence) -> None:  # noqa: B027 (optional)
+        pass
 
 
 class AgentSide(ABC):
@@ -151,6 +205,10 @@ class AgentSide(ABC):
     @abstractmethod
     def begin(self, plan: Plan, x: Vector | None, epoch: int) -> Iteration:
         """In an epoch above the plan's own, it must be safe without a coordinator."""
+
+    def take_over(self, running: Iteration) -> Callable[[], None]:
+        """Tries its problem on a live plan, and gives what puts it in the old problem's place."""
+        raise NotImplementedError
 
     def resumed_epoch(self, plan: Plan) -> int:
         """For a plan from the disk, which no coordinator may be watching."""

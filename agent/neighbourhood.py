@@ -15,10 +15,12 @@ from anylag.protocol.messages import (
     LinkMessage,
     Neighbour,
     Parcel,
+    Presence,
     Value,
 )
 
 _MAX_EARLY = 4096
+_BETWEEN_AGENTS = LinkMessage | Presence
 
 
 class Neighbourhood:
@@ -58,11 +60,16 @@ class Neighbourhood:
         self, sender: str, message: object, iteration: Iteration | None, now: float
     ) -> bool:
         """False if the message is rejected. One from an older plan is only ignored."""
-        is_piece = message is SIGN_OF_LIFE
-        if not (is_piece or (isinstance(message, LinkMessage) and message.run == self._run)):
+        is_of_this_run = isinstance(message, _BETWEEN_AGENTS) and message.run == self._run
+        if not (is_of_this_run or message is SIGN_OF_LIFE):
             return False
         if sender in self._heard_at:
             self._heard_at[sender] = now
+        if isinstance(message, Presence):
+            if iteration and iteration.plan.live and sender in self.planned:
+                iteration.note_presence(sender, message)  # whatever its epoch
+                self._regrouped = max(self._regrouped, message.epoch)
+            return True
         if not isinstance(message, LinkMessage):
             if iteration:
                 iteration.heard(sender, now)
@@ -92,6 +99,8 @@ class Neighbourhood:
         return tuple(name for name, at in self._heard_at.items() if now - at > seconds)
 
     def pings(self, iteration: Iteration, now: float, interval: float) -> list[tuple[str, object]]:
+        if iteration.plan.live:  # it has its own
+            self.ping_at = math.inf
         if now < self.ping_at:
             return []
         self.ping_at = now + interval
@@ -120,7 +129,7 @@ class Neighbourhood:
             self._keep_early(sender, message)
         if iteration is None or sender not in self.planned:
             return
-        if message.epoch // REGROUPINGS == iteration.epoch // REGROUPINGS:
+        if iteration.is_of_its_plan(message.epoch):
             self._regrouped = max(self._regrouped, message.epoch)
         elif isinstance(message, Ack) and message.basis:
             if message.basis == iteration.plan.basis:

@@ -4,10 +4,8 @@ import asyncio
 import contextlib
 import socket
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
@@ -16,15 +14,15 @@ from anylag.agent.commentary import Commentary
 from anylag.agent.core import Agent
 from anylag.agent.ending import Ending
 from anylag.agent.network import Network
+from anylag.agent.options import AgentOptions
 from anylag.agent.saving import StateSaver
 from anylag.agent.source import Rows, Source
 from anylag.agent.worker import Worker
 from anylag.common.errors import InputError, RunError
 from anylag.common.memory import return_large_blocks_promptly
 from anylag.common.resources import core_pool, usable_cores
-from anylag.optim.methods import METHODS, Method
 from anylag.protocol.addresses import Address
-from anylag.protocol.keys import KeyPair, Token
+from anylag.protocol.keys import KeyPair
 from anylag.protocol.locating import LOOKUP_SECONDS, SILENT_NAME_SERVER, explain, in_background
 from anylag.protocol.messages import Hello
 from anylag.protocol.sockets import Socket, Switchboard
@@ -34,20 +32,17 @@ _TICK_SECONDS = 0.25
 _LAST_WORDS_MILLISECONDS = 500
 
 
-@dataclass(frozen=True)
-class AgentOptions:
-    name: str
-    coordinator: Address
-    token: Token
-    bind: Address | None = None
-    advertise: Address | None = None
-    state: Path | None = None
-    wait: float = 600.0
-    methods: Mapping[str, Method] = field(default_factory=lambda: METHODS)
-    standalone: bool = False
-    """Started as a command of its own. It limits its own BLAS threads, and is discreet."""
-    outbound_only: bool = False
-    """Opens no port."""
+class Owner:
+    """Whoever may change a running agent's problem, or follow its estimate."""
+
+    def begin(self, agent: Agent, wake: Callable[[], None]) -> None:
+        """`wake` makes the agent look at once for work."""
+
+    def tick(self, now: float) -> None:
+        """A few times a second."""
+
+    def observe(self) -> None:
+        """Each time that the agent may have something new."""
 
 
 @lru_cache(maxsize=1)  # finding the libraries takes longer than a small fit
@@ -64,7 +59,9 @@ async def serve_agent(
     source: Source,
     say: Callable[[str], None] = lambda _: None,
     should_stop: Callable[[], bool] = lambda: False,
+    owner: Owner | None = None,
 ) -> Ending:
+    owner = owner or Owner()
     with contextlib.ExitStack() as stack:
         saver = StateSaver(options.state, options.token.run, options.name, say)
         stack.callback(saver.close)
@@ -82,7 +79,7 @@ async def serve_agent(
             run=options.token.run,
             incarnation=saver.incarnation,
             wait=options.wait,
-            discreet=options.standalone,
+            discreet=options.standalone or options.discreet,
         )
         if options.standalone:
             agent.on_cores = limit_threads
@@ -92,12 +89,14 @@ async def serve_agent(
                 return_large_blocks_promptly()
         port = network.listener.address.port if network.listener else 0
         saver.resume(agent, port, time.monotonic())
-        commentary, audit = Commentary(agent, network, source, say), AuditLog(options.state, say)
-        review = partial(audit.review, agent) if source.policy else lambda: None
-        await drive(agent, board, network, [saver.tick, commentary.tick], should_stop, review)
+        commentary, audit = Commentary(agent, network, say), AuditLog(options.state, say)
+        review = partial(audit.review, agent) if source.policy else owner.observe
+        owner.begin(agent, board.wake)
+        ticks = [saver.tick, commentary.tick, owner.tick]
+        await drive(agent, board, network, ticks, should_stop, review)
         hang_up(network)
         commentary.tick(time.monotonic())  # a short run may end between two ticks
-        ending = saver.conclude(agent, source.notes, time.monotonic())
+        ending = saver.conclude(agent, agent.source.notes, time.monotonic())
         audit.end(agent, ending)
         return ending
 
@@ -144,7 +143,7 @@ async def drive(
     agent: Agent,
     board: Switchboard,
     network: Network,
-    ticks: list[Callable[[float], None]],
+    ticks: Sequence[Callable[[float], None]],
     should_stop: Callable[[], bool],
     before_sending: Callable[[], None],
 ) -> None:
@@ -176,7 +175,10 @@ async def drive(
                 wake_at = advance(now)
             if agent.finished:
                 return
-            ready = await board.wait(min(wake_at, tick_at, network.wake_at) - now)
+            # Waking costs an idle agent more than all that it does, so its chores share one wake.
+            is_resting = agent.iteration is not None and agent.iteration.is_resting
+            chores_at = tick_at + _TICK_SECONDS if is_resting else min(tick_at, network.wake_at)
+            ready = await board.wait(min(wake_at, chores_at) - now)
 
 
 async def _own_host(

@@ -16,7 +16,7 @@ from anylag.shards import Selection
 _NO_OPTIONS = (
     *("serial", "clock", "cores", "basis", "mask_keys", "seconds_left", "impairments"),
     *("space", "totals", "divisor", "centre", "start", "intercepts", "workload", "neighbours"),
-    *("routes", "entries", "origin"),
+    *("routes", "entries", "origin", "carried", "live"),
 )
 _SELECTING = (
     *("weights", "offset", "exposure", "event", "fold", "ignore", "categorical", "strata"),

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
+
 from anylag.agent.core import Agent
 from anylag.agent.ending import Ending, own_report
 from anylag.agent.method import Iteration
@@ -12,6 +14,7 @@ from anylag.agent.setup import SavedPlan
 from anylag.agent.storage import Identity, SavedIterate, StateFolder
 from anylag.common.arrays import Vector
 from anylag.protocol.keys import KeyPair
+from anylag.runs.estimate import Estimate
 from anylag.runs.folder import rescue_result
 from anylag.runs.model import Model
 from anylag.runs.result import RESULT_FILE, AgentReport
@@ -36,8 +39,10 @@ class StateSaver:
         self._save_at = 0.0
         self._saved_plan: SavedPlan | None = None
         self._tried_plan: SavedPlan | None = None
-        self._saved_state: tuple[object, int] = None, 0
+        self._saved_state: tuple[Vector, int] = np.zeros(0), -1
         self._identified = False
+        self._saved_estimate: Estimate | None = None
+        self._writing_estimate: Future[bool] | None = None
 
     def resume(self, agent: Agent, port: int, now: float) -> None:
         self._agent = agent
@@ -53,6 +58,7 @@ class StateSaver:
             agent.resume(plan, iterate.x, iterate.seconds_left, now)
 
     def tick(self, now: float) -> None:
+        self._keep_estimate_current()
         iteration = self._agent.iteration
         idle = self._writing is None or self._writing.done()
         new_plan = self._agent.saved_plan is not self._tried_plan
@@ -60,9 +66,10 @@ class StateSaver:
             return
         self._tried_plan = self._agent.saved_plan
         state = iteration.x, self._agent.counters.updates
-        same = state[0] is self._saved_state[0] and state[1] == self._saved_state[1]
+        same = np.array_equal(state[0], self._saved_state[0]) and state[1] == self._saved_state[1]
+        self._save_at = now + SAVE_SECONDS
         if not same or self._agent.saved_plan is not self._saved_plan:
-            self._save_at, self._saved_state = now + SAVE_SECONDS, state
+            self._saved_state = state
             self._writing = self._writer.submit(self._save, *self._records(iteration, now))
 
     def conclude(self, agent: Agent, notes: tuple[str, ...], now: float) -> Ending:
@@ -79,6 +86,8 @@ class StateSaver:
         if self._folder is None:
             return ending
         plan, iterate = self._records(iteration, now)
+        if plan.plan.live and agent.estimate:
+            self._folder.save_estimate(agent.estimate, self._name)
         x: Vector | None = iterate.x
         if (finish := ending.finish) and ending.has_run_model:
             x = finish.x
@@ -94,7 +103,8 @@ class StateSaver:
         )
         model = None if ending.status == "infeasible" else Model.of(plan.define.problem, x)
         try:
-            self._folder.keep_aside(RESULT_FILE)
+            if not plan.plan.live:  # there each result only outdates the last
+                self._folder.keep_aside(RESULT_FILE)
             self._folder.write_result(report, model)
         except OSError as error:
             trouble = f"Cannot save the model in {self._folder.path}: {error.strerror}."
@@ -108,6 +118,19 @@ class StateSaver:
         self._writer.shutdown()
         if self._folder:
             self._folder.close()
+
+    def _keep_estimate_current(self) -> None:
+        saved, writing = self._agent.saved_plan, self._writing_estimate
+        if not (self._folder and saved and saved.plan.live) or (writing and not writing.done()):
+            return
+        has_failed = writing and not writing.result()
+        if (estimate := self._agent.estimate) and (
+            estimate is not self._saved_estimate or has_failed
+        ):
+            self._saved_estimate = estimate
+            self._writing_estimate = self._writer.submit(
+                self._folder.save_estimate, estimate, self._name
+            )
 
     def _records(self, iteration: Iteration, now: float) -> tuple[SavedPlan, SavedIterate]:
         plan, updates = self._agent.saved_plan, self._agent.counters.updates

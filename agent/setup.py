@@ -5,12 +5,15 @@ All of this is heavy, so it runs as jobs: off the event loop, and one at a time.
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import msgpack
 
 from anylag.agent.admm.side import AdmmSide
+from anylag.agent.live.changes import check_ties
+from anylag.agent.live.membership import Membership
+from anylag.agent.live.side import LiveSide
 from anylag.agent.method import AgentContext, AgentSide, Iteration, LocalProblem
 from anylag.agent.newton.iteration import NewtonSide
 from anylag.agent.rules.side import RelaySide, RuleSide
@@ -77,6 +80,16 @@ class Begun:
         return Begun(self.saved, self.side, iteration)
 
 
+@dataclass(frozen=True)
+class Change:
+    """A new problem that has passed its checks."""
+
+    source: Source
+    begun: Begun | None = None
+    commit: Callable[[], None] = lambda: None
+    """Puts it to work in the running plan, if there is one."""
+
+
 class Setup:
     _describe: Describe
     _fingerprint: bytes
@@ -88,6 +101,8 @@ class Setup:
         self._side: AgentSide | None = None
         self._tallier: Tallier | None = None
         """Once it has been asked for secure sums, nothing leaves without a mask."""
+        self._ties, self._membership = source.ties, Membership()
+        self._is_described = False
 
     def work(self, request: Request) -> float:
         if self._side is None or isinstance(request, Describe | Examine | Define | Tally):
@@ -133,11 +148,34 @@ class Setup:
         """
         if saved.describe.secure or (self._source.policy and not saved.describe.sites):
             return None
-        self._summarise(saved.describe)
-        if self._fingerprint != saved.fingerprint:
+        data = self._summarise(saved.describe)
+        may_differ = saved.describe.live and data.summary and saved.define.problem.space
+        if self._fingerprint != saved.fingerprint and not may_differ:
             return None
         (side := self._take_up(saved.define)).restore(saved.preparations)
         return self.begin(saved.plan, x, side.resumed_epoch(saved.plan))
+
+    def change(self, source: Source, begun: Begun | None) -> Change:
+        """If it raises, the old problem stands."""
+        check_ties(self._agent.name, self._ties, source.ties)
+        change = Change(source)
+        if self._is_described:
+            if not (describe := self._describe).live:
+                raise InputError("A problem can change only in a run that was started with --live.")
+            data = source.describe(describe.selection, describe.moments)
+            if data.needs_admm and describe.method != "admm":
+                raise InputError(f"{describe.method} would ignore the new cost's prox.")
+            if self._side:
+                side = self._side_for(self._define, source, data.rows)
+                earlier = begun.saved.preparations if begun else ()
+                side.restore(self._side.lasting_requests() or earlier)
+                if begun:
+                    commit = side.take_over(begun.iteration)
+                    change = Change(source, replace(begun, side=side), commit)
+                self._side = side
+            self._rows = data.rows
+        self._source = source
+        return change
 
     def _summarise(self, request: Describe) -> DataSummary:
         if request.method not in self._methods:
@@ -157,23 +195,28 @@ class Setup:
         else:
             data = source.describe(request.selection, request.moments)
         self._describe, self._rows, self._fingerprint = request, data.rows, fingerprint(data)
+        self._is_described = True
         return data
 
     def _take_up(self, request: Define) -> AgentSide:
+        self._define, self._side = request, self._side_for(request, self._source, self._rows)
+        return self._side
+
+    def _side_for(self, request: Define, source: Source, rows: int) -> AgentSide:
         name, problem = request.method or self._describe.method, request.problem
-        if name != self._describe.method and (name != "admm" or isinstance(self._source, Rows)):
+        if name != self._describe.method and (name != "admm" or isinstance(source, Rows)):
             raise RunError(f"it was told of {self._describe.method}, and then of {name}")
         method = self._methods[name]
-        self._source.screen(request)
+        source.screen(request)
         masked = None
         if tallier := self._tallier:
             assert problem.space is not None
             tallier.require_checks(problem.space)
             masked = MaskedSums(tallier.masks, request.mask_keys, problem.outputs, digest(problem))
-        cost = self._source.cost(problem, self._agent.name)
-        local = LocalProblem(method, problem, cost, self._rows, request.cores, masked)
-        self._define, self._side = request, _SIDES[method.family](self._agent, local)
-        return self._side
+        cost = source.cost(problem, self._agent.name)
+        local = LocalProblem(method, problem, cost, rows, request.cores, masked, source.weight)
+        side = _SIDES[method.family](self._agent, local)
+        return LiveSide(side, self._membership) if self._describe.live else side
 
 
 def fingerprint(data: DataSummary) -> bytes:

@@ -51,6 +51,13 @@ class Source(ABC):
     columns: Sequence[str] = ()
     """Under a policy, those that the run uses."""
     useful_cores = math.inf
+    weight = 0.0
+    """Of its rows, once they have been described."""
+
+    @property
+    def ties(self) -> DataSummary | None:
+        """What no change of its problem may alter. None for rows, whose columns are checked."""
+        return None
 
     def screen(self, request: Request) -> None:  # noqa: B027 (optional)
         """Comes before each request's work, and raises if that may not be done."""
@@ -168,6 +175,8 @@ class Rows(Source):
             shard = select(self.data, selection, consume=not self._keeps_table)
             self.data = with_identifier_warnings(shard) if self.path else shard
             self.notes = self.data.notes
+        weights = self.shard.annotations.weights
+        self.weight = float(self.shard.rows if weights is None else weights.sum())
 
     def _encode(self, space: FeatureSpace, name: str) -> Encoded:
         return encode(self.shard, space, name)
@@ -189,6 +198,10 @@ class Rows(Source):
 class OwnCost(Source):
     user_cost: Cost
 
+    @property
+    def ties(self) -> DataSummary:
+        return DataSummary(dimension=int(self.user_cost.dimension))
+
     def describe(self, selection: Selection, moments: bool) -> DataSummary:
         cost = self.user_cost
         return DataSummary(dimension=int(cost.dimension), has_prox=has_prox(cost))
@@ -207,8 +220,12 @@ class OwnProblem(Source):
     solver: LocalSolver
     useful_cores = 1  # its dense matrices are small, and a second BLAS thread only slows them
 
-    def describe(self, selection: Selection, moments: bool) -> DataSummary:
+    @property
+    def ties(self) -> DataSummary:
         return DataSummary(subproblem=self.solver.couplings)
+
+    def describe(self, selection: Selection, moments: bool) -> DataSummary:
+        return self.ties
 
     def cost(self, problem: Problem, name: str) -> LocalCost:
         return SolvedCost(self.solver)

@@ -1,7 +1,7 @@
-"""An agent's `--state` folder. Each file is replaced in one step, and carries a checksum."""
+"""An agent's `--state` folder. Each file is replaced in one step, and the state has checksums."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -14,6 +14,7 @@ from anylag.common.errors import InputError
 from anylag.common.files import write_atomically
 from anylag.common.records import from_plain, to_plain
 from anylag.protocol.codec import from_named, to_named
+from anylag.runs.estimate import ESTIMATE_FILE, Estimate, estimate_to_json
 from anylag.runs.folder import Folder
 from anylag.runs.result import RESULT_FILE
 
@@ -66,6 +67,7 @@ class StateFolder(Folder):
         if kept := self.keep_aside(RESULT_FILE):
             self._say(f"The model of an earlier run is kept as {kept}.")
         self.forget(SavedPlan, SavedIterate)
+        (self.path / ESTIMATE_FILE).unlink(missing_ok=True)
         return None
 
     def load(self, kind: type[T]) -> T | None:
@@ -93,7 +95,6 @@ class StateFolder(Folder):
         raise InputError(f"{path} has format {version}. Upgrade anylag to read it.")
 
     def save(self, record: Identity | SavedPlan | SavedIterate) -> bool:
-        """A failure, such as a full disk, leaves the last state whole and the agent running."""
         path = self.path / _FILES[type(record)]
         plain = (
             _plain_plan(record) if isinstance(record, SavedPlan) else to_plain(record, binary=True)
@@ -102,8 +103,16 @@ class StateFolder(Folder):
         packer.pack([FORMAT, plain])
         digest = hashlib.sha256(_MAGIC)
         digest.update(body := packer.getbuffer())
+        return self._write(path, [_MAGIC, body, digest.digest()], secret=True)
+
+    def save_estimate(self, estimate: Estimate, name: str) -> bool:
+        content = [estimate_to_json(estimate, name)]
+        return self._write(self.path / ESTIMATE_FILE, content, secret=False)
+
+    def _write(self, path: Path, content: Iterable[bytes | memoryview], *, secret: bool) -> bool:
+        """A failure, such as a full disk, leaves the last state whole and the agent running."""
         try:
-            write_atomically(path, [_MAGIC, body, digest.digest()], secret=True)
+            write_atomically(path, content, secret=secret)
         except OSError as error:
             if not self._failing:
                 self._say(f"Cannot save {path}: {error.strerror}. The last saved state is kept.")

@@ -1,11 +1,12 @@
 """Runs an agent's jobs: short ones in place, and long ones on a thread for each lane."""
 
 import queue
-import threading
 import time
 from collections.abc import Callable
+from functools import partial
 
 from anylag.agent.core import Agent
+from anylag.common.threads import start_daemon
 from anylag.protocol.node import INLINE_WORK, LANES, Job, JobResult, Lane
 
 
@@ -31,9 +32,7 @@ class Worker:
             if lane not in self._jobs:
                 self._jobs[lane] = queue.SimpleQueue()
                 # A daemon, since an agent must be able to end while a user's gradient hangs.
-                threading.Thread(
-                    target=self._serve, args=(lane,), name="anylag-jobs", daemon=True
-                ).start()
+                start_daemon(partial(self._serve, lane), "anylag-jobs")
             self._jobs[lane].put(job)
         return False
 

@@ -11,20 +11,26 @@ from anylag.common.version import VERSION
 if TYPE_CHECKING:
     from anylag import theory
     from anylag.common.errors import DataWarning, FitWarning, InputError, RunError
+    from anylag.embedded_agent import Agent
+    from anylag.embedded_coordinator import Coordinator
     from anylag.estimators import AnylagClassifier, AnylagRegressor
     from anylag.optim.admm.subproblem import Subproblem
     from anylag.optim.cost import Cost
     from anylag.optim.rules.rule import Network, Rule, State
     from anylag.results import Result, load
+    from anylag.runs.estimate import Estimate
     from anylag.solving import solve, solve_async
     from anylag.studying import Study
 
 __version__ = VERSION
 __all__ = [
+    "Agent",
     "AnylagClassifier",
     "AnylagRegressor",
+    "Coordinator",
     "Cost",
     "DataWarning",
+    "Estimate",
     "FitWarning",
     "InputError",
     "Network",
@@ -42,11 +48,14 @@ __all__ = [
 
 _HOMES = {
     "common.errors": ("DataWarning", "FitWarning", "InputError", "RunError"),
+    "embedded_agent": ("Agent",),
+    "embedded_coordinator": ("Coordinator",),
     "estimators": ("AnylagClassifier", "AnylagRegressor"),
     "optim.admm.subproblem": ("Subproblem",),
     "optim.cost": ("Cost",),
     "optim.rules.rule": ("Network", "Rule", "State"),
     "results": ("Result", "load"),
+    "runs.estimate": ("Estimate",),
     "solving": ("solve", "solve_async"),
     "studying": ("Study",),
 }

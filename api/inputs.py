@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from anylag.common.errors import InputError
+from anylag.optim.admm.subproblem import Subproblem
+from anylag.optim.cost import has_prox
 from anylag.shards import FileFormat, Table, read_table, table_from_arrays
 
 
@@ -18,6 +20,20 @@ def as_table(rows: Any, y: Any, name: str, file_format: FileFormat) -> Table:
     if y is not None:
         raise InputError(f"{rows} holds its own labels. Choose them with label=, not with y.")
     return read_table(Path(rows), file_format)
+
+
+def is_cost(given: object) -> bool:
+    """Or a subproblem. CVXPY's own objects would be taken for rows, so they are refused."""
+    if type(given).__module__.startswith("cvxpy."):
+        raise InputError(
+            "Wrap each agent's CVXPY problem in anylag.Subproblem, which names what it shares, "
+            "balances or limits."
+        )
+    return (
+        isinstance(given, Subproblem)
+        or callable(getattr(given, "gradient", None))
+        or has_prox(given)
+    )
 
 
 def is_path(rows: object) -> bool:

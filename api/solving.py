@@ -17,6 +17,7 @@ from anylag.coordinator.saving import RunWriter
 from anylag.inputs import (
     arrays_by_shard,
     as_table,
+    is_cost,
     require_a_file,
     take_row_arrays,
     with_row_arrays,
@@ -34,7 +35,6 @@ from anylag.launch.task import (
 )
 from anylag.launch.transports import check_transport, run_task
 from anylag.optim.admm.subproblem import Subproblem
-from anylag.optim.cost import has_prox
 from anylag.results import Result, result_of
 from anylag.runs.conflicts import check_conflicts
 from anylag.runs.folder import RunFolder
@@ -118,10 +118,7 @@ def _is_one_table(data: Any, y: Any) -> bool:
 def _holds_costs(data: Any) -> bool:
     """Or subproblems."""
     entries = data.values() if isinstance(data, Mapping) else data
-    return isinstance(data, list | tuple | Mapping) and any(
-        isinstance(entry, Subproblem) or hasattr(entry, "gradient") or has_prox(entry)
-        for entry in entries
-    )
+    return isinstance(data, list | tuple | Mapping) and any(map(is_cost, entries))
 
 
 def _refuse_misplaced_problems(data: Any) -> None:
@@ -132,11 +129,7 @@ def _refuse_misplaced_problems(data: Any) -> None:
         raise InputError("Give a list with an entry for each agent, or a dict by their names.")
     entries = data.values() if isinstance(data, Mapping) else data
     for entry in entries if isinstance(data, list | tuple | Mapping) else [data]:
-        if type(entry).__module__.startswith("cvxpy."):
-            raise InputError(
-                "Wrap each agent's CVXPY problem in anylag.Subproblem, which names what it shares, "
-                "balances or limits."
-            )
+        is_cost(entry)
 
 
 def _solve(

@@ -22,7 +22,8 @@ from anylag.runs.options import flag
 
 if TYPE_CHECKING:
     from anylag.agent.ending import Ending
-    from anylag.agent.process import AgentOptions
+    from anylag.agent.options import AgentOptions
+    from anylag.agent.process import Owner
     from anylag.agent.source import Source
 
 app = typer.Typer(no_args_is_help=True, help="Take part in a run, with data that stays here.")
@@ -74,9 +75,9 @@ def start(
     **options: Any,
 ) -> None:
     """Join a run, or with an invitation serve a study's fits until stopped."""
-    from anylag.agent.process import AgentOptions
+    from anylag.agent.options import AgentOptions, known_methods, parse_listening
+    from anylag.agent.watching import FileWatcher
     from anylag.common.names import check_name
-    from anylag.optim.methods import METHODS, find_method
     from anylag.protocol.addresses import Address
     from anylag.protocol.invitation import Invitation, read_admission
 
@@ -84,20 +85,18 @@ def start(
         if name is not None:
             check_name(name)
         address = None if coordinator is None else Address.parse(coordinator, "--coordinator")
-        if outbound_only and (bind or advertise):
-            raise InputError("--outbound-only opens no port, so leave out --bind and --advertise.")
-        local = Address.parse(bind, "--bind", needs_port=False) if bind else None
-        public = Address.parse(advertise, "--advertise", needs_port=False) if advertise else None
-        if public and public.is_wildcard:
-            raise InputError(
-                f"--advertise needs an address that others can call, not {public.host}."
-            )
-        methods = METHODS | {own.name: own for own in map(find_method, [rule] if rule else [])}
+        local, public = parse_listening(bind, advertise, outbound_only=outbound_only)
+        methods = known_methods(rule)
         if bool(data) == bool(cost):
             raise InputError("Give either --data or --cost.")
+
+        def read() -> "Source":
+            return _source(str(name), data, cost, policy, options, kept)
+
+        watcher = FileWatcher(data, read, kept.say) if data else None
         # Before a wait for the token, so that a bad file is told at once.
         is_awaited = bool(token_file and not token_file.exists() and name and address)
-        source = _source(str(name), data, cost, policy, options, kept) if is_awaited else None
+        source = read() if is_awaited else None
         await_token_file(token_file, wait, kept.say)
         if isinstance(admission := read_admission(token_file), Invitation):
             if name not in (None, admission.site):
@@ -112,15 +111,15 @@ def start(
         chosen = AgentOptions(
             name, address, admission, local, public, state, wait, methods, True, outbound_only
         )
-        _join(chosen, source or _source(name, data, cost, policy, options, kept), kept)
+        _join(chosen, source or read(), watcher, kept)
 
 
-def _join(chosen: "AgentOptions", source: "Source", log: Log) -> NoReturn:
+def _join(chosen: "AgentOptions", source: "Source", owner: "Owner | None", log: Log) -> NoReturn:
     from anylag.agent.process import serve_agent
     from anylag.runs.result import EXIT_CODES
 
     with stop_requests() as should_stop:
-        ending = asyncio.run(serve_agent(chosen, source, log.say, should_stop))
+        ending = asyncio.run(serve_agent(chosen, source, log.say, should_stop, owner))
     if ending.status in ("failed", "diverged"):
         elsewhere = any(flag(name) in ending.message for name in _OF_THE_COORDINATOR)
         hint = " That option goes on `anylag coordinator start`." * bool(elsewhere)

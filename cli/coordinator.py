@@ -13,6 +13,7 @@ import typer
 
 from anylag.cli.log import Log, LogFormatOption, LogOption, keep_log
 from anylag.cli.options import (
+    LIVE,
     SETTINGS,
     CoordinatorOption,
     Options,
@@ -43,7 +44,7 @@ TimeoutOption = Annotated[float, typer.Option(help="Seconds to wait for an answe
 
 
 @app.command()
-@with_options(SETTINGS)
+@with_options(SETTINGS, LIVE)
 def start(
     bind: Annotated[str | None, typer.Option(help="Where to listen, as tcp://HOST:PORT.")] = None,
     out: Annotated[
@@ -52,7 +53,8 @@ def start(
     on_sigterm: Annotated[
         str | None,
         typer.Option(
-            help="stop (the default) the run, or leave it to be resumed, exiting with 75."
+            help="stop the run, or leave it to be resumed, exiting with 75. Default: stop, or "
+            "leave with --live."
         ),
     ] = None,
     log: LogOption = None,
@@ -68,18 +70,18 @@ def start(
     with keep_log(options.pop("log", None), options.pop("log_format", None), "coordinator") as kept:
         if missing := [name for name in ("bind", "out") if name not in options]:
             raise InputError(f"--{missing[0]} is needed, on the command line or in --config.")
-        if (on_sigterm := options.pop("on_sigterm", "stop")) not in ("stop", "leave"):
+        if (on_sigterm := options.pop("on_sigterm", None)) not in (None, "stop", "leave"):
             raise InputError(f"--on-sigterm is stop or leave, not {on_sigterm!r}.")
         address = Address.parse(str(options.pop("bind")), "--bind", needs_port=False)
         out = Path(options.pop("out"))
-        outcome = _serve(address, out, options, kept, may_leave=on_sigterm == "leave")
+        outcome = _serve(address, out, options, kept, on_sigterm)
         report = outcome.report
         kept.record(report.message, "ending", status=report.status, objective=report.objective)
         finish(outcome, out, kept.say)
 
 
 def _serve(
-    address: "Address", out: Path, options: Options, log: Log, *, may_leave: bool
+    address: "Address", out: Path, options: Options, log: Log, on_sigterm: str | None
 ) -> "Outcome":
     from anylag.cli.live import logging_progress
     from anylag.coordinator.standalone import start_coordinator
@@ -87,6 +89,7 @@ def _serve(
     show = logging_progress(log)
 
     def tick(coordinator: "Coordinator") -> None:
+        may_leave = on_sigterm == "leave" if on_sigterm else coordinator.spec.settings.live
         if signal.SIGINT in caught or (caught and (coordinator.verdict or not may_leave)):
             coordinator.stop()
         elif caught:

@@ -12,8 +12,7 @@ from rich.text import Text
 from anylag.cli.network import AGENT_LOOKS, draw_network, legend, troubled_links
 from anylag.cli.terminal import duration, number, size, stale_line
 from anylag.common.escaping import plain
-from anylag.protocol.watch_messages import AgentProgress, AgentState, Progress
-from anylag.runs.result import TracePoint
+from anylag.protocol.watch_messages import AgentProgress, AgentState, LiveProgress, Progress
 
 # Faint dots, among which a troubled agent stands out.
 _MAP_LOOKS = AGENT_LOOKS | {"running": AGENT_LOOKS["running"]._replace(mark="·")}
@@ -29,8 +28,11 @@ _NETWORK_ROWS = 13  # enough for the weights of 12 agents
 _ROWS_BESIDE_NETWORK = 7
 _ROOMY, _BLANK_ROWS = 20, 4
 _AXIS = 8
+_CHART_RANGE = 1e-12
 _BRAILLE = ((0x01, 0x02, 0x04, 0x40), (0x08, 0x10, 0x20, 0x80))
 _FIGURES = " {:<9} {:>11} {:>7} {:>9} {:>8} {:>8}"
+_LIVE_FIGURES = " {:<9} {:>9} {:>5}  {}"
+_LIVE_ROOM = 52
 
 
 def render(progress: Progress, width: int, height: int, stale_seconds: float = 0.0) -> Text:
@@ -47,17 +49,7 @@ def render(progress: Progress, width: int, height: int, stale_seconds: float = 0
         if counts[state]
     )
     title += Text(", ").join(tallies)
-    gap = f"{'≤' if progress.gap_is_proven else '≈'} {number(progress.gap)}"
-    if progress.gap is None:
-        gap = "unknown"
-    figures = (
-        f"objective {number(progress.objective, '.10g')}   gap {gap} (tol {progress.tol:.2g})   "
-    )
-    if progress.rounds is None:
-        figures += f"{progress.disagreement_name} {number(progress.disagreement)}"
-    else:
-        figures += f"rounds {progress.rounds:,}"
-    top = [title, Text(figures)]
+    top = [title, Text(_figures(progress))]
     top += _wrapped(progress.detail, "yellow", width, height // 4)
     if progress.provisional and not progress.ended:
         top.append(Text("A stop now saves a provisional, unverified model:", "yellow"))
@@ -77,7 +69,7 @@ def render(progress: Progress, width: int, height: int, stale_seconds: float = 0
     spare = room - len(progress.agents) - 2 if is_drawn else room
     chart_rows = min(_CHART_ROWS, max(_LEAST_CHART_ROWS, room // 3, spare))
     has_chart = height >= 18 and room > chart_rows + (0 if is_drawn else _LEAST_AGENT_ROWS)
-    chart = _chart(progress.curve, progress.tol, width, chart_rows) if has_chart else []
+    chart = _curve(progress, width, chart_rows) if has_chart else []
     agents = _agents(progress, width, room - len(chart), with_map=not is_drawn)
     parts = [part for part in (top, network, chart, agents, notices) if part]
     if network and sum(map(len, parts)) + len(parts) - 1 <= height:
@@ -86,6 +78,19 @@ def render(progress: Progress, width: int, height: int, stale_seconds: float = 0
     for line in lines:
         line.truncate(width, overflow="ellipsis")
     return Text("\n", no_wrap=True).join(lines[:height])
+
+
+def _figures(progress: Progress) -> str:
+    disagreement = f"{progress.disagreement_name} {number(progress.disagreement)}"
+    if live := progress.live:
+        settled = sum(estimate.settled for estimate in live.estimates)
+        words = f"live   {settled:,} of {len(progress.agents):,} settled (tol {progress.tol:.2g})"
+        return f"{words}   {disagreement}" + (f"   step {live.step:.4g}" if live.step else "")
+    gap = f"{'≤' if progress.gap_is_proven else '≈'} {number(progress.gap)}"
+    if progress.gap is None:
+        gap = "unknown"
+    words = f"objective {number(progress.objective, '.10g')}   gap {gap} (tol {progress.tol:.2g})"
+    return f"{words}   {disagreement if progress.rounds is None else f'rounds {progress.rounds:,}'}"
 
 
 def _network(progress: Progress, width: int, height: int, room: int) -> tuple[list[Text], bool]:
@@ -111,15 +116,25 @@ def _wrapped(words: str, style: str, width: int, most: int) -> list[Text]:
     return lines[:most]
 
 
-def _chart(curve: Sequence[TracePoint], tol: float, width: int, rows: int) -> list[Text]:
-    """The gap against time, on a log scale, in braille dots."""
-    known = [(point.seconds, point.gap) for point in curve if point.gap is not None]
+def _curve(progress: Progress, width: int, rows: int) -> list[Text]:
+    if progress.live is None:
+        gaps = [(point.seconds, point.gap) for point in progress.curve if point.gap is not None]
+        return _chart(gaps, "gap", progress.tol, width, rows)
+    spreads = [(point.seconds, point.disagreement) for point in progress.live.recent]
+    sizes = [size for _, size in spreads if size] or [progress.tol]
+    return _chart(spreads, "apart", max(min(sizes), _CHART_RANGE * max(sizes)), width, rows)
+
+
+def _chart(
+    known: Sequence[tuple[float, float]], label: str, floor: float, width: int, rows: int
+) -> list[Text]:
+    """A figure against time, on a log scale, in braille dots."""
     if not known:
         return []
     columns = max(1, width - _AXIS)
     times = [seconds for seconds, _ in known]
-    logs = [math.log10(max(gap, tol)) for _, gap in known]
-    low = math.floor(math.log10(tol))
+    logs = [math.log10(max(figure, floor)) for _, figure in known]
+    low = math.floor(math.log10(floor))
     high = max(low + 1, math.ceil(max(logs)))
     samples = np.interp(np.linspace(times[0], times[-1], 2 * columns), times, logs)
     depths = np.rint((high - samples) / (high - low) * (4 * rows - 1)).astype(int).tolist()
@@ -128,7 +143,7 @@ def _chart(curve: Sequence[TracePoint], tol: float, width: int, rows: int) -> li
         before = depths[max(0, at - 1)]
         for dot in range(min(before, depth), max(before, depth) + 1):
             cells[dot // 4][at // 2] |= _BRAILLE[at % 2][dot % 4]
-    labels = {0: f"1e{high}", rows // 2: "gap", rows - 1: f"1e{low}"}
+    labels = {0: f"1e{high}", rows // 2: label, rows - 1: f"1e{low}"}
     lines = [
         Text.assemble(
             (f"{labels.get(at, ''):>{_AXIS - 2}} │", "dim"),
@@ -147,9 +162,11 @@ def _agents(progress: Progress, width: int, height: int, *, with_map: bool) -> l
     if not agents or height < min(_LEAST_AGENT_ROWS, len(agents) + 1):
         return []
     header = _FIGURES.format("state", "updates", "rate/s", "staleness", "sent", "received")
+    if progress.live:
+        header = _LIVE_FIGURES.format("state", "updates", "links", "estimate").ljust(_LIVE_ROOM)
     longest = max((cell_len(plain(agent.name)) for agent in agents), default=0)
     name_width = max(5, min(longest, width - len(header)))
-    lines = [Text("agent".ljust(name_width) + header, "bold")]
+    lines = [Text("agent".ljust(name_width) + header.rstrip(), "bold")]
     if len(agents) >= height:
         if with_map:
             looks = [_MAP_LOOKS[agent.state] for agent in agents[: width * (height // 3)]]
@@ -169,6 +186,8 @@ def _row(agent: AgentProgress, progress: Progress, name_width: int) -> Text:
     style = "" if agent.state == "running" else AGENT_LOOKS[agent.state].style
     row = Text(plain(agent.name), style)
     row.truncate(name_width, overflow="ellipsis", pad=True)
+    if progress.live:
+        return row.append(_live_figures(agent, progress.live))
     figures = _FIGURES.format(
         _state_word(agent.state, progress),
         f"{agent.updates:,}",
@@ -178,3 +197,16 @@ def _row(agent: AgentProgress, progress: Progress, name_width: int) -> Text:
         size(agent.bytes_received),
     )
     return row.append(figures)
+
+
+def _live_figures(agent: AgentProgress, live: LiveProgress) -> str:
+    if (
+        estimate := next((each for each in live.estimates if each.name == agent.name), None)
+    ) is None:
+        return _LIVE_FIGURES.format(agent.state, f"{agent.updates:,}", "", "").rstrip()
+    values = "  ".join(
+        f"{plain(name)} = {', '.join(format(entry, '.6g') for entry in entries)}"
+        for name, entries in estimate.values.items()
+    )
+    state = "settled" if estimate.settled else "diverged" if estimate.diverged else "moving"
+    return _LIVE_FIGURES.format(state, f"{agent.updates:,}", len(estimate.neighbours), values)

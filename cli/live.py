@@ -1,6 +1,7 @@
 """Shows progress as it comes: a screen on a terminal, and plain lines elsewhere."""
 
 import contextlib
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -9,6 +10,7 @@ from typing import Protocol, TextIO
 from anylag.cli.log import Log
 from anylag.cli.terminal import number, stale_line
 from anylag.common.escaping import plain
+from anylag.common.names import counted
 from anylag.protocol.watch_messages import Progress
 
 _FRAME_SECONDS = 0.25
@@ -32,10 +34,14 @@ class News:
         return list(progress.notices[-unseen:]) if unseen > 0 else []
 
     def state_is_due(self, progress: Progress, *, stale: bool = False) -> bool:
-        now, state = time.monotonic(), (progress.status, progress.detail, stale)
+        now, state = (
+            time.monotonic(),
+            (progress.status, progress.detail, stale, len(progress.agents) if progress.live else 0),
+        )
         if due := now >= self._quiet_until and (state != self._state or now >= self._due):
             pause = _REMINDER_SECONDS if progress.status == "waiting" else _LINE_SECONDS
-            self._state, self._due = state, now + pause
+            # A live run has no end, so reminders would fill any log.
+            self._state, self._due = state, math.inf if progress.live else now + pause
         return due
 
 
@@ -71,6 +77,8 @@ def logging_progress(log: Log) -> Callable[[Progress], None]:
 
 def status_line(progress: Progress) -> str:
     parts = [f"{progress.seconds:6.1f} s"] * (progress.seconds > 0) + [progress.status]
+    if progress.live and progress.status == "running":
+        parts.append(f"live, {counted(len(progress.agents), 'agent')}")
     if progress.objective is not None:
         parts += [
             f"objective {progress.objective:.10g}",

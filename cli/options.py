@@ -11,6 +11,7 @@ from anylag.runs.options import (
     ColumnOptions,
     FileOptions,
     ImpairmentOptions,
+    LiveOptions,
     MethodOptions,
     ModelOptions,
     RunOptions,
@@ -44,6 +45,7 @@ SETTINGS = (
     | {"config": _flag(Path, "A TOML file of these options. The command line wins.", "The run")}
     | _group("Impairments", ImpairmentOptions)
 )
+LIVE = _group("The run", LiveOptions)
 FILE_FORMAT = _group("The file (detected by default)", FileOptions)
 
 CoordinatorOption = Annotated[str, typer.Option(help="Its address, as tcp://HOST:PORT.")]

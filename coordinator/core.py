@@ -51,6 +51,7 @@ class Coordinator:
     _closing_until: float
     _parting: Parting
     """From the verdict on."""
+    _roster_kind = Roster
 
     def __init__(
         self, spec: RunSpec, now: float, on_point: Callable[[TracePoint], None] = lambda _: None
@@ -61,7 +62,7 @@ class Coordinator:
         self.log = RunLog(on_point)
         self.outcome: Outcome | None = None
         settings, say = spec.settings, self.log.say
-        self.roster = Roster(settings, spec.graph, spec.members, say, now)
+        self.roster = self._roster_kind(settings, spec.graph, spec.members, say, now)
         self._routing = Routing(self.roster, say, may_add_links=settings.topology in FAMILIES)
         self._serials = count(spec.launch << 32)
         self._planner = Planner(settings, self._serials, self.log, self._clock)

@@ -45,6 +45,10 @@ class PendingRequests:
             del self._sent[name]
         self.awaited, self._replies = set(), {}
 
+    def forget(self, name: str) -> None:
+        """Of an agent that no round awaits."""
+        self._sent.pop(name, None)
+
     def take(self, member: Member, reply: Reply) -> bool:
         """False if nothing awaits this reply."""
         if not (sent := self._sent.get(member.name)) or sent.request.serial != reply.serial:

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import count
@@ -10,7 +11,7 @@ from anylag.common.errors import InputError
 from anylag.common.names import check_name, counted, list_names
 from anylag.coordinator.pace import Pace
 from anylag.protocol.addresses import Address
-from anylag.protocol.messages import Counters, Description, Heartbeat, Hello, Variable
+from anylag.protocol.messages import Counters, Description, Heartbeat, Hello, Standing, Variable
 from anylag.runs.defining import misfits_among
 from anylag.runs.problem import DataSummary
 from anylag.runs.settings import Settings
@@ -19,6 +20,7 @@ from anylag.topologies.graph import Edge, Graph, natural_order
 from anylag.topologies.routes import graph_by_names
 
 _CHALLENGE_BEATS = 4
+_REPLACED_SESSIONS = 256
 
 
 @dataclass
@@ -47,6 +49,7 @@ class Member:
     echo: float = 0.0
     has_left: bool = False
     pace: Pace = field(default_factory=Pace)
+    standing: Standing | None = None
 
     @property
     def data_warnings(self) -> list[str]:
@@ -61,7 +64,8 @@ class Member:
 
     def beat(self, heartbeat: Heartbeat, now: float) -> None:
         self.counters, self.silent, self.echo = heartbeat.counters, heartbeat.silent, heartbeat.echo
-        self.forwarded = heartbeat.forwarded
+        self.forwarded, self.standing = heartbeat.forwarded, heartbeat.standing
+        self.rows = self.standing.rows if self.standing else self.rows
         self.pace.count(self.counters.updates, now)
 
 
@@ -84,7 +88,7 @@ class Roster:
         self._challenges: dict[str, tuple[str, float]] = {}
         self._alone_at = now if known else -math.inf
         self._admissions = count()
-        self._replaced: set[str] = set()
+        self._replaced: deque[str] = deque(maxlen=_REPLACED_SESSIONS)
         numbered = all(name.isdecimal() for name in graph.names)
         self.node_names = None if numbered else graph.names
         """None if the nodes are only numbered."""
@@ -108,7 +112,7 @@ class Roster:
         elif known.session is not None:
             if not self._is_gone(known, session, now):
                 return None
-            self._replaced.add(known.session)
+            self._replaced.append(known.session)
             del self.sessions[known.session]
         member = Member(name, now, now, session, hello, admission=next(self._admissions))
         if known:
@@ -242,12 +246,15 @@ class Roster:
         absent = (member.name for member in self.active if member.lost or not member.summary)
         return list_names(natural_order(absent)) or None
 
-    def _check_place(self, name: str) -> None:
+    def _check_node(self, name: str) -> None:
         if self.node_names and name not in self.node_names:
             raise InputError(
                 f"The graph has no node {name!r}. Choose a --name from: "
                 f"{list_names(list(self.node_names))}."
             )
+
+    def _check_place(self, name: str) -> None:
+        self._check_node(name)
         if self.full:
             raise InputError(
                 f"The run has all its agents ({list_names(natural_order(self.members))}), and "

@@ -55,6 +55,9 @@ class Routing:
                     "so the coordinator forwards their link, sealed."
                 )
 
+    def forget(self, name: str) -> None:
+        self._forwarded = {link for link in self._forwarded if name not in link}
+
     def adopt(self) -> frozenset[Edge]:
         """Note that a plan is made for the usable graph. Returns the links that it avoids."""
         self.avoided = self.dead

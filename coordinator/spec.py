@@ -46,6 +46,7 @@ class RunSpec:
             sites=len(self.graph.names),
             extremes=settings.scale == "maxabs",
             secure=settings.secure_sums,
+            live=settings.live,
             serial=serial,
         )
 

@@ -4,13 +4,23 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import networkx as nx
 
 from anylag.common.errors import InputError
 from anylag.common.files import write_atomically
 from anylag.common.resources import ensure_open_files
 from anylag.coordinator.core import Coordinator
+from anylag.coordinator.live.core import LiveCoordinator, check_live_method
+from anylag.coordinator.live.definition import (
+    DEFINITION_FILE,
+    Definition,
+    read_definition,
+    write_definition,
+)
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.process import Server, Tick
 from anylag.coordinator.saving import RunWriter
@@ -22,7 +32,8 @@ from anylag.runs.folder import TRACE_FILE, CoordinatorState, RunFolder, read_tra
 from anylag.runs.options import flag
 from anylag.runs.result import EXIT_CODES, RESULT_FILE, read_result
 from anylag.runs.settings import Settings, choose_method, make_settings, open_choices
-from anylag.topologies.families import make_graph
+from anylag.topologies.families import DRAWN, has_any_size, make_graph
+from anylag.topologies.graph import Graph
 
 TOKEN_FILE = "join.token"
 KEY_FILE = "coordinator.key"
@@ -30,18 +41,28 @@ _MAY_CHANGE = {"tol", "max_seconds", "on_loss", "lost_after", "step", "force_ste
 
 
 async def start_coordinator(
-    bind: Address, out: Path, options: Mapping[str, Any], say: Callable[[str], None], tick: Tick
+    bind: Address,
+    out: Path,
+    options: Mapping[str, Any],
+    say: Callable[[str], None],
+    tick: Tick,
+    on_listening: Callable[[Address], None] = lambda _: None,
 ) -> Outcome:
-    make_settings(options)  # bad options are refused before a folder is made
+    by_name = _with_objects_named(options)
+    make_settings(by_name)  # bad options are refused before a folder is made
     with contextlib.closing(RunFolder(out)) as folder:
         earlier = folder.read_state()
-        settings = make_settings(options, earlier.settings if earlier else None)
-        method = choose_method(options, earlier.settings.method if earlier else None)
+        settings = make_settings(by_name, earlier.settings if earlier else None)
+        chosen = {**options, "live": settings.live}
+        method = choose_method(chosen, earlier.settings.method if earlier else None)
         settings = dataclasses.replace(settings, method=method.name)
+        if settings.live:
+            check_live_method(method)
         check_conflicts(settings)
         _check_resumable(out, earlier, settings)
-        graph = make_graph(settings.topology, settings.agents, settings.seed)
-        settings = dataclasses.replace(settings, agents=len(graph.names))
+        graph, agents = _first_graph(settings, options.get("topology"))
+        settings = dataclasses.replace(settings, agents=agents)
+        definition = read_definition(out) if earlier else None
         ensure_open_files(len(graph.names), f"A coordinator of {len(graph.names):,} agents")
         keys = _read_keys(out / KEY_FILE) if earlier else KeyPair.generate()
         state = (
@@ -58,6 +79,8 @@ async def start_coordinator(
             except OSError as error:
                 raise InputError(f"Cannot write to {out}: {error.strerror}.") from None
             if earlier:
+                if settings.live:  # it holds no model
+                    (out / RESULT_FILE).unlink(missing_ok=True)
                 kept = folder.keep_aside(RESULT_FILE)
                 say(
                     f"Resuming the run in {out}."
@@ -66,10 +89,15 @@ async def start_coordinator(
             say(f"Listening on {server.address}. Agents need the token in {out / TOKEN_FILE}.")
             seconds = max((point.seconds for point in read_trace(out)), default=0.0)
             history = state.launch, state.members, seconds
-            left_out = open_choices(options, earlier.settings if earlier else None)
+            left_out = open_choices(chosen, earlier.settings if earlier else None)
             spec = RunSpec(settings, method, graph, True, False, *history, open_choices=left_out)
             writer = RunWriter(folder)
-            coordinator = Coordinator(spec, time.monotonic(), writer.trace)
+            coordinator = (
+                LiveCoordinator(spec, time.monotonic(), definition, partial(_keep, out))
+                if settings.live
+                else Coordinator(spec, time.monotonic(), writer.trace)
+            )
+            on_listening(server.address)
 
             def remember_members(coordinator: Coordinator) -> None:
                 nonlocal state
@@ -87,6 +115,40 @@ async def start_coordinator(
             return writer.save(await server.serve(coordinator, remember_members, save_ahead))
 
 
+def _with_objects_named(options: Mapping[str, Any]) -> dict[str, Any]:
+    """From Python, the graph and the rule may come as objects, which settings cannot hold."""
+    named = dict(options)
+    if isinstance(options.get("topology"), nx.Graph):
+        named["topology"] = DRAWN
+    if isinstance(options.get("method"), type):
+        named["method"] = choose_method(options).name
+    return named
+
+
+def _first_graph(settings: Settings, given: str | nx.Graph | None) -> tuple[Graph, int]:
+    """With the number of agents to wait for. A live run may begin with a part of its graph."""
+    if given is None and settings.topology == DRAWN:
+        raise InputError("This run began on a NetworkX graph. Give that as topology= again.")
+    topology, agents = settings.topology if given is None else given, settings.agents
+    if not settings.live:
+        graph = make_graph(topology, agents, settings.seed)
+    elif has_any_size(settings.topology):
+        graph = make_graph(topology, agents or 1, settings.seed)
+    else:
+        graph = make_graph(topology, None, settings.seed)
+        if agents and agents <= len(graph.names):
+            return graph, agents
+        make_graph(topology, agents, settings.seed)  # which says that they are too many
+    return graph, len(graph.names)
+
+
+def _keep(out: Path, definition: Definition) -> None:
+    try:
+        write_definition(out, definition)
+    except OSError as error:
+        raise InputError(f"Cannot write to {out}: {error.strerror}.") from None
+
+
 def _check_resumable(out: Path, earlier: CoordinatorState | None, settings: Settings) -> None:
     ended = (out / RESULT_FILE).exists()
     if earlier is None:
@@ -96,7 +158,8 @@ def _check_resumable(out: Path, earlier: CoordinatorState | None, settings: Sett
     if ended and EXIT_CODES[status := read_result(out)[0].status] == 0:
         raise InputError(f"The run in {out} has ended as {status}. Choose another --out.")
     # Until an iterate has been measured, nothing is lost by changing the options.
-    for name in vars(settings) if read_trace(out) else ("agents",) * bool(earlier.members):
+    has_begun = read_trace(out) or (out / DEFINITION_FILE).exists()
+    for name in vars(settings) if has_begun else ("agents",) * bool(earlier.members):
         old, new = getattr(earlier.settings, name), getattr(settings, name)
         if old != new and name not in _MAY_CHANGE:
             option = flag(name.removesuffix("_path"))

@@ -13,7 +13,8 @@ import distributed
 import numpy as np
 
 from anylag.agent.ending import Ending
-from anylag.agent.process import AgentOptions, serve_agent
+from anylag.agent.options import AgentOptions
+from anylag.agent.process import serve_agent
 from anylag.agent.source import Rows
 from anylag.common.errors import InputError
 from anylag.common.resources import ensure_open_files

@@ -15,7 +15,8 @@ from typing import Any
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
-from anylag.agent.process import AgentOptions, serve_agent
+from anylag.agent.options import AgentOptions
+from anylag.agent.process import serve_agent
 from anylag.common.resources import ensure_open_files, usable_cores
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome

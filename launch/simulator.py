@@ -18,6 +18,7 @@ from anylag.agent.setup import SavedPlan
 from anylag.agent.source import Source
 from anylag.agent.storage import SavedIterate
 from anylag.coordinator.core import Coordinator
+from anylag.coordinator.live.core import LiveCoordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
 from anylag.launch.simulated_links import Links, Queues
@@ -101,8 +102,10 @@ class Simulation:
 
     def start_coordinator(self) -> None:
         """One that is running is killed. The new one knows what that had on its disk."""
+        definition = None
         if COORDINATOR in self._processes:
             old, spec = self.coordinator, self._spec
+            definition = old.definition if isinstance(old, LiveCoordinator) else None
             if old.verdict and EXIT_CODES[old.verdict.status] == 0:
                 self.kill(COORDINATOR)  # its result is saved, so its folder does not resume
                 old.outcome = old.outcome or old.outcome_so_far()
@@ -112,7 +115,11 @@ class Simulation:
             self._spec = dataclasses.replace(
                 spec, launch=spec.launch + 1, members=members, earlier_seconds=seconds
             )
-        self.coordinator = Coordinator(self._spec, self.now, self._writer.trace)
+        self.coordinator = (
+            LiveCoordinator(self._spec, self.now, definition)
+            if self._spec.settings.live
+            else Coordinator(self._spec, self.now, self._writer.trace)
+        )
         self._launch(_Process(COORDINATOR, COORDINATOR, self.coordinator))
 
     def start_agent(self, name: str, source: Source, *, with_state: bool = False) -> None:
@@ -129,6 +136,13 @@ class Simulation:
             agent.resume(plan, iterate.x, iterate.seconds_left, self.now)
         self.agents[name], self._sessions[session] = agent, process
         self._launch(process)
+
+    def change(
+        self, name: str, source: Source, done: Callable[[Exception | None], None] = lambda _: None
+    ) -> None:
+        """An agent's problem, in a live run."""
+        change = partial(self.agents[name].change, lambda: source, done)
+        self._schedule(self.now, self._processes[name], change)
 
     def step(self) -> None:
         """Handle the next event: a message, a finished job, an alarm or a fault."""

@@ -16,7 +16,7 @@ from anylag.coordinator.spec import RunSpec
 from anylag.optim.linear import load_kernels
 from anylag.protocol import codec
 from anylag.protocol.watch_messages import Progress
-from anylag.runs.settings import Settings, choose_method, make_settings, open_choices
+from anylag.runs.settings import Settings, choose_method, make_settings, open_choices, refuse_live
 from anylag.shards import Shard, preview, split
 from anylag.topologies.families import DRAWN, FAMILIES, make_graph
 from anylag.topologies.graph import Graph
@@ -62,6 +62,7 @@ def _has_many_classes(shard: Shard) -> bool:
 
 def make_spec(options: Mapping[str, Any], agents: int | Sequence[str] | None = None) -> RunSpec:
     """`agents` is their number or their names, where the data fixes it."""
+    refuse_live(options)
     method = choose_method(options)
     names, count = (
         ((), agents) if agents is None or isinstance(agents, int) else (agents, len(agents))

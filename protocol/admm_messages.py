@@ -1,11 +1,14 @@
 """Between the agents of admm, and between them and the coordinator."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
 
 from anylag.common.arrays import Vector
 from anylag.optim.admm.links import Pair
+from anylag.optim.admm.local import Coupling
 from anylag.optim.metric import MetricKind
-from anylag.protocol.messages import Counters, Inquiry, Plan, Reply
+from anylag.protocol.messages import Counters, Inquiry, LinkTerms, Neighbour, Plan, Reply
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,20 @@ class AdmmPlan(Plan):
     entries: Vector | None = None
     origin: Vector | None = None
     """For rows, these three give the coordinates of the links' values."""
+    carried: tuple[Coupling, ...] = ()
+    """In a live run, the names in `routes`, since its problem has only the agent's own."""
+
+    def terms_with(self, neighbour: Neighbour) -> LinkTerms:
+        names = set(self.routes.get(neighbour.name, ()))
+        return LinkTerms(neighbour.weight, tuple(c for c in self.carried if c.name in names))
+
+    def with_links(self, links: Mapping[str, LinkTerms]) -> Self:
+        used = {name: terms.route for name, terms in links.items() if terms.route}
+        return replace(
+            super().with_links(links),
+            routes={name: tuple(c.name for c in route) for name, route in used.items()},
+            carried=tuple(dict.fromkeys(c for route in used.values() for c in route)),
+        )
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,13 +9,13 @@ import errno
 import os
 import selectors
 import socket
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import TypeVar
 
+from anylag.common.threads import start_daemon
 from anylag.protocol.addresses import Address
 
 T = TypeVar("T")
@@ -52,7 +52,7 @@ def in_background(work: Callable[[], T]) -> Future[T]:
         except Exception as error:
             future.set_exception(error)
 
-    threading.Thread(target=run, name="anylag-lookup", daemon=True).start()
+    start_daemon(run, "anylag-lookup")
     return future
 
 

@@ -3,10 +3,12 @@
 import dataclasses
 import math
 from bisect import bisect_left
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from anylag.common.arrays import Vector
+from anylag.optim.admm.local import Coupling
 from anylag.optim.cost import CostProfile
 from anylag.optim.inference.validation import CrossValidation
 from anylag.runs.inference import Inference
@@ -92,6 +94,60 @@ class LinkCheck:
     """On the sender's clock. The answer repeats it, which times a round trip."""
 
 
+@dataclass(frozen=True)
+class LinkTerms:
+    """What a link is used for. Its two ends must agree on that."""
+
+    weight: float
+    route: tuple[Coupling, ...]
+    """The names that admm sends over it."""
+
+
+@dataclass(frozen=True)
+class Detour:
+    """A name that goes over every link, since one of its planned links does not work."""
+
+    coupling: Coupling
+    hops: int
+    """How much further the word spreads. So it dies out once nobody renews it."""
+
+
+@dataclass(frozen=True)
+class Stance:
+    """One end's say on a link of a live run."""
+
+    hears: bool
+    """Whether it hears the other end."""
+    basis: int
+    planned: LinkTerms
+    detours: tuple[Detour, ...]
+
+
+@dataclass(frozen=True)
+class Calm:
+    """How far around an agent the network is known to be steady."""
+
+    revision: int
+    """Goes up with each change of any agent's problem."""
+    hops: int
+    needed: int
+    """So many hops cover the whole network."""
+    diverged: str = ""
+    """A name that has grown without bound at some agent, in this revision."""
+
+
+@dataclass(frozen=True)
+class Presence:
+    """The sign of life in a live run. It is sent when it changes, and then again and again."""
+
+    run: int
+    epoch: int
+    incarnation: int
+    serial: int
+    stance: Stance
+    calm: Calm
+
+
 LinkMessage = Value | Parcel | Ack | LinkCheck
 
 SIGN_OF_LIFE = object()
@@ -128,6 +184,7 @@ class Describe(Request):
     """Whether the fit needs each column's real minimum and maximum."""
     secure: bool = False
     """Asks for an outline and a key, since all figures will be masked."""
+    live: bool = False
 
 
 @dataclass(frozen=True)
@@ -159,6 +216,16 @@ class Neighbour:
 
 
 @dataclass(frozen=True)
+class LiveRules:
+    """What the agents of a live run need, to do without the coordinator."""
+
+    agents: int
+    tol: float
+    most_smoothness: float | None = None
+    """The step is safe for any cost whose smoothness is below this."""
+
+
+@dataclass(frozen=True)
 class Plan(Request):
     """Each family of methods adds its own fields."""
 
@@ -172,11 +239,21 @@ class Plan(Request):
     seed: int
     basis: int = field(default=0, kw_only=True)
     """Equal for plans of one problem and graph, whose safe forms can be mixed. 0 is unknown."""
+    live: LiveRules | None = field(default=None, kw_only=True)
 
     @property
     def epoch(self) -> int:
-        """Marks this plan's values, until its agents regroup."""
-        return REGROUPINGS * self.serial
+        """Marks this plan's values, until its agents regroup. Live plans share their epochs."""
+        return 0 if self.live else REGROUPINGS * self.serial
+
+    def terms_with(self, neighbour: Neighbour) -> LinkTerms:
+        return LinkTerms(neighbour.weight, ())
+
+    def with_links(self, links: Mapping[str, LinkTerms]) -> Self:
+        """With only these neighbours, on these terms."""
+        kept = (peer for peer in self.neighbours if peer.name in links)
+        neighbours = (dataclasses.replace(peer, weight=links[peer.name].weight) for peer in kept)
+        return dataclasses.replace(self, neighbours=tuple(neighbours))
 
 
 @dataclass(frozen=True)
@@ -269,6 +346,19 @@ class Counters:
 
 
 @dataclass(frozen=True)
+class Standing:
+    """Where an agent of a live run stands."""
+
+    settled: bool
+    diverged: bool
+    neighbours: tuple[str, ...]
+    values: dict[str, Vector]
+    """The first entries of its estimate, by name."""
+    rows: int
+    smoothness: float | None
+
+
+@dataclass(frozen=True)
 class Heartbeat:
     working_on: int
     """The serial of the request that has yet to be answered, or 0."""
@@ -280,6 +370,7 @@ class Heartbeat:
     """The neighbours that it reaches through the coordinator."""
     echo: float = 0.0
     """The clock of the last Beat. It proves that the agent was alive after that."""
+    standing: Standing | None = None
 
 
 @dataclass(frozen=True)

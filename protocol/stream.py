@@ -27,7 +27,8 @@ _PIECE = struct.Struct(">3s8sQQIQ")
 # The stream's name, how far it has arrived, the attempt, and whether the piece left a gap.
 _RECEIPT = struct.Struct(">3s8sQQ?")
 _OVERTAKING = frozenset(
-    {wire.Ack, wire.Beat, wire.Heartbeat, wire.Hello, wire.Noted, wire.Failure, wire.Leaving}
+    {wire.Ack, wire.Presence, wire.Beat, wire.Heartbeat, wire.Hello}
+    | {wire.Noted, wire.Failure, wire.Leaving}
 )
 _MAX_BACKLOG = 256
 _PIECES_PER_WINDOW = 8

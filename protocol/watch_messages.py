@@ -46,6 +46,30 @@ class LinkProgress:
 
 
 @dataclass(frozen=True)
+class AgentEstimate:
+    name: str
+    settled: bool
+    diverged: bool
+    neighbours: tuple[str, ...]
+    values: dict[str, tuple[float, ...]]
+    """The first few entries of its first few names."""
+
+
+@dataclass(frozen=True)
+class Spread:
+    seconds: float
+    disagreement: float
+
+
+@dataclass(frozen=True)
+class LiveProgress:
+    estimates: tuple[AgentEstimate, ...]
+    """Of the agents that are heard."""
+    recent: tuple[Spread, ...]
+    step: float | None
+
+
+@dataclass(frozen=True)
 class Progress:
     status: str
     """`waiting`, `running`, or how the run ended."""
@@ -71,10 +95,11 @@ class Progress:
     link_counts: dict[LinkState, int] = field(default_factory=dict)
     is_coupled: bool = False
     """Whether the agents have subproblems or costs with a prox."""
+    live: LiveProgress | None = None
 
     @property
     def disagreement_name(self) -> str:
-        return "violation" if self.is_coupled else "disagreement"
+        return "violation" if self.is_coupled and not self.live else "disagreement"
 
     @property
     def ended(self) -> bool:

@@ -15,9 +15,25 @@ _OF_COX = ("event", "strata", "ties", "baseline")
 
 def check_conflicts(settings: "Settings") -> None:
     finders = _with_the_loss, _with_the_formula, _with_errors, _with_a_path, _with_the_method
-    for find in (*finders, _with_secure_sums):
+    for find in (_with_a_live_run, *finders, _with_secure_sums):
         for reason in find(settings):
             raise InputError(reason)
+
+
+def _with_a_live_run(settings: "Settings") -> Iterator[str]:
+    if not settings.live:
+        return
+    ending = {
+        "--max-seconds": settings.max_seconds != type(settings).max_seconds,
+        "--errors": settings.error_kind,
+        "--cv": settings.cv,
+    }
+    for option in filter(ending.get, ending):
+        yield f"A live run has no end, so it takes no {option}."
+    if settings.secure_sums:
+        yield "Each agent of a live run has an estimate of its own, so it has no --secure-sums."
+    if settings.class_weight:
+        yield "The classes' shares change in a live run, so it has no --class-weight."
 
 
 def _with_the_loss(settings: "Settings") -> Iterator[str]:

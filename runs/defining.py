@@ -1,7 +1,7 @@
 """How the problem follows from the settings and the agents' summaries."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from anylag.common.arrays import MAX_COEFFICIENTS, Vector
 from anylag.common.errors import InputError
 from anylag.common.text import quote
+from anylag.optim.cost import CostProfile
 from anylag.optim.inference.errors import ErrorKind
 from anylag.optim.inference.validation import Path
 from anylag.runs.analysis import check_analysis
@@ -107,6 +108,17 @@ def with_scaling(
     if not (problem.l2 or problem.l1):
         _check_not_too_small(problem, statistics)
     return problem
+
+
+def check_smoothness(
+    method: str, names: Sequence[str], profiles: Sequence[CostProfile], problem: Problem
+) -> None:
+    for name, profile in zip(names, profiles, strict=True):
+        if problem.space is None and profile.smoothness is None:
+            raise InputError(
+                f"The cost of {name} has no smoothness, from which {method} takes its step. Give "
+                "a bound on the Lipschitz constant of its gradient, or use --method newton."
+            )
 
 
 def _own_problem(

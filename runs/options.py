@@ -266,3 +266,16 @@ class StudyOptions(
     total=False,
 ):
     pass
+
+
+class LiveOptions(TypedDict, total=False):
+    live: Annotated[
+        bool | None,
+        bool,
+        "Run with no end, while agents come and go and their problems change. --agents is then "
+        "how many to begin with.",
+    ]
+
+
+class CoordinatorOptions(StudyOptions, LiveOptions, total=False):
+    pass

@@ -107,6 +107,7 @@ class Settings(Impairments):
     on_loss: Literal["wait", "drop"] = "wait"
     lost_after: float = 10.0
     secure_sums: bool = False
+    live: bool = False
 
     @property
     def loss_kind(self) -> type[Loss]:
@@ -127,7 +128,8 @@ class Settings(Impairments):
     def error_kind(self) -> ErrorKind | None:
         if self.errors is not None:
             return None if self.errors == "none" else self.errors
-        if self.formula is None or self.is_penalised or self.method not in ("auto", "newton"):
+        has_rounds = self.method in ("auto", "newton") and not self.live
+        if self.formula is None or self.is_penalised or not has_rounds:
             return None
         return "model" if self.loss_kind.has_likelihood and not self.class_weight else "robust"
 
@@ -181,6 +183,15 @@ def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> S
     return settings
 
 
+def refuse_live(options: Mapping[str, Any]) -> None:
+    """For all that waits for a result."""
+    if options.get("live"):
+        raise InputError(
+            "A live run has no end, and so no result to wait for. Start it with `anylag "
+            "coordinator start --live`, or with anylag.Coordinator."
+        )
+
+
 def take_file_format(options: dict[str, Any]) -> FileFormat:
     """Removes the reader's options from `options`."""
     given = {name: options.pop(name, None) for name in FileOptions.__annotations__}
@@ -200,12 +211,12 @@ def _from_options(kind: type[T], given: Mapping[str, Any]) -> T:
 def choose_method(options: Mapping[str, Any], earlier: str | None = None) -> Method:
     """`earlier` is the method of the run that is being resumed."""
     given = [flag(name) for name in _RELAY_OPTIONS if options.get(name) is not None]
-    chosen = options.get("method") or "auto"
-    method = find_method(
-        earlier or ("relay" if given else "newton") if chosen == "auto" else chosen
-    )
+    chosen, is_live = options.get("method") or "auto", options.get("live")
+    usual = "admm" if is_live else "relay" if given else "newton"
+    method = find_method(earlier or usual if chosen == "auto" else chosen)
     if given and method.rule is None:
-        raise InputError(f"{method.name} has no {given[0]}. Leave it out, or use --method relay.")
+        other = "dgd" if is_live else "relay"
+        raise InputError(f"{method.name} has no {given[0]}. Leave it out, or use --method {other}.")
     return method
 
 

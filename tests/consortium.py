@@ -15,7 +15,7 @@ import statsmodels.formula.api as smf
 from processes import PATIENCE, free_port
 
 import anylag
-from anylag.agent.process import AgentOptions
+from anylag.agent.options import AgentOptions
 from anylag.agent.site.files import SiteFiles
 from anylag.agent.site.standing import serve_site
 from anylag.coordinator.study.folder import StudyFolder

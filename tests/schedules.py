@@ -11,6 +11,7 @@ import random
 import sys
 import traceback
 from collections import Counter
+from functools import partial
 
 import numpy as np
 from oracles import (
@@ -312,33 +313,33 @@ class Schedule:
         return "no coordinator, and the right models"
 
 
-def attempt(seed):
+def attempt(kind, seed):
     """The seed, how it ended or why it failed, and the faults that came before the verdict."""
     try:
-        schedule = Schedule(seed).run()
-        return seed, schedule.check(), schedule.landed
+        schedule = kind(seed).run()
+        return seed, schedule.check(), Counter(schedule.landed)
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         words = " ".join(str(error).split())[:150]
         return seed, f"FAILED in {place.name}:{place.lineno}: {words}", Counter()
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def run_seeds(kind, labels, description):
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
     parser.add_argument("count", type=int, nargs="?", default=10_000)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--seed", type=int)
     arguments = parser.parse_args()
     threadpool_limits(1)  # threads would add in an order of their own
     if arguments.seed is not None:
-        print(Schedule(arguments.seed, print).run().check())
+        print(kind(arguments.seed, print).run().check())
         return
     endings, faults = Counter(), Counter()
     seeds = range(arguments.first, arguments.first + arguments.count)
     with multiprocessing.Pool() as pool:
-        for seed, ending, landed in pool.imap_unordered(attempt, seeds, 5):
+        for seed, ending, landed in pool.imap_unordered(partial(attempt, kind), seeds, 5):
             if ending.startswith("FAILED"):
-                print(f"--seed {seed} ({METHODS[seed % len(METHODS)]}) {ending}", flush=True)
+                print(f"--seed {seed} ({labels[seed % len(labels)]}) {ending}", flush=True)
             endings[ending.split(" in ")[0]] += 1
             faults += landed
     print(f"endings: {dict(endings.most_common())}\nfaults: {dict(faults.most_common())}")
@@ -346,4 +347,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    run_seeds(Schedule, METHODS, __doc__)

@@ -19,7 +19,7 @@ def test_the_wheel_holds_every_module_under_one_top_level_name(tmp_path):
     expected = {
         f"anylag/{path.relative_to(ROOT)}".replace("/api/", "/")
         for path in ROOT.glob("[!.]*/**/*.py")
-        if path.relative_to(ROOT).parts[0] not in ("tests", "benchmarks", "build")
+        if path.relative_to(ROOT).parts[0] not in ("tests", "benchmarks", "examples", "build")
     }
     assert {name for name in names if name.endswith(".py")} == expected
     assert "anylag/py.typed" in names

@@ -64,6 +64,10 @@ FAMILIES: dict[str, Callable[[int, int], Edges]] = {
 }
 
 
+def has_any_size(spec: str) -> bool:
+    return spec in FAMILIES and spec != "paper"
+
+
 def make_graph(spec: str | nx.Graph, agents: int | None = None, seed: int = 0) -> Graph:
     """A family's nodes are named 0, 1, …; a file's keep their own names."""
     if not isinstance(spec, str):

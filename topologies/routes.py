@@ -44,4 +44,9 @@ def _with_carriers(graph: nx.Graph, holders: list[int]) -> set[int]:
     """The holders, and those on the short paths that join them."""
     if nx.is_connected(graph.subgraph(holders)):
         return set(holders)
-    return set(nx.approximation.steiner_tree(graph, holders, method="mehlhorn"))
+    found = set(holders)
+    for part in nx.connected_components(graph):  # a live run's graph may have several
+        if len(inside := [at for at in holders if at in part]) > 1:
+            tree = nx.approximation.steiner_tree(graph.subgraph(part), inside, method="mehlhorn")
+            found.update(tree)
+    return found

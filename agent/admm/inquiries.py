@@ -68,11 +68,12 @@ class Inquiries:
     def estimate(self, problem: Problem) -> Vector:
         """Its own view of the run's answer, with zeros for the names that it does not hold."""
         known, couplings = self._by_name(), problem.couplings or self.solver.couplings
-        return np.concatenate([known.get(c.name, np.zeros(c.size)) for c in couplings])
+        parts = (known.get(c.name, np.zeros(c.size)) for c in couplings)
+        return np.concatenate([np.zeros(0), *parts])
 
     def allocation(self, problem: Problem, finish: Finish | None) -> Allocation:
         """That of the run's end, or else its own latest."""
-        if not problem.couplings:
+        if not (problem.couplings or problem.has_subproblems):
             return Allocation()
         if finish is None or finish.x is None:
             held, known = self.solver.couplings if self.latest else (), self._by_name()

@@ -5,7 +5,7 @@ The agents regroup to switch the safeguard: it acts in a plan's odd epochs.
 
 import math
 from collections import deque
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
@@ -14,11 +14,12 @@ from anylag.agent.link import Link
 from anylag.agent.method import HUGE_SQUARED, AgentContext, Iteration
 from anylag.agent.patience import Patience
 from anylag.common.arrays import Vector
-from anylag.common.errors import Diverged
-from anylag.optim.admm.links import Exchange
-from anylag.optim.admm.local import Coupling
+from anylag.common.errors import Diverged, RunError
+from anylag.optim.admm.links import Exchange, Update
+from anylag.optim.admm.local import Coupling, Solution
 from anylag.optim.admm.penalties import LEAST, MOST
 from anylag.optim.admm.safeguard import Safeguard
+from anylag.optim.admm.windup import Windup
 from anylag.protocol.admm_messages import AdmmPlan, Offer
 from anylag.protocol.messages import Ack, Finish, Inquiry, LinkCheck, LinkMessage, Parcel, Reply
 from anylag.protocol.node import Job, JobResult, Lane
@@ -37,6 +38,8 @@ class AdmmIteration(Iteration):
     regroups_by_itself = True
     _exchange: Exchange
     _safeguard: Safeguard
+    _windup: Windup | None = None
+    """In a live run, unless it fits rows, which always have a solution."""
 
     def __init__(
         self,
@@ -48,12 +51,13 @@ class AdmmIteration(Iteration):
     ) -> None:
         self._agent, self.plan, self._problem, self.epoch = agent, plan, problem, epoch
         self._inquiries, self._solver = inquiries, inquiries.solver
-        known = {c.name: c for c in (*self._solver.couplings, *problem.couplings)}
+        self._agents = plan.live.agents if plan.live else problem.agents
+        known = {c.name: c for c in (*self._solver.couplings, *problem.couplings, *plan.carried)}
         self._routes: dict[str, list[Coupling]] = {
             name: [known[carried] for carried in route] for name, route in plan.routes.items()
         }
         self._sizes = {name: sum(c.size for c in route) for name, route in self._routes.items()}
-        self.largest_message = 24 * max(self._sizes.values(), default=0)
+        self.largest_message = 32 * max(self._sizes.values(), default=0)
         self._in_lockstep = plan.sync or epoch % 2 == 1
         self.links = {
             name: Link(
@@ -70,6 +74,11 @@ class AdmmIteration(Iteration):
         self._finished_at = self._size = 0.0
         self._still_updates = 0
         self._safeguard_key = f"safeguard {plan.serial}"
+        self._is_up_to_date = False
+        """Whether an update has been made in this epoch, and with the latest problem."""
+        self._fits_links: bool | None = None
+        """None until it is asked for."""
+        self._was_wound_up_at_change = False
 
     @property
     def x(self) -> Vector:
@@ -77,14 +86,17 @@ class AdmmIteration(Iteration):
 
     @property
     def memory(self) -> dict[str, Vector]:
-        return self._exchange.memory | {self._safeguard_key: self._safeguard.memory}
+        links = self._windup.sound_memory if self._windup else self._exchange.memory
+        return links | {self._safeguard_key: self._safeguard.memory}
 
     def recall(self, memory: Mapping[str, Vector]) -> None:
         kept, is_guarding = memory.get(self._safeguard_key), self.epoch % 2 == 1
-        self._safeguard = Safeguard(self._problem.agents, kept, is_guarding=is_guarding)
+        self._safeguard = Safeguard(self._agents, kept, is_guarding=is_guarding)
         self._exchange = self._exchange_with_the_living(memory)
         if self.plan.start is not None and self.epoch == self.plan.epoch:
             self._exchange.move_to(self._solver.terms_of(self.plan.start))
+        if self.plan.live and self._problem.space is None:
+            self._windup = Windup(self._exchange)
 
     def start(self, now: float, cpu_seconds: float) -> None:
         self._inquiries.is_guarded = self._safeguard.is_guarding
@@ -92,6 +104,48 @@ class AdmmIteration(Iteration):
     @property
     def left_out(self) -> list[str]:
         return [name for name in self.links if name not in self._inbox]
+
+    @property
+    def has_estimate(self) -> bool:
+        return self._inquiries.latest is not None
+
+    @property
+    def is_steady(self) -> bool:
+        if not self._is_up_to_date or len(self._latest) < len(self._inbox):
+            return False
+        if self._fits_links is None:
+            unused = ((name, offers[-1].pair) for name, offers in self._inbox.items() if offers)
+            self._fits_links = self._exchange.fits(unused)
+        return self._fits_links
+
+    def note_settled(self) -> None:
+        if self._windup:
+            self._windup.note_settled()
+
+    def note_change(self) -> None:
+        self._exchange.note_change()
+        self._was_wound_up_at_change = bool(self._windup and self._windup.is_wound_up)
+        self._still_updates = 0
+        if self._safeguard.is_guarding:
+            self.wanted_epoch = self.fresh_epoch
+        else:
+            self._safeguard = Safeguard(self._agents, None, is_guarding=False)
+
+    def take_over(self, inquiries: Inquiries) -> Callable[[], None]:
+        """Solves the new problem once, for the targets of the last update."""
+        solver = inquiries.solver
+        last = self._inquiries.latest
+        if last and not (self._windup and self._windup.is_far_out):
+            weights = last.weights
+            targets = last.solution.terms + last.prices / weights
+            solution = solver.solve(targets, weights)
+            inquiries.latest = Update(solution, weights * (targets - solution.terms), weights)
+
+        def commit() -> None:
+            self._inquiries, self._solver, self._is_up_to_date = inquiries, solver, False
+            self._patience.note_news(self._finished_at)
+
+        return commit
 
     def leave_out(self, silent: Collection[str]) -> None:
         if self._inbox.keys() <= set(silent):  # more likely it is cut off, or the run is over
@@ -107,11 +161,12 @@ class AdmmIteration(Iteration):
         if not (isinstance(message, Ack | LinkCheck) or self._fits(sender, message)):
             return False
         if sender not in self._inbox:  # it is back, and all start afresh to seek ρ anew
-            self.wanted_epoch = self.epoch + 2 - self.epoch % 2
+            self.wanted_epoch = self.fresh_epoch
             return True
         for parcel in self.links[sender].accept(message, now):
             assert isinstance(parcel, Parcel)
             self._inbox[sender].append(parcel.content)
+            self._fits_links = self._fits_links and None
             self.deadline = min(self.deadline, now + parcel.content.seconds_left)
             self._patience.note_received(sender, parcel, now)
             if self._still_updates:
@@ -163,8 +218,17 @@ class AdmmIteration(Iteration):
         self._patience.note_began(now)
         self._latest.update(news)
         targets, weights = self._exchange.aim((name, offer.pair) for name, offer in news)
-        solver = self._solver
-        return Job(lambda: solver.solve(targets, weights), solver.work, self._updated, True)
+        solver, windup = self._solver, self._windup
+
+        def solve() -> Solution | None:
+            try:
+                return solver.solve(targets, weights)
+            except RunError:
+                if windup and windup.is_far_out:  # the numbers are to blame, not the problem
+                    return None
+                raise
+
+        return Job(solve, solver.work, self._updated, True)
 
     def _take_news(self) -> list[tuple[str, Offer]]:
         """In lockstep, the next message of each neighbour. Otherwise all that have come."""
@@ -176,21 +240,29 @@ class AdmmIteration(Iteration):
 
     def _exchange_with_the_living(self, memory: Mapping[str, Vector]) -> Exchange:
         routes = {name: self._routes[name] for name in self._inbox}
-        return Exchange(
-            self._solver.couplings, routes, memory, is_plain=self._safeguard.is_guarding
-        )
+        # The links' mismatches add up along a path.
+        tol = self.plan.live.tol / self._agents if self.plan.live else None
+        is_plain = self._safeguard.is_guarding
+        return Exchange(self._solver.couplings, routes, memory, is_plain=is_plain, tol=tol)
 
     def _updated(self, result: JobResult, now: float) -> None:
         exchange, safeguard, heard = self._exchange, self._safeguard, self._latest.values()
+        if result.value is None:
+            self._give_up(exchange.largest_name())
+            return
         rounds_passed = 1.0 if self._in_lockstep else self._patience.rounds_passed
         with np.errstate(all="ignore"):
             self._inquiries.latest = exchange.settle(result.value, rounds_passed)
             residual, self._size = exchange.residual()
-        if not self._size < HUGE_SQUARED:
+        if self._windup:
+            self._windup.note_update(rounds_passed)
+            if unbounded := self._windup.unbounded_name():
+                self._give_up(unbounded)
+        elif not self._size < HUGE_SQUARED:
             raise Diverged("its values or prices grew without bound")
         self._still_updates = self._still_updates + 1 if residual <= _STILL * self._size else 0
         self._inquiries.is_at_rest = self._still_updates > _STILL_UPDATES
-        self._finished_at = now
+        self._finished_at, self._is_up_to_date, self._fits_links = now, True, None
         self._patience.note_finished(now)
         if len(heard) == len(self._inbox):
             rounds = min([offer.round for offer in heard], default=safeguard.round)
@@ -205,10 +277,18 @@ class AdmmIteration(Iteration):
         if exchange.has_lone_names:
             self._patience.note_news(now)
 
+    def _give_up(self, name: str) -> None:
+        if self._was_wound_up_at_change:  # an earlier problem may be to blame
+            self.wanted_epoch = max(self.wanted_epoch, self.fresh_epoch)
+        else:
+            self.diverged = name
+
     def _fits(self, sender: str, message: LinkMessage) -> bool:
         if not (isinstance(message, Parcel) and isinstance(message.content, Offer)):
             return False
         pair = message.content.pair
+        if self.plan.live and (pair.sizes is None or len(pair.sizes) != len(pair.proposals)):
+            return False
         return (
             len(pair.values) == len(pair.prices) == self._sizes[sender]
             and len(pair.proposals) == len(self._routes[sender])

@@ -1,6 +1,7 @@
 """Gives each plan of admm the solver of this agent's problem."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -34,6 +35,12 @@ class AdmmSide(MetricSide):
             self._inquiries = Inquiries(self.agent, self._solver(plan, x), self.local.cost)
         return AdmmIteration(self.agent, plan, self.local.problem, self._inquiries, epoch)
 
+    def take_over(self, running: Iteration) -> Callable[[], None]:
+        assert isinstance(running, AdmmIteration) and isinstance(running.plan, AdmmPlan)
+        solver = self._solver(running.plan, running.x)
+        self._inquiries = Inquiries(self.agent, solver, self.local.cost)
+        return running.take_over(self._inquiries)
+
     def _solver(self, plan: AdmmPlan, x: Vector | None) -> LocalSolver:
         cost, problem = self.local.cost, self.local.problem
         if isinstance(cost, SolvedCost):
@@ -45,5 +52,7 @@ class AdmmSide(MetricSide):
         assert plan.entries is not None and plan.origin is not None
         coordinates = Coordinates(make_metric(plan.metric, plan.entries), plan.origin)
         share = self.local.rows / problem.space.rows if problem.space else 1 / problem.agents
+        if plan.live:  # so that the penalties keep their weight against the rows, whoever is there
+            share = self.local.weight / problem.weight
         shared = dataclasses.replace(problem, l2=share * problem.l2, l1=share * problem.l1)
         return SmoothSolver(cost, shared.objective(), coordinates, ROUGH, x)

@@ -9,6 +9,7 @@ import numpy as np
 from anylag.agent.link import Link
 from anylag.agent.method import HUGE_SQUARED, AgentContext, Iteration
 from anylag.agent.rules.pacing import Lockstep, OnNews, Pacing, Patient, Sweeps
+from anylag.agent.rules.steadiness import Steadiness
 from anylag.common.arrays import Vector
 from anylag.common.errors import Diverged, RunError
 from anylag.optim.rules.rule import Rule, State
@@ -37,6 +38,7 @@ class RuleIteration(Iteration):
         self._probe: Probe | None = None
         self._snapshot = self.state
         self._evaluation: Evaluation | None = None
+        self._steadiness = Steadiness(plan.live.tol, self.links) if plan.live else None
 
     @property
     def x(self) -> Vector:
@@ -45,6 +47,17 @@ class RuleIteration(Iteration):
     def start(self, now: float, cpu_seconds: float) -> None:
         self._born = self._agent.clock(now)
         self._pacing.computed(self.state, now, cpu_seconds)
+
+    @property
+    def is_steady(self) -> bool:
+        return bool(self._steadiness and self._steadiness.holds(self._pacing.latest))
+
+    def switch_to(self, rule: Rule, smoothness: float) -> None:
+        """The same rule on a new cost, from the state as it is."""
+        assert self._steadiness is not None
+        self.rule, self.smoothness, self._work = rule, smoothness, _update_work(rule, self.x)
+        self._steadiness.note_new_cost()
+        self._pacing.note_new_cost()
 
     def receive(self, sender: str, message: LinkMessage, now: float) -> bool:
         if sender not in self.links:
@@ -66,6 +79,8 @@ class RuleIteration(Iteration):
             for name, complete in recipients:
                 vector = self.rule.message(self.state, inputs, name)
                 self.links[name].offer(vector, self._oldest_term(name), complete=complete)
+            if self._steadiness:
+                self._steadiness.note_offered()
         sent: list[tuple[str, object]] = [
             (name, message) for name, link in self.links.items() for message in link.due(now)
         ]
@@ -100,6 +115,9 @@ class RuleIteration(Iteration):
             return math.inf
         if self._probe:
             return -math.inf
+        most = self.plan.live.most_smoothness if self.plan.live else None
+        if most and self.smoothness and self.smoothness >= most:
+            return math.inf  # until the coordinator has heard of it, and sends a shorter step
         return math.inf if now >= self.deadline else self._pacing.update_at()
 
     def take_job(self, lane: Lane, now: float) -> Job:
@@ -109,6 +127,7 @@ class RuleIteration(Iteration):
         rule, state, inputs = self.rule, self.state, self._inputs()
         self._used = [value.born for value in self._pacing.latest.values()]
         self._pacing.began(now)
+        self._used_inputs = inputs
         return Job(
             lambda: _checked(rule.update(state, inputs), state.x), self._work, self._updated, True
         )
@@ -122,6 +141,8 @@ class RuleIteration(Iteration):
         return self._born
 
     def _updated(self, result: JobResult, now: float) -> None:
+        if self._steadiness:
+            self._steadiness.note_update(self.state, result.value, self._used_inputs)
         self.state = result.value
         self.updates += 1
         self.start(now, result.cpu_seconds)

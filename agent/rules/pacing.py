@@ -36,6 +36,9 @@ class Pacing(ABC):
     def began(self, now: float) -> None:  # noqa: B027 (optional)
         """An update starts from `latest`."""
 
+    def note_new_cost(self) -> None:  # noqa: B027 (optional)
+        pass
+
     def computed(self, state: State, now: float, cpu_seconds: float) -> None:
         self._finished_at, self._cpu_seconds = now, cpu_seconds
 
@@ -73,6 +76,9 @@ class OnNews(Pacing):
     def began(self, now: float) -> None:
         self._news = False
 
+    def note_new_cost(self) -> None:
+        self._news = True
+
     def computed(self, state: State, now: float, cpu_seconds: float) -> None:
         super().computed(state, now, cpu_seconds)
         last = self._published
@@ -109,6 +115,10 @@ class Patient(OnNews):
         super().began(now)
         self._awaited, self._is_updating = set(self.neighbours), True
         self._patience.note_began(now)
+
+    def note_new_cost(self) -> None:
+        super().note_new_cost()
+        self._patience.note_news(self._finished_at)
 
     def computed(self, state: State, now: float, cpu_seconds: float) -> None:
         super().computed(state, now, cpu_seconds)

@@ -1,27 +1,29 @@
 """Builds the metric and the update rule from the coordinator's requests."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from anylag.agent.method import Iteration, MetricSide
 from anylag.agent.rules.iteration import RelayIteration, RuleIteration
 from anylag.common.arrays import Vector
-from anylag.common.errors import RunError, TooLarge
+from anylag.common.errors import InputError, RunError, TooLarge
 from anylag.optim.cost import SmoothCost
 from anylag.optim.curvature import Curvature
 from anylag.optim.metric import Metric, make_metric
 from anylag.optim.rules.rule import Rule
 from anylag.protocol.messages import Plan, Reply, Request
 from anylag.protocol.rule_messages import AskCurvature, Bounds, Entries, Measure, RulePlan
+from anylag.runs.defining import check_smoothness
 
 
 class RuleSide(MetricSide):
-    _curvature: Curvature
+    _curvature: Curvature | None = None
     _metric: Metric
     _safe: tuple[Measure, Metric] | None = None
     """The first metric, which is a bound everywhere."""
+    _smoothness: float | None = None
 
     @property
     def _cost(self) -> SmoothCost:
@@ -32,7 +34,7 @@ class RuleSide(MetricSide):
     def answer(self, request: Request) -> Reply:
         if isinstance(request, Measure):
             self._measure(request)
-            return Bounds(*self._curvature.bounds(self._metric), serial=request.serial)
+            return Bounds(*self._bounds(), serial=request.serial)
         if not isinstance(request, AskCurvature):
             return super().answer(request)
         self._curvature = self._cost.curvature(request.metric, request.x, request.theta)
@@ -45,13 +47,39 @@ class RuleSide(MetricSide):
         return [self._safe[0]] if self._safe else []
 
     def restore(self, requests: Sequence[Request]) -> None:
-        (measure,) = requests
-        assert isinstance(measure, Measure)
-        self._measure(measure)
+        for measure in requests:
+            assert isinstance(measure, Measure)
+            self._measure(measure)
 
     def begin(self, plan: Plan, x: Vector | None, epoch: int) -> Iteration:
         assert isinstance(plan, RulePlan)
-        return RuleIteration(self.agent, plan, self._rule(plan), self._start(x), epoch)
+        iteration = RuleIteration(self.agent, plan, self._rule(plan), self._start(x), epoch)
+        if plan.live:
+            iteration.smoothness = self._smoothness or self._bounds()[0]
+        return iteration
+
+    def take_over(self, running: Iteration) -> Callable[[], None]:
+        assert isinstance(running, RuleIteration) and running.plan.live
+        smoothness, most = self._bounds()[0], running.plan.live.most_smoothness
+        if most is not None and smoothness >= most:
+            raise InputError(
+                f"The new cost's smoothness is {smoothness:.6g}, and the run's step is safe only "
+                f"below {most:.6g}. Start the agent again with it, and the coordinator will "
+                "shorten the step."
+            )
+        self._cost.gradient(running.x)
+        rule = self._rule(running.plan)
+        return lambda: running.switch_to(rule, smoothness)
+
+    def _bounds(self) -> tuple[float, float]:
+        """A live run's metric is fixed, so nobody has asked for a newcomer's curvature."""
+        if self._curvature is None:
+            profile, name = self._cost.profile(), self.agent.name
+            check_smoothness(self.local.method.name, [name], [profile], self.local.problem)
+            self._curvature = self._cost.curvature(self._metric.kind)
+        bounds = self._curvature.bounds(self._metric)
+        self._smoothness = bounds[0]
+        return bounds
 
     def _start(self, x: Vector | None) -> Vector:
         return np.zeros(self.local.problem.dimension) if x is None else x

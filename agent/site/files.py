@@ -1,19 +1,17 @@
 """A site's data and policy, read again when their files have changed."""
 
-import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
 
 from anylag.agent.guard import GuardedRows
 from anylag.common.errors import InputError
+from anylag.common.files import Stamp, stamp_of
 from anylag.common.names import counted, list_names
 from anylag.protocol.messages import Request
 from anylag.shards import FileFormat, Table, read_table
 from anylag.shards.disclosure.access import barred_columns, policy_in_words
 from anylag.shards.disclosure.policy import STUDY_POLICY, Policy, read_policy
-
-_Stamp = list[tuple[int, ...]]
 
 
 class SiteFiles:
@@ -25,14 +23,14 @@ class SiteFiles:
         self._data, self._format, self._policy_file, self._say = data, file_format, policy, say
         self._lock = threading.Lock()  # a dropped fit's job may still be reading
         self._policy: Policy | None = None
-        self._stamp: _Stamp | None = None
+        self._stamp: Stamp | None = None
         barred_columns(*self.current())
 
     def current(self) -> tuple[Table, Policy]:
         """A file that cannot be read is an error. Its earlier content never stands in."""
         with self._lock:
             policy = self._read_policy()
-            if (stamp := _stamp(self._data)) != self._stamp:
+            if (stamp := stamp_of(self._data)) != self._stamp:
                 self._read_data(stamp)
             if policy != self._policy:
                 self._policy = policy
@@ -51,13 +49,13 @@ class SiteFiles:
             error.shareable = "It cannot read its policy; its own output says why."
             raise
 
-    def _read_data(self, stamp: _Stamp) -> None:
+    def _read_data(self, stamp: Stamp) -> None:
         try:
             table = read_table(self._data, self._format)
         except InputError as error:
             error.shareable = "It cannot read its data file; its own output says why."
             raise
-        if _stamp(self._data) != stamp:
+        if stamp_of(self._data) != stamp:
             words = "changed while it was being read. Try again."
             raise InputError(f"{self._data} {words}", shareable=f"Its file {words}")
         again = " again, since it has changed" * (self._stamp is not None)
@@ -79,14 +77,3 @@ class StandingRows(GuardedRows):
             self.data, self.policy = self._files.current()
             self._files = None
         super().screen(request)
-
-
-def _stamp(path: Path) -> _Stamp:
-    """Empty for a pipe, which can be read only once."""
-    if str(path) == "-" or path.is_fifo():
-        return []
-    try:
-        stats = map(os.stat, sorted(path.rglob("*")) if path.is_dir() else [path])
-        return [(own.st_ino, own.st_size, own.st_mtime_ns, own.st_ctime_ns) for own in stats]
-    except OSError:
-        return [()]  # reading it will say what is wrong

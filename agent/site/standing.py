@@ -10,7 +10,8 @@ from anylag.agent.audit import AuditLog
 from anylag.agent.commentary import Commentary
 from anylag.agent.ending import Ending, own_report
 from anylag.agent.network import Network
-from anylag.agent.process import AgentOptions, connect, drive, hang_up, limit_threads
+from anylag.agent.options import AgentOptions
+from anylag.agent.process import connect, drive, hang_up, limit_threads
 from anylag.agent.site.attending import SiteAgent
 from anylag.agent.site.files import SiteFiles, StandingRows
 from anylag.common.errors import InputError
@@ -78,7 +79,7 @@ class _Site:
         agent = SiteAgent(self._hello, source, self._options.methods, now, agenda, served)
         agent.on_cores = limit_threads
         self._audit.begin({"study": self._study, "fit": agenda.fit or None})
-        commentary = Commentary(agent, self.network, source, self._say)
+        commentary = Commentary(agent, self.network, self._say)
         is_concluded = False
 
         def before_sending() -> None:

@@ -3,10 +3,9 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-import numpy as np
-
 from anylag.common.arrays import Vector
 from anylag.coordinator.admm.average import AverageJudge
+from anylag.coordinator.admm.coordinates import measure_coordinates, plan_entries
 from anylag.coordinator.admm.coupled import CoupledJudge
 from anylag.coordinator.admm.judge import Judge
 from anylag.coordinator.dialogue import Dialogue
@@ -14,14 +13,11 @@ from anylag.coordinator.layout import Layout, lay_out
 from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport
 from anylag.optim.admm.coordinates import (
     Coordinates,
-    metric_kind,
-    ridge_term,
-    without_flat_directions,
 )
-from anylag.optim.metric import Dense, MetricKind, make_metric
+from anylag.optim.metric import MetricKind, make_metric
 from anylag.protocol.admm_messages import AdmmPlan, LatestUpdate
 from anylag.protocol.messages import Hello
-from anylag.protocol.rule_messages import AskCurvature, Entries, Poll
+from anylag.protocol.rule_messages import Poll
 from anylag.runs.problem import Problem
 from anylag.runs.result import Status, Theory, TracePoint
 from anylag.topologies.graph import Edge, Graph
@@ -51,11 +47,10 @@ class AdmmSide(CoordinatorSide):
         if problem.couplings:
             judge = CoupledJudge(planner, problem)
         else:
-            kind, entries, origin = yield from self._measure(problem)
+            kind, entries, origin = yield from measure_coordinates(planner, problem)
             coordinates = Coordinates(make_metric(kind, entries), origin)
             judge = AverageJudge(planner, problem, coordinates, convex=self.convex)
-            if problem.l1 and isinstance(metric := coordinates.metric, Dense) and metric.ridged:
-                entries = without_flat_directions(metric)
+            entries = plan_entries(problem, coordinates.metric, entries)
             self._metric, shared = kind, {"metric": kind, "entries": entries, "origin": origin}
         self._judge = judge
         held = {name: [c.name for c in couplings] for name, couplings in judge.held.items()}
@@ -87,21 +82,6 @@ class AdmmSide(CoordinatorSide):
         layout = self.planner.layout
         theory = Theory(layout.spectral_gap, None) if layout else None
         return MethodReport(metric=self._metric, theory=theory)
-
-    def _measure(self, problem: Problem) -> Dialogue[tuple[MetricKind, Vector, Vector]]:
-        """The metric's kind and entries, and the model without features, where they are taken."""
-        planner, objective = self.planner, problem.objective()
-        kind, origin = metric_kind(objective), np.zeros(problem.dimension)
-        if problem.intercept:
-            objective.table(origin)[:, -1] = planner.intercepts
-        origin = objective.penalty.clip(origin) if objective.penalty else origin
-        if kind == "identity":
-            return kind, np.zeros(0), origin
-        request = AskCurvature(kind, origin, serial=next(planner.serials))
-        terms = [term.entries for term in (yield from planner.ask(lambda *_: request, Entries))]
-        ridge = ridge_term(objective, kind)
-        planner.check_sizes(terms, len(ridge))
-        return kind, sum(terms, ridge), origin
 
     def _look(self, wait: float, *, last: bool = False) -> Dialogue[Status | None]:
         planner, judge = self.planner, self._judge

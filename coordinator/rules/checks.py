@@ -1,11 +1,9 @@
 """What an update rule needs of the options and the problem."""
 
 import math
-from collections.abc import Sequence
 
 from anylag.common.errors import InputError
 from anylag.coordinator.layout import Layout
-from anylag.optim.cost import CostProfile
 from anylag.optim.metric import MetricKind
 from anylag.optim.rules.rule import Network, Rule
 from anylag.protocol.codec import MAX_MESSAGE_BYTES
@@ -13,17 +11,6 @@ from anylag.runs.problem import Problem
 from anylag.runs.settings import Settings
 
 _MAX_FORCED_DENSE_SIZE = 8192
-
-
-def check_smoothness(
-    method: str, names: Sequence[str], profiles: Sequence[CostProfile], problem: Problem
-) -> None:
-    for name, profile in zip(names, profiles, strict=True):
-        if problem.space is None and profile.smoothness is None:
-            raise InputError(
-                f"The cost of {name} has no smoothness, from which {method} takes its step. Give "
-                "a bound on the Lipschitz constant of its gradient, or use --method newton."
-            )
 
 
 def choose_metric(settings: Settings, problem: Problem, default: MetricKind) -> MetricKind:

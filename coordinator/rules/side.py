@@ -18,7 +18,6 @@ from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport, 
 from anylag.coordinator.planner import Planner
 from anylag.coordinator.rules.assessor import Assessor
 from anylag.coordinator.rules.checks import (
-    check_smoothness,
     check_snapshot_size,
     check_step,
     choose_metric,
@@ -31,6 +30,7 @@ from anylag.optim.rules import theory
 from anylag.optim.rules.rule import Network
 from anylag.protocol import rule_messages as wire
 from anylag.protocol.messages import Hello
+from anylag.runs.defining import check_smoothness
 from anylag.runs.problem import Problem
 from anylag.runs.result import Status, Theory, TracePoint
 from anylag.topologies.graph import Edge, Graph
@@ -39,6 +39,16 @@ _LOOK_SECONDS = 0.25
 _LOOK_SPACING = 10  # in durations of a look, so that looking takes a tenth of the time at most
 _DIVERGENCE = 1e9
 _ROUNDING = 1e-12
+
+
+def summed_curvature(
+    planner: Planner, kind: MetricKind, x: Vector | None = None, theta: float = 1.0
+) -> Dialogue[Vector]:
+    """The entries of the metric."""
+    request = wire.AskCurvature(kind, x, theta, serial=next(planner.serials))
+    terms = yield from planner.ask(lambda *_: request, wire.Entries)
+    planner.check_sizes([term.entries for term in terms], len(terms[0].entries))
+    return sum((term.entries for term in terms[1:]), terms[0].entries)
 
 
 class RuleSide(CoordinatorSide):
@@ -160,11 +170,7 @@ class RuleSide(CoordinatorSide):
     def _measure(self, x: Vector | None, theta: float) -> Dialogue[RuleGeometry]:
         planner, settings = self.planner, self.settings
         assert planner.layout is not None
-        request = wire.AskCurvature(self._kind, x, theta, serial=next(planner.serials))
-        terms = yield from planner.ask(lambda *_: request, wire.Entries)
-        planner.check_sizes([term.entries for term in terms], len(terms[0].entries))
-        entries = sum((term.entries for term in terms[1:]), terms[0].entries)
-        del terms
+        entries = yield from summed_curvature(planner, self._kind, x, theta)
         measure = wire.Measure(self._kind, entries, serial=next(planner.serials))
         bounds = yield from planner.ask(lambda *_: measure, wire.Bounds)
         network = Network(

@@ -20,7 +20,7 @@ from anylag.coordinator.study.folder import StudyFolder
 from anylag.coordinator.study.listening import Listening
 from anylag.coordinator.study.port import PortLock
 from anylag.runs.folder import RunFolder
-from anylag.runs.settings import choose_method, make_settings
+from anylag.runs.settings import choose_method, make_settings, refuse_live
 from anylag.topologies.families import make_graph
 
 JOIN_SECONDS = 60.0
@@ -129,6 +129,7 @@ def _specify(options: Mapping[str, Any], sites: Sequence[str]) -> RunSpec:
         raise InputError("A study's fit has an agent at each site. Choose them with --sites.")
     method, topology = choose_method(options), options.get("topology") or "star"
     own = {"method": method.name, "agents": len(sites), "topology": topology}
+    refuse_live(options)
     settings = make_settings({**options, **own})
     graph = make_graph(settings.topology, len(sites), settings.seed)
     if set(graph.names) != set(sites):

@@ -15,58 +15,81 @@ from anylag.optim.admm.local import Coupling, Role
 from anylag.optim.admm.program import ROUNDING, Affine, Cone, Program
 
 
-def conic_solver(problem: Any, roles: Mapping[str, Mapping[str, Any]], owner: str) -> ConicSolver:
-    expressions = {name: roles[role][name] for role in roles for name in roles[role]}
-    couplings = tuple(
-        Coupling(name, cast(Role, role), tuple(map(int, expressions[name].shape)))
-        for name, role in sorted((name, role) for role in roles for name in roles[role])
-    )
-    parts = [problem, *expressions.values()]
-    variables = list({each.id: each for part in parts for each in part.variables()}.values())
-    for part in parts + variables:
-        for parameter in part.parameters():
-            if (
-                parameter.value if parameter.sparse_idx is None else parameter.value_sparse
-            ) is None:
-                raise InputError(
-                    f"The Parameter {parameter.name()} of {owner} has no value. Set its .value."
-                )
+class Compiled:
+    """A subproblem in CVXPY's hands. With `keeps_parameters`, they stay symbols in it."""
 
-    terms, ties = [], []
-    affine: dict[int, Any] = {}
-    curved: dict[int, Any] = {}
-    start = 0
-    for coupling in couplings:
-        term, expression = cp.Variable(coupling.size), _flat(expressions[coupling.name])
-        terms.append(term)
-        ties.append(expression <= term if coupling.role == "limit" else expression == term)
-        if coupling.role == "limit":
-            (affine if expression.is_affine() else curved)[start] = expression
-        start += coupling.size
-
-    cost = problem.objective.expr
-    if isinstance(problem.objective, cp.Maximize):
-        cost = -cost
-    read = [*variables, *affine.values()]
-    program, readout, units = _program(cost, problem.constraints + ties, terms, read, owner)
-    ends = np.cumsum([0] + [variable.size for variable in variables])
-    entries = {each.id: np.arange(ends[i], ends[i + 1]) for i, each in enumerate(variables)}
-    limits: list[tuple[Indices, Affine | Epigraph]] = []
-    if affine:
-        limits.append((_places(affine), readout.rows(np.arange(ends[-1], len(readout.offset)))))
-    if curved:
-        expression = cp.hstack(list(curved.values()))
-        used, level = expression.variables(), cp.Variable(expression.size)
-        arguments = readout.rows(np.concatenate([entries[variable.id] for variable in used]))
-        epigraph, inputs, its_units = _program(0, [expression <= level], [level], used, owner)
-        limits.append(
-            (_places(curved), Epigraph(epigraph, inputs, its_units[: level.size], arguments))
+    def __init__(
+        self,
+        problem: Any,
+        roles: Mapping[str, Mapping[str, Any]],
+        owner: str,
+        keeps_parameters: bool,
+    ) -> None:
+        self._problem, self._roles, self._owner = problem, roles, owner
+        expressions = {name: roles[role][name] for role in roles for name in roles[role]}
+        self._couplings = tuple(
+            Coupling(name, cast(Role, role), tuple(map(int, expressions[name].shape)))
+            for name, role in sorted((name, role) for role in roles for name in roles[role])
         )
-    layout = {
-        name: entries[variable.id].reshape(variable.shape)
-        for name, variable in zip(_distinct_names(variables), variables, strict=True)
-    }
-    return ConicSolver(program, units[:start], couplings, limits, readout, layout, owner)
+        parts = [problem, *expressions.values()]
+        variables = list({each.id: each for part in parts for each in part.variables()}.values())
+        self._parameters = [each for part in parts + variables for each in part.parameters()]
+
+        terms, ties = [], []
+        self._affine: dict[int, Any] = {}
+        self._curved: dict[int, Any] = {}
+        start = 0
+        for coupling in self._couplings:
+            term, expression = cp.Variable(coupling.size), _flat(expressions[coupling.name])
+            terms.append(term)
+            ties.append(expression <= term if coupling.role == "limit" else expression == term)
+            if coupling.role == "limit":
+                (self._affine if expression.is_affine() else self._curved)[start] = expression
+            start += coupling.size
+
+        cost = problem.objective.expr
+        if isinstance(problem.objective, cp.Maximize):
+            cost = -cost
+        read = [*variables, *self._affine.values()]
+        self._whole = _Form(cost, problem.constraints + ties, terms, read, owner, keeps_parameters)
+        ends = np.cumsum([0] + [variable.size for variable in variables])
+        entries = {each.id: np.arange(ends[i], ends[i + 1]) for i, each in enumerate(variables)}
+        self._terms, self._own_entries = start, ends[-1]
+        if self._curved:
+            expression = cp.hstack(list(self._curved.values()))
+            used, level = expression.variables(), cp.Variable(expression.size)
+            self._arguments = np.concatenate([entries[variable.id] for variable in used])
+            self._epigraph = _Form(0, [expression <= level], [level], used, owner, keeps_parameters)
+        self._layout = {
+            name: entries[variable.id].reshape(variable.shape)
+            for name, variable in zip(_distinct_names(variables), variables, strict=True)
+        }
+
+    def is_of(self, problem: Any, roles: Mapping[str, Mapping[str, Any]]) -> bool:
+        return problem is self._problem and _identities(roles) == _identities(self._roles)
+
+    def solver(self) -> ConicSolver:
+        """For the Parameters' current values."""
+        for each in self._parameters:
+            if (each.value if each.sparse_idx is None else each.value_sparse) is None:
+                raise InputError(
+                    f"The Parameter {each.name()} of {self._owner} has no value. Set its .value."
+                )
+        program, readout, units = self._whole.program()
+        limits: list[tuple[Indices, Affine | Epigraph]] = []
+        if self._affine:
+            rows = np.arange(self._own_entries, len(readout.offset))
+            limits.append((_places(self._affine), readout.rows(rows)))
+        if self._curved:
+            epigraph, inputs, its_units = self._epigraph.program()
+            places, arguments = _places(self._curved), readout.rows(self._arguments)
+            limits.append((places, Epigraph(epigraph, inputs, its_units[: len(places)], arguments)))
+        figures = program, units[: self._terms], self._couplings, limits, readout
+        return ConicSolver(*figures, self._layout, self._owner)
+
+
+def _identities(roles: Mapping[str, Mapping[str, Any]]) -> dict[tuple[str, str], int]:
+    return {(role, name): id(roles[role][name]) for role in roles for name in roles[role]}
 
 
 def _places(limits: dict[int, Any]) -> Indices:
@@ -92,27 +115,48 @@ def _distinct_names(variables: list[Any]) -> list[str]:
     return list(names)
 
 
-def _program(
-    cost: Any, constraints: list[Any], leading: list[Any], read: list[Any], owner: str
-) -> tuple[Program, Affine, Vector]:
-    """The program, with the `leading` variables first; the map from its x to `read`; x's units.
+class _Form:
+    """A problem whose `leading` variables come first, and from which expressions can be `read`.
 
     CVXPY replaces variables that have attributes. So each expression to read is set equal to a
-    probe, and the rows of those equations are taken out again as the map.
+    probe, and the rows of those equations are taken out again as a map.
     """
-    probes = [cp.Variable(expression.size) for expression in read]
-    equations = [_flat(expression) == probe for expression, probe in zip(read, probes, strict=True)]
-    if not leading:  # a program needs a variable
-        leading = [cp.Variable(1)]
-        equations.append(leading[0] == 0)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # advice on the speed of compiling
-            whole = cp.Problem(cp.Minimize(cost), constraints + equations)
-            data, _, inverse = whole.get_problem_data(cp.CLARABEL, ignore_dpp=True)
-    except (ValueError, NotImplementedError, cp.SolverError, cp.DCPError) as error:
-        raise InputError(f"CVXPY cannot compile the subproblem of {owner}: {error}") from error
 
+    def __init__(
+        self,
+        cost: Any,
+        constraints: list[Any],
+        leading: list[Any],
+        read: list[Any],
+        owner: str,
+        keeps_parameters: bool,
+    ) -> None:
+        probes = [cp.Variable(expression.size) for expression in read]
+        equations = [_flat(each) == probe for each, probe in zip(read, probes, strict=True)]
+        if not leading:  # a program needs a variable
+            leading = [cp.Variable(1)]
+            equations.append(leading[0] == 0)
+        self._problem = cp.Problem(cp.Minimize(cost), constraints + equations)
+        self._leading, self._probes, self._owner = leading, probes, owner
+        self._keeps_parameters = keeps_parameters and self._problem.is_dpp()
+
+    def program(self) -> tuple[Program, Affine, Vector]:
+        """With the map from its x to what is read, and x's units."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # advice on the speed of compiling
+                data, _, inverse = self._problem.get_problem_data(
+                    cp.CLARABEL, ignore_dpp=not self._keeps_parameters
+                )
+        except (ValueError, NotImplementedError, cp.SolverError, cp.DCPError) as error:
+            words = f"CVXPY cannot compile the subproblem of {self._owner}: {error}"
+            raise InputError(words) from error
+        return _program(data, inverse, self._leading, self._probes, self._owner)
+
+
+def _program(
+    data: Any, inverse: Any, leading: list[Any], probes: list[Any], owner: str
+) -> tuple[Program, Affine, Vector]:
     starts = data[cp.settings.PARAM_PROB].var_id_to_col
     first, probed = (
         np.array([starts[each.id] + i for each in group for i in range(each.size)], dtype=np.intp)

@@ -17,6 +17,7 @@ import numpy as np
 from anylag.common.arrays import Indices, Vector, spans
 from anylag.optim.admm.damping import Damping
 from anylag.optim.admm.local import Coupling, Solution
+from anylag.optim.admm.mismatch import Mismatch
 from anylag.optim.admm.penalties import Proposals
 
 ITSELF = ""
@@ -31,6 +32,8 @@ class Pair:
     prices: Vector
     proposals: Vector
     """Its ρ for each name."""
+    sizes: Vector | None = None
+    """In a live run, the Mismatch's for each name."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,16 +54,18 @@ class Exchange:
         memory: Mapping[str, Vector],
         *,
         is_plain: bool = False,
+        tol: float | None = None,
     ) -> None:
         """`routes` has the names on each link. Those that are not `held` are only carried.
 
         A plain exchange neither revises ρ nor damps, as the proof of convergence needs.
+        With a `tol`, it can tell whether its links fit.
         """
         self._is_plain, self._damping = is_plain, Damping()
         linked = dict.fromkeys(coupling for route in routes.values() for coupling in route)
         if lone := [coupling for coupling in held if coupling not in linked]:
             routes = {**routes, ITSELF: lone}
-        couplings = list(dict.fromkeys([*held, *linked]))
+        self._couplings = couplings = list(dict.fromkeys([*held, *linked]))
         number = {coupling: at for at, coupling in enumerate(couplings)}
         terms = spans(coupling.size for coupling in couplings)
         lanes = [(link, coupling) for link, route in routes.items() for coupling in route]
@@ -79,7 +84,7 @@ class Exchange:
         keys = (repr((link, coupling.name)) for link, coupling in lanes)
         self._places = dict(zip(keys, spans(sizes), strict=True))
         self._values, self._prices, self._rho = (np.full(sum(sizes), v) for v in (0.0, 0.0, 1.0))
-        self._recall(memory)
+        self._recall(memory, lanes)
         lane_rho = self._rho[_indices(place.start for place in self._places.values())]
         self._proposals = Proposals(self._lane_name, self._lane, lane_rho)
         self._their_proposals = lane_rho**2 / self._proposals.by_lane
@@ -88,6 +93,7 @@ class Exchange:
             -self._sign * self._prices,
         )
         self._set_penalties()
+        self._mismatch = None if tol is None else Mismatch(couplings, self._lane_name, tol)
 
     @property
     def has_lone_names(self) -> bool:
@@ -99,19 +105,38 @@ class Exchange:
         state = np.array([self._values, self._prices, self._rho])
         return {key: state[:, place].ravel() for key, place in self._places.items()}
 
+    @property
+    def extent(self) -> Vector:
+        """The largest value, and the largest price."""
+        return np.asarray(np.abs([self._values, self._prices]).max(axis=1, initial=0.0))
+
+    def largest_name(self) -> str:
+        entry = np.maximum(abs(self._values), abs(self._prices)).argmax()
+        return self._couplings[int(self._lane_name[self._lane[entry]])].name
+
     def move_to(self, terms: Vector) -> None:
         """Go on from these shared values, with the prices as they are."""
         self._values, self._their_values = terms[self._term], terms[self._term]
 
     def pair(self, link: str) -> Pair:
-        entries, proposals = self._entries[link], self._proposals.by_lane[self._lanes[link]]
-        return Pair(self._values[entries], self._prices[entries], proposals)
+        entries, lanes = self._entries[link], self._lanes[link]
+        sizes = self._mismatch.sizes[lanes] if self._mismatch else None
+        return Pair(
+            self._values[entries], self._prices[entries], self._proposals.by_lane[lanes], sizes
+        )
+
+    def note_change(self) -> None:
+        """The optimum has moved, so what was learnt on the way to the old one counts for less."""
+        self._damping = Damping()
+        self._proposals.note_change()
 
     def aim(self, news: Iterable[tuple[str, Pair]]) -> tuple[Vector, Vector]:
         """Take in the messages since the last update. Gives the solver's targets and weights."""
         news = [*news, (ITSELF, self.pair(ITSELF))] if self.has_lone_names else list(news)
         for link, pair in news:
             self._their_proposals[self._lanes[link]] = pair.proposals
+            if self._mismatch:
+                self._mismatch.their_sizes[self._lanes[link]] = pair.sizes
         if (self._their_proposals * self._proposals.by_lane).tobytes() != self._products:
             self._set_penalties()
         rho, sign = self._rho, self._sign
@@ -135,7 +160,18 @@ class Exchange:
         self._prices = rho * (z - self._values)
         if not self._is_plain:
             self._proposals.observe(self._values, self._prices, self._lane_rho, rounds)
+        if self._mismatch:
+            self._mismatch.observe(terms, prices, self._lane_rho)
         return Update(solution, prices[:held], self._held_weights)
+
+    def fits(self, unused: Iterable[tuple[str, Pair]]) -> bool:
+        """Whether each link's two ends agree, also by the messages that no update has used."""
+        assert self._mismatch is not None
+        values, prices = self._their_values.copy(), self._their_prices.copy()
+        for link, pair in unused:
+            values[self._entries[link]], prices[self._entries[link]] = pair.values, pair.prices
+        apart = self._values - self._sign * values, self._prices + self._sign * prices
+        return self._mismatch.allows(*apart, self._lane)
 
     def residual(self) -> tuple[float, float]:
         """How far the links' two ends are apart, and the size of this end, in ρ's norm, squared."""
@@ -164,10 +200,15 @@ class Exchange:
         self._held_weights = self._weights[: self._held_size]
         self._mix = np.where(self._is_flow, 1.0, rho / total[self._term])
 
-    def _recall(self, memory: Mapping[str, Vector]) -> None:
-        for key, place in self._places.items():
-            if len(state := memory.get(key, np.zeros(0))) == 3 * (place.stop - place.start):
+    def _recall(self, memory: Mapping[str, Vector], lanes: Sequence[tuple[str, Coupling]]) -> None:
+        """A new lane takes ρ, and the shared value or the price, from an old one of its name."""
+        for (key, place), (_, coupling) in zip(self._places.items(), lanes, strict=True):
+            ending = f", {coupling.name!r})"
+            known = key if key in memory else next((k for k in memory if k.endswith(ending)), key)
+            if len(state := memory.get(known, np.zeros(0))) == 3 * coupling.size:
                 self._values[place], self._prices[place], self._rho[place] = state.reshape(3, -1)
+                if known != key:
+                    (self._prices if coupling.role == "shared" else self._values)[place] = 0.0
 
 
 def _by_link(routes: Iterable[str], sizes: Iterable[int]) -> dict[str, slice]:

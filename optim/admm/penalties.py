@@ -23,6 +23,8 @@ _NO_CURVATURE, _REACH = 1e8, 1e3
 ρ. It takes ρ no further than the second from ‖g‖/‖u‖."""
 _SLOWING = 400
 """After this many rounds, revisions go half as far. Those that follow a spiral feed it."""
+_AFTER_A_CHANGE = 30
+"""A change of a problem sets the count of rounds back to this."""
 _ROUNDING = 1e-13
 
 
@@ -32,7 +34,7 @@ class Proposals:
     def __init__(self, lane_name: Indices, entry_lane: Indices, lane_rho: Vector) -> None:
         self._lane_name, self._entry_name = lane_name, lane_name[entry_lane]
         self.by_lane = self._mean(lane_rho)[lane_name]
-        self._rounds, self._due = 0.0, _FIRST_ROUND
+        self._rounds, self._due = 0.0, float(_FIRST_ROUND)
         self._before: tuple[Vector, Vector] | None = None
 
     def observe(self, values: Vector, prices: Vector, lane_rho: Vector, rounds: float) -> None:
@@ -63,6 +65,11 @@ class Proposals:
         within = change.clip(np.minimum(sizes - reach, 0.0), np.maximum(sizes + reach, 0.0))
         change = np.where(abs(curvature) < math.log(_NO_CURVATURE), change, within)
         self.by_lane = (rho * np.exp(change)).clip(LEAST, MOST)[self._lane_name]
+
+    def note_change(self) -> None:
+        back = max(self._rounds - _AFTER_A_CHANGE, 0.0)
+        self._rounds -= back
+        self._due = min(self._due - back, math.ceil(_AFTER_A_CHANGE * _SPACING))
 
     def _mean(self, lane_rho: Vector) -> Vector:
         """Geometric, for each name."""

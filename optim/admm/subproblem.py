@@ -1,7 +1,8 @@
 """One agent's CVXPY problem and its ties to the others, checked as it is given."""
 
+import threading
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +10,11 @@ from scipy import sparse
 from anylag.common.errors import InputError
 from anylag.optim.admm.local import LocalSolver
 
+if TYPE_CHECKING:
+    from anylag.optim.admm.canonical import Compiled
+
 _ROLES = ("shared", "balance", "limit")
+_CVXPY_LOCK = threading.Lock()  # agents in one process may share CVXPY's objects, and its counters
 
 
 class Subproblem:
@@ -31,9 +36,9 @@ class Subproblem:
         Subproblem(cp.Problem(cp.Minimize(3 * output)), balance={"power": output})
         Subproblem(cp.Problem(cp.Minimize(0)), balance={"power": -50})
 
-    Parameters are read when the subproblem is handed to a run. The problem and its variables are
-    left as they are: the values are in the result, under each variable's `name()`. If names
-    repeat, the later ones end in `_2`, `_3` and so on.
+    Parameters are read when the subproblem is handed to a run, or to `Agent.update`. The problem
+    and its variables are left as they are: the values are in the result, under each variable's
+    `name()`. If names repeat, the later ones end in `_2`, `_3` and so on.
 
     A problem that is infeasible by itself, or unbounded even with these expressions held in place,
     is refused. Linear and quadratic programs are the quickest to update.
@@ -65,15 +70,34 @@ class Subproblem:
 
 def compile_subproblem(subproblem: Subproblem, owner: str) -> LocalSolver:
     """A solver for the Parameters' current values. It pickles, and runs without CVXPY."""
-    try:
-        # Parameters and attributes may have changed since the constructor saw them.
-        checked = Subproblem(subproblem.problem, *(getattr(subproblem, role) for role in _ROLES))
-    except InputError as error:
-        raise InputError(f"The subproblem of {owner} cannot be used. {error}") from None
+    return Recompiler(owner, keeps_parameters=False).solver(subproblem)
 
-    from anylag.optim.admm.canonical import conic_solver
 
-    return conic_solver(checked.problem, {role: getattr(checked, role) for role in _ROLES}, owner)
+class Recompiler:
+    """Compiles a subproblem once, however often its Parameters change, if it follows DPP."""
+
+    def __init__(self, owner: str, *, keeps_parameters: bool = True) -> None:
+        self._owner, self._keeps_parameters = owner, keeps_parameters
+        self._compiled: Compiled | None = None
+
+    def solver(self, subproblem: Subproblem) -> LocalSolver:
+        with _CVXPY_LOCK:
+            try:
+                # Parameters and attributes may have changed since the constructor saw them.
+                checked = Subproblem(subproblem.problem, *(getattr(subproblem, r) for r in _ROLES))
+            except InputError as error:
+                raise InputError(
+                    f"The subproblem of {self._owner} cannot be used. {error}"
+                ) from None
+
+            from anylag.optim.admm.canonical import Compiled
+
+            roles = {role: getattr(checked, role) for role in _ROLES}
+            if not (self._compiled and self._compiled.is_of(checked.problem, roles)):
+                self._compiled = Compiled(
+                    checked.problem, roles, self._owner, self._keeps_parameters
+                )
+            return self._compiled.solver()
 
 
 def _cvxpy() -> Any:

@@ -148,7 +148,7 @@ def test_every_option_is_a_typed_keyword_with_help(function):
     parameters, text = inspect.signature(function).parameters, pydoc.render_doc(function)
     own = {"data", "y", "transport", "partition", "client", "out", "bind", "advertise"}
     reader = {"separator", "decimal", "header", "encoding", "sheet"}
-    assert parameters.keys() == {*OPTION_NAMES, *reader, *own, "sample_weight"}
+    assert parameters.keys() == {*OPTION_NAMES, *reader, *own, "sample_weight"} - {"live"}
     assert parameters["l2"].annotation == float | Sequence[float] | Literal["auto"] | None
     assert "The ridge penalty" in text
 

@@ -5,6 +5,7 @@ import random
 
 import pytest
 from coupled_problems import generators
+from live_networks import LiveRun, plant
 from rich.cells import cell_len
 from rich.console import Console
 from simulated import network, run_until
@@ -116,3 +117,22 @@ def test_names_stay_text_on_a_terminal_and_in_a_pipe():
 def test_an_unprintable_name_is_refused_at_the_door(name):
     with pytest.raises(anylag.InputError, match="printable"):
         check_name(name)
+
+
+def test_a_live_run_shows_each_estimate_and_how_far_they_are_apart():
+    plants = {"a": plant(1, 2), "b": plant(3, 6), "c": plant(1, 9, 2)}
+    live = LiveRun(plants, topology="path")
+    live.settle()
+    live.cut("b", "c")
+    live.change("c", plant(1, 1, 2))
+    live.recover()
+    lines = render(live.sim.coordinator.progress(), 80, 24).plain.split("\n")
+    assert lines[1] == "live   3 of 3 settled (tol 0.0001)   disagreement 5.00e+00"
+    rows = [line.split() for line in lines if "power =" in line]
+    assert [(row[0], row[1], row[3]) for row in rows] == [
+        ("a", "settled", "1"),
+        ("b", "settled", "1"),
+        ("c", "settled", "0"),
+    ]
+    assert [float(row[-1]) for row in rows] == pytest.approx([6, 6, 1], rel=1e-4)
+    assert len(lines) <= 24 and max(map(cell_len, lines)) <= 80

@@ -8,7 +8,8 @@ import pytest
 from oracles import pooled_classifier
 from processes import PATIENCE
 
-from anylag.agent.process import AgentOptions, serve_agent
+from anylag.agent.options import AgentOptions
+from anylag.agent.process import serve_agent
 from anylag.agent.source import Rows
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.process import Server

@@ -26,7 +26,7 @@ from anylag.protocol.invitation import read_admission
 from anylag.protocol.messages import Hello
 from anylag.protocol.node import Lane
 from anylag.protocol.sockets import session_of
-from anylag.shards import read_table
+from anylag.shards import read_table, table_from_arrays
 
 pytestmark = pytest.mark.forked_programs
 
@@ -126,3 +126,30 @@ def test_a_stored_run_of_subproblems_opens_and_its_agent_resumes_on_its_links_st
     for _ in ("the plan", "an update"):
         agent.complete(Lane.COST, agent.take_job(Lane.COST, 0.0).run(), 0.0)
     assert agent.iteration.x == pytest.approx([21], rel=1e-3)
+
+
+LIVE_ROWS = np.array([[0.0], [1.0]]), np.array([1.0, 3.0])
+
+
+def test_a_stored_agent_of_a_live_run_resumes_with_no_coordinator(tmp_path):
+    shutil.copytree(STORED.with_name("live1"), tmp_path, dirs_exist_ok=True)
+    with contextlib.closing(StateFolder(tmp_path / "a", print)) as state:
+        plan, iterate = state.load(SavedPlan), state.load(SavedIterate)
+    agent = Agent(Hello("a", "", "", "", 1), Rows(table_from_arrays(*LIVE_ROWS)), METHODS, 0.0)
+    agent.restore(iterate.x, iterate.memory, iterate.updates)
+    agent.resume(plan, iterate.x, iterate.seconds_left, 0.0)
+    for _ in ("the plan", "an update"):
+        agent.complete(Lane.COST, agent.take_job(Lane.COST, 0.0).run(), 0.0)
+    saved = json.loads((tmp_path / "a/estimate.json").read_text())
+    np.testing.assert_allclose([agent.estimate.x, saved["x"]], [[3, 2]] * 2, rtol=1e-3)
+    assert list(agent.estimate.neighbours) == saved["neighbours"] == ["b"]
+
+
+async def test_a_stored_live_run_takes_a_newcomer_on_its_stored_definition(tmp_path):
+    shutil.copytree(STORED.with_name("live1") / "run", tmp_path, dirs_exist_ok=True)
+    definition = (tmp_path / "definition.json").read_bytes()
+    async with anylag.Coordinator(out=tmp_path, lost_after=1) as coordinator:
+        access = {"coordinator": coordinator.address, "token_file": coordinator.token_file}
+        async with anylag.Agent("c", LIVE_ROWS, **access) as agent:
+            assert (await agent.settled()).x == pytest.approx([2, 1], rel=1e-3)
+    assert (tmp_path / "definition.json").read_bytes() == definition

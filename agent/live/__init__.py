@@ -1,0 +1,1 @@
+"""What an agent adds to a method, in a run that has no end."""

@@ -1,0 +1,62 @@
+"""Whether an agent that follows a rule in a live run has come to rest.
+
+A rule has no measure of its error but its moves, and a slow one is still far off when those are
+small. So they must be below the square of the tolerance.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from anylag.agent.link import Link
+from anylag.common.arrays import Vector
+from anylag.optim.rules.rule import State
+from anylag.protocol.messages import Value
+
+_ROUNDING = 1e-14
+_LEEWAY = 10.0
+"""For an agent that is still already, or `settled` would flicker as the moves die away."""
+
+
+class Steadiness:
+    def __init__(self, tol: float, links: Mapping[str, Link]) -> None:
+        self._tol, self._links = tol, links
+        self._allowed = self._size = 0.0
+        self._is_still, self._has_unsent_move = False, True
+        self._used: Mapping[str, Vector] = {}
+        self._last_move: dict[str, int] = {}
+        """On each link, the value that told of the last large move."""
+
+    def note_update(self, before: State, after: State, used: Mapping[str, Vector]) -> None:
+        # A fixed point at 0 has no size, so a share of the size on the way there stands in.
+        size = _length(after.x)
+        self._size = max(self._size, size)
+        self._allowed = max(self._tol**2, _ROUNDING) * max(size, self._tol * self._size)
+        self._allowed *= _LEEWAY if self._is_still else 1.0
+        self._is_still = self._are_near(before.x, after.x)
+        self._is_still = self._is_still and self._are_near(before.shared, after.shared)
+        self._has_unsent_move |= not self._is_still
+        self._used = used
+
+    def note_offered(self) -> None:
+        if self._has_unsent_move:
+            self._last_move = {name: link.last_offered for name, link in self._links.items()}
+            self._has_unsent_move = False
+
+    def note_new_cost(self) -> None:
+        self._is_still, self._size = False, 0.0
+
+    def holds(self, latest: Mapping[str, Value]) -> bool:
+        """Not while a move is on its way to a neighbour, or has come and waits for an update."""
+        return (
+            self._is_still
+            and all(self._links[name].has_delivered(at) for name, at in self._last_move.items())
+            and all(self._are_near(self._used[name], new.vector) for name, new in latest.items())
+        )
+
+    def _are_near(self, old: Vector, new: Vector) -> bool:
+        return old is new or _length(np.subtract(new, old, dtype=np.float64)) <= self._allowed
+
+
+def _length(vector: Vector) -> float:
+    return float(np.sqrt(np.vdot(vector, vector)))

@@ -1,0 +1,1 @@
+"""The coordinator of a run that has no end."""
