@@ -2,12 +2,14 @@
 
 import contextlib
 import re
+import runpy
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import cvxpy as cp
+import numpy as np
 import pytest
 import typer.main
 
@@ -37,8 +39,29 @@ def test_the_python_examples_of_a_page_run_as_one_script(page, tmp_path):
     if page.name == "statistics.md":
         (table,) = blocks(page, "text")
         assert table in done.stdout and blocks(PAGES[0], "text")[1:] == [table]
-    if page.name == "README.md":
+    if page.name in ("README.md", "live.md"):
         assert done.stdout.startswith(blocks(page, "text")[0])
+
+
+async def test_the_live_pages_own_test_passes():
+    exec(blocks(ROOT / "docs/live.md", "python")[-1], names := {})
+    await names["test_the_others_go_on_when_a_sensor_leaves"]()
+
+
+def test_the_sensors_example_ends_with_all_three_fits(capsys):
+    runpy.run_path(str(ROOT / "examples/sensors.py"), run_name="__main__")
+    planes = re.findall(r"\[(.*)\]", capsys.readouterr().out)
+    found, pooled = (np.loadtxt(planes[first::2]) for first in (0, 1))
+    assert found.shape == (3, 3) and found == pytest.approx(pooled, abs=0.011)
+
+
+def test_the_dispatch_example_prints_the_merit_order(capsys):
+    runpy.run_path(str(ROOT / "examples/dispatch.py"), run_name="__main__")
+    table = np.loadtxt(capsys.readouterr().out.splitlines(), skiprows=1, usecols=range(1, 6))
+    demand, price, outputs = table[:, 0], table[:, 1:2], table[:, 2:]
+    paying = ((price - [5, 20, 30]) / [0.2, 0.1, 0.2]).clip(0, [60, 150, 100])
+    assert outputs == pytest.approx(paying, abs=0.1)
+    assert len(demand) == 5 and outputs.sum(axis=1) == pytest.approx(demand, abs=0.1)
 
 
 def test_the_networks_page_prints_what_it_shows_and_agrees_with_cvxpy(tmp_path, capsys):
