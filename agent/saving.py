@@ -87,14 +87,14 @@ class StateSaver:
             return ending
         plan, iterate = self._records(iteration, now)
         if plan.plan.live and agent.estimate:
-            self._folder.save_estimate(agent.estimate, self._name)
+            self._folder.save_estimate(agent.estimate, self._name, is_running=False)
         x: Vector | None = iterate.x
         if (finish := ending.finish) and ending.has_run_model:
             x = finish.x
         elif not (iterate.updates and (iterate.x.any() or iterate.memory)):
             x, words = None, f"{ending.message} This agent made no update, so it has no model."
             ending = dataclasses.replace(ending, message=words)
-        own = AgentReport(self._name, plan.rows, iterate.updates)
+        own = AgentReport(self._name, agent.rows, iterate.updates)
         report = own_report(ending, own, plan.method, notes)
         if ending.allocation:
             report = dataclasses.replace(report, **vars(ending.allocation))

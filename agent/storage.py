@@ -105,8 +105,8 @@ class StateFolder(Folder):
         digest.update(body := packer.getbuffer())
         return self._write(path, [_MAGIC, body, digest.digest()], secret=True)
 
-    def save_estimate(self, estimate: Estimate, name: str) -> bool:
-        content = [estimate_to_json(estimate, name)]
+    def save_estimate(self, estimate: Estimate, name: str, *, is_running: bool = True) -> bool:
+        content = [estimate_to_json(estimate, name, is_running=is_running)]
         return self._write(self.path / ESTIMATE_FILE, content, secret=False)
 
     def _write(self, path: Path, content: Iterable[bytes | memoryview], *, secret: bool) -> bool:

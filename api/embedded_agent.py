@@ -1,6 +1,7 @@
 """`anylag.Agent`: an agent inside the user's asyncio program."""
 
 import asyncio
+import copy
 import logging
 import time
 from collections.abc import AsyncIterator, Callable
@@ -132,13 +133,26 @@ class Agent:
             await asyncio.sleep(0)  # or a busy agent would leave the user's other tasks no turn
 
     async def settled(self) -> Estimate:
-        """The present estimate if it has settled, or else the next that has."""
-        async for estimate in self.estimates():
-            if estimate.settled:
-                return estimate
-        raise RunError(
-            f"{self.name} ended before it settled. {self._program.ended.result().message}"
-        )
+        """The present estimate if it has settled, or else the next that has.
+
+        Raises RunError if the network diverges instead. The agent goes on all the same.
+        """
+        relay, estimate = self._running(), None
+
+        def has_come_to_rest() -> bool:
+            nonlocal estimate
+            estimate = None if relay.is_changing else relay.estimate
+            return estimate is not None and (estimate.settled or estimate.diverged)
+
+        if not await self._until(has_come_to_rest) or estimate is None:
+            ending = self._program.ended.result()
+            raise RunError(f"{self.name} ended before it settled. {ending.message}")
+        if estimate.diverged:
+            raise RunError(
+                f"{self.name} and the agents that it is connected to seem to have no solution: "
+                "their prices or values grew without bound. They rest until something changes."
+            )
+        return estimate
 
     async def update(self, problem: Any) -> None:
         """Go on with this problem, from the present state. Only in a live run.
@@ -166,9 +180,16 @@ class Agent:
 
     async def _until(self, condition: Callable[[], object]) -> bool:
         """False if the agent has ended instead."""
-        await self._signal.until(lambda: condition() or self._program.ended.done())
+        holds = False
+
+        def is_over() -> bool:
+            nonlocal holds  # the agent's thread may undo it before another look
+            has_ended, holds = self._program.ended.done(), bool(condition())
+            return holds or has_ended
+
+        await self._signal.until(is_over)
         self._raise_failure()
-        return bool(condition())
+        return holds
 
     def _raise_failure(self) -> None:
         if not (ended := self._program.ended).done():
@@ -189,6 +210,8 @@ class Agent:
         source = await asyncio.wrap_future(in_background(lambda: self._source(self._first_problem)))
         self._first_problem = None
         give_up_at, token_file = time.monotonic() + self._wait, self._token_file
+        if token_file and not token_file.exists():
+            self._say(f"Waiting up to {self._wait:g} s for the token file {token_file}.")
         while token_file and not token_file.exists() and time.monotonic() < give_up_at:
             if relay.is_stopped:
                 return Ending("stopped", f"{self.name} was stopped.")
@@ -203,10 +226,19 @@ class Agent:
         if isinstance(problem, Subproblem):
             return OwnProblem(self._recompiler.solver(problem))
         if is_cost(problem):
-            return source_of(problem, self.name)
+            return source_of(_snapshot(problem), self.name)
         X, y = problem if isinstance(problem, tuple) and len(problem) == 2 else (problem, None)
         require_a_file(self._format, X)
+        X, y = _snapshot(X), _snapshot(y)
         return Rows(as_table(X, y, f"the rows of {self.name}", self._format), keeps_table=True)
+
+
+def _snapshot(given: Any) -> Any:
+    """The agent goes on reading it, while the user may be preparing the next change in place."""
+    try:
+        return copy.deepcopy(given)
+    except (TypeError, copy.Error):  # it holds a lock, a file or a socket
+        return copy.copy(given)
 
 
 class _Relay(Owner):

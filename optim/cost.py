@@ -105,7 +105,7 @@ def check_cost(given: object, owner: str) -> Cost:
             "bounds the Lipschitz constant of its gradient, or leave it out."
         )
     largest = np.finfo(float).max if smoothness is None else float(smoothness) * (1 + 1e-9)
-    if not 0 <= getattr(cost, "strong_convexity", 0.0) <= largest:
+    if not 0 <= (getattr(cost, "strong_convexity", None) or 0.0) <= largest:
         raise InputError(f"The strong_convexity of {owner} must lie from 0 to its smoothness.")
     return cost
 
@@ -129,7 +129,7 @@ class UserCost(SmoothCost):
         return CostProfile(
             has_hessian=_takes(getattr(self._cost, "hessian", None), 1),
             smoothness=None if smoothness is None else float(smoothness),
-            convexity=float(getattr(self._cost, "strong_convexity", 0.0)),
+            convexity=float(getattr(self._cost, "strong_convexity", None) or 0.0),
         )
 
     def gradient(self, x: Vector) -> Vector:

@@ -60,11 +60,6 @@ def coupled_problem(
             "No subproblem in the run shares, balances or limits anything, so there is nothing to "
             "agree on. Name what ties them with shared=, balance= or limit=."
         )
-    warnings = tuple(
-        _lone_name_warning(coupling, holders[coupling][0])
-        for coupling in couplings
-        if len(holders[coupling]) == 1 < len(held_by)
-    )
     sizes = len(held_by), sum(coupling.size for coupling in couplings)
     problem = Problem(
         *sizes,
@@ -75,7 +70,16 @@ def coupled_problem(
         couplings=couplings,
         has_subproblems=has_subproblems,
     )
-    return problem, warnings
+    return problem, lone_name_warnings(held_by)
+
+
+def lone_name_warnings(held_by: Mapping[str, DataSummary]) -> tuple[str, ...]:
+    holders = _holders(held_by)
+    return tuple(
+        _lone_name_warning(coupling, holders[coupling][0])
+        for coupling in sorted(holders, key=lambda coupling: coupling.name)
+        if len(holders[coupling]) == 1 < len(held_by)
+    )
 
 
 def name_conflicts(held_by: Mapping[str, DataSummary]) -> dict[str, str]:

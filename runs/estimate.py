@@ -29,7 +29,7 @@ class Estimate:
     """Whether their prices or values grew without bound, as they do when there is no solution."""
 
 
-def estimate_to_json(estimate: Estimate, name: str) -> bytes:
+def estimate_to_json(estimate: Estimate, name: str, *, is_running: bool) -> bytes:
     time = datetime.now().astimezone().isoformat(timespec="milliseconds")
-    head = {"format": ESTIMATE_FORMAT, "name": name, "time": time}
+    head = {"format": ESTIMATE_FORMAT, "name": name, "time": time, "running": is_running}
     return json.dumps(head | to_plain(estimate, binary=False)).encode() + b"\n"

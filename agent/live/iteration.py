@@ -144,6 +144,7 @@ class LiveIteration(Iteration):
     def _revise(self, revision: int) -> None:
         if self.diverged or self.method.diverged:
             self._regroup()
+        self.diverged = ""
         self._membership.revision, self._calm = revision, Calm(revision, 0, self._calm.needed)
         self.method.note_change()
 
@@ -159,7 +160,9 @@ class LiveIteration(Iteration):
                 diverged = diverged or presence.calm.diverged
             else:
                 counts.append(0)
-        is_steady = self.wanted_epoch <= self.epoch and not diverged and self.method.is_steady
+        if self.wanted_epoch > self.epoch:
+            return Calm(revision, 0, needed)
+        is_steady = not diverged and self.method.is_steady
         hops = min(min(counts, default=needed) + 1, needed) if is_steady else 0
         return Calm(revision, hops, needed, diverged)
 

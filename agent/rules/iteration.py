@@ -142,7 +142,8 @@ class RuleIteration(Iteration):
 
     def _updated(self, result: JobResult, now: float) -> None:
         if self._steadiness:
-            self._steadiness.note_update(self.state, result.value, self._used_inputs)
+            pace = self.rule.step * (self.smoothness or 0.0)
+            self._steadiness.note_update(self.state, result.value, self._used_inputs, pace)
         self.state = result.value
         self.updates += 1
         self.start(now, result.cpu_seconds)

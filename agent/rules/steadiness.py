@@ -1,7 +1,7 @@
 """Whether an agent that follows a rule in a live run has come to rest.
 
 A rule has no measure of its error but its moves, and a slow one is still far off when those are
-small. So they must be below the square of the tolerance.
+small. So they must be below the square of the tolerance, and smaller still if the step is short.
 """
 
 from collections.abc import Mapping
@@ -14,6 +14,8 @@ from anylag.optim.rules.rule import State
 from anylag.protocol.messages import Value
 
 _ROUNDING = 1e-14
+_LEAST_SIZE = 1e-6
+"""Stands in for the size of a fixed point at 0."""
 _LEEWAY = 10.0
 """For an agent that is still already, or `settled` would flicker as the moves die away."""
 
@@ -21,17 +23,18 @@ _LEEWAY = 10.0
 class Steadiness:
     def __init__(self, tol: float, links: Mapping[str, Link]) -> None:
         self._tol, self._links = tol, links
-        self._allowed = self._size = 0.0
+        self._allowed = 0.0
         self._is_still, self._has_unsent_move = False, True
         self._used: Mapping[str, Vector] = {}
         self._last_move: dict[str, int] = {}
         """On each link, the value that told of the last large move."""
 
-    def note_update(self, before: State, after: State, used: Mapping[str, Vector]) -> None:
-        # A fixed point at 0 has no size, so a share of the size on the way there stands in.
-        size = _length(after.x)
-        self._size = max(self._size, size)
-        self._allowed = max(self._tol**2, _ROUNDING) * max(size, self._tol * self._size)
+    def note_update(
+        self, before: State, after: State, used: Mapping[str, Vector], pace: float
+    ) -> None:
+        """`pace` is the step times the cost's smoothness."""
+        size = max(_LEAST_SIZE, _length(after.x), *map(_length, used.values()))
+        self._allowed = max(self._tol**2 * min(pace, 1.0), _ROUNDING) * size
         self._allowed *= _LEEWAY if self._is_still else 1.0
         self._is_still = self._are_near(before.x, after.x)
         self._is_still = self._is_still and self._are_near(before.shared, after.shared)
@@ -44,7 +47,7 @@ class Steadiness:
             self._has_unsent_move = False
 
     def note_new_cost(self) -> None:
-        self._is_still, self._size = False, 0.0
+        self._is_still = False
 
     def holds(self, latest: Mapping[str, Value]) -> bool:
         """Not while a move is on its way to a neighbour, or has come and waits for an update."""

@@ -22,11 +22,14 @@ from anylag.coordinator.roster import Member
 from anylag.coordinator.spec import RunSpec
 from anylag.optim.methods import Family, Method
 from anylag.protocol import messages as wire
+from anylag.protocol.codec import digest
 from anylag.protocol.watch_messages import LiveProgress, Progress
+from anylag.runs.coupling import lone_name_warnings
 from anylag.runs.defining import misfits_among
 from anylag.runs.result import Status
 from anylag.runs.settings import RELATIVE_TOL
 
+_RETURN_PATIENCE = 3  # times --lost-after
 _METHODS: dict[Family, type[LiveMethod]] = {"admm": LiveAdmm, "gossip": LiveRule}
 _WHY_NOT: dict[Family, str] = {
     "newton": "waits at its root for the sums of all agents",
@@ -49,8 +52,8 @@ class _Seat:
 
     welcome: Welcome | None
     """None once it is ready for a plan."""
-    plan: wire.Plan | None = None
-    """The last that it was sent."""
+    plan_digest: bytes = b""
+    """Of the last that it was sent."""
 
 
 class LiveCoordinator(Coordinator):
@@ -143,7 +146,9 @@ class LiveCoordinator(Coordinator):
     def _start_dialogue(self) -> None:
         roster = self.roster
         if roster.closed:
-            for member in list(roster.members.values()):
+            if not all(member.summary for member in self._returning()):
+                return
+            for member in sorted(roster.members.values(), key=lambda m: m.name not in self._linked):
                 if member.summary and member.name not in self._seats:
                     self._seat(member)
             self._hand_out_plans()
@@ -166,11 +171,18 @@ class LiveCoordinator(Coordinator):
         while True:
             yield {}
 
+    def _returning(self) -> list[Member]:
+        """Those of the last graph that are setting up again, and are still worth a wait."""
+        since = self._clock.now - _RETURN_PATIENCE * self.spec.settings.lost_after
+        members = (self.roster.members[name] for name in self._linked)
+        unready = (m for m in members if not (seat := self._seats.get(m.name)) or seat.welcome)
+        return [member for member in unready if not member.lost and member.live_since > since]
+
     def _seat(self, member: Member) -> None:
-        """Those who are there already agree with each other, so a misfit can only be this one."""
+        """It must fit those who are seated, or after a restart most of the last graph."""
         members, hello = self.roster.members, member.hello
         assert hello is not None
-        present = (members[name] for name in (*self._seats, member.name))
+        present = (members[name] for name in (*(self._seats or sorted(self._linked)), member.name))
         held = {m.name: m.summary for m in present if m.summary and not m.summary.summary}
         if member.name in held and (reason := misfits_among(held).get(member.name)):
             self._refuse(member, reason)
@@ -192,10 +204,9 @@ class LiveCoordinator(Coordinator):
             self._send(member, request)
 
     def _hand_out_plans(self) -> None:
-        """It waits for those of the last graph that are on their way back, and for no newcomer."""
         members = self.roster.members
         ready = {name: members[name] for name, seat in self._seats.items() if not seat.welcome}
-        if any(name not in ready and not members[name].lost for name in self._linked):
+        if self._returning():
             return
         self.roster.needs_plan = False
         if not ready:
@@ -211,10 +222,13 @@ class LiveCoordinator(Coordinator):
         for name, plan in plans.items():
             if name not in self._linked:
                 self.log.say(f"{name} has joined.")
-            if plan != self._seats[name].plan:
-                self._seats[name].plan = plan
+            if (plan_digest := digest(plan)) != self._seats[name].plan_digest:
+                self._seats[name].plan_digest = plan_digest
                 planner.plan_serial = self._send(members[name], plan)
         self._linked = set(ready)
+        for warning in lone_name_warnings({n: m.summary for n, m in ready.items() if m.summary}):
+            if warning not in self.log.notices:
+                self.log.say(warning)
 
     def _lay_out(self, members: dict[str, Member]) -> Layout:
         graph = self.roster.link(members)

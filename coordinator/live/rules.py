@@ -21,11 +21,12 @@ from anylag.optim.methods import Method
 from anylag.optim.rules.rule import Network
 from anylag.protocol.messages import Plan
 from anylag.protocol.rule_messages import Bounds, Measure, RulePlan
-from anylag.runs.defining import check_smoothness
 from anylag.runs.problem import DataSummary, Problem
 
 _MARGIN = 1.1
 """A step this near to its limit is slow, and leaves the costs no room to change."""
+_SLACK = 3.0
+"""A step that could be this many times as long is chosen anew."""
 _OCTAVES, _HALVINGS = 100, 40
 
 
@@ -37,7 +38,8 @@ class LiveRule(LiveMethod):
         assert method.rule is not None
         self._rule, self.is_lazy = method.rule, method.rule.needs_definite_weights
         self._bounds: dict[str, Bounds] = {}
-        self._most_smoothness = math.inf
+        self._smoothness, self._most_smoothness = 0.0, math.inf
+        """What the last plans were made for, and what their step can bear."""
 
     def measure(self, problem: Problem) -> Dialogue[Definition]:
         planner = self.planner
@@ -46,9 +48,11 @@ class LiveRule(LiveMethod):
                 f"{self.method.name} gives each agent a fixed share of --l1, and agents come and "
                 "go. Use --method admm."
             )
-        check_smoothness(self.method.name, planner.names, planner.profiles, problem)
         kind = choose_metric(planner.settings, problem, "identity")
-        return Definition(problem, kind, (yield from summed_curvature(planner, kind)))
+        entries = (
+            np.zeros(0) if kind == "identity" else (yield from summed_curvature(planner, kind))
+        )
+        return Definition(problem, kind, entries)
 
     def problem_of(self, name: str, held: DataSummary) -> Problem:
         problem = self.definition.problem
@@ -72,14 +76,18 @@ class LiveRule(LiveMethod):
         self._bounds[member.name], member.standing = reply, None
 
     def needs_new_plans(self, member: Member) -> bool:
-        """A cost may have changed while the last plan was on its way."""
-        return _reported_smoothness(member) >= self._most_smoothness
+        """If a cost has changed while the last plan was on its way, or all have become flatter."""
+        reported = member.standing.smoothness if member.standing else None
+        if not (reported and member.name in self._bounds):
+            return False
+        self._bounds[member.name] = replace(self._bounds[member.name], smoothness=reported)
+        if reported >= self._most_smoothness:
+            return True
+        return all(_SLACK * each.smoothness < self._smoothness for each in self._bounds.values())
 
     def plans(self, layout: Layout, members: Mapping[str, Member]) -> dict[str, Plan]:
         self._bounds = {name: self._bounds[name] for name in members}
-        smoothness = max(
-            _reported_smoothness(members[name]) or self._bounds[name].smoothness for name in members
-        )
+        self._smoothness = smoothness = max(bounds.smoothness for bounds in self._bounds.values())
         convexity = min(smoothness, *(bounds.convexity for bounds in self._bounds.values()))
 
         def network(level: float) -> Network:
@@ -102,7 +110,7 @@ class LiveRule(LiveMethod):
         }
 
     def _choose_step(self, network: Callable[[float], Network], smoothness: float) -> float:
-        """It stays for as long as it is safe."""
+        """It stays for as long as it is safe, and not needlessly short."""
         settings, rule, old = self.planner.settings, self._rule, self.definition.step
         if old is None:
             check_step(settings, rule, network(smoothness))
@@ -110,10 +118,10 @@ class LiveRule(LiveMethod):
             settings.force_step or given < rule.step_limit(network(smoothness))
         ):
             step = given
-        elif old and old < rule.step_limit(network(_MARGIN * smoothness)):
-            step = old
         else:
             step = float(rule.default_step(network(smoothness)))
+            if old and step / _SLACK < old < rule.step_limit(network(_MARGIN * smoothness)):
+                step = old
         if step != old:
             self.adopt(replace(self.definition, step=step))
             if old:
@@ -135,7 +143,3 @@ class LiveRule(LiveMethod):
             middle = (safe + unsafe) / 2
             safe, unsafe = (middle, unsafe) if is_safe(middle) else (safe, middle)
         return float(max(smoothness * 2**safe, math.nextafter(smoothness, math.inf)))
-
-
-def _reported_smoothness(member: Member) -> float:
-    return member.standing.smoothness or 0.0 if member.standing else 0.0

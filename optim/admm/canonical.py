@@ -1,7 +1,9 @@
 """From CVXPY's objects to plain arrays. Only compiling a subproblem imports this."""
 
+import threading
 import warnings
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, cast
 
 import cvxpy as cp
@@ -143,8 +145,7 @@ class _Form:
     def program(self) -> tuple[Program, Affine, Vector]:
         """With the map from its x to what is read, and x's units."""
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # advice on the speed of compiling
+            with _without_advice():
                 data, _, inverse = self._problem.get_problem_data(
                     cp.CLARABEL, ignore_dpp=not self._keeps_parameters
                 )
@@ -152,6 +153,12 @@ class _Form:
             words = f"CVXPY cannot compile the subproblem of {self._owner}: {error}"
             raise InputError(words) from error
         return _program(data, inverse, self._leading, self._probes, self._owner)
+
+
+def _without_advice() -> AbstractContextManager[object]:
+    """CVXPY's, on the speed of compiling. From another thread, it would silence the user's too."""
+    is_main = threading.current_thread() is threading.main_thread()
+    return warnings.catch_warnings(action="ignore") if is_main else nullcontext()
 
 
 def _program(

@@ -43,7 +43,8 @@ class Aligned(NamedTuple):
 
 class UnknownWords(InputError):
     def __init__(self, shard: Shard, column: str | None) -> None:
-        super().__init__(*_mismatch(shard, "classes" if column is None else "categories").args)
+        what = "classes" if column is None else f"categories in column {quote(column)}"
+        super().__init__(*_mismatch(shard, what).args)
         self.column = column
 
 
@@ -153,5 +154,5 @@ def _has_columns_of(shard: Shard, space: FeatureSpace) -> bool:
 def _mismatch(shard: Shard, what: str) -> InputError:
     return InputError(
         f"The {what} of {shard.name} are not those that this run agreed on. "
-        "Use the file that the run began with, or start a new run."
+        "Keep to those that it began with, or start a new run."
     )

@@ -108,6 +108,7 @@ def test_a_rule_moves_a_silent_neighbours_weight_to_the_diagonal(method):
 def test_a_settled_network_makes_no_updates_until_a_change(method):
     live = ring(Pull, method=method)
     before = live.settle()["c"].x
+    live.wait(0.002)  # for an update that had begun
     updates = live.updates
     live.wait(20.0)
     assert (live.updates == updates).all()
@@ -175,7 +176,7 @@ def test_a_bad_change_is_refused_and_the_old_problem_stands(method, new, reason)
     np.testing.assert_allclose(live.settle()["a"].x, before, rtol=1e-4)
 
 
-def test_a_steep_newcomer_shortens_the_step_of_all():
+def test_a_steep_newcomer_shortens_the_step_of_all_until_it_leaves():
     live = ring(Pull, method="dgd")
     live.settle()
     before = live.sim.coordinator.definition.step
@@ -183,6 +184,55 @@ def test_a_steep_newcomer_shortens_the_step_of_all():
     live.recover()
     steps = {agent.iteration.plan.step for agent in live.running.values()}
     assert list(steps) == [pytest.approx(before / 10)]
+    live.sim.agents["e"].stop("It was stopped.")
+    live.recover()
+    assert {agent.iteration.plan.step for agent in live.running.values()} == {before}
+
+
+def test_the_step_grows_when_all_costs_have_become_flat():
+    live = LiveRun({"a": Pull(1.0, 1e9), "b": Pull(2.0)}, method="dgd")
+    live.settle()
+    live.change("a", Pull(10.0))
+    assert np.mean([estimate.x for estimate in live.recover().values()]) == pytest.approx(6)
+
+
+def test_a_rule_forgets_a_wild_reading():
+    live = ring(Pull, method="dgd")
+    before = live.settle()["c"].x
+    live.change("a", Pull(1e13))
+    live.wait(0.5)
+    live.change("a", Pull(0.0))
+    assert live.settle()["c"].x == pytest.approx(before, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["admm", "dgd"])
+@pytest.mark.parametrize("targets", [(0.0, 0.0, 0.0), (-1.0, 0.0, 1.0)])
+def test_an_answer_of_zero_settles_too(method, targets):
+    live = LiveRun({name: Pull(5.0) for name in "abc"}, method=method, topology="path")
+    live.settle()
+    for name, target in zip("abc", targets, strict=True):
+        live.change(name, Pull(target))
+    assert live.settle(10.0)["b"].x == pytest.approx(0, abs=1e-6)
+
+
+def test_a_first_agent_with_no_smoothness_is_refused_alone():
+    vague = Pull(9.0)
+    vague.smoothness = vague.strong_convexity = None
+    live = LiveRun({"a": Pull(1.0), "b": Pull(1.0), "c": vague}, method="dgd")
+    assert live.recover()["a"].x == pytest.approx(1)
+    assert "c has no smoothness" in live.sim.agents["c"].ending.message
+
+
+@pytest.mark.parametrize("seconds", [0.0, 0.15, 0.3, 0.45])
+def test_a_misfit_that_waits_for_the_coordinators_return_displaces_nobody(seconds):
+    live = ring()
+    live.settle()
+    live.sim.kill(COORDINATOR)
+    live.start("z", ProxPull([1.0, 2.0]))
+    live.wait(1 + seconds)
+    live.sim.start_coordinator()
+    assert list(live.recover()) == list("abcd")
+    assert_at_optimum(live, "abcd")
 
 
 def test_a_newcomer_that_does_not_fit_is_refused_and_the_others_go_on():
@@ -194,6 +244,14 @@ def test_a_newcomer_that_does_not_fit_is_refused_and_the_others_go_on():
     assert "dimension" in live.sim.agents["e"].ending.message
     assert "no rows" in live.sim.agents["f"].ending.message
     assert_at_optimum(live, "abcd")
+
+
+def test_a_newcomers_misspelt_name_gets_a_warning():
+    live = LiveRun({"a": plant(1, 2), "b": plant(1, 3)})
+    live.settle()
+    live.start("c", anylag.Subproblem(cp.Problem(cp.Minimize(0)), limit={"pwoer": -1}))
+    live.recover()
+    assert live.notices[-1].startswith("Only c uses the name 'pwoer'")
 
 
 def test_rows_keep_their_penalty_as_agents_join_and_change():

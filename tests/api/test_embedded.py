@@ -125,6 +125,27 @@ async def test_a_refused_change_raises_with_its_reason_and_the_old_problem_stand
         assert (await mill.settled()).prices["power"] == pytest.approx(3, rel=1e-4)
 
 
+async def test_a_cost_that_is_changed_in_place_counts_only_once_it_is_accepted():
+    async with network({"a": (cost := Pull(0)), "b": Pull(2)}) as (_, a, b):
+        await a.settled()
+        cost.target[0] = 4.0
+        await a.update(cost)
+        cost.target[0] = np.nan
+        with pytest.raises(anylag.InputError, match="a keeps its old problem"):
+            await a.update(cost)
+        await b.update(Pull(6))
+        assert (await b.settled()).x == pytest.approx(5, rel=1e-4)
+
+
+async def test_an_overload_raises_in_settled_and_the_next_demand_is_met():
+    async with network({"town": plant(1, 4, 5), "mill": plant(1, 0, 5)}) as (_, town, _):
+        await town.update(plant(1, 11, 5))
+        with pytest.raises(anylag.RunError, match="seem to have no solution"):
+            await town.settled()
+        await town.update(plant(1, 6, 5))
+        assert (await town.settled()).prices["power"] == pytest.approx(3, rel=1e-4)
+
+
 async def test_a_run_that_is_not_live_ends_with_a_result_and_takes_no_change():
     async with network({"a": Pull(0), "b": Pull(3)}, live=False) as (coordinator, a, _):
         result = await coordinator.result()
@@ -146,18 +167,20 @@ async def test_stopping_a_live_run_ends_its_agents_and_each_keeps_its_estimate(t
         assert [estimate async for estimate in agent.estimates()]
     saved = json.loads((tmp_path / "estimate.json").read_text())
     assert saved["prices"] == {"power": pytest.approx(10, rel=1e-4)} and saved["settled"]
+    assert not saved["running"]
     assert (saved["format"], saved["name"], saved["neighbours"]) == (1, "a", [])
     assert "coordinator: Listening on" in caplog.text and "a: a listens on" in caplog.text
 
 
 async def test_a_coordinator_that_returns_to_its_folder_admits_a_newcomer(tmp_path):
     X = np.array([[0.0], [1.0]])
-    rows = {"a": (X, np.array([1.0, 3.0])), "b": (X, np.array([3.0, 7.0]))}
+    rows = {"a": (X, np.array([1.0, 3.0])), "b": (X.copy(), np.array([3.0, 7.0]))}
     options = {"bind": f"tcp://127.0.0.1:{free_port()}", "out": tmp_path}
     async with contextlib.AsyncExitStack() as stack:
         async with anylag.Coordinator(live=True, loss="squared", l2=0, **options) as first:
             a = await stack.enter_async_context(anylag.Agent("a", rows["a"], **access(first)))
             np.testing.assert_allclose((await a.settled()).x, [2, 1], rtol=1e-3)
+        X *= 7  # the agent has its own copy
         async with (
             anylag.Coordinator(**options) as second,
             anylag.Agent("b", rows["b"], **access(second)) as b,
