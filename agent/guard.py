@@ -47,7 +47,7 @@ class GuardedRows(Rows):
         policy = self.policy
         if isinstance(request, Describe):
             if request.live:
-                raise Refused("no live runs", "They show what each change of the rows does.")
+                raise Refused("against live runs", "They show each change of the rows.")
             if policy.require_secure_sums and not request.secure:
                 raise policy.refusal("require_secure_sums", "Pass --secure-sums.")
             self._pools = request.secure and policy.pool_size_rules

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.optimize import brentq
+from threadpoolctl import threadpool_limits
 
 from anylag.launch.simulated_links import Links
 from benchmarks.asynchrony import LINK_SECONDS, grid
@@ -72,7 +73,7 @@ def day():
     """the generators' distance from each moment's optimum ÷ the load: its mean, median and 95%"""
     gc.freeze()
     cases = list(product(TROUBLES, (False, True)))
-    with multiprocessing.Pool() as pool:
+    with threadpool_limits(1), multiprocessing.Pool() as pool:
         runs = dict(zip(cases, pool.starmap(follow, cases, chunksize=1), strict=True))
     for (trouble, sync), run in runs.items():
         error = errors(*run)

@@ -113,7 +113,8 @@ class LiveCoordinator(Coordinator):
 
     def _from_member(self, member: Member, message: object) -> None:
         if isinstance(message, wire.Failure) and not self._has_verdict:
-            self.roster.dismiss(member, message.reason)
+            refusal = f"it refused, by its rule {message.rule}. " if message.rule else ""
+            self.roster.dismiss(member, refusal + message.reason)
             return
         super()._from_member(member, message)
         if isinstance(message, wire.Heartbeat) and member.name in self._linked:

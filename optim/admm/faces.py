@@ -1,11 +1,13 @@
 """The optimum of a penalised quadratic program on one face of its feasible set."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
+from typing import cast
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dgetrf, dgetrs, dlaswp
 from scipy.sparse.linalg import splu
 
 from anylag.common.arrays import EPSILON, Indices, Matrix, Vector
@@ -30,7 +32,7 @@ class Equations:
             factor, pivots, is_singular = dgetrf(matrix)
             if is_singular:
                 raise Stuck
-            self.apply_inverse = lambda right: dgetrs(factor, pivots, right)[0]
+            self.apply_inverse = partial(_solve_factored, factor, pivots)
         else:
             try:
                 self.apply_inverse = splu(matrix.tocsc()).solve
@@ -50,6 +52,15 @@ class Equations:
         rounding += 4 * abs(right - self.matrix.dot(solution))
         samples = rounding.reshape(len(right), -1, 1) * _samples(len(right))
         return self.apply_inverse(samples.reshape(len(right), -1)).reshape(*right.shape, 2)
+
+
+def _solve_factored(factor: Vector, pivots: Indices, right: Vector) -> Vector:
+    if right.ndim == 1:
+        return cast(Vector, dgetrs(factor, pivots, right)[0])
+    # For several columns, OpenBLAS's dgetrs wakes its threads at any size. That takes milliseconds
+    # on busy cores, and an agent inside a user's program cannot limit them.
+    lower = dtrsm(1.0, factor, dlaswp(right, pivots), lower=1, diag=1)
+    return cast(Vector, dtrsm(1.0, factor, lower))
 
 
 @cache

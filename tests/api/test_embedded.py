@@ -9,6 +9,7 @@ import signal
 import threading
 
 import cvxpy as cp
+import networkx as nx
 import numpy as np
 import psutil
 import pytest
@@ -186,6 +187,25 @@ async def test_a_coordinator_that_returns_to_its_folder_admits_a_newcomer(tmp_pa
             anylag.Agent("b", rows["b"], **access(second)) as b,
         ):
             np.testing.assert_allclose((await b.settled()).x, [3, 2], rtol=1e-3)
+
+
+class Diffusion(anylag.Rule):
+    def update(self, state, latest):
+        x = self.mix(state.x, latest) - self.descent(state.x)
+        return anylag.State(x=x, shared=x)
+
+    @classmethod
+    def step_limit(cls, network):
+        return 0.5 / network.smoothness.max()
+
+
+async def test_a_rule_of_the_users_runs_live_on_a_graph_of_theirs():
+    options = {"method": Diffusion, "topology": nx.path_graph("abc"), "agents": 2}
+    async with anylag.Coordinator(live=True, **options) as coordinator:
+        own = {"rule": Diffusion, **access(coordinator)}
+        async with anylag.Agent("a", Pull(0), **own) as a, anylag.Agent("b", Pull(10), **own):
+            # With a weight of 1/2 and a step of 1/4: (x_b − x_a)/2 = x_a/4, and x_a + x_b = 10.
+            assert (await a.settled()).x == pytest.approx(4, rel=1e-6)
 
 
 async def test_an_agent_that_is_refused_raises_at_its_next_use():

@@ -106,3 +106,12 @@ def test_an_agent_follows_its_file_refuses_a_bad_one_and_ends_with_the_run(clust
     assert [program.exit_code() for program in (coordinator, a, b)] == [3, 3, 3]
     assert read_result(cluster.out)["status"] == "stopped"
     assert read_result(cluster.folder / "b")["coef"] == pytest.approx([5], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_an_agent_with_a_policy_refuses_a_live_run_which_goes_on(cluster, sites):
+    (policy := cluster.folder / "policy.toml").write_text("min_count = 3")
+    coordinator, guarded = cluster.coordinator("--live"), cluster.agent("a", "--policy", policy)
+    assert guarded.exit_code() == 2 and "against live runs" in guarded.output
+    coordinator.says("a has left: it refused, by its rule against live runs")
+    assert cluster.progress().status == "waiting"
