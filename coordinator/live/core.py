@@ -87,8 +87,11 @@ class LiveCoordinator(Coordinator):
 
     def progress(self) -> Progress:
         watch, step = self._watch, self.definition.step if self.definition else None
+        progress = super().progress()
+        if self.definition and not self._planner.layout:  # resumed, and the first graph is outdated
+            progress = replace(progress, nodes=(), links=(), link_counts={})
         return replace(
-            super().progress(),
+            progress,
             tol=self.spec.settings.tol or RELATIVE_TOL,
             disagreement=watch.disagreement,
             live=LiveProgress(watch.estimates, tuple(watch.recent), step),

@@ -136,3 +136,5 @@ def test_a_live_run_shows_each_estimate_and_how_far_they_are_apart():
     ]
     assert [float(row[-1]) for row in rows] == pytest.approx([6, 6, 1], rel=1e-4)
     assert len(lines) <= 24 and max(map(cell_len, lines)) <= 80
+    live.sim.start_coordinator()
+    assert not live.sim.coordinator.progress().links  # until it knows who is still there

@@ -25,6 +25,7 @@ def test_a_seed_replays_to_the_last_digit():
 
 @pytest.mark.slow
 def test_the_schedules_catch_agents_that_do_not_regroup(monkeypatch):
+    monkeypatch.setattr("schedules.BUDGET", 30.0)  # the stuck run uses all of it
     Schedule(227, method="dgd").run().check()
     monkeypatch.setattr(Neighbourhood, "next_epoch", lambda self, alone: 0)
     with pytest.raises(AssertionError):
