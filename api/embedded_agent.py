@@ -19,7 +19,7 @@ from anylag.agent.process import Owner, serve_agent
 from anylag.agent.source import OwnProblem, Rows, Source, source_of
 from anylag.common.errors import InputError, RunError
 from anylag.common.names import check_name
-from anylag.inputs import as_table, is_cost, require_a_file
+from anylag.inputs import as_table, is_cost, refuse_bare_cvxpy, require_a_file
 from anylag.keywords import with_keywords
 from anylag.launch.background import Program, Signal
 from anylag.optim.admm.subproblem import Recompiler, Subproblem
@@ -223,6 +223,7 @@ class Agent:
         _LOG.info("%s: %s", self.name, line)
 
     def _source(self, problem: Any) -> Source:
+        refuse_bare_cvxpy(problem)
         if isinstance(problem, Subproblem):
             return OwnProblem(self._recompiler.solver(problem))
         if is_cost(problem):

@@ -22,13 +22,17 @@ def as_table(rows: Any, y: Any, name: str, file_format: FileFormat) -> Table:
     return read_table(Path(rows), file_format)
 
 
-def is_cost(given: object) -> bool:
-    """Or a subproblem. CVXPY's own objects would be taken for rows, so they are refused."""
+def refuse_bare_cvxpy(given: object) -> None:
+    """CVXPY's own objects would be taken for rows."""
     if type(given).__module__.startswith("cvxpy."):
         raise InputError(
             "Wrap each agent's CVXPY problem in anylag.Subproblem, which names what it shares, "
             "balances or limits."
         )
+
+
+def is_cost(given: object) -> bool:
+    """Or a subproblem."""
     return (
         isinstance(given, Subproblem)
         or callable(getattr(given, "gradient", None))

@@ -18,6 +18,7 @@ from anylag.inputs import (
     arrays_by_shard,
     as_table,
     is_cost,
+    refuse_bare_cvxpy,
     require_a_file,
     take_row_arrays,
     with_row_arrays,
@@ -129,7 +130,7 @@ def _refuse_misplaced_problems(data: Any) -> None:
         raise InputError("Give a list with an entry for each agent, or a dict by their names.")
     entries = data.values() if isinstance(data, Mapping) else data
     for entry in entries if isinstance(data, list | tuple | Mapping) else [data]:
-        is_cost(entry)
+        refuse_bare_cvxpy(entry)
 
 
 def _solve(

@@ -171,8 +171,7 @@ class Coordinator:
         )
 
     def note_stranger(self, notice: str) -> None:
-        if notice not in self.log.notices:
-            self.log.say(notice)
+        self.log.say_once(notice)
 
     def cannot_read(self, session: str, reason: str) -> None:
         """Asking a member again would bring the same frame, so the run cannot go on."""
@@ -262,8 +261,7 @@ class Coordinator:
         if isinstance(reply, wire.Description):
             self.roster.described(member, reply)
             for warning in member.data_warnings:
-                if warning not in self.log.notices:
-                    self.log.say(warning)
+                self.log.say_once(warning)
         if isinstance(reply, wire.Ready) and not member.planned:
             member.planned, member.live_since = True, self._clock.now
         if replies := self._requests.all_replies():

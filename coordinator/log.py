@@ -19,6 +19,11 @@ class RunLog:
         self.notices.append(notice)
         self.notice_count += 1
 
+    def say_once(self, notice: str) -> None:
+        """Unless it is among the recent ones."""
+        if notice not in self.notices:
+            self.say(notice)
+
     def note(self, point: TracePoint) -> None:
         self._on_point(point)
         if len(self.curve) >= _CURVE_POINTS:

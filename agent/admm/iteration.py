@@ -166,7 +166,8 @@ class AdmmIteration(Iteration):
         for parcel in self.links[sender].accept(message, now):
             assert isinstance(parcel, Parcel)
             self._inbox[sender].append(parcel.content)
-            self._fits_links = self._fits_links and None
+            if self._fits_links:  # links that do not fit stay so until the next update
+                self._fits_links = None
             self.deadline = min(self.deadline, now + parcel.content.seconds_left)
             self._patience.note_received(sender, parcel, now)
             if self._still_updates:

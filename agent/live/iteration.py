@@ -35,14 +35,14 @@ class LiveIteration(Iteration):
         assert plan.live is not None
         self._agent, self.plan, self.method = agent, plan, method
         self._membership, self._agreement = membership, agreement
-        self._in_use, self._agents = agreement.links, plan.live.agents
+        self._in_use = agreement.links
         self.epoch, self.links, self.smoothness = method.epoch, method.links, method.smoothness
         self.largest_message = max(method.largest_message, _PRESENCE_BYTES)
         self._keys = {peer.name: peer.key for peer in plan.neighbours}
         self._longest_repeat = min(plan.lost_after / _REPEATS_TO_LOSS, _LONGEST_REPEAT)
         self._announced: tuple[object, ...] = ()
         self._announce_at, self._repeat_after = -math.inf, _FIRST_REPEAT
-        self._calm = Calm(membership.revision, 0, self._agents)
+        self._calm = Calm(membership.revision, 0, plan.live.agents)
 
     @property
     def x(self) -> Vector:

@@ -208,10 +208,10 @@ class LiveCoordinator(Coordinator):
             self._send(member, request)
 
     def _hand_out_plans(self) -> None:
-        members = self.roster.members
-        ready = {name: members[name] for name, seat in self._seats.items() if not seat.welcome}
         if self._returning():
             return
+        members = self.roster.members
+        ready = {name: members[name] for name, seat in self._seats.items() if not seat.welcome}
         self.roster.needs_plan = False
         if not ready:
             return
@@ -231,8 +231,7 @@ class LiveCoordinator(Coordinator):
                 planner.plan_serial = self._send(members[name], plan)
         self._linked = set(ready)
         for warning in lone_name_warnings({n: m.summary for n, m in ready.items() if m.summary}):
-            if warning not in self.log.notices:
-                self.log.say(warning)
+            self.log.say_once(warning)
 
     def _lay_out(self, members: dict[str, Member]) -> Layout:
         graph = self.roster.link(members)
