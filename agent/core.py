@@ -12,6 +12,7 @@ from anylag.agent.impairment import Impairment
 from anylag.agent.method import AgentContext, Iteration
 from anylag.agent.neighbourhood import Neighbourhood
 from anylag.agent.phases import TRANSITIONS, AgentEvent, AgentPhase
+from anylag.agent.recorder import Recorder
 from anylag.agent.setup import Begun, Change, SavedPlan, Setup
 from anylag.agent.source import Source
 from anylag.common.arrays import Vector
@@ -21,6 +22,7 @@ from anylag.common.phases import Lifecycle
 from anylag.optim.methods import Method
 from anylag.protocol import messages as wire
 from anylag.protocol.node import COORDINATOR, LANES, Job, JobResult, Lane
+from anylag.runs.delays import DelayFunction
 from anylag.runs.estimate import Estimate
 
 _LAST_WORD_SILENCE = 2.0
@@ -45,6 +47,7 @@ class Agent:
         incarnation: int = 0,
         wait: float = math.inf,
         discreet: bool = False,
+        delay_function: DelayFunction | None = None,
     ) -> None:
         """With no plan, the agent gives up after `wait` seconds without a coordinator.
 
@@ -70,7 +73,10 @@ class Agent:
         """Told this agent's share of its host's cores, before the heavy work."""
         context = AgentContext(hello.name, run, incarnation, self.counters, self.contact.clock)
         self._setup = Setup(context, source, methods)
-        self._impairment, self._estimates = Impairment(hello.name), Estimates(hello.name)
+        self._impairment = Impairment(hello.name, delay_function)
+        self._estimates = Estimates(hello.name)
+        self.recorder: Recorder | None = None
+        """The plan asks for one, or the simulator puts its own here."""
         self._setup_jobs: dict[str, Job] = {}
         """A saved plan's comes first. A request's replaces that of any earlier request."""
         self._running: dict[Lane, Job] = {}
@@ -157,11 +163,14 @@ class Agent:
             return wake
         try:
             sent, reply = iteration.outgoing(now), iteration.reply(now)
-        except BaseException as raised:  # a user's rule may raise anything
+            for _, message in sent:
+                if type(message) is wire.Value or type(message) is wire.Parcel:
+                    self.counters.vector_bytes += message.nbytes
+            sent += self.neighbourhood.pings(iteration, now, self.contact.beat_interval)
+            self.outbox += self._impairment.carry(sent, now, self.contact.clock(now))
+        except BaseException as raised:  # a user's rule or delays may raise anything
             self.fail(as_failure(raised))
             return self._take_leave(now)
-        sent += self.neighbourhood.pings(iteration, now, self.contact.beat_interval)
-        self.outbox += self._impairment.carry(sent, now, self.contact.clock(now))
         if reply:
             self._reply(reply)
         for lane in LANES:
@@ -197,6 +206,9 @@ class Agent:
                 job.then(result, now)
             except Diverged as error:
                 self.fail(error)
+            if self.recorder and (begun := self._begun) and not self.ending:
+                problem = begun.saved.define.problem
+                self.recorder.note(now, self.counters, begun.iteration.iterate, problem)
         elif self.ending:
             pass
         elif isinstance(result.error, Diverged) and iteration and iteration.unguaranteed:
@@ -220,7 +232,9 @@ class Agent:
             case wire.Finish():
                 ending, counters = finished(message, self.saved_plan), self.counters.copy()
                 variables = self._variables(message) if ending.has_run_model else None
-                last_word = counters, ending.has_run_model, variables
+                is_asked = self.iteration is not None and self.iteration.plan.record
+                track = self.recorder.track() if self.recorder and is_asked else None
+                last_word = counters, ending.has_run_model, variables, track
                 self._end(ending, wire.Goodbye(*last_word, serial=message.serial))
             case wire.Request() if message.serial > contact.asked:
                 contact.note_request(message, now)
@@ -277,6 +291,8 @@ class Agent:
             if not self.ending:  # or it only keeps the plan, to save it
                 self._life.fire(AgentEvent.PLAN_BEGUN)
             self._impairment.follow(iteration.plan)
+            if iteration.plan.record and not (self.recorder or self.source.policy):
+                self.recorder = Recorder(iteration.plan.record, self.contact.clock)
             iteration.start(now, result.cpu_seconds)
             self.counters.rejected += self.neighbourhood.follow(iteration, now)
             self._reply(wire.Ready(serial=iteration.plan.serial))

@@ -87,6 +87,11 @@ class Iteration(ABC):
         """Its model, and where to resume. The object changes whenever the value does."""
 
     @property
+    def iterate(self) -> Vector:
+        """Where it is now, even if that is no place to resume from."""
+        return self.x
+
+    @property
     def memory(self) -> dict[str, Vector]:
         """What else it resumes from, after a restart or under a later plan."""
         return {}

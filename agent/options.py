@@ -8,6 +8,7 @@ from anylag.common.errors import InputError
 from anylag.optim.methods import METHODS, Method, find_method
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import Token
+from anylag.runs.delays import DelayFunction
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class AgentOptions:
     """Opens no port."""
     discreet: bool = False
     """It has a user of its own, who alone hears what is wrong with its input."""
+    delay_function: DelayFunction | None = None
 
 
 def parse_listening(

@@ -80,6 +80,7 @@ async def serve_agent(
             incarnation=saver.incarnation,
             wait=options.wait,
             discreet=options.standalone or options.discreet,
+            delay_function=options.delay_function,
         )
         if options.standalone:
             agent.on_cores = limit_threads

@@ -17,12 +17,12 @@ from anylag.agent.live.side import LiveSide
 from anylag.agent.method import AgentContext, AgentSide, Iteration, LocalProblem
 from anylag.agent.newton.iteration import NewtonSide
 from anylag.agent.rules.side import RelaySide, RuleSide
-from anylag.agent.source import Rows, Source
+from anylag.agent.source import OwnCost, Rows, Source
 from anylag.agent.tallying import Tallier
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError, RunError
 from anylag.common.records import to_plain
-from anylag.optim.cost import CostProfile
+from anylag.optim.cost import Cost, CostProfile
 from anylag.optim.methods import Family, Method
 from anylag.protocol.codec import digest
 from anylag.protocol.messages import (
@@ -47,6 +47,7 @@ _SIDES: dict[Family, type[AgentSide]] = {
     "gossip": RuleSide,
     "relay": RelaySide,
     "pg-extra": RuleSide,
+    "tracking": RuleSide,
 }
 
 
@@ -162,7 +163,7 @@ class Setup:
         if self._is_described:
             if not (describe := self._describe).live:
                 raise InputError("A problem can change only in a run that was started with --live.")
-            data = source.describe(describe.selection, describe.moments)
+            data = self._described(source, describe)
             if data.needs_admm and describe.method != "admm":
                 raise InputError(f"{describe.method} would ignore the new cost's prox.")
             if self._side:
@@ -193,10 +194,19 @@ class Setup:
             self._tallier = self._tallier or Tallier(source, self._agent.name)
             data = replace(source.outline(request.selection), mask_key=self._tallier.masks.key)
         else:
-            data = source.describe(request.selection, request.moments)
+            data = self._described(source, request)
         self._describe, self._rows, self._fingerprint = request, data.rows, fingerprint(data)
         self._is_described = True
         return data
+
+    def _described(self, source: Source, request: Describe) -> DataSummary:
+        """To a rule that calls a smooth cost's prox itself, that is a cost like any other."""
+        data, rule = (
+            source.describe(request.selection, request.moments),
+            self._methods[request.method].rule,
+        )
+        is_smooth = isinstance(source, OwnCost) and isinstance(source.user_cost, Cost)
+        return replace(data, has_prox=False) if rule and rule.uses_prox and is_smooth else data
 
     def _take_up(self, request: Define) -> AgentSide:
         self._define, self._side = request, self._side_for(request, self._source, self._rows)

@@ -208,7 +208,7 @@ class OwnCost(Source):
 
     def cost(self, problem: Problem, name: str) -> LocalCost:
         ridge = problem.l2 / problem.agents
-        if has_prox(self.user_cost):
+        if problem.couplings and has_prox(self.user_cost):
             return SolvedCost(ProxSolver(self.user_cost, ridge))
         return UserCost(self.user_cost, ridge)
 

@@ -11,9 +11,11 @@ from anylag.common.version import VERSION
 if TYPE_CHECKING:
     from anylag import theory
     from anylag.common.errors import DataWarning, FitWarning, InputError, RunError
+    from anylag.comparing import compare
     from anylag.embedded_agent import Agent
     from anylag.embedded_coordinator import Coordinator
     from anylag.estimators import AnylagClassifier, AnylagRegressor
+    from anylag.launch.experiments.comparison import Comparison
     from anylag.optim.admm.subproblem import Subproblem
     from anylag.optim.cost import Cost
     from anylag.optim.rules.rule import Network, Rule, State
@@ -27,6 +29,7 @@ __all__ = [
     "Agent",
     "AnylagClassifier",
     "AnylagRegressor",
+    "Comparison",
     "Coordinator",
     "Cost",
     "DataWarning",
@@ -40,6 +43,7 @@ __all__ = [
     "State",
     "Study",
     "Subproblem",
+    "compare",
     "load",
     "solve",
     "solve_async",
@@ -48,6 +52,8 @@ __all__ = [
 
 _HOMES = {
     "common.errors": ("DataWarning", "FitWarning", "InputError", "RunError"),
+    "comparing": ("compare",),
+    "launch.experiments.comparison": ("Comparison",),
     "embedded_agent": ("Agent",),
     "embedded_coordinator": ("Coordinator",),
     "estimators": ("AnylagClassifier", "AnylagRegressor"),

@@ -18,6 +18,7 @@ from anylag.inputs import as_table, require_a_file, with_row_arrays
 from anylag.keywords import with_keywords
 from anylag.optim.losses import LOSSES
 from anylag.runs.folder import read_trace
+from anylag.runs.history import History, Sample, read_history, samples_of
 from anylag.runs.model import Model
 from anylag.runs.options import PredictOptions
 from anylag.runs.result import (
@@ -41,6 +42,8 @@ class Result(Report):
     """Has an attribute for each key of `result.json` that docs/results.md lists."""
 
     trace: tuple[TracePoint, ...] = ()
+    history: tuple[Sample, ...] = field(default=(), compare=False)
+    """With `record`: the agents' iterates and counts, in the order of time."""
     _model: Model | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
@@ -153,18 +156,21 @@ def result_of(outcome: "Outcome") -> Result:
         warnings.warn(message, DataWarning, stacklevel=3)
     for message in outcome.fit_warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
-    return _as_result(outcome.report, outcome.trace, outcome.model)
+    return _as_result(outcome.report, outcome.trace, outcome.history, outcome.model)
 
 
 def load(folder: str | PathLike[str]) -> Result:
     """Read a run's folder, or an agent's state folder."""
     report, model = read_result(Path(folder))
-    return _as_result(report, read_trace(Path(folder)), model)
+    return _as_result(report, read_trace(Path(folder)), read_history(Path(folder)), model)
 
 
-def _as_result(report: Report, trace: Sequence[TracePoint], model: Model | None) -> Result:
+def _as_result(
+    report: Report, trace: Sequence[TracePoint], history: History, model: Model | None
+) -> Result:
     """A site's own term gets NaN as its error, so that code that formats errors still works."""
-    return Result(**vars(_with_site_errors(report, math.nan)), trace=tuple(trace), _model=model)
+    fields = vars(_with_site_errors(report, math.nan))
+    return Result(**fields, trace=tuple(trace), history=samples_of(history), _model=model)
 
 
 def _with_site_errors(report: Report, error: float | None) -> Report:

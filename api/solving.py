@@ -4,9 +4,8 @@ import asyncio
 import contextlib
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping, ValuesView
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack
@@ -15,13 +14,8 @@ from anylag.common.errors import FitWarning, InputError
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
 from anylag.inputs import (
-    arrays_by_shard,
-    as_table,
-    is_cost,
-    refuse_bare_cvxpy,
     require_a_file,
     take_row_arrays,
-    with_row_arrays,
 )
 from anylag.keywords import with_keywords
 from anylag.launch.task import (
@@ -29,19 +23,14 @@ from anylag.launch.task import (
     Partition,
     Task,
     Transport,
-    costs_task,
-    make_spec,
-    shards_task,
-    split_task,
 )
 from anylag.launch.transports import check_transport, run_task
-from anylag.optim.admm.subproblem import Subproblem
+from anylag.parts import is_one_table, read_parts
 from anylag.results import Result, result_of
-from anylag.runs.conflicts import check_conflicts
 from anylag.runs.folder import RunFolder
 from anylag.runs.options import SolveOptions
 from anylag.runs.settings import take_file_format
-from anylag.shards import FileFormat, Shard, select
+from anylag.shards import FileFormat
 
 
 @with_keywords(SolveOptions)
@@ -106,31 +95,10 @@ def _warn_of_unused(
     data: Any, y: Any, transport: Transport, partition: Partition, client: Any
 ) -> None:
     """The run itself warns of the other options."""
-    if partition != "shuffle" and (client is not None or not _is_one_table(data, y)):
+    if partition != "shuffle" and (client is not None or not is_one_table(data, y)):
         warnings.warn("partition= does nothing here, since the data comes in parts.", FitWarning, 3)
     if transport != "zmq" and client is not None:
         warnings.warn("transport= does nothing here, since Dask runs the agents.", FitWarning, 3)
-
-
-def _is_one_table(data: Any, y: Any) -> bool:
-    return y is not None or not (isinstance(data, list | tuple) or _holds_costs(data))
-
-
-def _holds_costs(data: Any) -> bool:
-    """Or subproblems."""
-    entries = data.values() if isinstance(data, Mapping) else data
-    return isinstance(data, list | tuple | Mapping) and any(map(is_cost, entries))
-
-
-def _refuse_misplaced_problems(data: Any) -> None:
-    """Or they would be taken for rows, and get a message about those."""
-    if isinstance(data, Subproblem | ValuesView | Iterator) or (
-        isinstance(data, dict) and not data
-    ):
-        raise InputError("Give a list with an entry for each agent, or a dict by their names.")
-    entries = data.values() if isinstance(data, Mapping) else data
-    for entry in entries if isinstance(data, list | tuple | Mapping) else [data]:
-        refuse_bare_cvxpy(entry)
 
 
 def _solve(
@@ -179,31 +147,5 @@ def _task(
 ) -> Task:
     if hasattr(data, "__dask_graph__"):
         raise InputError("A Dask collection needs its client: solve(X, y, client=client).")
-    _refuse_misplaced_problems(data)
-    is_one_table = _is_one_table(data, y)
-    if isinstance(data, Mapping) and not is_one_table:
-        if len(set(map(str, data))) < len(data):
-            raise InputError("Two agents' names are written alike. Give each a name of its own.")
-        data = {str(name): cost for name, cost in data.items()}
-        spec = make_spec(options, list(data))
-    else:
-        spec = make_spec(options, None if is_one_table else len(data))
-    spec = replace(spec, row_arrays=tuple(arrays))
-    if "exposure" in arrays:
-        check_conflicts(replace(spec.settings, exposure="an array"))
-
-    def shard(X: Any, own_y: Any, name: str, own_arrays: Mapping[str, Any]) -> Shard:
-        table = with_row_arrays(as_table(X, own_y, name, file_format), own_arrays)
-        return select(table, spec.settings.selection)
-
-    if is_one_table:
-        return split_task(spec, shard(data, y, "X", arrays), partition)
-    if _holds_costs(data):
-        if arrays:
-            raise InputError("Costs of your own have no rows to weigh or to offset.")
-        return costs_task(spec, data)
-    pairs = [e if isinstance(e, tuple) and len(e) == 2 else (e, None) for e in data]
-    each = enumerate(arrays_by_shard(arrays, len(data)))
-    return shards_task(
-        spec, [shard(pairs[at][0], pairs[at][1], f"shard {at}", own) for at, own in each]
-    )
+    spec, parts = read_parts(data, y, arrays, partition, options, file_format)
+    return parts.task(spec)

@@ -14,6 +14,7 @@ import typer
 from anylag.cli.log import Log, LogFormatOption, LogOption, keep_log
 from anylag.cli.options import (
     LIVE,
+    RECORD,
     SETTINGS,
     CoordinatorOption,
     Options,
@@ -44,7 +45,7 @@ TimeoutOption = Annotated[float, typer.Option(help="Seconds to wait for an answe
 
 
 @app.command()
-@with_options(SETTINGS, LIVE)
+@with_options(SETTINGS, RECORD, LIVE)
 def start(
     bind: Annotated[str | None, typer.Option(help="Where to listen, as tcp://HOST:PORT.")] = None,
     out: Annotated[

@@ -10,6 +10,8 @@ import anylag
 from anylag.cli import (
     agent,
     check,
+    claim,
+    compare,
     coordinator,
     demo,
     paper,
@@ -32,6 +34,8 @@ for command in (
     predict.predict,
     plot.plot,
     topology.topology,
+    compare.compare,
+    claim.claim,
     paper.paper,
 ):
     app.command()(command)

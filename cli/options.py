@@ -14,6 +14,7 @@ from anylag.runs.options import (
     LiveOptions,
     MethodOptions,
     ModelOptions,
+    RecordOptions,
     RunOptions,
     StatisticsOptions,
     options_of,
@@ -45,6 +46,7 @@ SETTINGS = (
     | {"config": _flag(Path, "A TOML file of these options. The command line wins.", "The run")}
     | _group("Impairments", ImpairmentOptions)
 )
+RECORD = _group("The run", RecordOptions)
 LIVE = _group("The run", LiveOptions)
 FILE_FORMAT = _group("The file (detected by default)", FileOptions)
 

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from anylag.cli.figures import new_figure, save_figure
 from anylag.cli.terminal import say
 from anylag.common.errors import InputError
+from anylag.common.figures import new_figure, save_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from anylag.launch.experiment import Curve
+    from anylag.launch.experiments.paper import Curve
 
 _TITLES = {"covertype": "Covertype", "mnist": "MNIST"}
 _FLOOR = 1e-16
@@ -34,8 +34,8 @@ def paper(
 ) -> None:
     """Run the experiment of the paper's Section V, with relay as a fourth curve."""
     from anylag.launch import mpi
-    from anylag.launch.experiment import Experiment
-    from anylag.launch.paper_data import load_paper_data
+    from anylag.launch.experiments.paper import Experiment
+    from anylag.launch.experiments.paper_data import load_paper_data
     from anylag.launch.transports import check_transport
 
     check_transport(transport)
@@ -58,6 +58,7 @@ def paper(
         _write_tables(results, out)  # after each data set, so that an interrupt loses one at most
     _draw(figure, results)
     save_figure(figure, out / "figure.png")
+    print(f"Saved {out / 'figure.png'}")
     _print_table(results)
 
 

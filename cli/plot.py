@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from anylag.cli.figures import label, new_figure, save_figure
 from anylag.common.errors import InputError
+from anylag.common.figures import label, new_figure, save_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,7 +77,8 @@ def plot(
     for axes in figure.axes:
         axes.grid(alpha=0.3)
     figure.legend(lines, names, loc="outside upper center", ncols=min(3, len(names)))
-    save_figure(figure, out or run_dirs[0] / "plot.png")
+    save_figure(figure, out := out or run_dirs[0] / "plot.png")
+    print(f"Saved {out}")
 
 
 def _draw_validation(axes: "Axes", curve: "CrossValidation", colour: str) -> None:

@@ -13,6 +13,7 @@ from anylag.common.names import counted
 from anylag.coordinator.outcome import Outcome
 from anylag.runs.coupling import Allocation
 from anylag.runs.folder import VERIFIED_FILE
+from anylag.runs.history import HISTORY_FILE
 from anylag.runs.model import Model
 from anylag.runs.result import RESULT_FILE, Report
 from anylag.runs.summary.cells import term_rows
@@ -32,6 +33,8 @@ def finish(outcome: Outcome, folder: Path, say: Callable[[str], None] = say) -> 
     else:
         lines = report_lines(outcome.report, outcome.model)
         lines.append(("saved", str(folder / RESULT_FILE)))
+        if outcome.history:
+            lines.append(("", f"{folder / HISTORY_FILE}, the agents' iterates and counts"))
         if outcome.verified:
             lines.append(("", f"{folder / VERIFIED_FILE}, the best model that all have evaluated"))
         _print_lines(lines)

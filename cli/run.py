@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from anylag.cli.options import FILE_FORMAT, SETTINGS, Options, given, with_options
+from anylag.cli.options import FILE_FORMAT, RECORD, SETTINGS, Options, given, with_options
 from anylag.cli.terminal import say, stop_requests
 from anylag.common.errors import InputError
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _RANK = "{rank}"
 
 
-@with_options(SETTINGS, FILE_FORMAT)
+@with_options(SETTINGS, RECORD, FILE_FORMAT)
 def run(
     data: Annotated[Path, typer.Argument(help="A data file, or - for standard input.")],
     out: Annotated[

@@ -24,11 +24,13 @@ from anylag.coordinator.routing import Routing
 from anylag.coordinator.rules.pg_extra import PgExtraSide
 from anylag.coordinator.rules.relay import RelaySide
 from anylag.coordinator.rules.side import RuleSide
+from anylag.coordinator.rules.tracking import TrackingSide
 from anylag.coordinator.spec import RunSpec
 from anylag.coordinator.watchers import Watchers
 from anylag.optim.methods import Family
 from anylag.protocol import messages as wire
 from anylag.protocol.watch_messages import Progress, Stop, Watch
+from anylag.runs.history import History
 from anylag.runs.result import Status, TracePoint
 from anylag.topologies.families import FAMILIES
 from anylag.topologies.graph import natural_order
@@ -41,6 +43,7 @@ _SIDES: dict[Family, type[CoordinatorSide]] = {
     "gossip": RuleSide,
     "relay": RelaySide,
     "pg-extra": PgExtraSide,
+    "tracking": TrackingSide,
 }
 
 
@@ -62,13 +65,18 @@ class Coordinator:
         self.log = RunLog(on_point)
         self.outcome: Outcome | None = None
         settings, say = spec.settings, self.log.say
+        for note in spec.graph.notes:
+            say(note)
         self.roster = self._roster_kind(settings, spec.graph, spec.members, say, now)
         self._routing = Routing(self.roster, say, may_add_links=settings.topology in FAMILIES)
         self._serials = count(spec.launch << 32)
-        self._planner = Planner(settings, self._serials, self.log, self._clock)
-        self._side = _SIDES[spec.method.family](self._planner, spec.method, record=spec.record)
+        samples = 0 if spec.is_simulated else spec.samples_per_agent
+        self._planner = Planner(settings, self._serials, self.log, self._clock, samples)
+        self._side = _SIDES[spec.method.family](self._planner, spec.method, looks=spec.looks)
         self._requests = PendingRequests(self.outbox)
         self._beat_at = now
+        self.tracks: Callable[[], History | None] = lambda: None
+        """The simulator records the agents itself, so that none has to send anything."""
         self._watchers = Watchers(spec.graph, self.roster, self._routing, self._clock)
 
     @property
@@ -121,7 +129,8 @@ class Coordinator:
             self._beat()
         match self.phase:
             case CoordinatorPhase.GATHERING | CoordinatorPhase.SOLVING:
-                if self._seconds_left() <= 0 or self._has_waited_too_long():
+                is_late = self._seconds_left() <= 0 or self._has_waited_too_long()
+                if is_late or self._has_spent_its_updates():
                     self._close("budget")
                 elif self.roster.needs_plan:
                     self._start_dialogue()
@@ -143,7 +152,8 @@ class Coordinator:
         """From the verdict on. Later, only its counters and its note on the model change."""
         if not (verdict := self.verdict):
             return None
-        return conclude(self._side, self.roster, verdict, self._parting.note, self.spec.row_arrays)
+        note = self._parting.note
+        return conclude(self._side, self.roster, verdict, note, self.spec.row_arrays, self.tracks())
 
     def stop(self) -> None:
         if self._has_verdict:
@@ -187,6 +197,12 @@ class Coordinator:
 
     def _seconds_left(self) -> float:
         return self._planner.deadline - self._clock.run_seconds()
+
+    def _has_spent_its_updates(self) -> bool:
+        """On average, as far as the heartbeats have told."""
+        if (most := self.spec.settings.max_updates) is None or not (members := self.roster.active):
+            return False
+        return sum(member.counters.updates for member in members) >= most * len(members)
 
     def _has_waited_too_long(self) -> bool:
         """The budget counts from the first update, so the set-up has a deadline of its own.
@@ -300,7 +316,7 @@ class Coordinator:
         spec = self.spec.fitted_to([m.summary for m in self.roster.active if m.summary])
         self._planner.settings = self.roster.settings = spec.settings
         if spec.method != self.spec.method:
-            self._side = _SIDES[spec.method.family](self._planner, spec.method, record=spec.record)
+            self._side = _SIDES[spec.method.family](self._planner, spec.method, looks=spec.looks)
         self.spec = spec
 
     def _turns_misfits_away(self) -> bool:
@@ -351,7 +367,8 @@ class Coordinator:
     def _end(self, status: Status, message: str = "", *, bad_input: bool = False) -> None:
         if not message:
             held_up = self._routing.cut or (None if self._planner.plan_serial else self._stuck())
-            message = verdict_message(status, self._side, self.roster, held_up)
+            spent = self._has_spent_its_updates()
+            message = verdict_message(status, self._side, self.roster, held_up, spent)
         verdict = Verdict(status, message, bad_input, self._clock.run_seconds())
         self._requests.drop_round()
         finish = finish_message(self._side, verdict)

@@ -24,6 +24,9 @@ class Layout:
     def names(self) -> tuple[str, ...]:
         return self.graph.names
 
+    def link_weight(self, i: int, j: int) -> float:
+        return float(self.weights[i, j]) if self.lazy else self.graph.link_weight(i, j)
+
     @property
     def spectral_gap(self) -> float:
         return (1 - float(self.graph.spectrum[-2])) / 2 if self.lazy else self.graph.spectral_gap
@@ -42,13 +45,20 @@ def lay_out(
     `dead` links are not in the graph. Their ends keep watching them, to see them heal.
     """
     weights = (graph.weights + np.eye(len(graph.names))) / 2 if lazy else graph.weights
-    links = [(graph.names[i], graph.names[j], float(weights[i, j])) for i, j in used.edges]
-    links += [(a, b, 0.0) for a, b in sorted(dead) if a in hellos and b in hellos]
     neighbours: dict[str, list[Neighbour]] = {name: [] for name in graph.names}
-    for a, b, weight in links:
-        for name, other in ((a, b), (b, a)):
-            peer = hellos[other]
-            neighbours[name].append(Neighbour(other, peer.address, peer.key, weight))
+
+    def link(name: str, other: str, weight: float, share: float | None = None) -> None:
+        peer = hellos[other]
+        neighbours[name].append(Neighbour(other, peer.address, peer.key, weight, share))
+
+    for edge in used.edges:
+        for i, j in (edge, edge[::-1]):
+            share = float(graph.shares[j, i]) if graph.is_directed else None
+            link(graph.names[i], graph.names[j], float(weights[i, j]), share)
+    for a, b in sorted(dead):
+        if a in hellos and b in hellos:
+            link(a, b, 0.0)
+            link(b, a, 0.0)
     crowds = Counter(hello.host for hello in hellos.values())
     cores = {name: max(1, hello.cores) / crowds[hello.host] for name, hello in hellos.items()}
     return Layout(graph, weights, lazy, {k: tuple(v) for k, v in neighbours.items()}, cores)

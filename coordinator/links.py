@@ -53,7 +53,7 @@ class LinkMonitor:
             names = self._roster.node_names or tuple(f"#{name}" for name in graph.names)
         if names != self._report.nodes:
             links = (
-                LinkProgress(*_edge(names[i], names[j]), float(graph.weights[i, j]), "planned")
+                LinkProgress(*_edge(names[i], names[j]), graph.link_weight(i, j), "planned")
                 for i, j in graph.edges
             )
             self._report = LinkReport(names, tuple(links), counts)
@@ -86,7 +86,7 @@ class _PlannedLinks:
             (name, neighbour.name)
             for name, neighbours in layout.neighbours.items()
             for neighbour in neighbours
-            if neighbour.weight and name < neighbour.name
+            if (neighbour.weight or neighbour.share) and name < neighbour.name
         }
         self.left_out = set() if whole == layout.graph else _edges(whole) - _edges(layout.graph)
 
@@ -112,7 +112,7 @@ class _PlannedLinks:
 
     def _untroubled(self, edge: Edge) -> LinkProgress:
         i, j = map(self._positions.get, edge)
-        weight = 0.0 if i is None or j is None else float(self.layout.weights[i, j])
+        weight = 0.0 if i is None or j is None else self.layout.link_weight(i, j)
         return LinkProgress(*edge, weight, "working" if edge in self.used else "unused")
 
 

@@ -9,7 +9,7 @@ from anylag.common.arrays import Vector
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout, lay_out
 from anylag.coordinator.planner import Planner
-from anylag.optim.findings import NOT_CONVEX, Finding
+from anylag.optim.findings import NOISY, NOT_CONVEX, Finding
 from anylag.optim.inference.validation import CrossValidation
 from anylag.optim.methods import Method
 from anylag.protocol.codec import digest
@@ -48,6 +48,11 @@ class Evaluated:
         findings = tuple(dict.fromkeys((NOT_CONVEX, *self.findings)))
         return replace(self, gap=None, proven=False, findings=findings)
 
+    def noisy(self) -> Self:
+        """No bound holds, and one from before the noise was seen is no estimate either."""
+        findings = tuple(dict.fromkeys((NOISY, *self.findings)))
+        return replace(self, gap=None if self.proven else self.gap, proven=False, findings=findings)
+
 
 @dataclass(frozen=True)
 class Provisional:
@@ -59,29 +64,21 @@ class Provisional:
 
 
 @dataclass(frozen=True)
-class RecordedAverage:
-    seconds: float
-    updates: int
-    x: Vector
-
-
-@dataclass(frozen=True)
 class MethodReport:
     step: float | None = None
     metric: str | None = None
     refreshes: int = 0
     theory: Theory | None = None
     notes: tuple[str, ...] = ()
-    recording: list[RecordedAverage] = field(default_factory=list)
 
 
 class CoordinatorSide(ABC):
     centres = True
     """Whether the method may centre columns, which keeps the optimum but no other fixed point."""
 
-    def __init__(self, planner: Planner, method: Method, *, record: bool) -> None:
-        """`record` asks for the average iterates until time is up, in place of a verdict."""
-        self.planner, self.method, self.record = planner, method, record
+    def __init__(self, planner: Planner, method: Method, *, looks: bool) -> None:
+        """Unless it `looks`, a rule runs undisturbed until time is up."""
+        self.planner, self.method, self.looks = planner, method, looks
         self.latest: Evaluated | None = None
         self.provisional: Provisional | None = None
         self.convex = True

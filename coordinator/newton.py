@@ -94,7 +94,7 @@ class NewtonSide(CoordinatorSide):
         best, guess = standing.best, standing.guess
         for x in (point.x for point in (best, guess) if point):
             planner.check_sizes([x], problem.dimension, [self._root])
-        self._standing, behind = standing, planner.clock() - planner.seconds()
+        self._standing, behind = standing, planner.clock_lead
         for row in standing.points:
             seconds, gap = max(row.seconds - behind, 0.0), row.gap if self.convex else None
             planner.log.note(dataclasses.replace(row, seconds=seconds, gap=gap))

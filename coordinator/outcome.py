@@ -3,21 +3,27 @@
 import dataclasses
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from anylag.common.arrays import shaped
 from anylag.common.names import list_names
 from anylag.common.version import VERSION
-from anylag.coordinator.method import CoordinatorSide, Evaluated, Provisional, RecordedAverage
+from anylag.coordinator.method import CoordinatorSide, Evaluated, Provisional
+from anylag.coordinator.planner import Planner
 from anylag.coordinator.roster import Member, Roster
 from anylag.coordinator.wording import (
     fit_warnings_of,
     gap_in_words,
+    history_in_words,
     remarks_on,
     rounding_in_words,
     violation_in_words,
 )
 from anylag.protocol.messages import DELAY_BINS, Finish
 from anylag.runs.coupling import Allocation, read_answer
+from anylag.runs.history import History
 from anylag.runs.model import Model
+from anylag.runs.problem import Problem
 from anylag.runs.result import EXIT_CODES, AgentReport, Delays, Report, Status, TracePoint
 from anylag.runs.settings import Settings
 from anylag.topologies.graph import natural_order
@@ -37,13 +43,14 @@ class Outcome:
     model: Model | None
     bad_input: bool = False
     trace: list[TracePoint] = field(default_factory=list)
-    recording: list[RecordedAverage] = field(default_factory=list)
+    history: History = field(default_factory=dict)
     fit_warnings: tuple[str, ...] = ()
     """Those of the report's notes that say that the model needs care."""
     data_warnings: tuple[str, ...] = ()
     """Those that say so of the rows."""
     verified: tuple[Report, Model] | None = None
     """Beside a provisional model, the best one that all agents have evaluated."""
+    problem: Problem | None = None
 
     @property
     def exit_code(self) -> int:
@@ -51,8 +58,9 @@ class Outcome:
 
 
 def verdict_message(
-    status: Status, side: CoordinatorSide, roster: Roster, held_up: str | None
+    status: Status, side: CoordinatorSide, roster: Roster, held_up: str | None, spent: bool
 ) -> str:
+    """`spent` says that the budget of updates has run out."""
     if status == "diverged":
         return side.explanation
     if status == "infeasible":
@@ -66,7 +74,9 @@ def verdict_message(
         model += f" The best verified objective is {evaluated.objective:.10g}." if evaluated else ""
     opening = side.explanation or {
         "fixed-point": f"{settings.method} has settled, short of the optimum.",
-        "budget": f"Out of time after {settings.max_seconds:g} s (--max-seconds).",
+        "budget": f"Out of updates after {settings.max_updates:,} for each agent (--max-updates)."
+        if spent
+        else f"Out of time after {settings.max_seconds:g} s (--max-seconds).",
         "stopped": "Stopped by the user.",
     }.get(status, "")
     words = f"{opening} {model}".lstrip() + _missing_in_words(roster, evaluated)
@@ -113,7 +123,9 @@ def conclude(
     verdict: Verdict,
     note: str | None,
     row_arrays: tuple[str, ...],
+    tracks: History | None,
 ) -> Outcome:
+    """`tracks` stand in for those that the agents send."""
     planner, evaluated = side.planner, side.reported(verdict.status)
     members = [roster.members[name] for name in natural_order(roster.members)]
     missing = {member.name for member in _missing(roster, evaluated)}
@@ -130,6 +142,9 @@ def conclude(
         notes.append(rounding_in_words(planner.tol, tol))
     notes += [warning for warning in data_warnings if warning not in planner.log.notices]
     notes += remarks_on(planner.settings)
+    history = _history(members, tracks, planner)
+    if history or (planner.settings.record and evaluated):
+        notes += history_in_words(history, [member.name for member in members])
     bare = Report(
         status=verdict.status,
         message=verdict.message,
@@ -166,11 +181,24 @@ def conclude(
         model,
         verdict.bad_input,
         trace,
-        own.recording,
+        history,
         fit_warnings,
         data_warnings,
         verified,
+        planner.problem,
     )
+
+
+def _history(members: list[Member], tracks: History | None, planner: Planner) -> History:
+    found = {m.name: m.track if tracks is None else tracks.get(m.name) for m in members}
+    width = planner.problem.dimension if planner.problem else 0
+    return {
+        name: dataclasses.replace(
+            track, seconds=np.maximum(track.seconds - planner.clock_lead, 0.0)
+        )
+        for name, track in found.items()
+        if track and track.x.shape[1] == width
+    }
 
 
 def _settings_in_force(settings: Settings, tol: float, evaluated: Evaluated | None) -> Settings:

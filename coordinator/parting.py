@@ -48,6 +48,7 @@ class Parting:
     def from_member(self, member: Member, message: object) -> None:
         if isinstance(message, Goodbye):
             member.counters, member.variables = message.counters, message.variables
+            member.track = message.track
             if message.has_model:
                 self._unconfirmed.pop(member.name, None)
         if isinstance(message, Goodbye | Leaving | Failure):

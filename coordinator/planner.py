@@ -37,9 +37,9 @@ class Planner:
     """Of the best model without features."""
 
     def __init__(
-        self, settings: Settings, serials: Iterator[int], log: RunLog, clock: RunClock
+        self, settings: Settings, serials: Iterator[int], log: RunLog, clock: RunClock, record: int
     ) -> None:
-        self.settings, self.serials, self.log = settings, serials, log
+        self.settings, self.serials, self.log, self._record = settings, serials, log, record
         self.seconds, self.clock = clock.run_seconds, clock.reading
         self.problem: Problem | None = None
         self.layout: Layout | None = None
@@ -61,6 +61,11 @@ class Planner:
     @property
     def first_update_at(self) -> float:
         return self.deadline - self.settings.max_seconds
+
+    @property
+    def clock_lead(self) -> float:
+        """The agents' clock minus the run's seconds."""
+        return self.clock() - self.seconds()
 
     @property
     def convexity(self) -> float:
@@ -142,6 +147,7 @@ class Planner:
                 seed=settings.seed,
                 serial=self.plan_serial,
                 basis=self.basis,
+                record=self._record,
                 **own_fields(at, name),
             ),
             wire.Ready,

@@ -13,6 +13,7 @@ from anylag.coordinator.pace import Pace
 from anylag.protocol.addresses import Address
 from anylag.protocol.messages import Counters, Description, Heartbeat, Hello, Standing, Variable
 from anylag.runs.defining import misfits_among
+from anylag.runs.history import Track
 from anylag.runs.problem import DataSummary
 from anylag.runs.settings import Settings
 from anylag.topologies.families import BY_NAMES
@@ -37,6 +38,7 @@ class Member:
     uses: tuple[str, ...] = ()
     """The names in its subproblem. As `rows`, they are still known while it is away."""
     variables: dict[str, Variable] | None = None
+    track: Track | None = None
     admission: int = 0
     """Its place in the order of admissions."""
     planned: bool = False

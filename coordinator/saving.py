@@ -36,6 +36,7 @@ class RunWriter:
         try:
             self._folder.write_result(report, outcome.model)
             self._folder.write_verified(outcome.verified)
+            self._folder.write_history(outcome.history)
         except OSError as error:
             trouble = f"Cannot save the result in {self._folder.path}: {error.strerror}."
             trouble += rescue_result(report, outcome.model)

@@ -3,11 +3,15 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
+import networkx as nx
+
 from anylag.optim.methods import METHODS, Method
 from anylag.protocol.messages import Describe
+from anylag.runs.delays import DelayFunction
+from anylag.runs.history import SENT_SAMPLES, SIMULATED_SAMPLES
 from anylag.runs.problem import DataSummary
 from anylag.runs.settings import Settings
-from anylag.topologies.families import BY_NAMES
+from anylag.topologies.families import BY_NAMES, make_graph
 from anylag.topologies.graph import Graph
 
 
@@ -18,7 +22,6 @@ class RunSpec:
     graph: Graph
     restartable: bool = False
     """Whether someone can start an agent again after it has ended."""
-    record: bool = False
     launch: int = 1
     members: Mapping[str, int] = field(default_factory=dict)
     earlier_seconds: float = 0.0
@@ -28,11 +31,23 @@ class RunSpec:
     """Whether a link through the coordinator is too usual for a note."""
     open_choices: frozenset[str] = frozenset()
     """Which of `method` and `topology` the user has left out."""
+    looks: bool = True
+    """Whether the coordinator evaluates a rule's iterates before time is up."""
+    is_simulated: bool = False
+    delay_function: DelayFunction | None = None
+    """It is code, so agents get it only from whoever launches them."""
 
     @property
     def methods(self) -> dict[str, Method]:
         """What its agents must know."""
         return METHODS | {self.method.name: self.method}
+
+    @property
+    def samples_per_agent(self) -> int:
+        """The most that the history keeps. 0 if there is none."""
+        usual = SIMULATED_SAMPLES if self.is_simulated else SENT_SAMPLES
+        most = (self.settings.max_samples or usual) if self.settings.record else 0
+        return max(1, most // len(self.graph.names)) if most else 0
 
     def first_request(self, clock: float, serial: int) -> Describe:
         """What each agent is asked as it is admitted."""
@@ -59,3 +74,16 @@ class RunSpec:
             topology = BY_NAMES
         settings = replace(self.settings, method=method.name, topology=topology)
         return replace(self, settings=settings, method=method, open_choices=frozenset())
+
+
+def graph_for(
+    settings: Settings, method: Method, agents: int | None, drawn: nx.Graph | None = None
+) -> Graph:
+    """That of the settings, or the one that came as an object, if the method can run on it."""
+    obstacle = None
+    if not method.takes_directions:
+        obstacle = "Use --method gradient-tracking or a rule that sets directed = True"
+    elif settings.live or settings.patient:
+        obstacle = f"Leave out {'--live' if settings.live else '--patient'}"
+    spec, seed = settings.topology if drawn is None else drawn, settings.seed
+    return make_graph(spec, agents, seed, directed=settings.directed, why_no_directions=obstacle)

@@ -24,20 +24,28 @@ from anylag.coordinator.live.definition import (
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.process import Server, Tick
 from anylag.coordinator.saving import RunWriter
-from anylag.coordinator.spec import RunSpec
+from anylag.coordinator.spec import RunSpec, graph_for
+from anylag.optim.methods import Method
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import KeyPair, Token
 from anylag.runs.conflicts import check_conflicts
 from anylag.runs.folder import TRACE_FILE, CoordinatorState, RunFolder, read_trace
 from anylag.runs.options import flag
 from anylag.runs.result import EXIT_CODES, RESULT_FILE, read_result
-from anylag.runs.settings import Settings, choose_method, make_settings, open_choices
-from anylag.topologies.families import DRAWN, has_any_size, make_graph
+from anylag.runs.settings import (
+    Settings,
+    choose_method,
+    make_settings,
+    open_choices,
+    refuse_delay_function,
+)
+from anylag.topologies.families import DRAWN, has_any_size
 from anylag.topologies.graph import Graph
 
 TOKEN_FILE = "join.token"
 KEY_FILE = "coordinator.key"
 _MAY_CHANGE = {"tol", "max_seconds", "on_loss", "lost_after", "step", "force_step", "refresh"}
+_MAY_CHANGE |= {"max_updates", "record", "max_samples"}
 
 
 async def start_coordinator(
@@ -49,7 +57,7 @@ async def start_coordinator(
     on_listening: Callable[[Address], None] = lambda _: None,
 ) -> Outcome:
     by_name = _with_objects_named(options)
-    make_settings(by_name)  # bad options are refused before a folder is made
+    refuse_delay_function(make_settings(by_name))  # before a folder is made
     with contextlib.closing(RunFolder(out)) as folder:
         earlier = folder.read_state()
         settings = make_settings(by_name, earlier.settings if earlier else None)
@@ -60,7 +68,7 @@ async def start_coordinator(
             check_live_method(method)
         check_conflicts(settings)
         _check_resumable(out, earlier, settings)
-        graph, agents = _first_graph(settings, options.get("topology"))
+        graph, agents = _first_graph(settings, method, options.get("topology"))
         settings = dataclasses.replace(settings, agents=agents)
         definition = read_definition(out) if earlier else None
         ensure_open_files(len(graph.names), f"A coordinator of {len(graph.names):,} agents")
@@ -90,7 +98,7 @@ async def start_coordinator(
             seconds = max((point.seconds for point in read_trace(out)), default=0.0)
             history = state.launch, state.members, seconds
             left_out = open_choices(chosen, earlier.settings if earlier else None)
-            spec = RunSpec(settings, method, graph, True, False, *history, open_choices=left_out)
+            spec = RunSpec(settings, method, graph, True, *history, open_choices=left_out)
             writer = RunWriter(folder)
             coordinator = (
                 LiveCoordinator(spec, time.monotonic(), definition, partial(_keep, out))
@@ -125,20 +133,20 @@ def _with_objects_named(options: Mapping[str, Any]) -> dict[str, Any]:
     return named
 
 
-def _first_graph(settings: Settings, given: str | nx.Graph | None) -> tuple[Graph, int]:
+def _first_graph(settings: Settings, method: Method, given: object) -> tuple[Graph, int]:
     """With the number of agents to wait for. A live run may begin with a part of its graph."""
-    if given is None and settings.topology == DRAWN:
+    drawn, agents = given if isinstance(given, nx.Graph) else None, settings.agents
+    if drawn is None and settings.topology == DRAWN:
         raise InputError("This run began on a NetworkX graph. Give that as topology= again.")
-    topology, agents = settings.topology if given is None else given, settings.agents
     if not settings.live:
-        graph = make_graph(topology, agents, settings.seed)
+        graph = graph_for(settings, method, agents, drawn)
     elif has_any_size(settings.topology):
-        graph = make_graph(topology, agents or 1, settings.seed)
+        graph = graph_for(settings, method, agents or 1)
     else:
-        graph = make_graph(topology, None, settings.seed)
+        graph = graph_for(settings, method, None, drawn)
         if agents and agents <= len(graph.names):
             return graph, agents
-        make_graph(topology, agents, settings.seed)  # which says that they are too many
+        graph_for(settings, method, agents, drawn)  # which says that they are too many
     return graph, len(graph.names)
 
 

@@ -1,6 +1,6 @@
 """A run's verdict and its warnings, in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from anylag.common.names import list_names
 from anylag.coordinator.method import Evaluated
 from anylag.optim.findings import NOT_CONVEX, Finding
 from anylag.optim.inference.validation import CrossValidation
+from anylag.runs.history import History
 from anylag.runs.inference import Inference
 from anylag.runs.problem import Problem
 from anylag.runs.settings import Settings
@@ -84,6 +85,20 @@ def remarks_on(settings: Settings) -> tuple[str, ...]:
     return (unchecked,) if settings.secure_sums else ()
 
 
+def history_in_words(history: History, agents: Sequence[str]) -> list[str]:
+    notes = []
+    if any(track.is_thinned for track in history.values()):
+        kept = sum(len(track.seconds) for track in history.values())
+        made = sum(int(track.updates[-1]) for track in history.values())
+        notes.append(
+            f"The history is thinned to {kept:,} samples of {made:,} updates. --max-samples "
+            "raises the limit."
+        )
+    if absent := [name for name in agents if name not in history]:
+        notes.append(f"The history lacks {list_names(absent)}, whose samples did not arrive.")
+    return notes
+
+
 def _of_inference(inference: Inference, problem: Problem, settings: Settings) -> Iterator[str]:
     if aliased := [term.name for term in inference.terms if term.note == "aliased"]:
         yield (
@@ -138,6 +153,11 @@ def _of_finding(finding: Finding, problem: Problem) -> str:
         return (
             "The cost is not convex: it lies below one of its tangents. Any minimum that the run "
             "finds may be only a local one."
+        )
+    if finding.kind == "noisy":
+        return (
+            "The gradients are noisy: a cost gave two different ones at the same point. So no gap "
+            "is proven, and none below the noise can be estimated."
         )
     if finding.kind == "levels-off":
         return (

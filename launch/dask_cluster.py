@@ -40,7 +40,8 @@ def run_on_dask(
     bind, public = coordinator_addresses(
         client.scheduler.address, options.pop("bind", None), options.pop("advertise", None)
     )
-    early = make_spec({**options, "topology": None, "slow": None})  # before any partition is read
+    by_agents = dict.fromkeys(("topology", "directed", "slow", "delay", "delay_file"))
+    early = make_spec(options | by_agents)  # before any partition is read
     holders = _holders(client, _partitions(X, y), _patience(early), observer)
     spec = make_spec(options, len(holders))
     ensure_open_files(len(holders), f"A coordinator of {len(holders):,} agents")
@@ -162,7 +163,14 @@ async def _coordinate(
     with Server(bind, keys) as server, contextlib.ExitStack() as stack:
         stack.callback(over.set)
         address = Address(public.host, public.port or server.address.port)
-        base = AgentOptions("", address, Token.issue(keys), wait=60.0, methods=spec.methods)
+        base = AgentOptions(
+            "",
+            address,
+            Token.issue(keys),
+            wait=60.0,
+            methods=spec.methods,
+            delay_function=spec.delay_function,
+        )
         agents = {
             name: client.submit(
                 _run_agent,

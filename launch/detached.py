@@ -32,11 +32,15 @@ _END_SECONDS = 3.0
 _BOX_CHARACTERS = 400
 
 
+def child_environment() -> dict[str, str]:
+    """The child must find the modules that users' costs and rules come from."""
+    search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+    return {**os.environ, "PYTHONPATH": search_path}
+
+
 def run_detached(task: Task, observer: Observer, writer: RunWriter, *, over_mpi: bool) -> Outcome:
     command, extra = mpi.mpiexec(len(task.sources)) if over_mpi else ([sys.executable], {})
-    # The child must find the modules that users' costs and rules come from.
-    search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
-    environment = {**extra, **os.environ, "PYTHONPATH": search_path}
+    environment = extra | child_environment()
     if not over_mpi:
         reserve_files(len(task.sources))  # here, where a refusal reaches the caller as it is
     with tempfile.TemporaryDirectory(prefix="anylag-") as name:
@@ -47,8 +51,8 @@ def run_detached(task: Task, observer: Observer, writer: RunWriter, *, over_mpi:
                 _put(folder / str(rank), source)
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(
-                f"A cost or rule cannot be copied to its agent's process ({error}). Leave open "
-                "files and locks out of it, or use transport='sim'."
+                f"A cost, rule or delay cannot be copied to its agent's process ({error}). Leave "
+                "open files and locks out of it, or use transport='sim'."
             ) from None
         (folder / "log").touch()
         with (folder / "output").open("wb") as output:

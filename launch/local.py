@@ -36,6 +36,10 @@ def reserve_files(agents: int) -> None:
     ensure_open_files(_FILES_PER_AGENT * agents, f"A run of {agents:,} agents on one host")
 
 
+def ending_in_words(code: int) -> str:
+    return f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with {code}"
+
+
 def run_local(task: Task, observer: Observer, writer: RunWriter) -> Outcome:
     """Forks, so call this only in a process that runs no other Python threads."""
     reserve_files(len(task.sources))
@@ -68,9 +72,10 @@ def _start_agents(
     context = (
         multiprocessing.get_context("fork") if _FORKS else multiprocessing.get_context("spawn")
     )
+    methods, delays = task.spec.methods, task.spec.delay_function
     is_crowded = len(task.sources) > _CROWD * usable_cores()
     for name, source in task.sources.items():
-        work = AgentOptions(name, address, token, methods=task.spec.methods), source
+        work = AgentOptions(name, address, token, methods=methods, delay_function=delays), source
         arguments = (work, listening) if _FORKS else (cloudpickle.dumps(work), None)
         process = context.Process(
             target=_agent_main, args=(*arguments, os.getpid(), is_crowded), name=name
@@ -113,10 +118,7 @@ async def _coordinate(
         # One tick late, so that an agent's own last words give the cause if there are any.
         while ended:
             name, code = ended.popitem()
-            cause = (
-                f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with {code}"
-            )
-            coordinator.abandon(name, f"its process {cause}")
+            coordinator.abandon(name, f"its process {ending_in_words(code)}")
         for name, process in list(running.items()):
             if process.exitcode is not None:
                 ended[name] = running.pop(name).exitcode or 0

@@ -81,7 +81,8 @@ def run_rank(
     mailbox.first_complaint(None)
     names, now = spec.graph.names, time.monotonic()
     ranks = {name: rank for rank, name in enumerate(names)}
-    agent = Agent(introduce(names[mailbox.rank]), source, spec.methods, now)
+    hello = introduce(names[mailbox.rank])
+    agent = Agent(hello, source, spec.methods, now, delay_function=spec.delay_function)
     agent.on_cores = limit_threads
     coordinator = Coordinator(spec, now, writer.trace) if mailbox.rank == 0 else None
     job_done = threading.Event()

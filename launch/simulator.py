@@ -13,6 +13,7 @@ from itertools import count
 from threadpoolctl import threadpool_limits
 
 from anylag.agent.core import Agent
+from anylag.agent.recorder import Recorder
 from anylag.agent.saving import SAVE_SECONDS
 from anylag.agent.setup import SavedPlan
 from anylag.agent.source import Source
@@ -27,6 +28,7 @@ from anylag.protocol.codec import encode_in_parts
 from anylag.protocol.messages import Hello, Parcel, Reply, Request, Value
 from anylag.protocol.node import COORDINATOR, LANES, Job, Lane
 from anylag.protocol.stream import Stream
+from anylag.runs.history import History
 from anylag.runs.result import EXIT_CODES
 
 _JOB_SECONDS = 1e-3
@@ -66,11 +68,9 @@ class Simulation:
         self.now, self._wait = 0.0, wait
         self.reaches: Callable[[str, str], bool] = lambda sender, recipient: True
         """Replace this to cut links."""
-        self._spec, self._writer, self._links = (
-            task.spec,
-            writer or RunWriter(None),
-            links or Links(),
-        )
+        self._spec = dataclasses.replace(task.spec, is_simulated=True)
+        self._writer, self._links = writer or RunWriter(None), links or Links()
+        self._recorders: dict[str, Recorder] = {}
         self._queues = Queues(self._links)
         self._random = random.Random(task.spec.settings.seed)
         self._order = count()
@@ -120,6 +120,8 @@ class Simulation:
             if self._spec.settings.live
             else Coordinator(self._spec, self.now, self._writer.trace)
         )
+        self.coordinator.tracks = self._tracks
+        self._coordinator_born = self.now
         self._launch(_Process(COORDINATOR, COORDINATOR, self.coordinator))
 
     def start_agent(self, name: str, source: Source, *, with_state: bool = False) -> None:
@@ -128,7 +130,17 @@ class Simulation:
         old = self._processes.get(name) if with_state else None
         key, incarnation = (old.key, old.incarnation + 1) if old else (session, 0)
         hello, methods = Hello(name, key, "", host=name, cores=1), self._spec.methods
-        agent = Agent(hello, source, methods, self.now, incarnation=incarnation, wait=self._wait)
+        agent = Agent(
+            hello,
+            source,
+            methods,
+            self.now,
+            incarnation=incarnation,
+            wait=self._wait,
+            delay_function=self._spec.delay_function,
+        )
+        if samples := self._spec.samples_per_agent:
+            agent.recorder = self._recorders.setdefault(name, Recorder(samples, lambda now: now))
         process = _Process(name, session, agent, key, incarnation, saved=old.saved if old else None)
         if process.saved:
             plan, iterate = process.saved
@@ -153,6 +165,15 @@ class Simulation:
             self._schedule(process.frozen_until, process, action)
         elif process.alive and not process.node.finished and action() is not False:
             self._attend(process)
+
+    def _tracks(self) -> History:
+        """On the coordinator's clock, as agents would send them."""
+        tracks = ((name, recorder.track()) for name, recorder in self._recorders.items())
+        return {
+            name: dataclasses.replace(track, seconds=track.seconds - self._coordinator_born)
+            for name, track in tracks
+            if track
+        }
 
     def _launch(self, process: _Process) -> None:
         if process.name in self._processes:

@@ -12,13 +12,14 @@ from anylag.agent.source import Rows, Source, source_of
 from anylag.common.errors import InputError
 from anylag.common.names import check_name, list_names
 from anylag.coordinator.core import Coordinator
-from anylag.coordinator.spec import RunSpec
+from anylag.coordinator.spec import RunSpec, graph_for
 from anylag.optim.linear import load_kernels
 from anylag.protocol import codec
 from anylag.protocol.watch_messages import Progress
+from anylag.runs.delays import check_recorded
 from anylag.runs.settings import Settings, choose_method, make_settings, open_choices, refuse_live
 from anylag.shards import Shard, preview, split
-from anylag.topologies.families import DRAWN, FAMILIES, make_graph
+from anylag.topologies.families import DRAWN, FAMILIES
 from anylag.topologies.graph import Graph
 
 Partition = Literal["shuffle", "contiguous", "by-label"]
@@ -75,7 +76,7 @@ def make_spec(options: Mapping[str, Any], agents: int | Sequence[str] | None = N
     size = settings.agents if count is None else count
     if names and settings.topology not in FAMILIES:
         size = None  # comparing the names says more than comparing their number
-    graph = make_graph(given if drawn else settings.topology, size, settings.seed)
+    graph = graph_for(settings, method, size, given if drawn else None)
     graph = _with_agents_names(graph, names, is_family=settings.topology in FAMILIES)
     for name in graph.names:
         check_name(name)
@@ -83,8 +84,11 @@ def make_spec(options: Mapping[str, Any], agents: int | Sequence[str] | None = N
         raise InputError(
             f"--slow names {unknown[0]}, but the agents are {list_names(list(graph.names))}."
         )
+    check_recorded(settings.recorded_delays, graph.names)
     settings = dataclasses.replace(settings, agents=len(graph.names))
-    return RunSpec(settings, method, graph, open_choices=open_choices(options))
+    function = options["delay"] if settings.delay_function else None
+    left_out = open_choices(options)
+    return RunSpec(settings, method, graph, open_choices=left_out, delay_function=function)
 
 
 def _with_agents_names(graph: Graph, names: Sequence[str], *, is_family: bool) -> Graph:
@@ -102,6 +106,33 @@ def _with_agents_names(graph: Graph, names: Sequence[str], *, is_family: bool) -
         raise InputError(f"The graph has no node {strangers[0]!r}. Its nodes are {nodes}.")
     empty = list_names([node for node in graph.names if node not in names])
     raise InputError(f"These nodes of the graph have no subproblem or cost: {empty}.")
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What the agents hold, before a graph has named them."""
+
+    held: Shard | Sequence[Source] | Mapping[str, Source]
+    """One table to split, or an entry for each agent."""
+    partition: Partition = "shuffle"
+
+    @property
+    def agents(self) -> int | list[str] | None:
+        """As `make_spec` takes them."""
+        if isinstance(self.held, Shard):
+            return None
+        return list(self.held) if isinstance(self.held, Mapping) else len(self.held)
+
+    def task(self, spec: RunSpec) -> Task:
+        if isinstance(self.held, Shard):
+            return split_task(spec, self.held, self.partition)
+        names = spec.graph.names
+        named = (
+            self.held
+            if isinstance(self.held, Mapping)
+            else dict(zip(names, self.held, strict=True))
+        )
+        return Task(spec, {name: named[name] for name in names})
 
 
 def split_task(spec: RunSpec, shard: Shard, partition: Partition) -> Task:

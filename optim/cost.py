@@ -17,6 +17,8 @@ from anylag.optim.metric import MetricKind
 from anylag.optim.sums import Query, Sums, pack_upper, undefined_sums
 
 _LARGEST = 1e300  # so that the sum over the agents is finite too
+_TINY = 1e-300
+_REORDERED_SUMS = 1e-11  # threads add in any order, which is no noise
 
 
 @runtime_checkable
@@ -55,6 +57,7 @@ class CostProfile:
 class LocalCost(ABC):
     work: float = math.inf
     """About how many numbers one gradient reads; infinite if that is unknown."""
+    users_object: object = None
 
     @abstractmethod
     def profile(self) -> CostProfile: ...
@@ -79,6 +82,38 @@ class SmoothCost(LocalCost):
         self, kind: MetricKind, at: Vector | None = None, theta: float = 1.0
     ) -> Curvature:
         """(1 − θ)·∇²f(at) + θ·H, where H bounds the Hessian everywhere."""
+
+
+class CountedCost:
+    """A cost as a rule sees it, so that the rule's gradients are counted and no others."""
+
+    def __init__(self, cost: SmoothCost) -> None:
+        self.uncounted, self.work, self.gradients = cost, cost.work, 0
+
+    def gradient(self, x: Vector) -> Vector:
+        self.gradients += 1
+        return self.uncounted.gradient(x)
+
+    def evaluate(self, x: Vector) -> tuple[float, Vector]:
+        """The value and the gradient."""
+        self.gradients += 1
+        return self.uncounted.evaluate(x)
+
+    def count(self, gradients: int = 1) -> None:
+        """For those that a rule takes from the user's own object."""
+        self.gradients += int(gradients)
+
+    def profile(self) -> CostProfile:
+        return self.uncounted.profile()
+
+    def answer(self, query: Query) -> Sums:
+        self.gradients += 1
+        return self.uncounted.answer(query)
+
+    def curvature(
+        self, kind: MetricKind, at: Vector | None = None, theta: float = 1.0
+    ) -> Curvature:
+        return self.uncounted.curvature(kind, at, theta)
 
 
 def has_prox(cost: object) -> bool:
@@ -122,7 +157,9 @@ class UserCost(SmoothCost):
 
     def __init__(self, cost: Cost, ridge: float = 0.0) -> None:
         self._cost: Any = cost
-        self._ridge = ridge
+        self._ridge, self.users_object = ridge, cost
+        self._answers, self._is_noisy = 0, False
+        self._steepest = self._recent_noise = 0.0
 
     def profile(self) -> CostProfile:
         smoothness = getattr(self._cost, "smoothness", None)
@@ -158,7 +195,23 @@ class UserCost(SmoothCost):
             hessian = self._cost.hessian(x.copy())
             hessian = hessian.toarray() if hasattr(hessian, "toarray") else hessian
             triangles = pack_upper(checked_answer("hessian", hessian, x.shape * 2, x))
-        return Sums(value, 4 * EPSILON * abs(value), gradient, triangles=triangles)
+        noise = self._noise(query, gradient)
+        return Sums(value, 4 * EPSILON * abs(value), gradient, noise=noise, triangles=triangles)
+
+    def _noise(self, query: Query, gradient: Vector) -> float:
+        """It takes the gradient again at ever longer intervals, and always once they differ."""
+        self._answers += 1
+        if not self._is_noisy and self._answers.bit_count() > 1:
+            return 0.0
+        x = query.x
+        again = checked_answer("gradient", self._cost.gradient(x.copy()), x.shape, x)
+        noise = float(np.abs(again - gradient).max())
+        self._steepest = max(self._steepest, float(np.abs(gradient).max()))
+        self._is_noisy |= noise > _REORDERED_SUMS * self._steepest
+        # Two samples may agree by chance, so what the last ones showed fades only slowly.
+        seen = min(noise, _LARGEST / len(x)) * math.sqrt(len(x))
+        self._recent_noise = max(seen, self._recent_noise / 2, _TINY) if self._is_noisy else 0.0
+        return self._recent_noise
 
     def curvature(
         self, kind: MetricKind, at: Vector | None = None, theta: float = 1.0

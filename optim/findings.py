@@ -10,7 +10,9 @@ from anylag.common.arrays import Vector
 from anylag.optim.objective import Objective, Point
 from anylag.optim.sums import RAY_TOLERANCE
 
-FindingKind = Literal["separated", "dependent", "nearly-dependent", "not-convex", "levels-off"]
+FindingKind = Literal[
+    "separated", "dependent", "nearly-dependent", "not-convex", "levels-off", "noisy"
+]
 _COARSE = 1e-2
 _LIGHT_ROW = 1e-3  # of the mean weight
 _MOST_COLUMNS = 10_000
@@ -30,6 +32,7 @@ class Finding:
 
 
 NOT_CONVEX = Finding("not-convex")
+NOISY = Finding("noisy")
 
 
 def may_separate(objective: Objective) -> bool:

@@ -12,8 +12,9 @@ from anylag.optim.rules.dgd import Atc, Dgd
 from anylag.optim.rules.pg_extra import PgExtra
 from anylag.optim.rules.relay import Relay
 from anylag.optim.rules.rule import Rule
+from anylag.optim.rules.tracking import GradientTracking
 
-Family = Literal["newton", "admm", "gossip", "relay", "pg-extra"]
+Family = Literal["newton", "admm", "gossip", "relay", "pg-extra", "tracking"]
 """Each has its own side at the agent and at the coordinator."""
 
 
@@ -24,14 +25,26 @@ class Method:
     family: Family
     rule: type[Rule] | None = None
 
+    @property
+    def takes_directions(self) -> bool:
+        return bool(self.rule and self.rule.directed and not self.rule.relays)
+
 
 def _of_rule(rule: type[Rule], name: str) -> Method:
     if issubclass(rule, PgExtra):
         return Method(name, "pg-extra", rule)
+    if issubclass(rule, GradientTracking):
+        return Method(name, "tracking", rule)
     return Method(name, "relay" if rule.relays else "gossip", rule)
 
 
-_RULES: dict[str, type[Rule]] = {"relay": Relay, "atc": Atc, "dgd": Dgd, "pg-extra": PgExtra}
+_RULES: dict[str, type[Rule]] = {
+    "relay": Relay,
+    "atc": Atc,
+    "dgd": Dgd,
+    "pg-extra": PgExtra,
+    "gradient-tracking": GradientTracking,
+}
 METHODS = {"newton": Method("newton", "newton"), "admm": Method("admm", "admm")}
 METHODS |= {name: _of_rule(rule, name) for name, rule in _RULES.items()}
 

@@ -23,6 +23,15 @@ class Point:
     loss: float
     gradient: Vector
     """Of the smooth part, with l2."""
+    noise: float = 0.0
+    """About how far chance has moved the gradient."""
+
+    def doubt(self, subgradient: Vector) -> float:
+        """The factor by which the square of the true subgradient may be larger."""
+        if not self.noise:
+            return 1.0
+        ratio = self.noise / max(float(np.linalg.norm(subgradient)), 1e-300)
+        return (1 + min(ratio, 1e100)) ** 2
 
 
 @dataclass(frozen=True)
@@ -62,7 +71,8 @@ class Objective:
         extra = float(gradient @ x) / 2 + (self.penalty.value(x) if self.penalty else 0.0)
         gradient += sums.gradient
         value = np.inf if sums.undefined else sums.value + extra
-        return Point(x, value, sums.rounding + 4 * EPSILON * extra, sums.value, gradient)
+        rounding = sums.rounding + 4 * EPSILON * extra
+        return Point(x, value, rounding, sums.value, gradient, sums.noise)
 
     def subgradient(self, point: Point) -> Vector:
         """The shortest one."""

@@ -28,8 +28,8 @@ class Shape:
         """An earlier point, with at least nine tenths of the way so far still to go."""
 
     def compare(self, a: Point, b: Point) -> None:
-        """A convex cost lies above its tangents. Noise could not put it below both of these."""
-        if not math.isfinite(a.value + b.value):
+        """A convex cost lies above its tangents. Rounding could not put it below both of these."""
+        if a.noise or b.noise or not math.isfinite(a.value + b.value):
             return
         move, rise = b.x - a.x, b.loss - a.loss
         slopes = [point.gradient - self._objective.ridge(point.x) for point in (a, b)]

@@ -125,6 +125,8 @@ class Sums:
     gradient: Vector
     undefined: int = 0
     """How many costs overflowed at this point. Their numbers are zeros."""
+    noise: float = 0.0
+    """How far apart two gradients at this point were, for users' costs that differ by chance."""
     coupling: Vector | None = None
     """With one output, Aᵀ·leeway. With several, the Hessian's diagonal, then its intercepts'."""
     diagonal: Vector | None = None

@@ -11,6 +11,7 @@ from anylag.common.arrays import Vector
 from anylag.optim.admm.local import Coupling
 from anylag.optim.cost import CostProfile
 from anylag.optim.inference.validation import CrossValidation
+from anylag.runs.history import Track
 from anylag.runs.inference import Inference
 from anylag.runs.problem import DataSummary, Problem
 from anylag.runs.result import Status
@@ -212,7 +213,13 @@ class Neighbour:
     address: str
     key: str
     weight: float
-    """Zero on a link that carries no values, and is only watched."""
+    """Of its values. Zero if it sends none here, as on a link that is only watched."""
+    share: float | None = None
+    """On a directed graph, what this agent passes on to it. Zero if it is sent no values."""
+
+    @property
+    def pushed(self) -> float:
+        return self.weight if self.share is None else self.share
 
 
 @dataclass(frozen=True)
@@ -240,6 +247,8 @@ class Plan(Request):
     basis: int = field(default=0, kw_only=True)
     """Equal for plans of one problem and graph, whose safe forms can be mixed. 0 is unknown."""
     live: LiveRules | None = field(default=None, kw_only=True)
+    record: int = field(default=0, kw_only=True)
+    """The most samples to keep for the Goodbye."""
 
     @property
     def epoch(self) -> int:
@@ -332,6 +341,10 @@ class Counters:
     delay_counts: list[int] = field(default_factory=lambda: [0] * len(DELAY_BINS))
     delay_sum: float = 0.0
     delay_max: float = 0.0
+    gradients: int = 0
+    """The method's own, without those that the coordinator asks for."""
+    vector_bytes: int = 0
+    """Of the values for its neighbours, whether they arrive or not."""
 
     def count_update(self, ages: list[float]) -> None:
         self.updates += 1
@@ -432,6 +445,7 @@ class Goodbye(Reply):
     has_model: bool
     variables: dict[str, Variable] | None = None
     """Those of its subproblem. Only for a coordinator whose own program made that."""
+    track: Track | None = None
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,8 @@ class RulePlan(Plan):
     safe_step: float | None
     """Set in a stage with no guarantee: the step for falling back to the θ = 1 metric."""
     patient: bool = False
+    afresh: bool = False
+    """Whether a rule's private state is dropped, so that it begins at `start`."""
 
 
 @dataclass(frozen=True)

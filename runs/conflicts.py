@@ -25,6 +25,8 @@ def _with_a_live_run(settings: "Settings") -> Iterator[str]:
         return
     ending = {
         "--max-seconds": settings.max_seconds != type(settings).max_seconds,
+        "--max-updates": settings.max_updates,
+        "--record": settings.record,
         "--errors": settings.error_kind,
         "--cv": settings.cv,
     }
@@ -32,6 +34,8 @@ def _with_a_live_run(settings: "Settings") -> Iterator[str]:
         yield f"A live run has no end, so it takes no {option}."
     if settings.secure_sums:
         yield "Each agent of a live run has an estimate of its own, so it has no --secure-sums."
+    if settings.directed:
+        yield "Each end of a live run's links must hear the other, so it has no --directed."
     if settings.class_weight:
         yield "The classes' shares change in a live run, so it has no --class-weight."
 
@@ -90,6 +94,8 @@ def _with_the_method(settings: "Settings") -> Iterator[str]:
             f"{settings.method} takes its step from a bound on each row's curvature, and "
             f"--loss {settings.loss} has none. Use --method newton."
         )
+    if settings.method == "gradient-tracking" and (settings.l1 or settings.is_bounded):
+        yield "gradient-tracking has no prox for --l1 or bounds. Use --method pg-extra or admm."
     if settings.error_kind or settings.cv:
         yield f"{'--cv' if settings.cv else '--errors'} needs newton's rounds. Use --method newton."
 
@@ -105,6 +111,7 @@ def _with_secure_sums(settings: "Settings") -> Iterator[str]:
     telling = {
         "--errors site": settings.errors == "site",
         "site() in the formula": formula and formula.has_site,
+        "--record": settings.record,
         "--on-loss drop": settings.on_loss == "drop",
         "--baseline shared": settings.baseline == "shared",
     }

@@ -15,6 +15,7 @@ from pathlib import Path
 from anylag.common.errors import InputError
 from anylag.common.files import write_atomically
 from anylag.common.records import from_plain, to_plain
+from anylag.runs.history import HISTORY_FILE, History, history_to_npz
 from anylag.runs.model import Model
 from anylag.runs.result import RESULT_FILE, Report, TracePoint, result_to_json
 from anylag.runs.settings import Settings
@@ -82,7 +83,8 @@ class RunFolder(Folder):
     def fresh(cls, path: Path, *, overwrite: bool = False) -> "RunFolder":
         """A folder for a new run. Refuses one that holds a run already, unless told."""
         folder = cls(path)
-        held = [path / name for name in (RESULT_FILE, TRACE_FILE, STATE_FILE, VERIFIED_FILE)]
+        names = RESULT_FILE, TRACE_FILE, STATE_FILE, VERIFIED_FILE, HISTORY_FILE
+        held = [path / name for name in names]
         if any(file.exists() for file in held) and not overwrite:
             folder.close()
             raise InputError(f"{path} holds a run already. Choose another --out, or --overwrite.")
@@ -108,6 +110,12 @@ class RunFolder(Folder):
         self.keep_aside(VERIFIED_FILE)
         if result:
             _write_result(self.path / VERIFIED_FILE, *result)
+
+    def write_history(self, history: History) -> None:
+        """A resumed run's earlier history is of an earlier result."""
+        self.keep_aside(HISTORY_FILE)
+        if history:
+            write_atomically(self.path / HISTORY_FILE, history_to_npz(history))
 
     def write_state(self, state: CoordinatorState) -> None:
         stored = {"format": STATE_FORMAT, **to_plain(state, binary=False)}

@@ -23,6 +23,11 @@ class ArrayLike(Protocol):
     def __len__(self) -> int: ...
 
 
+Delays: TypeAlias = (
+    float | Callable[[Any, str, str], float] | ArrayLike | Mapping[tuple[Any, Any], ArrayLike]
+)
+
+
 class Option(NamedTuple):
     name: str
     hint: Any
@@ -134,8 +139,9 @@ class MethodOptions(TypedDict, total=False):
     method: Annotated[
         str | type | None,
         str,
-        "auto (the default), admm, newton, relay, atc, dgd, pg-extra, or module:Class. auto is "
-        "admm for subproblems or a prox, relay with a step, a metric or refresh, and else newton.",
+        "auto (the default), admm, newton, relay, atc, dgd, pg-extra, gradient-tracking, or "
+        "module:Class. auto is admm for subproblems or a prox, relay with a step, a metric or "
+        "refresh, and else newton.",
     ]
     sync: Annotated[bool | None, bool, "Run the synchronous counterpart."]
     patient: Annotated[
@@ -147,6 +153,12 @@ class MethodOptions(TypedDict, total=False):
         str,
         "ring (the default), path, star, grid, complete, exponential, random, paper, "
         "names (the default for subproblems), or a graph file. In Python, also a NetworkX graph.",
+    ]
+    directed: Annotated[
+        bool | None,
+        bool,
+        "Keep a graph file's directions, or give them to ring, exponential or random. It needs a "
+        "rule such as gradient-tracking.",
     ]
     step: Annotated[
         float | None, float, "Default: from the theorems. For relay, in units of 1/L_i."
@@ -181,6 +193,9 @@ class RunOptions(TypedDict, total=False):
         "subproblems or a prox it is relative, by default 1e-4.",
     ]
     max_seconds: Annotated[float | None, float, "The budget, from the first update. Default: 600."]
+    max_updates: Annotated[
+        int | None, int, "A second budget: the agents' mean count of updates. Default: none."
+    ]
     on_loss: Annotated[
         Literal["wait", "drop"] | None, str, "wait (the default) for a lost agent, or drop it."
     ]
@@ -200,7 +215,17 @@ class ImpairmentOptions(TypedDict, total=False):
     ]
     stall_chance: Annotated[float | None, float, "The chance that an update stalls."]
     stall_seconds: Annotated[float | None, float, "How long a stall lasts. Default: 0.2."]
-    delay: Annotated[float | None, float, "Seconds that each message between agents takes."]
+    delay: Annotated[
+        Delays | None,
+        float,
+        "Seconds that each message between agents takes. In Python, also a function of a "
+        "generator, the sender and the receiver; or a list to replay, or such lists by link.",
+    ]
+    delay_file: Annotated[
+        str | PathLike[str] | None,
+        str,
+        "Delays to replay: a table of seconds, or of senders, receivers and seconds.",
+    ]
     delay_tail: Annotated[
         float | None, float, "Makes --delay the least value of a Pareto delay with this shape."
     ]
@@ -214,6 +239,15 @@ class ImpairmentOptions(TypedDict, total=False):
         float | None, float, "The chance that a message between agents is lost."
     ]
     duplication: Annotated[float | None, float, "The chance that it is sent twice."]
+
+
+class RecordOptions(TypedDict, total=False):
+    record: Annotated[
+        bool | None, bool, "Keep each agent's iterate, gradients and bytes at each update."
+    ]
+    max_samples: Annotated[
+        int | None, int, "Thin that history out beyond this. Default: 20,000, or 200,000 simulated."
+    ]
 
 
 class FileOptions(TypedDict, total=False):
@@ -249,8 +283,22 @@ class SolveOptions(
     FileOptions,
     MethodOptions,
     RunOptions,
+    RecordOptions,
     ImpairmentOptions,
     DaskOptions,
+    total=False,
+):
+    pass
+
+
+class CompareOptions(
+    ModelOptions,
+    ColumnOptions,
+    ArrayOptions,
+    FileOptions,
+    MethodOptions,
+    RunOptions,
+    ImpairmentOptions,
     total=False,
 ):
     pass
@@ -277,5 +325,5 @@ class LiveOptions(TypedDict, total=False):
     ]
 
 
-class CoordinatorOptions(StudyOptions, LiveOptions, total=False):
+class CoordinatorOptions(StudyOptions, RecordOptions, LiveOptions, total=False):
     pass

@@ -101,6 +101,23 @@ class Problem:
         shape = (self.width,)  # an entry that stands for every column then takes no memory
         return Scaling(np.broadcast_to(gain, shape), np.broadcast_to(shift, shape), self.intercept)
 
+    def in_users_units(self, points: Vector) -> Vector:
+        """For a row of each x: every output's coefficients in turn, each with its intercept."""
+        if self.space is None:
+            return points
+        weights, biases = self.scaling().unscale(points)
+        table = np.column_stack([weights, biases]) if self.intercept else weights
+        return table.reshape(points.shape)
+
+    def from_users_units(self, x: Vector) -> Vector:
+        if self.space is None:
+            return x
+        scaling, table = self.scaling(), x.reshape(self.outputs, -1).copy()
+        if self.intercept:
+            table[:, -1] += table[:, : self.width] @ scaling.shift
+        table[:, : self.width] /= scaling.gain
+        return table.ravel()
+
     def reach(self, columns: ColumnStatistics) -> Vector:
         """The largest size of each feature."""
         largest = np.maximum(columns.maximum - self.centre, self.centre - columns.minimum)

@@ -19,6 +19,7 @@ from anylag.optim.inference.errors import ErrorKind
 from anylag.optim.losses import LOSSES, Loss
 from anylag.optim.methods import Method, find_method
 from anylag.runs.conflicts import check_conflicts
+from anylag.runs.delays import RecordedDelays, as_recorded, read_delays
 from anylag.runs.options import FileOptions, LossName, flag
 from anylag.shards import FileFormat, Formula, Selection, parse_formula, written_class
 
@@ -47,6 +48,9 @@ class Impairments:
     """Delay gained for each second of the run, so that delays have no bound."""
     message_loss: float = 0.0
     duplication: float = 0.0
+    recorded_delays: tuple[RecordedDelays, ...] = ()
+    delay_function: str | None = None
+    """Only its name. Code never goes over the wire."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ class Settings(Impairments):
     patient: bool = False
     agents: int | None = None
     topology: str = "ring"
+    directed: bool = False
     seed: int = 0
 
     loss: LossName | None = None
@@ -104,10 +109,15 @@ class Settings(Impairments):
     tol: float | None = None
     """None is DEFAULT_TOL, or less where the model with only an intercept has a loss below 1."""
     max_seconds: float = 600.0
+    max_updates: int | None = None
     on_loss: Literal["wait", "drop"] = "wait"
     lost_after: float = 10.0
+    delay_file: str | None = None
     secure_sums: bool = False
     live: bool = False
+    record: bool = False
+    max_samples: int | None = None
+    """Of all agents together. None is the transport's own limit."""
 
     @property
     def loss_kind(self) -> type[Loss]:
@@ -119,10 +129,13 @@ class Settings(Impairments):
         return None if self.formula is None else parse_formula(self.formula)
 
     @property
+    def is_bounded(self) -> bool:
+        return any(bound is not None for bound in (*self.lower, *self.upper))
+
+    @property
     def is_penalised(self) -> bool:
         """By what the user gave."""
-        bounded = any(bound is not None for bound in (*self.lower, *self.upper))
-        return bool(self.l1 or self.l2 or self.cv or bounded)
+        return bool(self.l1 or self.l2 or self.cv or self.is_bounded)
 
     @property
     def error_kind(self) -> ErrorKind | None:
@@ -150,11 +163,15 @@ class Settings(Impairments):
         return Impairments(**{name: getattr(self, name) for name in Impairments.__annotations__})
 
 
-OPTION_NAMES = tuple(f.name for f in dataclasses.fields(Settings) if not f.name.endswith("_path"))
+_DERIVED = ("l1_path", "l2_path", "recorded_delays", "delay_function")
+OPTION_NAMES = tuple(f.name for f in dataclasses.fields(Settings) if f.name not in _DERIVED)
 _ONE_COLUMN = ("label", "weights", "offset", "exposure", "event", "fold")
 _NAME_LISTS = ("positive", "ignore", "categorical", "strata")
 _OF_SELECTION = (*_ONE_COLUMN, "ignore", "categorical", "strata", "missing", "baseline")
-_ABOVE_ZERO = ("tol", "max_seconds", "lost_after", "huber_delta", "step", "agents", "delay_tail")
+_ABOVE_ZERO = (
+    *("tol", "max_seconds", "max_updates", "max_samples", "lost_after"),
+    *("huber_delta", "step", "agents", "delay_tail"),
+)
 _RELAY_OPTIONS = ("step", "metric", "refresh")
 _CHANCES = ("stall_chance", "message_loss", "duplication")
 
@@ -171,12 +188,13 @@ def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> S
             raise InputError(f"There is no option {name!r}. {hint}")
         if value is not None:
             try:
-                is_penalty = name in ("l1", "l2")
-                plain |= _penalty(name, value) if is_penalty else {name: _as_plain(name, value)}
+                plain |= _fields_of(name, value)
             except InputError:
                 raise
             except (AttributeError, TypeError, ValueError, csv.Error):
                 raise InputError(f"{flag(name)} cannot be {value!r}.") from None
+    if options.get("delay") is not None and options.get("delay_file") is not None:
+        raise InputError("--delay-file takes the place of --delay. Give one of them.")
     settings = _from_options(Settings, plain)
     _check(settings)
     check_conflicts(settings)
@@ -189,6 +207,15 @@ def refuse_live(options: Mapping[str, Any]) -> None:
         raise InputError(
             "A live run has no end, and so no result to wait for. Start it with `anylag "
             "coordinator start --live`, or with anylag.Coordinator."
+        )
+
+
+def refuse_delay_function(settings: Settings) -> None:
+    """For a coordinator whose agents are started by others."""
+    if settings.delay_function:
+        raise InputError(
+            "Code never goes over the wire, so only solve and compare take a function as delay=. "
+            "Give a list of its values."
         )
 
 
@@ -229,6 +256,23 @@ def open_choices(options: Mapping[str, Any], earlier: Settings | None = None) ->
         and (earlier is None or earlier.topology == Settings.topology),
     }
     return frozenset(filter(is_open.__getitem__, is_open))
+
+
+def _fields_of(option: str, value: Any) -> dict[str, Any]:
+    if option in ("l1", "l2"):
+        return _penalty(option, value)
+    if option not in ("delay", "delay_file"):
+        return {option: _as_plain(option, value)}
+    fields = {name: getattr(Settings, name) for name in ("delay", "delay_file", "delay_function")}
+    fields["recorded_delays"] = []
+    if option == "delay_file":
+        recorded = to_plain(read_delays(Path(value)), binary=False)
+        return fields | {"delay_file": str(value), "recorded_delays": recorded}
+    if callable(value):
+        return fields | {"delay_function": getattr(value, "__name__", type(value).__name__)}
+    if isinstance(value, Mapping) or np.ndim(value):
+        return fields | {"recorded_delays": to_plain(as_recorded(value), binary=False)}
+    return fields | {"delay": to_plain(value, binary=False)}
 
 
 def _penalty(name: str, value: Any) -> dict[str, Any]:

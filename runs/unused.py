@@ -32,12 +32,14 @@ def _reasons(settings: Settings, problem: Problem) -> Iterator[tuple[str, str]]:
         yield "stall_seconds", "there is no --stall-chance"
     if not settings.delay:
         yield "delay_tail", "there is no --delay"
+    if not settings.record:
+        yield "max_samples", "there is no --record"
     if settings.step is None:
         yield "force_step", "there is no --step"
     if method and method.family != "relay":
         yield "refresh", "only relay refreshes its metric"
-    if settings.sync or (method and method.family not in ("gossip", "pg-extra")):
-        yield "patient", "it is for dgd, atc and pg-extra without --sync"
+    if settings.sync or (method and method.family not in ("gossip", "pg-extra", "tracking")):
+        yield "patient", "it is for dgd, atc, pg-extra and gradient-tracking without --sync"
     if settings.max_delay is None:
         yield "update_shares", "there is no --max-delay"
     if method and (method.family != "pg-extra" or settings.sync):

@@ -3,7 +3,8 @@
 import math
 import random
 from collections.abc import Callable, Iterable
-from itertools import combinations, pairwise
+from dataclasses import replace
+from itertools import combinations, pairwise, permutations
 from numbers import Real
 from pathlib import Path
 
@@ -64,52 +65,104 @@ FAMILIES: dict[str, Callable[[int, int], Edges]] = {
 }
 
 
+def _random_arcs(n: int, seed: int) -> Edges:
+    """A ring in a random order, which keeps it strongly connected, and n random arcs."""
+    order = random.Random(seed).sample(range(n), n)
+    extra = nx.gnm_random_graph(n, n, seed=seed + 1, directed=True)
+    return [*((order[a], order[b]) for a, b in _ring(n)), *extra.edges]
+
+
+_DIRECTED_FAMILIES: dict[str, Callable[[int, int], Edges]] = {
+    "ring": FAMILIES["ring"],
+    "exponential": FAMILIES["exponential"],
+    "complete": lambda n, _: permutations(range(n), 2),
+    "random": _random_arcs,
+}
+
+
 def has_any_size(spec: str) -> bool:
     return spec in FAMILIES and spec != "paper"
 
 
-def make_graph(spec: str | nx.Graph, agents: int | None = None, seed: int = 0) -> Graph:
-    """A family's nodes are named 0, 1, …; a file's keep their own names."""
+def make_graph(
+    spec: str | nx.Graph,
+    agents: int | None = None,
+    seed: int = 0,
+    *,
+    directed: bool = False,
+    why_no_directions: str | None = None,
+) -> Graph:
+    """A family's nodes are named 0, 1, …; a file's keep their own names.
+
+    With `why_no_directions`, a graph with any link that goes only one way is refused.
+    """
     if not isinstance(spec, str):
-        graph, spec = _from_networkx(spec), "from NetworkX"
+        graph, spec = _from_networkx(spec, directed=directed), "from NetworkX"
         _check_size(len(graph.names))
     elif spec in FAMILIES:
         size = PAPER_AGENTS if spec == "paper" else DEFAULT_AGENTS if agents is None else agents
         _check_size(size)
-        graph = Graph.of(map(str, range(size)), FAMILIES[spec](size, seed))
+        if directed and spec not in _DIRECTED_FAMILIES:
+            raise InputError(
+                f"The family {spec} has no directions. --directed takes a graph file, or one of "
+                f"{', '.join(_DIRECTED_FAMILIES)}."
+            )
+        edges = (_DIRECTED_FAMILIES if directed else FAMILIES)[spec](size, seed)
+        graph = Graph.of(map(str, range(size)), edges, directed=directed)
     elif spec and Path(spec).exists():
-        from anylag.topologies.files import read_graph
-
-        graph = Graph.of(*read_graph(Path(spec)))
+        graph = _from_file(Path(spec), directed=directed)
         _check_size(len(graph.names))
     else:
         raise InputError(
             f"The topology {spec!r} is neither a file nor one of {', '.join(FAMILIES)}."
         )
+    if why_no_directions and graph.has_one_way_links:
+        remedy = "leave out --directed" if directed else "give graph.to_undirected()"
+        raise InputError(f"The graph {spec} is directed. {why_no_directions}, or {remedy}.")
+    graph = graph.undirected() if why_no_directions else graph
     if agents not in (None, len(graph.names)):
         raise InputError(
             f"The topology {spec} has {len(graph.names)} nodes, but there are {agents} agents. "
             "Leave out --agents, or choose another topology."
         )
     if len(graph.parts()) > 1:
+        kind, how = ("strongly connected", " both ways") if graph.is_directed else ("connected", "")
         raise InputError(
-            f"The graph {spec} is not connected. It has {graph.describe_parts()}. "
-            "Add edges that join them."
+            f"The graph {spec} is not {kind}. It has {graph.describe_parts()}. "
+            f"Add edges that join them{how}."
         )
     return graph
 
 
-def _from_networkx(graph: nx.Graph) -> Graph:
+def _from_file(path: Path, *, directed: bool) -> Graph:
+    from anylag.topologies.files import read_graph
+
+    names, edges, declares_directions = read_graph(path)
+    if directed and declares_directions is False:
+        raise InputError(f"{path} says that its graph is undirected. Leave out --directed.")
+    graph = Graph.of(names, edges, directed=True)
+    if directed:
+        return graph
+    # An undirected list has each link once, or each both ways.
+    is_mixed = len(graph.arcs or ()) > len(graph.edges)
+    if graph.has_one_way_links and (
+        is_mixed if declares_directions is None else declares_directions
+    ):
+        note = f"The directions in {path.name} are dropped, so every link carries values both ways."
+        graph = replace(graph, notes=(f"{note} --directed keeps them.",))
+    return graph.undirected()
+
+
+def _from_networkx(graph: nx.Graph, *, directed: bool) -> Graph:
     """As in a file, numbered nodes are ordered by number, and others as they come."""
-    if graph.is_directed():
-        raise InputError(
-            "Links carry values both ways. Give graph.to_undirected() as the topology."
-        )
+    if directed and not graph.is_directed():
+        raise InputError("This NetworkX graph has no directions. Give a DiGraph.")
     nodes = sorted(graph) if all(isinstance(node, Real) for node in graph) else list(graph)
     if len(set(map(str, nodes))) < len(nodes):
         raise InputError("Two nodes of the graph are written alike. Give each a name of its own.")
     place = {node: at for at, node in enumerate(nodes)}
-    return Graph.of(map(str, nodes), ((place[a], place[b]) for a, b in graph.edges()))
+    edges = ((place[a], place[b]) for a, b in graph.edges())
+    return Graph.of(map(str, nodes), edges, directed=graph.is_directed())
 
 
 def _check_size(agents: int) -> None:

@@ -5,14 +5,12 @@ import html
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 from anylag.common.errors import InputError
 from anylag.common.input_files import InputFile
 from anylag.common.text import TextFile, quote, tidy
-
-NamesAndEdges: TypeAlias = tuple[tuple[str, ...], tuple[tuple[int, int], ...]]
 
 _GML_START = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
 _GML_TOKEN = re.compile(r'"[^"]*"|#[^\n]*|[\[\]]|[^\s\[\]]+')
@@ -24,8 +22,17 @@ _END_NAME = re.compile(
     r"|[ft]_?bus",
     re.IGNORECASE,
 )
+_RECEIVER = re.compile(r"target|dst|dest|to|end|head|t_?bus", re.IGNORECASE)
 # These may be real nodes too, so they make a header only if no edge mentions them.
 _END_PAIRS = ({"u", "v"}, {"i", "j"}, {"node1", "node2"}, {"nodea", "nodeb"}, {"agent1", "agent2"})
+
+
+class GraphFile(NamedTuple):
+    names: tuple[str, ...]
+    edges: tuple[tuple[int, int], ...]
+    """Pairs of indices, from the source to the target."""
+    declares_directions: bool | None
+    """None for an edge list, which cannot say."""
 
 
 class _Row(NamedTuple):
@@ -33,18 +40,18 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_graph(path: Path) -> NamesAndEdges:
-    """The nodes' names, and the edges as pairs of indices. Directions and weights are dropped."""
+def read_graph(path: Path) -> GraphFile:
+    """Weights are dropped."""
     text = TextFile(path, _declared_encoding(path), remedy="save it as UTF-8").read()
     if re.match(r"\s*<(\?xml|!|(\w+:)?graphml)", text):
-        names, edges = _read_graphml(text, path)
+        graph = _read_graphml(text, path)
     elif _GML_START.search(text):
-        names, edges = _read_gml(text, path)
+        graph = _read_gml(text, path)
     else:
-        names, edges = _read_edge_list(text, path)
-    if not names:
+        graph = _read_edge_list(text, path)
+    if not graph.names:
         raise InputError(f"{path} has no nodes. Write one edge on each line, such as: 1 2")
-    return names, edges
+    return graph
 
 
 def _declared_encoding(path: Path) -> str | None:
@@ -54,7 +61,7 @@ def _declared_encoding(path: Path) -> str | None:
     return declared[1].decode() if declared and not declared[1].lower().startswith(b"utf") else None
 
 
-def _read_edge_list(text: str, path: Path) -> NamesAndEdges:
+def _read_edge_list(text: str, path: Path) -> GraphFile:
     lines = text.split("\n")
     rows = _without_heading(_edge_rows(lines, path))
     if len(rows) > 2 and all(len(cells) == len(rows) for _, cells in rows):
@@ -76,7 +83,8 @@ def _read_edge_list(text: str, path: Path) -> NamesAndEdges:
     else:
         names = tuple(numbered)
     index = {name: position for position, name in enumerate(names)}
-    return names, tuple((index[pair[0]], index[pair[1]]) for pair in ends if len(pair) == 2)
+    edges = tuple((index[pair[0]], index[pair[1]]) for pair in ends if len(pair) == 2)
+    return GraphFile(names, edges, None)
 
 
 def _is_edge_data(cells: Sequence[str]) -> bool:
@@ -141,13 +149,15 @@ def _in_edge_order(header: Sequence[str], rows: list[_Row]) -> list[_Row]:
     ends = [position for position, cell in enumerate(header) if _END_NAME.fullmatch(cell)]
     if len(ends) != 2:
         return rows
+    last = ends[1]
+    ends.sort(key=lambda position: bool(_RECEIVER.match(header[position])))
     return [
-        _Row(line, [cells[end] for end in ends] if ends[1] < len(cells) <= len(header) else cells)
+        _Row(line, [cells[end] for end in ends] if last < len(cells) <= len(header) else cells)
         for line, cells in rows
     ]
 
 
-def _read_graphml(text: str, path: Path) -> NamesAndEdges:
+def _read_graphml(text: str, path: Path) -> GraphFile:
     try:
         root = ElementTree.fromstring(text.lstrip())
     except ElementTree.ParseError as error:
@@ -164,25 +174,32 @@ def _read_graphml(text: str, path: Path) -> NamesAndEdges:
         labels = [data.text for data in node.iterfind("{*}data") if data.get("key") in label_keys]
         labels.append(node.findtext("{*}data//{*}NodeLabel"))  # as yEd writes it
         nodes.append((tidy(node.get("id", "")), tidy(labels[0] or "")))
+    default = any(graph.get("edgedefault") == "directed" for graph in root.iterfind("{*}graph"))
     edges = [
-        (tidy(edge.get("source", "")), tidy(edge.get("target", "")))
+        (
+            tidy(edge.get("source", "")),
+            tidy(edge.get("target", "")),
+            edge.get("directed", str(default)).lower() in ("true", "1"),
+        )
         for edge in root.iterfind(".//{*}edge")
     ]
     return _from_declarations(nodes, edges, path)
 
 
-def _read_gml(text: str, path: Path) -> NamesAndEdges:
-    nodes, edges = [], []
+def _read_gml(text: str, path: Path) -> GraphFile:
+    nodes, edges, is_directed = [], [], False
     for kind, fields in _gml_items(text, path):
         if kind == "node":
             nodes.append((fields.get("id", ""), fields.get("label", "")))
         elif kind == "edge":
             edges.append((fields.get("source", ""), fields.get("target", "")))
-    return _from_declarations(nodes, edges, path)
+        elif kind == "graph":
+            is_directed = fields.get("directed") == "1"
+    return _from_declarations(nodes, [(*edge, is_directed) for edge in edges], path)
 
 
 def _gml_items(text: str, path: Path) -> Iterator[tuple[str, dict[str, str]]]:
-    """The lists directly inside the graph. networkx refuses repeated edges and raw accents."""
+    """The graph and the lists directly in it. networkx refuses repeated edges and raw accents."""
     stack: list[tuple[str, dict[str, str]]] = [("", {})]
     key = None
     for match in _GML_TOKEN.finditer(text):
@@ -191,7 +208,7 @@ def _gml_items(text: str, path: Path) -> Iterator[tuple[str, dict[str, str]]]:
             continue
         if key is None and token == "]" and len(stack) > 1:
             item = stack.pop()
-            if len(stack) == 2 and stack[1][0] == "graph":
+            if [kind for kind, _ in stack[1:] or [item]] == ["graph"]:
                 yield item
         elif key is None and re.fullmatch(r"[^\W\d][\w.-]*", token):
             key = token.lower()
@@ -212,9 +229,9 @@ def _gml_items(text: str, path: Path) -> Iterator[tuple[str, dict[str, str]]]:
 
 
 def _from_declarations(
-    nodes: Sequence[tuple[str, str]], edges: Sequence[tuple[str, str]], path: Path
-) -> NamesAndEdges:
-    """Nodes are (id, label), and edges are pairs of ids."""
+    nodes: Sequence[tuple[str, str]], edges: Sequence[tuple[str, str, bool]], path: Path
+) -> GraphFile:
+    """Nodes are (id, label). An edge is a pair of ids, and whether it is directed."""
     index: dict[str, int] = {}
     for node, _ in nodes:
         if not node or node in index:
@@ -222,7 +239,7 @@ def _from_declarations(
             raise InputError(f"{path}: node {len(index) + 1} {fault}. Give each node its own.")
         index[node] = len(index)
     for number, edge in enumerate(edges, 1):
-        for end in edge:
+        for end in edge[:2]:
             if end not in index:
                 raise InputError(
                     f"{path}: edge {number} ends at {quote(end)}, which is not the id of a node. "
@@ -230,4 +247,7 @@ def _from_declarations(
                 )
     labels = tuple(label for _, label in nodes)
     names = labels if all(labels) and len(set(labels)) == len(labels) else tuple(index)
-    return names, tuple((index[source], index[target]) for source, target in edges)
+    pairs = [(index[source], index[target]) for source, target, _ in edges]
+    if has_directions := any(is_directed for *_, is_directed in edges):
+        pairs += [(index[b], index[a]) for a, b, is_directed in edges if not is_directed]
+    return GraphFile(names, tuple(pairs), has_directions)

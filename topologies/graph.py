@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -28,31 +28,52 @@ def natural_order(names: Iterable[str]) -> list[str]:
 class Graph:
     names: tuple[str, ...]
     edges: tuple[tuple[int, int], ...]
-    """Sorted pairs i < j of positions in `names`, each once."""
+    """The links: sorted pairs i < j of positions in `names`, each once."""
+    arcs: tuple[tuple[int, int], ...] | None = None
+    """Of a directed graph: each sender and receiver of values. Confirmations go both ways."""
+    notes: tuple[str, ...] = field(default=(), compare=False)
+    """What its user should know about how it was read."""
 
     @classmethod
-    def of(cls, names: Iterable[str], edges: Iterable[tuple[int, int]]) -> "Graph":
+    def of(
+        cls, names: Iterable[str], edges: Iterable[tuple[int, int]], *, directed: bool = False
+    ) -> "Graph":
         """Drops self-loops and parallel edges."""
-        simple = {(min(i, j), max(i, j)) for i, j in edges if i != j}
-        return cls(tuple(names), tuple(sorted(simple)))
+        arcs = {(i, j) for i, j in edges if i != j}
+        simple = {(min(i, j), max(i, j)) for i, j in arcs}
+        return cls(tuple(names), tuple(sorted(simple)), tuple(sorted(arcs)) if directed else None)
+
+    @property
+    def is_directed(self) -> bool:
+        return self.arcs is not None
+
+    @property
+    def has_one_way_links(self) -> bool:
+        return self.arcs is not None and len(self.arcs) < 2 * len(self.edges)
+
+    def undirected(self) -> "Graph":
+        return replace(self, arcs=None)
 
     def renamed(self, names: Sequence[str]) -> "Graph":
-        return Graph(tuple(names), self.edges)
+        return replace(self, names=tuple(names))
 
     def without(self, agents: Iterable[str] = (), links: Iterable[Edge] = ()) -> "Graph":
         gone, cut = set(agents), {frozenset(link) for link in links}
         position = {name: at for at, name in enumerate(n for n in self.names if n not in gone)}
+        named = ((self.names[i], self.names[j]) for i, j in self.arcs or self.edges)
         kept = (
             (position[a], position[b])
-            for a, b in self.named_edges()
+            for a, b in named
             if a in position and b in position and frozenset((a, b)) not in cut
         )
-        return Graph.of(position, kept)
+        return Graph.of(position, kept, directed=self.is_directed)
 
     def bridged(self) -> "Graph":
         """With one new edge from each part to the next, so that it is connected."""
         firsts = [self.names.index(part[0]) for part in self.parts()]
-        return Graph.of(self.names, [*self.edges, *pairwise(firsts)])
+        if self.arcs is None:
+            return Graph.of(self.names, [*self.edges, *pairwise(firsts)])
+        return Graph.of(self.names, [*self.arcs, *pairwise([*firsts, firsts[0]])], directed=True)
 
     def named_edges(self) -> list[Edge]:
         return [(self.names[i], self.names[j]) for i, j in self.edges]
@@ -61,8 +82,12 @@ class Graph:
         return list(self.networkx[position])
 
     def parts(self) -> list[list[str]]:
-        components = sorted(sorted(part) for part in nx.connected_components(self.networkx))
-        return [[self.names[at] for at in part] for part in components]
+        """In each, every agent's values can reach every other."""
+        if self.arcs is None:
+            found = nx.connected_components(self.networkx)
+        else:
+            found = nx.strongly_connected_components(self.digraph)
+        return [[self.names[at] for at in part] for part in sorted(map(sorted, found))]
 
     def describe_parts(self) -> str:
         parts = self.parts()
@@ -76,8 +101,19 @@ class Graph:
         return graph
 
     @cached_property
+    def digraph(self) -> nx.DiGraph:
+        graph = nx.empty_graph(len(self.names), nx.DiGraph)
+        graph.add_edges_from(self.arcs or ())
+        return graph
+
+    @cached_property
     def weights(self) -> Vector:
-        """Metropolis weights: w_ij = 1/(1 + max(deg i, deg j))."""
+        """W, whose rows add up to 1: Metropolis's w_ij = 1/(1 + max(deg i, deg j)).
+
+        With directions, each agent weighs itself and all that it hears alike.
+        """
+        if self.is_directed:
+            return np.asarray(self._hears / self._hears.sum(axis=1, keepdims=True))
         degree = dict(self.networkx.degree)
         weights = np.zeros((len(self.names), len(self.names)))
         for i, j in self.edges:
@@ -86,8 +122,23 @@ class Graph:
         return weights
 
     @cached_property
+    def shares(self) -> Vector:
+        """A, whose columns add up to 1: agent j passes the share a_ij on to agent i."""
+        return self._hears / self._hears.sum(axis=0) if self.is_directed else self.weights
+
+    @property
+    def _hears(self) -> Vector:
+        return np.asarray(np.eye(len(self.names)) + nx.to_numpy_array(self.digraph).T)
+
+    def link_weight(self, i: int, j: int) -> float:
+        """One number for a link, to show."""
+        return float(max(self.shares[i, j], self.shares[j, i]))
+
+    @cached_property
     def spectrum(self) -> Vector:
-        """The eigenvalues of the weights, smallest first."""
+        """The eigenvalues of W, smallest first. With directions, the magnitudes of A's."""
+        if self.is_directed:
+            return np.sort(np.abs(np.linalg.eigvals(self.shares)))
         return np.linalg.eigvalsh(self.weights).astype(np.float64)
 
     @property

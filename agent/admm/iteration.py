@@ -272,6 +272,7 @@ class AdmmIteration(Iteration):
                 self.wanted_epoch = max(self.wanted_epoch, self.epoch + 1)
         born = self._agent.clock(now)
         self._agent.counters.count_update([max(born - offer.born, 0.0) for offer in heard])
+        self._agent.counters.gradients += self._solver.gradients
         header = born, self.deadline - now, safeguard.round, safeguard.calm
         for name in self._inbox:
             self.links[name].post(Offer(exchange.pair(name), *header))

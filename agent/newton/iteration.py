@@ -163,6 +163,7 @@ class NewtonIteration(Iteration):
 
         def answered(result: JobResult, now: float) -> None:
             agent.counters.count_update([max(agent.clock(now) - question.born, 0.0)])
+            agent.counters.gradients += len(queries)
             if channel == CHECKPOINT:
                 self._evaluated = question.number
             seconds, updates = {agent.name: now - began_at}, agent.counters.updates

@@ -1,18 +1,16 @@
 """One plan of an update rule at one agent: its state, its links and its pacing."""
 
-import dataclasses
 import math
-from collections.abc import Sequence
-
-import numpy as np
+from collections.abc import Mapping, Sequence
 
 from anylag.agent.link import Link
 from anylag.agent.method import HUGE_SQUARED, AgentContext, Iteration
+from anylag.agent.rules.calls import RuleCalls, Step, from_memory, squared_length, to_memory
 from anylag.agent.rules.pacing import Lockstep, OnNews, Pacing, Patient, Sweeps
 from anylag.agent.rules.steadiness import Steadiness
 from anylag.common.arrays import Vector
-from anylag.common.errors import Diverged, RunError
-from anylag.optim.rules.rule import Rule, State
+from anylag.common.errors import Diverged
+from anylag.optim.rules.rule import Context, Rule, State, draws_at_random
 from anylag.protocol.messages import Ack, Inquiry, LinkCheck, LinkMessage, Reply, Value
 from anylag.protocol.node import Job, JobResult, Lane
 from anylag.protocol.rule_messages import Evaluation, Poll, Probe, RulePlan, Snapshot
@@ -25,27 +23,57 @@ class RuleIteration(Iteration):
     def __init__(
         self, agent: AgentContext, plan: RulePlan, rule: Rule, x: Vector, epoch: int
     ) -> None:
-        self._agent, self.plan, self.rule, self.epoch = agent, plan, rule, epoch
-        self.state, self.updates, names = _checked(rule.start(x), x), 0, list(rule.weights)
+        self._agent, self.plan, self.epoch, self.updates = agent, plan, epoch, 0
+        senders, recipients = list(rule.weights), list(rule.shares or rule.weights)
+        # With the count of updates, so that a restart does not draw the same numbers again.
+        seed = plan.seed, agent.counters.updates, *agent.name.encode()
+        context = Context(None, agent.counters.updates, _seed=seed)
+        self._calls = RuleCalls(rule, context, recipients)
+        self.state, messages = self._calls.start(x)
+        self._messages: dict[str, Vector] | None = messages
+        """Those of `state`. None until they are made."""
         self.links = {
-            name: Link(agent.run, epoch, agent.incarnation, ordered=plan.sync) for name in names
+            name: Link(agent.run, epoch, agent.incarnation, ordered=plan.sync)
+            for name in (*senders, *recipients)
         }
-        self._sizes = {name: rule.message_size(self.state, name) for name in names}
+        self._sizes = {name: self._calls.received_size(name) for name in senders}
         self.largest_message = 8 * max(self._sizes.values(), default=0)
-        self._work, self._pacing = _update_work(rule, x), self._make_pacing(names)
+        self._work, self._pacing = self._update_work(), self._make_pacing(senders, recipients)
+        self._news: set[str] = set()
         self._poll: tuple[Poll, int, float] | None = None
         """With the count of updates and the time at which it is due."""
         self._probe: Probe | None = None
-        self._snapshot = self.state
+        self._snapshot, self._earlier_x = self.state, x
         self._evaluation: Evaluation | None = None
         self._steadiness = Steadiness(plan.live.tol, self.links) if plan.live else None
+
+    @property
+    def rule(self) -> Rule:
+        return self._calls.rule
 
     @property
     def x(self) -> Vector:
         return self.state.x
 
+    @property
+    def iterate(self) -> Vector:
+        return self.state.x
+
+    @property
+    def memory(self) -> dict[str, Vector]:
+        return to_memory(self.state)
+
+    def recall(self, memory: Mapping[str, Vector]) -> None:
+        if self.plan.afresh and self.epoch == self.plan.epoch:
+            return
+        if (state := from_memory(memory, self.state)) is not self.state:
+            self.state, self._messages = state, None
+
     def start(self, now: float, cpu_seconds: float) -> None:
-        self._born = self._agent.clock(now)
+        self._born, cost = self._agent.clock(now), self._calls.cost
+        self._agent.counters.gradients += cost.gradients
+        cost.gradients = 0
+        self._pacing.is_restless = draws_at_random(self._calls.context)
         self._pacing.computed(self.state, now, cpu_seconds)
 
     @property
@@ -55,32 +83,30 @@ class RuleIteration(Iteration):
     def switch_to(self, rule: Rule, smoothness: float) -> None:
         """The same rule on a new cost, from the state as it is."""
         assert self._steadiness is not None
-        self.rule, self.smoothness, self._work = rule, smoothness, _update_work(rule, self.x)
+        self._calls.adopt(rule)
+        self.smoothness, self._work = smoothness, self._update_work()
         self._steadiness.note_new_cost()
         self._pacing.note_new_cost()
 
     def receive(self, sender: str, message: LinkMessage, now: float) -> bool:
-        if sender not in self.links:
+        if (link := self.links.get(sender)) is None:
             return isinstance(message, Ack)
-        if isinstance(message, Ack | LinkCheck):
-            self.links[sender].accept(message, now)
-        elif not isinstance(message, Value) or len(message.vector) != self._sizes[sender]:
+        if type(message) is not Value:
+            if is_signal := isinstance(message, Ack | LinkCheck):
+                link.accept(message, now)
+            return is_signal
+        if len(message.vector) != self._sizes.get(sender):
             return False
-        elif not _squared_length(message.vector) < 1e10 * HUGE_SQUARED:
+        if not squared_length(message.vector) < 1e10 * HUGE_SQUARED:
             return False  # finite, but a sum of such values would not be
-        else:
-            for value in self.links[sender].accept(message, now):
-                self._pacing.received(sender, value, now)
+        for value in link.accept(message, now):
+            self._pacing.received(sender, value, now)
+            self._news.add(sender)
         return True
 
     def outgoing(self, now: float) -> list[tuple[str, object]]:
         if recipients := self._pacing.recipients():
-            inputs = self._inputs()
-            for name, complete in recipients:
-                vector = self.rule.message(self.state, inputs, name)
-                self.links[name].offer(vector, self._oldest_term(name), complete=complete)
-            if self._steadiness:
-                self._steadiness.note_offered()
+            self._offer(recipients)
         sent: list[tuple[str, object]] = [
             (name, message) for name, link in self.links.items() for message in link.due(now)
         ]
@@ -100,9 +126,9 @@ class RuleIteration(Iteration):
         (poll, updates, due_at), counters = self._poll, self._agent.counters
         if counters.updates < updates and now < due_at:
             return None
-        self._poll, self._snapshot, inputs = None, self.state, self._inputs()
-        recipients = self.links if poll.with_messages else ()
-        messages = {to: _widened(self.rule.message(self.state, inputs, to)) for to in recipients}
+        self._poll, self._earlier_x, self._snapshot = None, self._snapshot.x, self.state
+        sent = (self._messages or {}) if poll.with_messages else {}
+        messages = {name: vector.astype(float) for name, vector in sent.items()}
         return Snapshot(self.state.x, self.updates, counters.copy(), messages, serial=poll.serial)
 
     @property
@@ -122,38 +148,50 @@ class RuleIteration(Iteration):
 
     def take_job(self, lane: Lane, now: float) -> Job:
         if probe := self._probe:
-            self._probe, snapshot = None, self._snapshot
-            return Job(lambda: self._evaluate(probe, snapshot), self._work, self._evaluated)
-        rule, state, inputs = self.rule, self.state, self._inputs()
-        self._used = [value.born for value in self._pacing.latest.values()]
+            self._probe, snapshot, earlier_x = None, self._snapshot, self._earlier_x
+            return Job(
+                lambda: self._evaluate(probe, snapshot, earlier_x), self._work, self._evaluated
+            )
+        calls, state, inputs = self._calls, self.state, self._inputs()
+        context, self._used = calls.context, dict(self._pacing.latest)
+        context.updates, context.seconds = self._agent.counters.updates, self._agent.clock(now)
+        context.news, self._news = set(inputs) if self.plan.sync else self._news, set()
         self._pacing.began(now)
-        self._used_inputs = inputs
-        return Job(
-            lambda: _checked(rule.update(state, inputs), state.x), self._work, self._updated, True
-        )
+        return Job(lambda: calls.update(state, inputs), self._work, self._updated, True)
 
-    def _make_pacing(self, names: Sequence[str]) -> Pacing:
+    def _make_pacing(self, senders: Sequence[str], recipients: Sequence[str]) -> Pacing:
         if self.plan.sync:
-            return Lockstep(names, relays=False)
-        return Patient(names) if self.plan.patient else OnNews(names)
+            return Lockstep(senders, recipients, self.rule.agents, relays=False)
+        return (Patient if self.plan.patient else OnNews)(senders, recipients)
 
-    def _oldest_term(self, recipient: str) -> float:
-        return self._born
+    def _offer(self, recipients: list[tuple[str, bool]]) -> None:
+        if self._messages is None:
+            self._messages = self._calls.messages(self.state, {})
+        for name, _ in recipients:
+            self.links[name].offer(self._messages[name], self._born)
+        if self._steadiness:
+            self._steadiness.note_offered()
 
     def _updated(self, result: JobResult, now: float) -> None:
+        step: Step = result.value
         if self._steadiness:
             pace = self.rule.step * (self.smoothness or 0.0)
-            self._steadiness.note_update(self.state, result.value, self._used_inputs, pace)
-        self.state = result.value
+            self._steadiness.note_update(self.state, step.state, self._used, pace)
+        self.state, self._messages = step
         self.updates += 1
         self.start(now, result.cpu_seconds)
-        self._agent.counters.count_update([max(self._born - born, 0.0) for born in self._used])
+        born = self._born
+        self._agent.counters.count_update([max(born - v.born, 0.0) for v in self._used.values()])
 
-    def _evaluate(self, probe: Probe, snapshot: State) -> Evaluation:
-        sums, residual = self.rule.cost.answer(probe.query), 0.0
+    def _evaluate(self, probe: Probe, snapshot: State, earlier_x: Vector) -> Evaluation:
+        calls, residual = self._calls, 0.0
+        sums = calls.cost.uncounted.answer(probe.query)
         if probe.messages is not None:
-            moved = _checked(self.rule.update(snapshot, probe.messages), snapshot.x).x - snapshot.x
-            residual = math.sqrt(self.rule.metric.norm_squared(moved))
+            inputs = {name: calls.as_input(name, sent) for name, sent in probe.messages.items()}
+            x, is_random = calls.try_update(snapshot, inputs)
+            # One random update may do nothing by chance, so the way since the last look counts too.
+            ends = (x, earlier_x) if is_random else (x,)
+            residual = math.sqrt(max(self.rule.metric.norm_squared(e - snapshot.x) for e in ends))
         if not math.isfinite(residual):
             raise Diverged("its iterate grew without bound")
         return Evaluation(sums, residual, serial=probe.serial)
@@ -162,7 +200,16 @@ class RuleIteration(Iteration):
         self._evaluation = result.value
 
     def _inputs(self) -> dict[str, Vector]:
-        return {name: _widened(value.vector) for name, value in self._pacing.latest.items()}
+        as_input = self._calls.as_input
+        return {name: as_input(name, value.vector) for name, value in self._pacing.latest.items()}
+
+    def _update_work(self) -> float:
+        """A user's own rule or cost may take any time, so it never runs on the event loop."""
+        if self._calls.is_users:
+            return math.inf
+        rule = self.rule
+        size = rule.metric.size if rule.metric.kind == "dense" else 1
+        return rule.cost.work + len(self.state.x) * size * (size / 20 if rule.penalty else 1)
 
 
 class RelayIteration(RuleIteration):
@@ -182,40 +229,13 @@ class RelayIteration(RuleIteration):
         """A stage with no guarantee may have gone astray, so its start is what is kept."""
         return self._first_x if self.unguaranteed else self.state.x
 
-    def _make_pacing(self, names: Sequence[str]) -> Pacing:
-        return Lockstep(names, relays=True) if self.plan.sync else Sweeps(names, self._cores)
+    def _make_pacing(self, senders: Sequence[str], recipients: Sequence[str]) -> Pacing:
+        if self.plan.sync:
+            return Lockstep(senders, recipients, self.rule.agents, relays=True)
+        return Sweeps(senders, self._cores)
 
-    def _oldest_term(self, recipient: str) -> float:
-        others = (value.born for name, value in self._pacing.latest.items() if name != recipient)
-        return min([self._born, *others])
-
-
-def _checked(state: object, like: Vector) -> State:
-    if not isinstance(state, State) or getattr(state.x, "shape", None) != like.shape:
-        raise RunError(f"its rule must return a State whose x has shape {like.shape}")
-    size = _squared_length(state.x)
-    if state.shared is not state.x and size < HUGE_SQUARED:
-        size += _squared_length(state.shared)
-        if math.isinf(size) and (kind := np.asarray(state.shared).dtype) != np.float64:
-            raise Diverged(f"its message grew beyond the range of {kind}")
-    if not size < HUGE_SQUARED:
-        raise Diverged("its iterate grew without bound")
-    return state if state.x.dtype == np.float64 else dataclasses.replace(state, x=_widened(state.x))
-
-
-def _widened(vector: Vector) -> Vector:
-    """A rule may narrow what it sends, but arithmetic in that type would overflow or round."""
-    return np.asarray(vector, np.float64)
-
-
-def _squared_length(vector: Vector) -> float:
-    vector = _widened(vector)
-    return float(np.vdot(vector, vector))
-
-
-def _update_work(rule: Rule, x: Vector) -> float:
-    """A user's own rule or cost may take any time, so it never runs on the event loop."""
-    if not type(rule).__module__.startswith("anylag."):
-        return math.inf
-    size = rule.metric.size if rule.metric.kind == "dense" else 1
-    return rule.cost.work + len(x) * size * (size / 20 if rule.penalty else 1)
+    def _offer(self, recipients: list[tuple[str, bool]]) -> None:
+        messages = self._calls.messages(self.state, self._inputs(), [n for n, _ in recipients])
+        for name, complete in recipients:
+            others = (value.born for at, value in self._pacing.latest.items() if at != name)
+            self.links[name].offer(messages[name], min([self._born, *others]), complete=complete)

@@ -3,12 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import count
 
 import numpy as np
 
 from anylag.agent.patience import Patience
+from anylag.agent.rules.calls import squared_length
 from anylag.common.arrays import Vector
 from anylag.optim.rules.rule import State
 from anylag.protocol.messages import Value
@@ -22,8 +23,12 @@ _LONGEST_REST = 0.25  # of the time that the agent's last update took
 
 
 class Pacing(ABC):
-    def __init__(self, neighbours: Iterable[str]) -> None:
-        self.neighbours = tuple(neighbours)
+    is_restless = False
+    """Whether an update that changed nothing may be followed by one that does."""
+
+    def __init__(self, neighbours: Iterable[str], recipients: Iterable[str]) -> None:
+        """It hears the `neighbours`. On an undirected graph they are its `recipients` too."""
+        self.neighbours, self._recipients = tuple(neighbours), tuple(recipients)
         self.latest: dict[str, Value] = {}
         self._finished_at = self._cpu_seconds = 0.0
 
@@ -65,8 +70,8 @@ class OnNews(Pacing):
     quiet. Its x counts too, since a rounded message stays the same while x is on its way.
     """
 
-    def __init__(self, neighbours: Iterable[str]) -> None:
-        super().__init__(neighbours)
+    def __init__(self, neighbours: Iterable[str], recipients: Iterable[str]) -> None:
+        super().__init__(neighbours, recipients)
         self._news = self._unsent = False
         self._published: State | None = None
 
@@ -81,15 +86,14 @@ class OnNews(Pacing):
 
     def computed(self, state: State, now: float, cpu_seconds: float) -> None:
         super().computed(state, now, cpu_seconds)
-        last = self._published
-        if last and _is_still(last.shared, state.shared) and _is_still(last.x, state.x):
+        if self._published and not self.is_restless and _is_same(self._published, state):
             return
         self._published, self._unsent = state, True
         self._news |= not self.neighbours
 
     def recipients(self) -> list[tuple[str, bool]]:
         unsent, self._unsent = self._unsent, False
-        return [(name, True) for name in self.neighbours] if unsent else []
+        return [(name, True) for name in self._recipients] if unsent else []
 
     def _next_update(self) -> float:
         return -math.inf if self._news else self._finished_at + self._idle
@@ -98,8 +102,8 @@ class OnNews(Pacing):
 class Patient(OnNews):
     """Waits a moment for the other neighbours' news, as admm does."""
 
-    def __init__(self, neighbours: Iterable[str]) -> None:
-        super().__init__(neighbours)
+    def __init__(self, neighbours: Iterable[str], recipients: Iterable[str]) -> None:
+        super().__init__(neighbours, recipients)
         self._patience, self._awaited = Patience(self.neighbours), set(self.neighbours)
         self._is_updating = False
 
@@ -129,10 +133,17 @@ class Patient(OnNews):
         return self._patience.ends_at if self._news and self._awaited else super()._next_update()
 
 
+def _is_same(before: State, now: State) -> bool:
+    return (
+        _is_still(before.x, now.x)
+        and _is_still(before.shared, now.shared)
+        and all(_is_still(before.private[name], value) for name, value in now.private.items())
+    )
+
+
 def _is_still(before: Vector, now: Vector) -> bool:
     now = np.asarray(now, np.float64)
-    change = now - before
-    return bool(np.vdot(change, change) <= _STILL**2 * np.vdot(now, now))
+    return squared_length(now - before) <= _STILL**2 * squared_length(now)
 
 
 class Sweeps(Pacing):
@@ -146,8 +157,8 @@ class Sweeps(Pacing):
     its new term meanwhile, so that its next gradient does not start from its old one.
     """
 
-    def __init__(self, neighbours: Iterable[str], cores: float) -> None:
-        super().__init__(neighbours)
+    def __init__(self, neighbours: Sequence[str], cores: float) -> None:
+        super().__init__(neighbours, neighbours)
         self._crowding = max(1.0, 1 / cores)
         self._ticks = count(1)
         # Ticks for each source of terms, with None for this agent's own: its last complete
@@ -225,11 +236,16 @@ class Sweeps(Pacing):
 class Lockstep(Pacing):
     """The synchronous counterpart: each round uses every neighbour's value of that round."""
 
-    def __init__(self, neighbours: Iterable[str], *, relays: bool) -> None:
-        super().__init__(neighbours)
+    def __init__(
+        self, neighbours: Iterable[str], recipients: Iterable[str], agents: int, *, relays: bool
+    ) -> None:
+        super().__init__(neighbours, recipients)
         self._relays = relays
-        # A neighbour is never more than one round ahead.
-        self._rounds: dict[str, deque[Value]] = {name: deque(maxlen=2) for name in self.neighbours}
+        # A neighbour is ahead by at most the hops that this agent's values take to reach it.
+        self._rounds: dict[str, deque[Value]] = {
+            name: deque(maxlen=2 if name in self._recipients else agents)
+            for name in self.neighbours
+        }
         self._owed: list[str] = []
 
     def received(self, sender: str, value: Value, now: float) -> None:
@@ -242,7 +258,7 @@ class Lockstep(Pacing):
         self.latest = {name: values[0] for name, values in self._rounds.items() if values}
 
     def computed(self, state: State, now: float, cpu_seconds: float) -> None:
-        self._owed = list(self.neighbours)
+        self._owed = list(self._recipients)
 
     def recipients(self) -> list[tuple[str, bool]]:
         missing = set(self.neighbours) - set(self.latest) if self._relays else set()

@@ -9,7 +9,7 @@ from anylag.agent.method import Iteration, MetricSide
 from anylag.agent.rules.iteration import RelayIteration, RuleIteration
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError, RunError, TooLarge
-from anylag.optim.cost import SmoothCost
+from anylag.optim.cost import CountedCost, SmoothCost
 from anylag.optim.curvature import Curvature
 from anylag.optim.metric import Metric, make_metric
 from anylag.optim.rules.rule import Rule
@@ -87,15 +87,19 @@ class RuleSide(MetricSide):
     def _rule(self, plan: RulePlan) -> Rule:
         local = self.local
         assert local.method.rule is not None and self._safe is not None
+        shares = {peer.name: peer.pushed for peer in plan.neighbours if peer.pushed}
+        # A rule with a constructor of its own knows only the other keywords.
+        directions = {"shares": shares} if local.method.takes_directions else {}
         return local.method.rule(
             name=self.agent.name,
             weights={peer.name: peer.weight for peer in plan.neighbours if peer.weight},
             agents=local.problem.agents,
-            cost=self._cost,
+            cost=CountedCost(self._cost),
             step=plan.step,
             metric=self._safe[1] if plan.safe_step is None else self._metric,
             penalty=local.problem.penalty(),
             relaxation=plan.relaxation,
+            **directions,
         )
 
     def _measure(self, request: Measure) -> None:

@@ -4,11 +4,13 @@ A rule has no measure of its error but its moves, and a slow one is still far of
 small. So they must be below the square of the tolerance, and smaller still if the step is short.
 """
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from anylag.agent.link import Link
+from anylag.agent.rules.calls import squared_length
 from anylag.common.arrays import Vector
 from anylag.optim.rules.rule import State
 from anylag.protocol.messages import Value
@@ -25,15 +27,15 @@ class Steadiness:
         self._tol, self._links = tol, links
         self._allowed = 0.0
         self._is_still, self._has_unsent_move = False, True
-        self._used: Mapping[str, Vector] = {}
+        self._used: Mapping[str, Value] = {}
         self._last_move: dict[str, int] = {}
         """On each link, the value that told of the last large move."""
 
     def note_update(
-        self, before: State, after: State, used: Mapping[str, Vector], pace: float
+        self, before: State, after: State, used: Mapping[str, Value], pace: float
     ) -> None:
         """`pace` is the step times the cost's smoothness."""
-        size = max(_LEAST_SIZE, _length(after.x), *map(_length, used.values()))
+        size = max(_LEAST_SIZE, _length(after.x), *(_length(v.vector) for v in used.values()))
         self._allowed = max(self._tol**2 * min(pace, 1.0), _ROUNDING) * size
         self._allowed *= _LEEWAY if self._is_still else 1.0
         self._is_still = self._are_near(before.x, after.x)
@@ -54,7 +56,7 @@ class Steadiness:
         return (
             self._is_still
             and all(self._links[name].has_delivered(at) for name, at in self._last_move.items())
-            and all(self._are_near(self._used[name], new.vector) for name, new in latest.items())
+            and all(self._are_near(self._used[j].vector, new.vector) for j, new in latest.items())
         )
 
     def _are_near(self, old: Vector, new: Vector) -> bool:
@@ -62,4 +64,4 @@ class Steadiness:
 
 
 def _length(vector: Vector) -> float:
-    return float(np.sqrt(np.vdot(vector, vector)))
+    return math.sqrt(squared_length(vector))

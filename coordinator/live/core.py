@@ -35,6 +35,7 @@ _WHY_NOT: dict[Family, str] = {
     "newton": "waits at its root for the sums of all agents",
     "relay": "passes its sums along one tree, which any departure cuts",
     "pg-extra": "keeps a sum over all its past updates, which any change would spoil",
+    "tracking": "needs a coordinator to shorten its step when the delays grow",
 }
 
 

@@ -13,7 +13,7 @@ from anylag.optim.rules import theory
 
 _PILOT_UPDATES, _PILOT_SECONDS = 200, 2.0
 _PILOT_DELAY = 100  # updates for each agent
-_INSIDE_RANGE = 0.99
+INSIDE_RANGE = 0.99
 
 
 class PgExtraSide(RuleSide):
@@ -25,7 +25,9 @@ class PgExtraSide(RuleSide):
         known = report.theory and dataclasses.replace(report.theory, max_delay=self._max_delay)
         return dataclasses.replace(report, theory=known)
 
-    def _begin(self, safe: RuleGeometry, start: Vector | None) -> Dialogue[None]:
+    def _begin(
+        self, safe: RuleGeometry, start: Vector | None, *, afresh: bool = False
+    ) -> Dialogue[None]:
         if self.settings.sync:
             yield from self._plan(safe, start)
             return
@@ -47,6 +49,6 @@ class PgExtraSide(RuleSide):
 
     def _relaxations(self, safe: RuleGeometry, shares: Vector, delay: float) -> Vector:
         self._max_delay, weights = delay, safe.network.weights
-        return _INSIDE_RANGE * theory.pg_extra_relaxation_limits(
+        return INSIDE_RANGE * theory.pg_extra_relaxation_limits(
             weights, shares / shares.sum(), delay
         )

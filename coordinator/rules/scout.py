@@ -34,7 +34,7 @@ class Scout:
         self._workload = dataclasses.replace(workload, has_hessian=False)
         self._last: Point | None = None
         self._shape: Shape | None = None
-        self._convex, self._crawls = convex, False
+        self._convex, self._crawls, self._is_noisy = convex, False, False
         self._solver: Newton | None = None
         self._way_out: Point | None = None
         self._left_for = math.inf
@@ -48,6 +48,7 @@ class Scout:
 
     def note(self, point: Point) -> None:
         last, self._last = self._last, point
+        self._is_noisy |= point.noise > 0
         if last is None or self._shape is None:
             self._shape = Shape(self._objective, point)
             return
@@ -59,6 +60,8 @@ class Scout:
 
     def due(self, look: Look, *, last: bool) -> bool:
         """Before any ending, and once if the slope does not ease or time is up."""
+        if self._is_noisy:  # newton's steps would follow the noise
+            return False
         if look.settled or (look.converged and not (self._convex and self._is_above(look))):
             return True
         return self._solver is None and not look.proven and (self._crawls or last)
@@ -79,6 +82,7 @@ class Scout:
             except StopIteration:
                 break
         self._solver, best = solver, solver.descent.best
+        self._is_noisy |= solver.is_noisy
         self._convex &= solver.descent.shape.convex
         # A rule that falls back to the same saddle is not sent off again.
         if ends and probe.left_saddle and best.value < self._left_for - solver.tol:
@@ -97,6 +101,8 @@ class Scout:
         """What is found out about the cost holds for earlier points too."""
         if self._solver:
             evaluated = dataclasses.replace(evaluated, findings=self._solver.findings)
+        if self._is_noisy:
+            evaluated = evaluated.noisy()
         if self.runs_off_to is not None:
             evaluated = dataclasses.replace(evaluated, gap=None, proven=False)
         return evaluated if self._convex else evaluated.not_convex()

@@ -14,7 +14,7 @@ from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout, lay_out
-from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport, RecordedAverage
+from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport
 from anylag.coordinator.planner import Planner
 from anylag.coordinator.rules.assessor import Assessor
 from anylag.coordinator.rules.checks import (
@@ -59,12 +59,11 @@ class RuleSide(CoordinatorSide):
     _current: RuleGeometry
     _planned_at: float
 
-    def __init__(self, planner: Planner, method: Method, *, record: bool) -> None:
-        super().__init__(planner, method, record=record)
+    def __init__(self, planner: Planner, method: Method, *, looks: bool) -> None:
+        super().__init__(planner, method, looks=looks)
         assert method.rule is not None
         self.rule, self.settings = method.rule, planner.settings
         self.safe: RuleGeometry | None = None
-        self._recording: list[RecordedAverage] = []
 
     def lay_out(self, graph: Graph, hellos: Mapping[str, Hello], dead: frozenset[Edge]) -> Layout:
         lazy = self.rule.needs_definite_weights and bool(graph.spectrum[0] < -_ROUNDING)
@@ -83,8 +82,8 @@ class RuleSide(CoordinatorSide):
         )
         stage = self._first_stage(planner.seconds() - began)
         yield from self._begin(safe, start if self.rule.exact else None)
-        if self.record:
-            yield from self._record()
+        while not self.looks:
+            yield from self._poll(2**62, self.settings.max_seconds)
         first_objective = None
         while True:
             within = max(_LOOK_SECONDS, _LOOK_SPACING * self.look_seconds)
@@ -93,9 +92,11 @@ class RuleSide(CoordinatorSide):
                 return ending
             if look.settled:
                 return "fixed-point"
-            if (way_out := assessor.take_way_out()) is not None:
-                stage = self._first_stage(0.0)
-                yield from self._begin(safe, way_out)
+            if (way_out := assessor.take_way_out()) is None:
+                way_out = self._retreat(look)
+            if way_out is not None:
+                stage, safe = self._first_stage(0.0), self.safe
+                yield from self._begin(safe, way_out, afresh=True)
                 continue
             first_objective = look.objective if first_objective is None else first_objective
             rise = (look.objective - first_objective) / (1 + abs(first_objective))
@@ -143,7 +144,7 @@ class RuleSide(CoordinatorSide):
             fixed_point_gap=bounds.gap if bounds else None,
             fixed_point_disagreement=bounds.disagreement if bounds else None,
         )
-        return MethodReport(step, safe.metric.kind, 0, known, tuple(notes), self._recording)
+        return MethodReport(step, safe.metric.kind, 0, known, tuple(notes))
 
     # What the other families change
 
@@ -155,8 +156,14 @@ class RuleSide(CoordinatorSide):
     def _default_metric(self, problem: Problem) -> MetricKind:
         return "identity"
 
-    def _begin(self, safe: RuleGeometry, start: Vector | None) -> Dialogue[None]:
-        yield from self._plan(safe, start)
+    def _begin(
+        self, safe: RuleGeometry, start: Vector | None, *, afresh: bool = False
+    ) -> Dialogue[None]:
+        yield from self._plan(safe, start, afresh=afresh)
+
+    def _retreat(self, look: Look) -> Vector | None:
+        """Where to start again, if it has had to make `safe` safer."""
+        return None
 
     def _first_stage(self, metric_seconds: float) -> Stage:
         return Stage(self.planner.tol)
@@ -178,6 +185,7 @@ class RuleSide(CoordinatorSide):
             np.array([bound.smoothness for bound in bounds]),
             np.array([bound.convexity for bound in bounds]),
             1.0 if self._kind == "dense" else None,
+            planner.layout.graph.shares if planner.layout.graph.is_directed else None,
         )
         step = settings.step
         safe_step = not step or step < self.rule.step_limit(network)
@@ -196,7 +204,12 @@ class RuleSide(CoordinatorSide):
         return RuleGeometry(metric, *curvatures, network=network, steps=steps, rate=rate)
 
     def _plan(
-        self, geometry: RuleGeometry, start: Vector | None, relaxations: Vector | None = None
+        self,
+        geometry: RuleGeometry,
+        start: Vector | None,
+        relaxations: Vector | None = None,
+        *,
+        afresh: bool = False,
     ) -> Dialogue[None]:
         safe, self._current, self._planned_at = self.safe, geometry, self.planner.seconds()
         assert safe is not None
@@ -204,6 +217,7 @@ class RuleSide(CoordinatorSide):
         def own_fields(at: int, _: str) -> dict[str, Any]:
             return {
                 "start": start,
+                "afresh": afresh,
                 "patient": self.settings.patient,
                 "step": float(geometry.steps[at]),
                 "relaxation": 1.0 if relaxations is None else float(relaxations[at]),
@@ -243,16 +257,6 @@ class RuleSide(CoordinatorSide):
 
     def _keep(self, look: Look) -> None:
         self.latest = look
-
-    def _record(self) -> Dialogue[None]:
-        assert self._assessor is not None
-        while True:
-            spacing = (self.planner.seconds() - self._planned_at) / 8
-            snapshots = yield from self._poll(2**62, min(max(0.01, spacing), _LOOK_SECONDS))
-            x = self._assessor.test.average([snapshot.x for snapshot in snapshots])
-            updates = sum(snapshot.counters.updates for snapshot in snapshots)
-            seconds = self.planner.seconds() - self._planned_at
-            self._recording.append(RecordedAverage(seconds, updates, x))
 
     def _poll(
         self, updates: int, within: float, with_messages: bool = False

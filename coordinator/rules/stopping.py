@@ -12,7 +12,7 @@ from anylag.common.errors import Diverged
 from anylag.coordinator.method import Evaluated
 from anylag.coordinator.planner import Planner
 from anylag.optim.duality import attainable, gap_above, has_tangent_gap, tangent_gap
-from anylag.optim.findings import perfect_separation
+from anylag.optim.findings import NOISY, perfect_separation
 from anylag.optim.metric import Dense, Diagonal, Metric
 from anylag.optim.newton.solver import Newton
 from anylag.optim.objective import Point
@@ -57,6 +57,8 @@ class Look(Evaluated):
     """Whether the iterates are at the rule's own fixed point."""
     shortfall: float
     """The factor by which the error has yet to shrink before the run ends."""
+    spread: float
+    """The disagreement, in the objective's units."""
 
 
 class StoppingTest:
@@ -78,7 +80,7 @@ class StoppingTest:
         self._last: Point | None = None
         self._secants: deque[tuple[Vector, float]] = deque(maxlen=3)
         self._passed_at: int | None = None
-        self._level = False
+        self._level = self._is_noisy = False
 
     def average(self, points: Sequence[Vector]) -> Vector:
         """Exact wherever all agents agree, so that zeros and bounds are kept."""
@@ -93,6 +95,10 @@ class StoppingTest:
         if not math.isfinite(point.value + float(point.gradient @ point.gradient)):
             raise Diverged("The objective grew without bound at agents' average iterate.")
         self._note_secant(point)
+        self._is_noisy |= point.noise > 0
+        if self._is_noisy:  # a bound would rest on a gradient that is not the true one
+            self._lower, self._bounded = -math.inf, False
+            return point
         gap = min(
             tangent_gap(self._objective, point, sums.coupling) if self._tangent else math.inf,
             self._convexity_gap(self._objective.subgradient(point)),
@@ -164,11 +170,12 @@ class StoppingTest:
             gap if math.isfinite(gap) else None,
             proven,
             tol,
-            (finding,) if finding else (),
+            tuple(filter(None, (finding, NOISY if self._is_noisy else None))),
             max(float(np.linalg.norm(iterate - x)) for iterate in iterates),
             converged,
             settled,
             shortfall,
+            spread,
         )
 
     def _gap(self, point: Point, tol: float) -> tuple[float, bool]:
@@ -179,7 +186,12 @@ class StoppingTest:
             return max(point.value - solver.descent.best.value, 0.0) + point.rounding, False
         if solver or self._bounded or bound <= tol:
             return bound, True
-        return self._estimate(self._objective.subgradient(point)), False
+        subgradient = self._objective.subgradient(point)
+        if point.noise:  # along the subgradient, or along any direction if that is 0
+            subgradient = subgradient if subgradient.any() else np.full(len(point.x), 1e-150)
+            subgradient = subgradient * (1 + point.noise / float(np.linalg.norm(subgradient)))
+            return min(self._estimate(subgradient), self._convexity_gap(subgradient)), False
+        return self._estimate(subgradient), False
 
     def _convexity_gap(self, subgradient: Vector) -> float:
         """f − f* ≤ ‖s‖²/(2μ), in any norm in which f is μ-strongly convex."""
@@ -229,7 +241,8 @@ class StoppingTest:
         if last := self._last:
             move = point.x - last.x
             rise = float(move @ (point.gradient - last.gradient))
-            if rise > 0 and move @ move > _SHORTEST_SECANT**2 * (point.x @ point.x):
+            blur = 2 * (point.noise + last.noise) * float(np.linalg.norm(move))
+            if rise > blur and move @ move > _SHORTEST_SECANT**2 * (point.x @ point.x):
                 self._secants.append((move, rise))
             self._level = abs(point.value - last.value) <= attainable(self._planner.tol, point)
         self._last = point

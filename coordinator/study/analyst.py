@@ -13,15 +13,15 @@ from anylag.common.names import list_names
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
-from anylag.coordinator.spec import RunSpec
+from anylag.coordinator.spec import RunSpec, graph_for
 from anylag.coordinator.study.activities import Fit, Listed, Listing, RollCall
 from anylag.coordinator.study.attendance import SILENT_SECONDS
 from anylag.coordinator.study.folder import StudyFolder
 from anylag.coordinator.study.listening import Listening
 from anylag.coordinator.study.port import PortLock
+from anylag.runs.delays import check_recorded
 from anylag.runs.folder import RunFolder
-from anylag.runs.settings import choose_method, make_settings, refuse_live
-from anylag.topologies.families import make_graph
+from anylag.runs.settings import choose_method, make_settings, refuse_delay_function, refuse_live
 
 JOIN_SECONDS = 60.0
 ROLL_CALL_SECONDS = 5.0
@@ -131,7 +131,11 @@ def _specify(options: Mapping[str, Any], sites: Sequence[str]) -> RunSpec:
     own = {"method": method.name, "agents": len(sites), "topology": topology}
     refuse_live(options)
     settings = make_settings({**options, **own})
-    graph = make_graph(settings.topology, len(sites), settings.seed)
+    refuse_delay_function(settings)
+    check_recorded(settings.recorded_delays, sites)
+    if settings.record:
+        raise InputError("A study keeps no history of its sites, so it has no record=.")
+    graph = graph_for(settings, method, len(sites))
     if set(graph.names) != set(sites):
         if not all(name.isdecimal() for name in graph.names):
             raise InputError(f"The graph's nodes must be the sites: {list_names(list(sites))}.")

@@ -50,6 +50,8 @@ class LocalSolver(ABC):
     couplings: tuple[Coupling, ...]
     work: float = math.inf
     """About how many numbers a solve reads; infinite if that is unknown."""
+    gradients = 1
+    """That the last solve took. One without any counts as one."""
 
     @abstractmethod
     def solve(self, targets: Vector, weights: Vector) -> Solution:

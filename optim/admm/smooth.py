@@ -59,7 +59,7 @@ class SmoothSolver(LocalSolver):
 
     @np.errstate(over="ignore", invalid="ignore")
     def solve(self, targets: Vector, weights: Vector) -> Solution:
-        self._targets, self._weight = targets, float(weights[0])
+        self._targets, self._weight, self.gradients = targets, float(weights[0]), 0
         self._point = self._point or self._first_point()
         pulled, enough = self._pulled(self._point), None
         for _ in range(self._accuracy.most_steps):
@@ -127,6 +127,7 @@ class SmoothSolver(LocalSolver):
     def _evaluate(self, x: Vector, *, is_trial: bool) -> Point | None:
         """None if the cost overflows."""
         request = self._model.wanted
+        self.gradients += 1
         sums = self._cost.answer(Query(x, request, is_trial=is_trial))
         if sums.undefined or not np.abs(sums.gradient).max() < _LARGEST:
             return None

@@ -10,6 +10,7 @@ from anylag.common.arrays import Single, Vector
 from anylag.common.errors import TooLarge
 from anylag.optim.duality import attainable, gap_above, has_tangent_gap, tangent_gap
 from anylag.optim.findings import (
+    NOISY,
     NOT_CONVEX,
     Finding,
     FindingKind,
@@ -63,7 +64,7 @@ class Newton:
         """The summed triangle at the best point, if it is cheap to take again."""
         self.settled_x: Vector | None = None
         """For users' own costs, the point from which the objective has hardly fallen."""
-        self.levels_off = False
+        self.levels_off = self.is_noisy = False
         self._claim = -math.inf
         """A lower bound on f* that holds if the step takes no row too far."""
         self._proposed = self.proposal_fell_short = self._resuming = False
@@ -94,7 +95,7 @@ class Newton:
     def findings(self) -> tuple[Finding, ...]:
         concave = None if self.descent.convex else NOT_CONVEX
         level = Finding("levels-off") if self.levels_off and self.verdict == "estimated" else None
-        return tuple(filter(None, (self.finding, concave, level)))
+        return tuple(filter(None, (self.finding, concave, level, NOISY if self.is_noisy else None)))
 
     @property
     def gains_from_guesses(self) -> bool:
@@ -113,6 +114,8 @@ class Newton:
         proposed, self._proposed = self._proposed, False
         self.rounds += 1
         point = self.objective.point(query.x, sums)
+        if sums.noise:  # a tangent bounds nothing then
+            self.is_noisy, self._tangent, self.lower = True, False, -math.inf
         if sums.undefined and not descent.started:
             raise TooLarge
         confirmed = query.move is not None and not (sums.undefined or sums.too_far)
@@ -193,6 +196,8 @@ class Newton:
             unknown = descent.extends
             self._mind_the_shape()
         self.estimate = math.inf if unknown else _CAUTION * descent.promise
+        if self.is_noisy:
+            self.estimate *= descent.best.doubt(self.objective.subgradient(descent.best))
         # A Newton step doubles the correct digits, and least squares gets the last for one round.
         unrefined = bool(loss and loss.quadratic and descent.exact and descent.step.any())
         unrefined &= since is None or since == self.rounds
@@ -201,7 +206,7 @@ class Newton:
         elif self.gap <= self.tol and not unrefined:
             self.verdict = "proven"
             self._note_what_the_proof_hides()
-        elif loss is None and settled and self._is_level():
+        elif loss is None and settled and not self.is_noisy and self._is_level():
             self.verdict, self.estimate = "estimated", min(self.estimate, self.tol)
         elif settled and since is not None:
             self.verdict = self._without_proof(since)

@@ -1,14 +1,15 @@
 """The interface of an update rule. One rule runs on every transport, with or without `sync`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
-from typing import ClassVar
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.optim.cost import SmoothCost
+from anylag.optim.cost import CountedCost
 from anylag.optim.metric import Identity, Metric
 from anylag.optim.penalty import Penalty
 
@@ -19,6 +20,9 @@ class State:
     """The agent's estimate of the solution."""
     shared: Vector
     """What its messages are made from. They may be rounded, or of a narrower type."""
+    private: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    """Numbers and arrays that are not sent, and that survive a restart. `start` fixes their names
+    and shapes."""
 
 
 @dataclass(frozen=True)
@@ -33,27 +37,61 @@ class Network:
     """Each agent's μ_i, in the metric."""
     joint_smoothness: float | None = None
     """L of the whole sum, where it is known."""
+    shares: Vector | None = None
+    """On a directed graph, the column-stochastic A. Elsewhere W serves as that too."""
+
+
+@dataclass
+class Context:
+    """What a rule may know of its agent, as of the start of each update."""
+
+    cost: Any = None
+    """The user's own cost object, or None for rows."""
+    updates: int = 0
+    """How many the agent has made, also before a restart."""
+    seconds: float = 0.0
+    """On the clock that all agents share."""
+    news: Set[str] = frozenset()
+    """The neighbours whose message has come since the last update."""
+    _seed: tuple[int, ...] = (0,)
+
+    @cached_property
+    def random(self) -> np.random.Generator:
+        """This agent's own, from the run's seed."""
+        return np.random.default_rng(self._seed)
+
+
+def draws_at_random(context: Context) -> bool:
+    return "random" in vars(context)
 
 
 @dataclass
 class Rule(ABC):
-    """One agent's update. Methods return new arrays, and change neither theirs nor `self`."""
+    """One agent's update."""
 
     exact: ClassVar[bool] = False
     """Whether the fixed point is the optimum. If not, a run may end as `fixed-point`."""
+    directed: ClassVar[bool] = False
+    """Whether it can run on a directed graph."""
+    uses_prox: ClassVar[bool] = False
+    """Whether it calls the `prox` of users' costs. If not, it refuses a cost that has one."""
     relays: ClassVar[bool] = False
     """Whether messages run along the spanning tree and pass on what the others sent."""
     needs_definite_weights: ClassVar[bool] = False
 
     name: str
     weights: Mapping[str, float]
-    """w_ij for each neighbour j that this agent exchanges values with."""
+    """w_ij for each neighbour j that this agent hears. With w_ii they add up to 1."""
     agents: int
-    cost: SmoothCost
+    cost: CountedCost
     step: float
     metric: Metric = field(default_factory=Identity)
     penalty: Penalty | None = None
     relaxation: float = 1.0
+    shares: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    """For a `directed` rule, a_ki for each neighbour k that this agent sends to. With a_ii they
+    add up to 1."""
+    context: Context = field(default_factory=Context, init=False)
 
     @classmethod
     @abstractmethod
@@ -82,11 +120,12 @@ class Rule(ABC):
         """`latest` holds the newest message from each neighbour, however old it is."""
 
     def message(self, state: State, latest: Mapping[str, Vector], to: str) -> Vector:
+        """It follows each update, with that update's `latest`. At the start that is empty."""
         return state.shared
 
-    def message_size(self, state: State, sender: str) -> int:
-        """Messages of any other length are dropped."""
-        return len(state.shared)
+    def message_size(self, state: State, sender: str) -> int | None:
+        """The length of that neighbour's messages. None if they are shaped like this agent's."""
+        return None
 
     def mix(self, own: Vector, latest: Mapping[str, Vector]) -> Vector:
         """w_ii·own + Σ w_ij·latest_j."""

@@ -14,7 +14,7 @@ from processes import command
 from sklearn.linear_model import Ridge
 
 import anylag
-from anylag.launch.paper_data import load_paper_data
+from anylag.launch.experiments.paper_data import load_paper_data
 
 pytestmark = pytest.mark.slow
 

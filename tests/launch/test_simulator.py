@@ -277,10 +277,10 @@ def test_a_bad_stage_is_rolled_back(monkeypatch):
     X, y = load_breast_cancer(return_X_y=True)
     thetas, honest = [], relay.RelaySide._plan
 
-    def sabotaged(self, geometry, *arguments):
+    def sabotaged(self, geometry, *arguments, **keywords):
         if self.refreshes == 1:
             geometry.steps[:] *= 50
-        return honest(self, geometry, *arguments)
+        return honest(self, geometry, *arguments, **keywords)
 
     def recorded(*arguments, **keywords):
         thetas.append((stage := Stage(*arguments, **keywords)).theta)

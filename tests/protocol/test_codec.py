@@ -111,7 +111,7 @@ def test_long_vectors_travel_as_views_and_a_frame_that_is_cut_short_is_rejected(
 
 
 def test_another_protocol_version_is_named():
-    with pytest.raises(WrongVersion, match=r"version 1, and this anylag speaks version 7"):
+    with pytest.raises(WrongVersion, match=r"version 1, and this anylag speaks version 8"):
         decode(b"\x00\x01" + encode(VALUE)[2:])
 
 

@@ -20,7 +20,7 @@ def read(tmp_path):
 
 
 def assert_same(result, graph):
-    names, edges = result
+    names, edges, _ = result
     assert sorted(names) == sorted(graph)
     assert {frozenset((names[a], names[b])) for a, b in edges} == set(map(frozenset, graph.edges()))
 
@@ -43,7 +43,7 @@ def assert_same(result, graph):
     ],
 )
 def test_numbered_nodes_come_in_numeric_order(read, content):
-    assert read(content) == (("1", "2", "10"), ((2, 1), (1, 0)))
+    assert read(content)[:2] == (("1", "2", "10"), ((2, 1), (1, 0)))
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_numbered_nodes_come_in_numeric_order(read, content):
     ],
 )
 def test_named_nodes_come_in_order_of_appearance(read, content):
-    assert read(content) == (("São Paulo", "Oslo", "Bern"), ((0, 1), (1, 2)))
+    assert read(content)[:2] == (("São Paulo", "Oslo", "Bern"), ((0, 1), (1, 2)))
 
 
 def test_a_first_edge_is_not_mistaken_for_a_header(read):
@@ -66,7 +66,7 @@ def test_a_first_edge_is_not_mistaken_for_a_header(read):
 
 
 def test_a_node_alone_on_its_line_is_kept(read):
-    assert read("0 1\n2\n") == (("0", "1", "2"), ((0, 1),))
+    assert read("0 1\n2\n")[:2] == (("0", "1", "2"), ((0, 1),))
 
 
 @pytest.mark.parametrize("write", [nx.write_gml, nx.write_graphml])
@@ -81,14 +81,14 @@ def test_what_networkx_writes_is_read_back(tmp_path, write, kind):
 def test_repeated_labels_give_way_to_ids_and_repeated_edges_stay(read):
     nodes = 'node [ id 4 label "x" graphics [ id 9 ] ] node [ id 7 label "x" ]'
     edges = "edge [ source 4 target 7 ] " * 2
-    assert read(f"graph [ {nodes} {edges}]") == (("4", "7"), ((0, 1), (0, 1)))
+    assert read(f"graph [ {nodes} {edges}]")[:2] == (("4", "7"), ((0, 1), (0, 1)))
 
 
 def test_graphml_is_read_in_its_declared_encoding(read):
     text = (
         '<?xml version="1.0" encoding="cp1251"?><graphml><graph><node id="Уфа"/></graph></graphml>'
     )
-    assert read(text.encode("cp1251")) == (("Уфа",), ())
+    assert read(text.encode("cp1251"))[:2] == (("Уфа",), ())
 
 
 @pytest.mark.parametrize(

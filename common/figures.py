@@ -28,4 +28,3 @@ def save_figure(figure: "Figure", path: Path) -> None:
         figure.savefig(path, dpi=120)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot write {path}: {error}.") from None
-    print(f"Saved {path}")

@@ -11,14 +11,16 @@ from sklearn.linear_model import LogisticRegression
 from anylag.common.arrays import Vector
 from anylag.common.errors import RunError
 from anylag.coordinator.saving import RunWriter
-from anylag.launch.paper_data import DataSet
+from anylag.launch.experiments.paper_data import DataSet
 from anylag.launch.task import Observer, make_spec, split_task
 from anylag.launch.transports import run_task
+from anylag.runs.history import moments_of
 from anylag.runs.result import Report
 from anylag.shards import encode, merge_summaries, summarise
 
 L2 = 1e-3
 _TRIAL_SHARE = 0.2
+_POINTS = 100
 # Fractions of PG-EXTRA's proven ranges: for the step, and about that for the relaxation.
 _TRIALS = ((0.99, 1.0), (0.75, 1.0), (0.5, 1.0), (0.99, 0.5))
 
@@ -43,9 +45,11 @@ class Experiment:
         space = merge_summaries({"all": summarise(data.shard, moments=False)}).space
         encoded = encode(data.shard, space)
         self._rows = encoded.matrix * encoded.unit
+        self._scales = np.ones(self._rows.shape[1])
         if data.options.get("scale") == "maxabs":
             largest = np.abs(self._rows).max(axis=0)
-            self._rows /= np.where(largest > 0, largest, 1.0)
+            self._scales = np.where(largest > 0, largest, 1.0)
+            self._rows /= self._scales
         classes = np.array(space.classes)[encoded.labels.astype(int)]
         self._signs = np.where(np.isin(classes, data.options["positive"].split(",")), 1.0, -1.0)
         pooled = LogisticRegression(
@@ -86,15 +90,20 @@ class Experiment:
     def _run(self, method: str, seconds: float, purpose: str = "", **tuning: Any) -> Curve:
         self._say(f"{method} for {seconds:g} s{', ' * bool(purpose)}{purpose}")
         setup = {"topology": "paper", "l2": L2, "intercept": False, "max_seconds": seconds}
-        spec = make_spec({"method": method, **setup, **self._data.options, **tuning})
-        task = split_task(dataclasses.replace(spec, record=True), self._data.shard, "shuffle")
+        spec = make_spec(
+            {"method": method, **setup, **self._data.options, **tuning, "record": True}
+        )
+        task = split_task(dataclasses.replace(spec, looks=False), self._data.shard, "shuffle")
         outcome = run_task(task, self._transport, Observer(), RunWriter(None))
-        report = outcome.report
-        if report.status in ("failed", "diverged") or not outcome.recording:
+        report, history = outcome.report, outcome.history
+        if report.status in ("failed", "diverged") or len(history) < len(task.sources):
             raise RunError(f"{method} recorded no curve. {report.message}")
-        start = [(0.0, 0, float(np.log(2)) - self._optimum)]
+        began = min(track.seconds[0] for track in history.values())
+        ended = max(track.seconds[-1] for track in history.values())
+        moments = np.linspace(0, 1, _POINTS) ** 2 * (ended - began)
         points = [
-            (i.seconds, i.updates, self._objective(i.x) - self._optimum) for i in outcome.recording
+            (moment.seconds - began, moment.updates, self._error(moment.x.mean(axis=0)))
+            for moment in moments_of(history, np.append(began + moments[:-1], ended))
         ]
         details = {
             "optimum": self._optimum,
@@ -103,7 +112,10 @@ class Experiment:
             "mean_delay_updates": report.delays.mean_updates if report.delays else 0.0,
             "notes": report.notes,
         }
-        return Curve(start + points, details, report)
+        return Curve(points, details, report)
+
+    def _error(self, coefficients: Vector) -> float:
+        return self._objective(coefficients * self._scales) - self._optimum
 
     def _objective(self, x: Vector) -> float:
         return float(np.logaddexp(0, -self._signs * (self._rows @ x)).mean() + L2 / 2 * (x @ x))

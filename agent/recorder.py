@@ -1,0 +1,75 @@
+"""Keeps samples of one agent's iterate and counts, and thins them out at a limit."""
+
+from collections.abc import Callable
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from anylag.common.arrays import Vector
+from anylag.protocol.messages import Counters
+from anylag.runs.history import NUMBERS_PER_SAMPLE, Track
+from anylag.runs.problem import Problem
+
+_MOST_DIGITS = 40
+
+
+class _Sample(NamedTuple):
+    seconds: float
+    updates: int
+    gradients: int
+    bytes_sent: int
+    x: Vector
+    problem: Problem
+
+
+class Recorder:
+    """It keeps the updates whose number has few leading binary digits, and the last.
+
+    So the samples are evenly spread on a log scale, and agents keep the same updates.
+    """
+
+    def __init__(self, most_samples: int, clock: Callable[[float], float]) -> None:
+        self._most, self._clock = most_samples, clock
+        self._kept: list[_Sample] = []
+        self._last: _Sample | None = None
+        self._digits = _MOST_DIGITS
+
+    def note(self, now: float, counters: Counters, x: Vector, problem: Problem) -> None:
+        """After any job. Only the start and the updates give a sample."""
+        if self._last and counters.updates == self._last.updates:
+            return
+        seconds = max(self._clock(now), self._last.seconds if self._last else 0.0)
+        counts = counters.updates, counters.gradients, counters.vector_bytes
+        self._last = _Sample(seconds, *counts, x.copy(), problem)
+        if self._kept and not self._is_kept(counters.updates):
+            return
+        self._kept.append(self._last)
+        most = self._most * min(1.0, NUMBERS_PER_SAMPLE / max(1, len(x)))
+        while len(self._kept) >= most and self._digits > 1:  # the last needs a place too
+            self._digits -= 1
+            self._kept[1:] = [sample for sample in self._kept[1:] if self._is_kept(sample.updates)]
+
+    def track(self) -> Track | None:
+        """With x in the units of the user's columns."""
+        if (last := self._last) is None:
+            return None
+        samples = self._kept if self._kept[-1] is last else [*self._kept, last]
+        # An agent that is dropped may take a category with it, and so a coefficient.
+        samples = [sample for sample in samples if len(sample.x) == len(last.x)]
+        entries = [
+            problem.in_users_units(np.array([sample.x for sample in alike])).ravel()
+            for problem, alike in _by_problem(samples)
+        ]
+        columns = np.array([sample[:4] for sample in samples], np.float64).T.copy()
+        seconds, updates, gradients, sent = columns
+        is_thinned = len(samples) <= last.updates - samples[0].updates
+        return Track(seconds, updates, gradients, sent, np.concatenate(entries), is_thinned)
+
+    def _is_kept(self, updates: int) -> bool:
+        return not updates % (1 << max(0, updates.bit_length() - self._digits))
+
+
+def _by_problem(samples: list[_Sample]) -> list[tuple[Problem, list[_Sample]]]:
+    groups = (list(alike) for _, alike in groupby(samples, lambda sample: id(sample.problem)))
+    return [(group[0].problem, group) for group in groups]

@@ -1,0 +1,162 @@
+"""How far the agents' iterates are from the answer. It is measured after a run, not in it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from anylag.agent.source import Source
+from anylag.common.arrays import Vector, spans
+from anylag.common.errors import InputError, RunError
+from anylag.coordinator.outcome import Outcome
+from anylag.coordinator.saving import RunWriter
+from anylag.launch.simulator import run_simulation
+from anylag.launch.task import Observer, Parts, Task, make_spec
+from anylag.optim.sums import Query
+from anylag.runs.problem import Problem
+from anylag.runs.result import Report
+from anylag.runs.settings import DEFAULT_TOL
+
+Error = Callable[[Vector], float]
+"""Of an array with a row for each agent."""
+
+_USUAL_FALL = 1e-4
+_USUAL_DISTANCE = 1e-3
+_REFERENCE_SECONDS = 60.0
+
+
+@dataclass(frozen=True)
+class Yardstick(ABC):
+    tol: float
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    def run_tol(self) -> float:
+        """The runs' own, so that none ends as converged before its error is within `tol`."""
+        return self.tol
+
+    @abstractmethod
+    def error_on(self, problem: Problem, sources: Mapping[str, Source]) -> Error: ...
+
+
+@dataclass(frozen=True)
+class ObjectiveGap(Yardstick):
+    optimum: float
+    name = "f(x̄) − f*"
+
+    def error_on(self, problem: Problem, sources: Mapping[str, Source]) -> Error:
+        costs = [source.cost(problem, name) for name, source in sources.items()]
+        objective = problem.objective()
+
+        def gap(iterates: Vector) -> float:
+            x = problem.from_users_units(iterates.mean(axis=0))
+            x = objective.penalty.clip(x) if objective.penalty else x
+            first, *others = (cost.answer(Query(x, is_trial=True)) for cost in costs)
+            return objective.point(x, sum(others, first)).value - self.optimum
+
+        return gap
+
+
+@dataclass(frozen=True)
+class Distance(Yardstick):
+    """For subproblems and costs with a prox, whose cost means little at a point that is off."""
+
+    answer: Vector
+    name = "largest relative error"
+
+    @property
+    def run_tol(self) -> float:
+        return self.tol / 100
+
+    def error_on(self, problem: Problem, sources: Mapping[str, Source]) -> Error:
+        scales = np.full((len(sources), len(self.answer)), math.inf)
+        places = dict(zip(problem.couplings, spans(c.size for c in problem.couplings), strict=True))
+        for row, source in zip(scales, sources.values(), strict=True):
+            for coupling in source.ties.couplings if source.ties else ():
+                size = np.abs(self.answer[places[coupling]]).max()
+                # An answer of 0, as a slack limit's price is, gives no size to go by.
+                row[places[coupling]] = size if size > self.run_tol else 1.0
+        return lambda iterates: float((np.abs(iterates - self.answer) / scales).max())
+
+
+@dataclass(frozen=True)
+class UsersError(Yardstick):
+    function: Error
+    name = "error"
+
+    @property
+    def run_tol(self) -> float:
+        """The error may be a distance, whose square is what the objective shows."""
+        return min(DEFAULT_TOL, self.tol**2 / 1e4)
+
+    def error_on(self, problem: Problem, sources: Mapping[str, Source]) -> Error:
+        return lambda iterates: float(self.function(iterates))
+
+
+def choose_yardstick(
+    parts: Parts,
+    model: Mapping[str, Any],
+    tol: float | None,
+    optimum: float | None,
+    error: Error | None,
+) -> tuple[Yardstick, tuple[str, ...]]:
+    """With the warnings about the data. `model` has the options that define the problem."""
+    if error is not None:
+        if tol is None or optimum is not None:
+            raise InputError("With error=, give tol= in its units, and no optimum=.")
+        return UsersError(tol, error), ()
+    problem, sources, warnings = _define(parts, model)
+    if problem.couplings:
+        if optimum is not None:
+            raise InputError("Subproblems and costs with a prox have no f(x̄), and so no optimum=.")
+        tol = tol or _USUAL_DISTANCE
+        report = _solve(parts, model, tol / 1000)
+        named = {**report.shared, **report.prices}
+        answer = np.concatenate([np.ravel(named[c.name]) for c in problem.couplings])
+        return Distance(tol, answer), warnings
+    start = ObjectiveGap(0.0, 0.0).error_on(problem, sources)(np.zeros((1, problem.dimension)))
+    if tol is None:
+        fall = _USUAL_FALL * (start - (_lowest(parts, model, None) if optimum is None else optimum))
+        tol = float(f"{fall:.0e}") if 0 < fall < math.inf else DEFAULT_TOL
+    optimum = _lowest(parts, model, tol / 1000) if optimum is None else optimum
+    return ObjectiveGap(tol, optimum), warnings
+
+
+def _define(
+    parts: Parts, model: Mapping[str, Any]
+) -> tuple[Problem, Mapping[str, Source], tuple[str, ...]]:
+    """By a run with no time for any update."""
+    task = parts.task(make_spec({**model, "max_seconds": 1e-9}, parts.agents))
+    outcome = _simulate(task)
+    assert outcome.problem is not None
+    return outcome.problem, task.sources, outcome.data_warnings
+
+
+def _lowest(parts: Parts, model: Mapping[str, Any], tol: float | None) -> float:
+    objective = _solve(parts, model, tol).objective
+    assert objective is not None
+    return objective
+
+
+def _solve(parts: Parts, model: Mapping[str, Any], tol: float | None) -> Report:
+    options = {**model, "tol": tol, "max_seconds": _REFERENCE_SECONDS}
+    report = _simulate(parts.task(make_spec(options, parts.agents))).report
+    if report.status != "converged":
+        raise RunError(
+            f"The run that finds the answer to compare with ended as {report.status}. "
+            f"{report.message} Give a larger tol, or optimum= or error=."
+        )
+    return report
+
+
+def _simulate(task: Task) -> Outcome:
+    outcome = run_simulation(task, Observer(), RunWriter(None))
+    if outcome.report.status in ("failed", "diverged"):
+        raise (InputError if outcome.bad_input else RunError)(outcome.report.message)
+    return outcome
