@@ -42,11 +42,6 @@ class Contact:
         if isinstance(request, Describe):
             self._clock_offset, self.echo = request.clock - now, request.clock
 
-    def beat_is_due(self, now: float) -> bool:
-        if due := now >= self.beat_at:
-            self.beat_at = now + self.beat_interval
-        return due
-
 
 class LastWord:
     """A message that is repeated until the coordinator confirms it, for two seconds at most."""

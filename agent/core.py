@@ -21,7 +21,7 @@ from anylag.common.names import list_names
 from anylag.common.phases import Lifecycle
 from anylag.optim.methods import Method
 from anylag.protocol import messages as wire
-from anylag.protocol.node import COORDINATOR, LANES, Job, JobResult, Lane
+from anylag.protocol.node import COORDINATOR, Job, JobResult, Lane
 from anylag.runs.delays import DelayFunction
 from anylag.runs.estimate import Estimate
 
@@ -154,7 +154,9 @@ class Agent:
             self._finish_job(Lane.COST, result, now)
         if not self.ending:
             self._mind_the_coordinator(now)
-        wake = min(self.contact.beat_at, self._delayed[0] if self._delayed else math.inf)
+        wake = (
+            min(self.contact.beat_at, self._delayed[0]) if self._delayed else self.contact.beat_at
+        )
         if self._setup_jobs and Lane.COST not in self._running:
             wake = now
         if self.ending:
@@ -166,19 +168,23 @@ class Agent:
             for _, message in sent:
                 if type(message) is wire.Value or type(message) is wire.Parcel:
                     self.counters.vector_bytes += message.nbytes
-            sent += self.neighbourhood.pings(iteration, now, self.contact.beat_interval)
-            self.outbox += self._impairment.carry(sent, now, self.contact.clock(now))
+            if now >= self.neighbourhood.ping_at:
+                sent += self.neighbourhood.pings(iteration, now, self.contact.beat_interval)
+            if self._impairment.acts_on_links:
+                sent = self._impairment.carry(sent, now, self.contact.clock(now))
+                wake = min(wake, self._impairment.wake_at)
+            self.outbox += sent
         except BaseException as raised:  # a user's rule or delays may raise anything
             self.fail(as_failure(raised))
             return self._take_leave(now)
         if reply:
             self._reply(reply)
-        for lane in LANES:
-            if lane not in self._running:
-                wake = min(wake, iteration.job_at(lane, now))
+        for lane in iteration.lanes:
+            if lane not in self._running and (due_at := iteration.job_at(lane, now)) < wake:
+                wake = due_at
         if iteration.plan.live and self._wanted_epoch(iteration, alone=False):
             return now
-        return min(wake, iteration.wake_at, self._impairment.wake_at, self.neighbourhood.ping_at)
+        return min(wake, iteration.wake_at, self.neighbourhood.ping_at)
 
     def take_job(self, lane: Lane, now: float) -> Job | None:
         """The next computation, if none is running in this lane. Its result goes to `complete`."""
@@ -309,7 +315,8 @@ class Agent:
 
     def _mind_the_coordinator(self, now: float) -> None:
         iteration, silence = self.iteration, now - self.contact.heard_at
-        if self.contact.beat_is_due(now):
+        if now >= self.contact.beat_at:
+            self.contact.beat_at = now + self.contact.beat_interval
             message = self._heartbeat(now) if self.contact.admitted else self.hello
             self.outbox.append((COORDINATOR, message))
         if iteration is None:
@@ -322,7 +329,8 @@ class Agent:
             self.neighbourhood.regroup(iteration)
         if alone or iteration.plan.live:
             iteration.leave_out(self.neighbourhood.silent(now, iteration.plan.lost_after))
-        if epoch := self._wanted_epoch(iteration, alone=alone):
+        may_regroup = iteration.wanted_epoch or self.neighbourhood.has_seen_later_epoch
+        if may_regroup and (epoch := self._wanted_epoch(iteration, alone=alone)):
             self._regroup(epoch)
         if alone and now >= iteration.deadline:
             words = "Out of time, and no coordinator was there to check this agent's model."

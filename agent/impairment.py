@@ -39,7 +39,8 @@ class Impairment:
     def __init__(self, name: str, delay_function: DelayFunction | None = None) -> None:
         self.settings = Impairments()
         self._name, self._function = name, delay_function
-        self._impairs_links = False
+        self.acts_on_links = False
+        """If not, messages need not pass through `carry`."""
         self._replays: dict[str, _Replay] = {}
         self._random = random.Random()
         self._seeded = False
@@ -49,7 +50,8 @@ class Impairment:
     def follow(self, plan: Plan) -> None:
         self.settings = faults = plan.impairments
         delays = faults.delay, faults.delay_growth, faults.recorded_delays, self._function
-        self._impairs_links = any((*delays, faults.jitter, faults.message_loss, faults.duplication))
+        chances = faults.jitter, faults.message_loss, faults.duplication
+        self.acts_on_links = any((*delays, *chances, self._held))
         if not self._seeded:
             # The last number keeps it apart from the generator that a rule gets.
             self._generator = np.random.default_rng([plan.seed, *self._name.encode(), 256])
@@ -65,7 +67,7 @@ class Impairment:
         self, messages: list[tuple[str, object]], now: float, clock: float
     ) -> list[tuple[str, object]]:
         """Take in messages for neighbours, and give back those that should leave now."""
-        if not (self._impairs_links or self._held) or (not messages and now < self.wake_at):
+        if not messages and now < self.wake_at:
             return messages
         faults, chance = self.settings, self._random.random
         delay = faults.delay + faults.delay_growth * max(clock, 0.0)

@@ -41,7 +41,7 @@ class _Timing:
         """Few answers take longer than this."""
 
     def add(self, seconds: float) -> None:
-        seconds = min(seconds, 1.0)
+        seconds = seconds if seconds < 1.0 else 1.0
         if self.limit is None:
             self._mean, self._deviation = seconds, seconds / 16
         error = seconds - self._mean
@@ -93,8 +93,11 @@ class Link:
         self._sequence += 1
         if complete:
             self._complete = self._sequence
-        value = Value(self._run, self._epoch, self._sequence, 0, self._complete, born, vector)
-        self._slot.append(value)
+        self._slot.append(
+            Value(
+                self._run, self._epoch, self._sequence, self._received, self._complete, born, vector
+            )
+        )
 
     def post(self, content: object) -> None:
         self._sequence += 1
@@ -105,22 +108,21 @@ class Link:
         if isinstance(message, LinkCheck):
             self._check, self._ack_at = message, now
             return ()
-        # A restarted neighbour has nothing, or only an old copy that was still on its way.
-        behind = message.ack < self._confirmed and (not message.ack or isinstance(message, Ack))
-        if behind and not self._ordered:
-            self._confirmed, self._tries = max(message.ack, 0), 0
-            # A check right behind a value might overtake it, and seem to prove it lost.
-            wait = self._timeout() if self._in_flight else 0.0
-            self._overdue_at = min(self._overdue_at, now + wait)
-        elif message.ack > self._confirmed:
+        if message.ack > self._confirmed:
             self._confirm(message, now)
+        elif message.ack < self._confirmed and not self._ordered:
+            self._note_lag(message, now)
         if isinstance(message, Ack):
             self._take_answer(message, now)
             return ()
-        news = self._put_in_order(message)
+        news: Sequence[_Carrier] = ()
+        if self._ordered:
+            news = self._put_in_order(message)
+        elif message.sequence > self._received:
+            news, self._received = (message,), message.sequence
         self._unconfirmed += 1
-        full = self._unconfirmed >= self._window(message) - 1
-        if full or (news and self._received < self._prompt_until):
+        window = self._short_window if message.nbytes <= _LARGE_BYTES else _LARGE_WINDOW
+        if self._unconfirmed >= window - 1 or (news and self._received < self._prompt_until):
             self._ack_at = now
         elif self._ack_at == math.inf:
             awaited = self._ordered or isinstance(message, Parcel)
@@ -167,13 +169,21 @@ class Link:
 
     @property
     def wake_at(self) -> float:
-        return min(self._overdue_at, self._ack_at)
+        return self._overdue_at if self._overdue_at < self._ack_at else self._ack_at
+
+    def _note_lag(self, message: Value | Parcel | Ack, now: float) -> None:
+        """A restarted neighbour has nothing, or only an old copy that was still on its way."""
+        if not message.ack or isinstance(message, Ack):
+            self._confirmed, self._tries = max(message.ack, 0), 0
+            # A check right behind a value might overtake it, and seem to prove it lost.
+            wait = self._timeout() if self._in_flight else 0.0
+            self._overdue_at = min(self._overdue_at, now + wait)
 
     def _put_in_order(self, value: _Carrier) -> Sequence[_Carrier]:
         lead = value.sequence - self._received
         if lead < 1:
             return ()
-        if lead > 1 and self._ordered:
+        if lead > 1:
             if lead <= ORDERED_WINDOW:
                 self._ahead[value.sequence] = value
             return ()
@@ -189,7 +199,9 @@ class Link:
             if value.sequence <= self._sent:
                 rider = value
                 continue
-            if len(self._in_flight) >= (ORDERED_WINDOW if self._ordered else self._window(value)):
+            if len(self._in_flight) >= _LARGE_WINDOW and len(self._in_flight) >= self._window(
+                value
+            ):
                 return
             # If the value before is lost, this copy is there sooner than any timer's.
             if rider and self._sent < self._wary_until and rider.nbytes <= _RIDER_BYTES:
@@ -206,7 +218,7 @@ class Link:
             self._send(self._slot[0], messages, now)  # the neighbour keeps those after it
 
     def _send(self, value: Value | Parcel, messages: list[LinkMessage], now: float) -> None:
-        messages.append(value.confirming(self._received))
+        messages.append(value if value.ack == self._received else value.confirming(self._received))
         self._in_flight[value.sequence], self._unconfirmed = (now, self._checks), 0
         if self._check is None:
             self._ack_at = math.inf
@@ -272,9 +284,13 @@ class Link:
             self._sent, self._overdue_at = ack, math.inf
             in_flight.clear()
             return
-        self._in_flight = {number: send for number, send in in_flight.items() if number > ack}
-        sent_at, _ = self._in_flight.get(self._awaited, (now, 0))
-        self._overdue_at = sent_at + self._timeout()
+        for number in list(in_flight):
+            if number <= ack:
+                del in_flight[number]
+        awaited = in_flight.get(ack + 1 if self._ordered else self._sent)
+        self._overdue_at = (awaited[0] if awaited else now) + self._timeout()
 
     def _window(self, value: Value | Parcel) -> int:
+        if self._ordered:
+            return ORDERED_WINDOW
         return self._short_window if value.nbytes <= _LARGE_BYTES else _LARGE_WINDOW

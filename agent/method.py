@@ -66,6 +66,8 @@ class Iteration(ABC):
     """One for each neighbour that it exchanges values with. Pings go over these."""
     largest_message: int
     """In bytes."""
+    lanes: Sequence[Lane] = (Lane.COST,)
+    """Those in which it may have jobs."""
     forwards = False
     """Whether others wait for what it passes on, so that sending comes before its own job."""
     unguaranteed = False

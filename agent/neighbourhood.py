@@ -60,6 +60,15 @@ class Neighbourhood:
         self, sender: str, message: object, iteration: Iteration | None, now: float
     ) -> bool:
         """False if the message is rejected. One from an older plan is only ignored."""
+        if (
+            type(message) is Value  # most are, and this spares them the tests below
+            and iteration
+            and message.epoch == iteration.epoch
+            and message.run == self._run
+            and sender in self.planned
+        ):
+            self._heard_at[sender] = now
+            return iteration.receive(sender, message, now)
         is_of_this_run = isinstance(message, _BETWEEN_AGENTS) and message.run == self._run
         if not (is_of_this_run or message is SIGN_OF_LIFE):
             return False
@@ -88,6 +97,10 @@ class Neighbourhood:
         if (iteration.epoch + 1) % REGROUPINGS:
             self._regrouped = max(self._regrouped, iteration.epoch + 1)
 
+    @property
+    def has_seen_later_epoch(self) -> bool:
+        return bool(self._regrouped or self._later_plan)
+
     def next_epoch(self, *, alone: bool) -> int:
         """The epoch to regroup in, or 0. With a coordinator, a later plan is on its way."""
         if alone and self._later_plan:
@@ -99,9 +112,9 @@ class Neighbourhood:
         return tuple(name for name, at in self._heard_at.items() if now - at > seconds)
 
     def pings(self, iteration: Iteration, now: float, interval: float) -> list[tuple[str, object]]:
+        """Call it at `ping_at`."""
         if iteration.plan.live:  # it has its own
             self.ping_at = math.inf
-        if now < self.ping_at:
             return []
         self.ping_at = now + interval
         pings: list[tuple[str, object]] = []

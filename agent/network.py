@@ -1,10 +1,9 @@
 """Carries an agent's messages over ZeroMQ: to the coordinator, and to each planned neighbour."""
 
 import math
-from collections.abc import Callable
 
 from anylag.agent.core import Agent
-from anylag.agent.peer import Endpoint, Peer
+from anylag.agent.peer import Endpoint, Path, Peer
 from anylag.common.errors import InputError
 from anylag.common.resources import ensure_open_files
 from anylag.protocol.addresses import Address
@@ -14,7 +13,7 @@ from anylag.protocol.frames import FORWARD, split_forwarded
 from anylag.protocol.keys import KeyPair, Token
 from anylag.protocol.messages import Counters, Neighbour
 from anylag.protocol.node import COORDINATOR
-from anylag.protocol.sockets import FRAME_OVERHEAD, Listener, Socket, Switchboard
+from anylag.protocol.sockets import FRAME_OVERHEAD, Listener, Ready, Switchboard
 from anylag.protocol.stream import Stream
 
 _ENVELOPE_BYTES = 256
@@ -44,7 +43,7 @@ class Network:
         self._stream = Stream(self._to_coordinator)
         self._end = Endpoint(board, keys, self.listener, self._to_coordinator, self._count_sent)
 
-    def deliver(self, agent: Agent, ready: list[Socket], now: float) -> None:
+    def deliver(self, agent: Agent, ready: Ready, now: float) -> None:
         self._counters = agent.counters
         if listener := self.listener:
             listener.check_callers(ready, now)
@@ -57,12 +56,13 @@ class Network:
             for route, key, frame in listener.receive():
                 agent.counters.bytes_received += len(frame) + FRAME_OVERHEAD
                 if peer := self._by_key.get(key):
-                    _pass_on(agent, peer, peer.from_listener, (route, frame), now)
+                    peer.route = route
+                    _pass_on(agent, peer, peer.accepted, frame, now)
         for peer in self.peers.values():
             if peer.dialer and peer.dialer.socket in ready:
                 for frame in peer.dialer.receive(now):
                     agent.counters.bytes_received += len(frame) + FRAME_OVERHEAD
-                    _pass_on(agent, peer, peer.from_dialer, (frame,), now)
+                    _pass_on(agent, peer, peer.dialed, frame, now)
 
     def flush(self, agent: Agent, now: float) -> None:
         if agent.iteration and agent.neighbourhood.planned is not self._planned:
@@ -93,7 +93,7 @@ class Network:
         if frame[:3] == FORWARD:
             name, sealed = split_forwarded(frame)
             if peer := self.peers.get(name):
-                _pass_on(agent, peer, peer.from_coordinator, (sealed,), now)
+                _pass_on(agent, peer, None, sealed, now)
             return
         try:
             agent.receive(COORDINATOR, self._stream.receive(frame, now), now)
@@ -132,11 +132,10 @@ class Network:
             self.listener.check_callers([], now)
 
 
-def _pass_on(
-    agent: Agent, peer: Peer, read: Callable[..., object], came: tuple[bytes, ...], now: float
-) -> None:
+def _pass_on(agent: Agent, peer: Peer, path: Path | None, frame: bytes, now: float) -> None:
+    """With no `path`, the frame came sealed through the coordinator."""
     try:
-        message = read(*came, now)
+        message = peer.take(path, frame, now) if path else peer.from_coordinator(frame, now)
     except Malformed:
         agent.counters.rejected += 1
         return

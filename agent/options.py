@@ -27,6 +27,8 @@ class AgentOptions:
     """Opens no port."""
     discreet: bool = False
     """It has a user of its own, who alone hears what is wrong with its input."""
+    owns_loop: bool = False
+    """No other agent or program runs on its event loop."""
     delay_function: DelayFunction | None = None
 
 

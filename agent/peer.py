@@ -12,7 +12,7 @@ from anylag.protocol.dialing import Dialer
 from anylag.protocol.frames import ANSWER, KNOCK, forwarded
 from anylag.protocol.keys import KeyPair
 from anylag.protocol.messages import SIGN_OF_LIFE, Neighbour
-from anylag.protocol.sockets import FRAME_OVERHEAD, Listener, Switchboard
+from anylag.protocol.sockets import FRAME_OVERHEAD, Listener, Switchboard, send_frame
 from anylag.protocol.stream import Emit, Stream
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class Endpoint:
 
 
 @dataclass
-class _Path:
+class Path:
     send: Emit
     heard_at: float = -math.inf
 
@@ -49,13 +49,14 @@ class Peer:
         self._key = bytes.fromhex(neighbour.key)
         self.stream = Stream(self._emit)
         self.dialer: Dialer | None = None
-        self._route = b""
-        self._dialed, self._accepted = _Path(self._send_dialed), _Path(self._send_accepted)
-        self._forwarded = _Path(self._send_forwarded)
+        self.route = b""
+        """Of its last call to this agent's port."""
+        self.dialed, self.accepted = Path(self._send_dialed), Path(self._send_accepted)
+        self._forwarded = Path(self._send_forwarded)
         # Both ends rank the paths alike, and so settle on the same one.
         leads = end.listener is None or end.keys.public < self._key
-        self._direct = (self._dialed, self._accepted) if leads else (self._accepted, self._dialed)
-        self._path: _Path | None = None
+        self._direct = (self.dialed, self.accepted) if leads else (self.accepted, self.dialed)
+        self._path: Path | None = None
         self._held: deque[bytes] = deque(maxlen=_MAX_HELD)
         self._dial_at = now + _HEAD_START * (not leads) if neighbour.address else math.inf
         self._knock_at = now + _GRACE * bool(neighbour.address or end.listener)
@@ -71,10 +72,10 @@ class Peer:
         self._choose_path(now)
         self.stream.advance(now)
         if any(self._works(path, now) for path in self._direct):
-            idle = now - self._dialed.heard_at > _SPARE_SECONDS
-            if self._path is self._accepted and self._direct[0] is self._accepted and idle:
+            idle = now - self.dialed.heard_at > _SPARE_SECONDS
+            if self._path is self.accepted and self._direct[0] is self.accepted and idle:
                 self.close()
-            elif self._path is self._accepted and self.dialer:
+            elif self._path is self.accepted and self.dialer:
                 self.dialer.tend(now)
             return
         if self.dialer:
@@ -89,18 +90,19 @@ class Peer:
             if not self._works(self._forwarded, now):
                 self._send_forwarded(KNOCK)
 
-    def from_dialer(self, frame: bytes, now: float) -> object:
-        return self._take(self._dialed, frame, now)
-
-    def from_listener(self, route: bytes, frame: bytes, now: float) -> object:
-        self._route = route
-        return self._take(self._accepted, frame, now)
+    def take(self, path: Path, frame: bytes, now: float) -> object:
+        path.heard_at = now
+        if path is not self._path:
+            self._choose_path(now)
+        if frame == KNOCK:
+            path.send(ANSWER)
+        return SIGN_OF_LIFE if frame in (KNOCK, ANSWER) else self.stream.receive(frame, now)
 
     def from_coordinator(self, sealed: bytes, now: float) -> object:
         """None for a frame that may be old, and so is no sign of life."""
         frame, session = self._seal.open(sealed)
         if frame is not None:
-            return self._take(self._forwarded, frame, now)
+            return self.take(self._forwarded, frame, now)
         self._end.to_coordinator(forwarded(self.neighbour.name, self._seal.close(KNOCK, session)))
         return None
 
@@ -115,15 +117,7 @@ class Peer:
 
         return Seal(self._end.keys, self._key)
 
-    def _take(self, path: _Path, frame: bytes, now: float) -> object:
-        path.heard_at = now
-        if path is not self._path:
-            self._choose_path(now)
-        if frame == KNOCK:
-            path.send(ANSWER)
-        return SIGN_OF_LIFE if frame in (KNOCK, ANSWER) else self.stream.receive(frame, now)
-
-    def _works(self, path: _Path, now: float) -> bool:
+    def _works(self, path: Path, now: float) -> bool:
         return now - path.heard_at < self._patience
 
     def _choose_path(self, now: float) -> None:
@@ -142,13 +136,13 @@ class Peer:
             self._held.append(frame)
 
     def _send_dialed(self, frame: bytes) -> None:
-        if self.dialer:
-            self.dialer.send(frame)
+        if self.dialer and self.dialer.socket:
+            send_frame(self.dialer.socket, frame)
             self._end.count_sent(len(frame) + FRAME_OVERHEAD)
 
     def _send_accepted(self, frame: bytes) -> None:
         assert self._end.listener is not None
-        self._end.listener.send(self._route, frame)
+        self._end.listener.send(self.route, frame)
         self._end.count_sent(len(frame) + FRAME_OVERHEAD)
 
     def _send_forwarded(self, frame: bytes) -> None:

@@ -25,7 +25,7 @@ from anylag.protocol.addresses import Address
 from anylag.protocol.keys import KeyPair
 from anylag.protocol.locating import LOOKUP_SECONDS, SILENT_NAME_SERVER, explain, in_background
 from anylag.protocol.messages import Hello
-from anylag.protocol.sockets import Socket, Switchboard
+from anylag.protocol.sockets import Ready, Switchboard
 
 _WIDE = 1 << 18
 _TICK_SECONDS = 0.25
@@ -94,7 +94,7 @@ async def serve_agent(
         review = partial(audit.review, agent) if source.policy else owner.observe
         owner.begin(agent, board.wake)
         ticks = [saver.tick, commentary.tick, owner.tick]
-        await drive(agent, board, network, ticks, should_stop, review)
+        await drive(agent, board, network, ticks, should_stop, review, owns_loop=options.owns_loop)
         hang_up(network)
         commentary.tick(time.monotonic())  # a short run may end between two ticks
         ending = saver.conclude(agent, agent.source.notes, time.monotonic())
@@ -147,6 +147,8 @@ async def drive(
     ticks: Sequence[Callable[[float], None]],
     should_stop: Callable[[], bool],
     before_sending: Callable[[], None],
+    *,
+    owns_loop: bool = False,
 ) -> None:
     def advance(now: float) -> float:
         wake_at = agent.advance(now)
@@ -154,7 +156,7 @@ async def drive(
         network.flush(agent, now)
         return wake_at
 
-    ready: list[Socket] = []
+    ready: Ready = []
     tick_at = 0.0
     with contextlib.closing(Worker(agent, board.wake_from_thread)) as worker:
         while True:
@@ -179,7 +181,8 @@ async def drive(
             # Waking costs an idle agent more than all that it does, so its chores share one wake.
             is_resting = agent.iteration is not None and agent.iteration.is_resting
             chores_at = tick_at + _TICK_SECONDS if is_resting else min(tick_at, network.wake_at)
-            ready = await board.wait(min(wake_at, chores_at) - now)
+            may_block = owns_loop and not worker.jobs_on_threads
+            ready = await board.wait(min(wake_at, chores_at) - now, may_block=may_block)
 
 
 async def _own_host(

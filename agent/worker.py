@@ -16,9 +16,11 @@ class Worker:
         self._agent, self._wake = agent, wake
         self._jobs: dict[Lane, queue.SimpleQueue[Job | None]] = {}
         self._results: queue.SimpleQueue[tuple[Lane, JobResult]] = queue.SimpleQueue()
+        self.jobs_on_threads = 0
 
     def collect(self, now: float) -> None:
-        while not self._results.empty():
+        while self.jobs_on_threads and not self._results.empty():
+            self.jobs_on_threads -= 1
             self._agent.complete(*self._results.get(), now)
 
     def start(self, now: float) -> bool:
@@ -33,6 +35,7 @@ class Worker:
                 self._jobs[lane] = queue.SimpleQueue()
                 # A daemon, since an agent must be able to end while a user's gradient hangs.
                 start_daemon(partial(self._serve, lane), "anylag-jobs")
+            self.jobs_on_threads += 1
             self._jobs[lane].put(job)
         return False
 

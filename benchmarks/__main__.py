@@ -8,6 +8,7 @@ from benchmarks import (
     admm_on_rows,
     asynchrony,
     claims,
+    experiments,
     footprint,
     kernels,
     live_costs,
@@ -56,6 +57,8 @@ BENCHMARKS = {
     "rows": scaling.rows,
     "agents": scaling.agent_processes,
     "simulator": scaling.simulator,
+    "simulator-rate": experiments.simulator_rate,
+    "experiments": experiments.commands,
 }
 
 if __name__ == "__main__":

@@ -109,7 +109,17 @@ def start(
             lacking = "--name" if address else "--coordinator"
             raise InputError(f"{lacking} is needed with a join token.")
         chosen = AgentOptions(
-            name, address, admission, local, public, state, wait, methods, True, outbound_only
+            name,
+            address,
+            admission,
+            local,
+            public,
+            state,
+            wait,
+            methods,
+            True,
+            outbound_only,
+            owns_loop=True,
         )
         _join(chosen, source or read(), watcher, kept)
 

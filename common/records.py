@@ -20,7 +20,7 @@ from anylag.common.arrays import Array, Single, Vector
 T = TypeVar("T")
 _Reader = Callable[[Any], Any]
 _WIRE_FLOAT, _WIRE_SINGLE = np.dtype("<f8"), np.dtype("<f4")
-_COPIED_BYTES = 1 << 16
+COPIED_BYTES = 1 << 16
 _SCALARS = frozenset({bool, int, float, str, bytes, NoneType})
 
 
@@ -50,7 +50,7 @@ def to_plain(value: Any, *, binary: bool) -> Any:
 def vector_bytes(vector: Vector, stored: np.dtype[Any] = _WIRE_FLOAT) -> bytes | NDArray[np.uint8]:
     """A long vector is not copied. msgpack takes it with `default=memoryview`."""
     vector = np.ascontiguousarray(vector, stored)
-    return vector.tobytes() if vector.nbytes < _COPIED_BYTES else vector.view(np.uint8)
+    return vector.tobytes() if vector.nbytes < COPIED_BYTES else vector.view(np.uint8)
 
 
 def from_plain(kind: type[T], plain: Any) -> T:

@@ -13,7 +13,7 @@ from anylag.protocol.codec import Malformed, WrongVersion, encode_in_parts
 from anylag.protocol.frames import FORWARD, Bytes, forwarded, split_forwarded
 from anylag.protocol.keys import KeyPair, Token
 from anylag.protocol.messages import SIGN_OF_LIFE, Refusal
-from anylag.protocol.sockets import Listener, Socket, Switchboard, route_of, session_of
+from anylag.protocol.sockets import Listener, Ready, Switchboard, route_of, session_of
 from anylag.protocol.stream import Stream
 from anylag.protocol.watch_messages import Progress
 
@@ -81,7 +81,7 @@ class Server:
 
         `on_verdict` is called once, before any agent is told.
         """
-        ready: list[Socket] = []
+        ready: Ready = []
         tick_at = 0.0
         while True:
             self.take_in(coordinator, ready)
@@ -98,7 +98,7 @@ class Server:
                 return coordinator.outcome
             ready = await self.wait(min(wake_at, tick_at) - time.monotonic())
 
-    def take_in(self, served: Served, ready: list[Socket]) -> None:
+    def take_in(self, served: Served, ready: Ready) -> None:
         self._listener.check_callers(ready, time.monotonic())
         for route, key, frame in self._listener.receive():
             self._deliver(served, session_of(route, key), frame, time.monotonic())

@@ -9,6 +9,7 @@ import socket
 import sys
 import time
 import warnings
+from dataclasses import replace
 from multiprocessing.process import BaseProcess
 from typing import Any
 
@@ -73,9 +74,12 @@ def _start_agents(
         multiprocessing.get_context("fork") if _FORKS else multiprocessing.get_context("spawn")
     )
     methods, delays = task.spec.methods, task.spec.delay_function
+    common = AgentOptions(
+        "", address, token, methods=methods, owns_loop=True, delay_function=delays
+    )
     is_crowded = len(task.sources) > _CROWD * usable_cores()
     for name, source in task.sources.items():
-        work = AgentOptions(name, address, token, methods=methods, delay_function=delays), source
+        work = replace(common, name=name), source
         arguments = (work, listening) if _FORKS else (cloudpickle.dumps(work), None)
         process = context.Process(
             target=_agent_main, args=(*arguments, os.getpid(), is_crowded), name=name

@@ -27,6 +27,8 @@ class Queues:
         self._received_at: dict[str, float] = defaultdict(float)
 
     def arrival(self, sender: str, recipient: str, size: int, now: float) -> float:
+        if not self._links.bandwidth:
+            return now + self._links.latency
         up, down = (self._links.bandwidth.get(host, math.inf) for host in (sender, recipient))
         sent = self._sent_at[sender] = max(now, self._sent_at[sender]) + size / up
         if down < math.inf:

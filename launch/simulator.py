@@ -184,7 +184,8 @@ class Simulation:
     def _attend(self, process: _Process) -> None:
         node = process.node
         wake_at = node.advance(self.now)
-        self._flush(process)
+        if node.outbox:
+            self._flush(process)
         if isinstance(node, Agent):
             for lane in LANES:
                 if wake_at > self.now:  # so no job is due
@@ -193,11 +194,12 @@ class Simulation:
                     self._start(process, node, lane, job)
                     wake_at = node.advance(self.now)
                     self._flush(process)
-            self._save(process, node)
+            if self.now >= process.save_at:
+                self._save(process, node)
         for stream in process.streams.values():
             stream.advance(self.now)
             wake_at = min(wake_at, stream.wake_at)
-        if (wake_at := max(wake_at, self.now)) < process.alarm:
+        if (wake_at := wake_at if wake_at > self.now else self.now) < process.alarm:
             process.alarm = wake_at
             self._schedule(wake_at, process, partial(_ring, process, wake_at))
 
@@ -247,7 +249,7 @@ class Simulation:
         self._schedule(done_at, process, lambda: agent.complete(lane, result, self.now))
 
     def _save(self, process: _Process, agent: Agent) -> None:
-        if self.now >= process.save_at and (iteration := agent.iteration) and agent.saved_plan:
+        if (iteration := agent.iteration) and agent.saved_plan:
             left = iteration.deadline - self.now
             process.saved = (
                 agent.saved_plan,
@@ -267,7 +269,7 @@ def _ring(process: _Process, moment: float) -> bool:
 
 
 def _size(content: object) -> int:
-    if isinstance(content, Value | Parcel):
+    if type(content) is Value or type(content) is Parcel:
         return content.nbytes
     if isinstance(content, Request | Reply):
         return sum(map(len, encode_in_parts(content)))

@@ -117,7 +117,7 @@ class CountedCost:
 
 
 def has_prox(cost: object) -> bool:
-    return _takes(getattr(cost, "prox", None), 2)
+    return takes(getattr(cost, "prox", None), 2)
 
 
 def check_cost(given: object, owner: str) -> Cost:
@@ -164,7 +164,7 @@ class UserCost(SmoothCost):
     def profile(self) -> CostProfile:
         smoothness = getattr(self._cost, "smoothness", None)
         return CostProfile(
-            has_hessian=_takes(getattr(self._cost, "hessian", None), 1),
+            has_hessian=takes(getattr(self._cost, "hessian", None), 1),
             smoothness=None if smoothness is None else float(smoothness),
             convexity=float(getattr(self._cost, "strong_convexity", None) or 0.0),
         )
@@ -234,8 +234,8 @@ class UserCost(SmoothCost):
         return float(value.item())
 
 
-def _takes(method: Any, arguments: int) -> bool:
-    """A cost may have a `hessian` or a `prox` for a purpose of its own."""
+def takes(method: Any, arguments: int) -> bool:
+    """A user's cost may have a `hessian` or a `prox` for a purpose of its own."""
     try:
         inspect.signature(method).bind(*[None] * arguments)
     except TypeError:

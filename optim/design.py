@@ -24,7 +24,7 @@ _SPECIMENS = 64
 _FAR_DENSE, _FAR_SPARSE = 1e4, 4.0
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Pass:
     """Sums over the rows."""
 

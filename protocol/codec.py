@@ -1,8 +1,8 @@
 """Messages to bytes and back.
 
-A message is the version in two bytes, then msgpack: [name, {field: value}]. A Value, which is most
-of the traffic, is the flat list [its fields in order] instead, and then its vector's type if that
-is a narrow one. A Parcel is such a list too, and ends in its content's name and fields.
+A message is the version in two bytes, then msgpack: [name, {field: value}]. A Parcel is the flat
+list [its fields in order] instead, which ends in its content's name and fields. A Value, which is
+most of the traffic, has no msgpack: a fixed header has its fields and its vector's type.
 
 Long vectors follow the msgpack, which holds only their places, so that neither end copies them.
 Such a message has, after the version, a marker and the length of the msgpack in five bytes.
@@ -10,6 +10,7 @@ Such a message has, after the version, a marker and the length of the msgpack in
 
 import dataclasses
 import hashlib
+import math
 import struct
 from typing import Any
 
@@ -17,12 +18,10 @@ import msgpack
 import numpy as np
 
 from anylag.common.records import (
+    COPIED_BYTES,
     from_plain,
     prepare_readers,
-    read_float,
-    read_vector,
     to_plain,
-    vector_bytes,
 )
 from anylag.protocol import (
     admm_messages,
@@ -32,7 +31,7 @@ from anylag.protocol import (
     study_messages,
     watch_messages,
 )
-from anylag.protocol.frames import HEADER, VERSION, Bytes
+from anylag.protocol.frames import HEADER, VALUE, VERSION, Bytes
 from anylag.protocol.messages import Parcel, Value
 from anylag.protocol.secure import messages as secure_messages
 
@@ -41,18 +40,20 @@ _MAX_ITEMS = 2**20
 _LONG = b"\xc1"  # no msgpack starts with this byte
 _PLACE = struct.Struct(">QQ")
 _ERRORS = ValueError, TypeError, KeyError, OverflowError, struct.error, msgpack.UnpackException
-_VALUE_TYPES = [int, int, int, int, int, float]
-_NARROW = {
-    code: np.dtype(f"<{code}") for code in ("f2", "f4", "i1", "i2", "i4", "u1", "u2", "u4", "b1")
+_VALUE = struct.Struct("<3s2s3x5Qd")  # padded, so that the vector is aligned
+_VECTOR_TYPES = {
+    code.encode(): np.dtype(f"<{code}")
+    for code in ("f8", "f2", "f4", "i1", "i2", "i4", "u1", "u2", "u4", "b1")
 }
+_FLOAT = _VECTOR_TYPES[b"f8"]
 _PARCEL_TYPES = [int, int, int, int, int, str, dict]
 _OF_METHODS = admm_messages, newton_messages, rule_messages
 _KINDS: dict[str, type] = {
     name: kind
     for module in (messages, *_OF_METHODS, secure_messages, study_messages, watch_messages)
     for name, kind in vars(module).items()
-    if isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind is not Parcel
-    if kind.__module__ == module.__name__
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind)
+    if kind.__module__ == module.__name__ and kind not in (Value, Parcel)
 }
 
 
@@ -90,8 +91,8 @@ def encode_in_parts(message: object) -> list[Bytes]:
     """The message is these, end to end. Those of long vectors are views, and not copies."""
     plain: list[object]
     if type(m := message) is Value:
-        plain = [m.run, m.epoch, m.sequence, m.ack, m.complete, m.born, *_vector_fields(m.vector)]
-    elif type(m) is Parcel:
+        return encode_value(m)
+    if type(m) is Parcel:
         plain = [m.run, m.epoch, m.sequence, m.ack, m.channel, *to_named(m.content)]
     else:
         plain = to_named(message)
@@ -109,11 +110,31 @@ def encode_in_parts(message: object) -> list[Bytes]:
     return [HEADER + _LONG + len(body).to_bytes(5, "big") + body + bytes(-len(body) % 8), *tail]
 
 
-def _vector_fields(vector: Any) -> list[object]:
-    code = np.asarray(vector).dtype.str[1:]
-    return (
-        [vector_bytes(vector, _NARROW[code]), code] if code in _NARROW else [vector_bytes(vector)]
+def encode_value(value: Value) -> list[Bytes]:
+    vector, code = value.vector, b"f8"
+    if vector.dtype is not _FLOAT:
+        code = vector.dtype.str[1:].encode()
+        code = code if code in _VECTOR_TYPES else b"f8"
+        vector = vector.astype(_VECTOR_TYPES[code], copy=False)
+    header = _VALUE.pack(
+        VALUE, code, value.run, value.epoch, value.sequence, value.ack, value.complete, value.born
     )
+    if vector.nbytes < COPIED_BYTES:
+        return [header + vector.tobytes()]
+    return [header, np.ascontiguousarray(vector).view(np.uint8).data]
+
+
+def decode_value(frame: Bytes) -> Value:
+    try:
+        _, code, run, epoch, sequence, ack, complete, born = _VALUE.unpack_from(frame)
+        vector = np.frombuffer(frame, _VECTOR_TYPES[code], -1, _VALUE.size)
+    except _ERRORS as error:
+        raise Malformed(f"a damaged value ({error})") from None
+    # The product is much the quicker test, and fails only for values near the overflow.
+    is_finite = math.isfinite(np.vdot(vector, vector)) or np.isfinite(vector).all()
+    if not (is_finite and math.isfinite(born)):
+        raise Malformed("expected finite numbers")
+    return Value(run, epoch, sequence, ack, complete, born, vector)
 
 
 def digest(*records: object) -> bytes:
@@ -129,6 +150,8 @@ def decode(frame: Bytes, *, max_bytes: int = MAX_MESSAGE_BYTES) -> object:
     """Returns a well-typed message with only finite numbers, or raises Malformed."""
     if not len(HEADER) < len(frame) <= max_bytes:
         raise Malformed(f"a frame of {len(frame)} bytes")
+    if frame[:3] == VALUE:
+        return decode_value(frame)
     if frame[:2] != HEADER:
         raise WrongVersion(int.from_bytes(frame[:2], "big"))
     view, items = memoryview(frame), min(len(frame), _MAX_ITEMS)
@@ -148,9 +171,6 @@ def decode(frame: Bytes, *, max_bytes: int = MAX_MESSAGE_BYTES) -> object:
             body, max_array_len=items, max_map_len=items, max_ext_len=_PLACE.size, ext_hook=attached
         )
         types = list(map(type, plain)) if type(plain) is list else []
-        if types[:6] == _VALUE_TYPES and len(types) in (7, 8) and types[6] is not list:
-            vector = read_vector(plain[6], *(_NARROW[code] for code in plain[7:]))
-            return Value(*plain[:5], read_float(plain[5]), vector)  # type: ignore[call-arg]
         if types == _PARCEL_TYPES:
             return Parcel(*plain[:5], from_named(*plain[5:]))  # type: ignore[call-arg]
         return from_named(*plain)

@@ -4,7 +4,6 @@ import contextlib
 import math
 import os
 import time
-from collections.abc import Iterator
 from concurrent.futures import Future
 
 import zmq
@@ -72,11 +71,11 @@ class Dialer:
         if self.socket:
             send_frame(self.socket, frame)
 
-    def receive(self, now: float) -> Iterator[bytes]:
-        for frame in read_frames(self.socket) if self.socket else ():
+    def receive(self, now: float) -> list[bytes]:
+        if frames := read_frames(self.socket) if self.socket else []:
             self._redial_at, self._look_at = now + self._patience, now + _FIRST_PATIENCE
             self.trouble, self.found, self._search = "", False, None
-            yield frame
+        return frames
 
     def close(self) -> None:
         if self.socket:
@@ -131,10 +130,10 @@ class CoordinatorLine(Dialer):
             )
         self._refusals, self._look_at = _REFUSALS if self._search else 0, now
 
-    def receive(self, now: float) -> Iterator[bytes]:
-        for frame in super().receive(now):
-            self.answered = True
-            yield frame
+    def receive(self, now: float) -> list[bytes]:
+        frames = super().receive(now)
+        self.answered |= bool(frames)
+        return frames
 
     def close(self) -> None:
         if self.socket:

@@ -17,6 +17,9 @@ ANSWER = HEADER + b"\x04"
 FORWARD = HEADER + b"\x05"
 """Then an agent's name and a sealed frame. The coordinator swaps in the sender's name."""
 
+VALUE = HEADER + b"\x06"
+"""A whole message too, in a layout of its own, since most messages are values (codec.py)."""
+
 MAX_FRAME_BYTES = 1 << 20
 
 Bytes = bytes | memoryview

@@ -348,11 +348,13 @@ class Counters:
 
     def count_update(self, ages: list[float]) -> None:
         self.updates += 1
+        oldest = 0.0
         for age in ages:
-            self.delay_counts[bisect_left(DELAY_BINS, age, hi=_LAST_BIN)] += 1
-        self.staleness = max(ages, default=0.0)
-        self.delay_sum += sum(ages)
-        self.delay_max = max(self.delay_max, self.staleness)
+            self.delay_counts[bisect_left(DELAY_BINS, age, 0, _LAST_BIN)] += 1
+            self.delay_sum += age
+            oldest = age if age > oldest else oldest
+        self.staleness = oldest
+        self.delay_max = oldest if oldest > self.delay_max else self.delay_max
 
     def copy(self) -> "Counters":
         return dataclasses.replace(self, delay_counts=list(self.delay_counts))

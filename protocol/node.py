@@ -61,12 +61,11 @@ class Job:
     is_update: bool = False
     """Updates are what impairments slow down."""
 
+    @np.errstate(all="ignore")  # overflow shows as a non-finite result, which the agent reports
     def run(self, clock: Callable[[], float] = time.thread_time) -> JobResult:
         started = clock()
         try:
-            # Overflow shows as a non-finite result, which the agent reports by name.
-            with np.errstate(all="ignore"):
-                value, error = self.compute(), None
+            value, error = self.compute(), None
         except BaseException as raised:  # users' costs and rules may raise anything
             value, error = None, as_failure(raised)
         return JobResult(value, error, clock() - started)

@@ -4,9 +4,11 @@ import asyncio
 import contextlib
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from typing import Any
 
 import zmq
+import zmq.backend
 
 from anylag.common.errors import InputError
 from anylag.protocol.addresses import Address
@@ -14,6 +16,8 @@ from anylag.protocol.frames import MAX_FRAME_BYTES
 from anylag.protocol.keys import KeyPair
 
 Socket = zmq.Socket[bytes]
+Ready = Collection[Socket]
+"""Those that can be read."""
 
 FRAME_OVERHEAD = 35
 """The bytes that ZeroMQ and CURVE add to a frame."""
@@ -22,11 +26,16 @@ _DOMAIN = b"anylag"
 _QUEUE = 256  # frames; the windows of links and streams bound their bytes
 _DRAIN = 64
 _TURN_SECONDS = 0.02
+_MOMENT_MILLISECONDS = 5
+_MOMENT_SECONDS = _MOMENT_MILLISECONDS / 1000
 _MAX_PARKED = 256
 _PARK_SECONDS = 2.0
 # As plain integers: pyzmq's enums are slow in a hot loop.
 _DONTWAIT, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
-_EVENTS, _POLLIN = zmq.EVENTS, int(zmq.POLLIN)
+_POLLIN = int(zmq.POLLIN)
+# Without their wrappers in Python, which cost as much as the calls themselves.
+_poll: Callable[..., list[Any]] = zmq.backend.zmq_poll
+_send = zmq.backend.Socket.send
 
 
 def session_of(route: bytes, key: str) -> str:
@@ -43,7 +52,7 @@ def key_of(session: str) -> str:
 
 
 def _readable(sock: Socket) -> bool:
-    return bool(sock.getsockopt(_EVENTS) & _POLLIN)  # type: ignore[operator]
+    return bool(_poll([(sock, _POLLIN)], 0))
 
 
 def _only_part(sock: Socket, first: zmq.Frame) -> bytes:
@@ -54,17 +63,22 @@ def _only_part(sock: Socket, first: zmq.Frame) -> bytes:
     return first.bytes if part is first else b""
 
 
-def read_frames(sock: Socket) -> Iterator[bytes]:
-    for _ in range(_DRAIN):
-        if not _readable(sock):
-            return
-        yield _only_part(sock, sock.recv(_DONTWAIT, copy=False))
+def read_frames(sock: Socket) -> list[bytes]:
+    """Call it on a socket that has some. Each part of a ZeroMQ message counts as a frame."""
+    frames: list[bytes] = []
+    try:
+        frames.append(sock.recv(_DONTWAIT))
+    except zmq.Again:
+        return frames
+    while len(frames) < _DRAIN and _readable(sock):
+        frames.append(sock.recv(_DONTWAIT))
+    return frames
 
 
 def send_frame(sock: Socket, frame: bytes) -> None:
     """Drops the frame if the queue is full."""
     try:  # noqa: SIM105 (suppress is slow in a hot loop)
-        sock.send(frame, _DONTWAIT)
+        _send(sock, frame, _DONTWAIT)
     except zmq.Again:
         pass
 
@@ -76,10 +90,10 @@ class Switchboard:
         self._context: zmq.Context[Socket] = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, 16384)
         self._loop = asyncio.get_running_loop()
-        self._news = asyncio.Event()
-        self._poller = zmq.Poller()
-        self._yield_at = 0.0
-        self._watched: set[Socket] = set()
+        self._sleeper: asyncio.Future[None] | None = None
+        self._alarm: asyncio.TimerHandle | None = None
+        self._yield_at, self._is_lively = 0.0, False
+        self._watched: list[tuple[Socket, int]] = []
 
     def open(self, kind: int) -> Socket:
         sock = self._context.socket(kind)
@@ -90,44 +104,61 @@ class Switchboard:
         return sock
 
     def watch(self, sock: Socket) -> Socket:
-        self._watched.add(sock)
-        self._poller.register(sock, zmq.POLLIN)
+        self._watched.append((sock, _POLLIN))
         self._loop.add_reader(sock.fileno(), self.wake)
         return sock
 
     def discard(self, sock: Socket) -> None:
-        if sock in self._watched:
-            self._watched.remove(sock)
-            self._poller.unregister(sock)
+        if (sock, _POLLIN) in self._watched:
+            self._watched.remove((sock, _POLLIN))
             self._loop.remove_reader(sock.fileno())
         sock.close()
 
     def wake(self) -> None:
-        self._news.set()
+        if self._sleeper and not self._sleeper.done():
+            self._sleeper.set_result(None)
 
     def wake_from_thread(self) -> None:
         with contextlib.suppress(RuntimeError):  # the loop has closed
             self._loop.call_soon_threadsafe(self.wake)
 
-    async def wait(self, seconds: float) -> list[Socket]:
-        """Returns the readable sockets. However busy they are, the event loop gets its turns."""
-        self._news.clear()
+    async def wait(self, seconds: float, *, may_block: bool = False) -> Ready:
+        """It may return early. However busy the sockets are, the event loop gets its turns.
+
+        A sleep through asyncio costs about a tenth of a small update. So if nothing else waits for
+        the loop, it `may_block` for a moment while messages come in quick succession.
+        """
+        began = time.monotonic()
+        blocks = may_block and self._is_lively and seconds > _MOMENT_SECONDS
         # A socket's descriptor signals edges only, so its state is read before each sleep.
-        if (ready := self._poller.poll(0)) or seconds <= 0:
-            if time.monotonic() >= self._yield_at:
+        if (ready := _poll(self._watched, _MOMENT_MILLISECONDS if blocks else 0)) or seconds <= 0:
+            if began >= self._yield_at:
                 await asyncio.sleep(0)
                 self._yield_at = time.monotonic() + _TURN_SECONDS
         else:
-            timer = self._loop.call_later(seconds, self.wake)
-            try:
-                await self._news.wait()
-            finally:
-                timer.cancel()
-            ready = self._poller.poll(0)
-        return [sock for sock, _ in ready]
+            self._set_alarm(self._loop.time() + seconds - (time.monotonic() - began))
+            self._sleeper = self._loop.create_future()
+            await self._sleeper
+            ready = _poll(self._watched, 0)
+            self._is_lively = time.monotonic() - began < _MOMENT_SECONDS
+        return dict(ready)
+
+    def _set_alarm(self, moment: float) -> None:
+        """An earlier one stays, since waking too soon costs less than a timer for each sleep."""
+        if self._alarm and self._alarm.when() <= moment:
+            return
+        if self._alarm:
+            self._alarm.cancel()
+        self._alarm = self._loop.call_at(moment, self._ring)
+
+    def _ring(self) -> None:
+        self._alarm = None
+        self.wake()
 
     def close(self) -> None:
-        for sock in list(self._watched):
+        if self._alarm:
+            self._alarm.cancel()
+        for sock, _ in list(self._watched):
             self.discard(sock)
         self._context.destroy()
 
@@ -176,7 +207,7 @@ class Listener:
             ) from None
         return Address(address.host, Address.parse(self.socket.last_endpoint.decode()).port)  # type: ignore[union-attr]
 
-    def check_callers(self, ready: list[Socket], now: float) -> None:
+    def check_callers(self, ready: Ready, now: float) -> None:
         """An unknown key waits a moment, since its plan may reach the caller before this end."""
         while self._gate in ready and _readable(self._gate):
             self._parked.append((now + _PARK_SECONDS, self._gate.recv_multipart()))
@@ -197,7 +228,9 @@ class Listener:
 
     def receive(self) -> Iterator[tuple[bytes, str, bytes]]:
         """Yields the routing id, the sender's proven key and the frame."""
-        for _ in range(_DRAIN):
+        for count in range(_DRAIN):
+            if count and not _readable(self.socket):  # which is quicker than an exception
+                return
             try:
                 route = self.socket.recv(_DONTWAIT)
             except zmq.Again:
@@ -207,5 +240,5 @@ class Listener:
 
     def send(self, route: bytes, frame: bytes) -> None:
         """Drops the frame if the peer is gone or its queue is full."""
-        self.socket.send(route, _MORE)
-        self.socket.send(frame, _DONTWAIT)
+        _send(self.socket, route, _MORE)
+        _send(self.socket, frame, _DONTWAIT)

@@ -18,8 +18,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from anylag.protocol import messages as wire
-from anylag.protocol.codec import MAX_MESSAGE_BYTES, Malformed, decode, encode_in_parts
-from anylag.protocol.frames import PIECE, RECEIPT, Bytes
+from anylag.protocol.codec import (
+    MAX_MESSAGE_BYTES,
+    Malformed,
+    decode,
+    decode_value,
+    encode_in_parts,
+    encode_value,
+)
+from anylag.protocol.frames import PIECE, RECEIPT, VALUE, Bytes
 
 # The stream's name, where its oldest message starts, where this piece does, the bytes from there
 # to the end of its message, and the attempt.
@@ -70,7 +77,13 @@ class Stream:
 
     def send(self, message: object, now: float, parts: Sequence[Bytes] = ()) -> None:
         """`parts` is the message, if it has been encoded already."""
-        parts, sender = parts or encode_in_parts(message), self._sender
+        sender = self._sender
+        if type(message) is wire.Value and message.epoch == self._topic and not sender.queue:
+            parts = encode_value(message)  # most are, and this spares them the tests below
+            if len(parts) == 1 and len(parts[0]) <= self._short:
+                self._emit(parts[0])  # type: ignore[arg-type]
+                return
+        parts = parts or encode_in_parts(message)
         short = len(parts) == 1 and len(parts[0]) <= self._short
         if short and type(message) in _OVERTAKING:
             self._emit(bytes(parts[0]))
@@ -86,6 +99,8 @@ class Stream:
     def receive(self, frame: bytes, now: float) -> object:
         """The message that this frame completes, or else a SignOfLife. Raises Malformed."""
         kind = frame[:3]
+        if kind == VALUE and len(frame) <= self.max_bytes:
+            return decode_value(frame)
         if kind == PIECE and len(frame) >= _PIECE.size:
             whole = self._receiver.take(frame, self.max_bytes)
             return wire.SIGN_OF_LIFE if whole is None else decode(whole)

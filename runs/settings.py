@@ -15,6 +15,7 @@ import numpy as np
 from anylag.common.errors import InputError
 from anylag.common.records import RecordError, from_plain, to_plain
 from anylag.common.text import TextFile, parse_toml
+from anylag.optim.cost import takes
 from anylag.optim.inference.errors import ErrorKind
 from anylag.optim.losses import LOSSES, Loss
 from anylag.optim.methods import Method, find_method
@@ -269,6 +270,10 @@ def _fields_of(option: str, value: Any) -> dict[str, Any]:
         recorded = to_plain(read_delays(Path(value)), binary=False)
         return fields | {"delay_file": str(value), "recorded_delays": recorded}
     if callable(value):
+        if not takes(value, 3):
+            raise InputError(
+                "A function for delay= takes a generator, the sender and the receiver."
+            )
         return fields | {"delay_function": getattr(value, "__name__", type(value).__name__)}
     if isinstance(value, Mapping) or np.ndim(value):
         return fields | {"recorded_delays": to_plain(as_recorded(value), binary=False)}

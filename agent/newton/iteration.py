@@ -43,6 +43,7 @@ class NewtonSide(AgentSide):
 
 
 class NewtonIteration(Iteration):
+    lanes = tuple(Lane)
     plan: NewtonPlan
     forwards = True
     _out_of_time = False

@@ -49,11 +49,12 @@ class RuleCalls:
     def received_size(self, sender: str) -> int:
         return math.prod(self._received_shapes[sender])
 
-    def as_input(self, sender: str, vector: Vector) -> Vector:
+    def as_inputs(self, vectors: dict[str, Vector]) -> dict[str, Vector]:
         """A rule may narrow what it sends, but arithmetic in that type would overflow or round."""
-        vector = vector if vector.dtype is _FLOAT else vector.astype(np.float64)
-        shape = self._received_shapes[sender]
-        return vector if len(shape) == 1 else vector.reshape(shape)
+        if not self.is_users and self._sends_shared:
+            return vectors
+        shapes = self._received_shapes
+        return {j: np.asarray(sent, np.float64).reshape(shapes[j]) for j, sent in vectors.items()}
 
     def update(self, state: State, latest: Mapping[str, Vector]) -> Step:
         new = self._updated(self.rule, state, latest)
@@ -63,7 +64,7 @@ class RuleCalls:
         self, state: State, latest: Mapping[str, Vector], to: Sequence[str] | None = None
     ) -> dict[str, Vector]:
         recipients = self._recipients if to is None else to
-        if self._sends_shared and self._shapes and not self.is_users and state.shared.ndim == 1:
+        if self._sends_shared and self._shapes and not self.is_users:
             return dict.fromkeys(recipients, state.shared)
         if self.is_users and not self._sends_shared:
             state, latest = _copy_of(state), _copies(latest)
@@ -130,9 +131,8 @@ class RuleCalls:
 
 
 def squared_length(vector: Vector) -> float:
-    if type(vector) is not np.ndarray or vector.dtype is not _FLOAT or vector.ndim != 1:
-        vector = np.asarray(vector, np.float64).reshape(-1)
-    return float(vector.dot(vector))
+    vector = np.asarray(vector, np.float64)
+    return float(np.vdot(vector, vector))
 
 
 def to_memory(state: State) -> dict[str, Vector]:

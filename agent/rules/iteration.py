@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
 
 from anylag.agent.link import Link
 from anylag.agent.method import HUGE_SQUARED, AgentContext, Iteration
-from anylag.agent.rules.calls import RuleCalls, Step, from_memory, squared_length, to_memory
+from anylag.agent.rules.calls import RuleCalls, Step, from_memory, to_memory
 from anylag.agent.rules.pacing import Lockstep, OnNews, Pacing, Patient, Sweeps
 from anylag.agent.rules.steadiness import Steadiness
 from anylag.common.arrays import Vector
@@ -14,6 +17,8 @@ from anylag.optim.rules.rule import Context, Rule, State, draws_at_random
 from anylag.protocol.messages import Ack, Inquiry, LinkCheck, LinkMessage, Reply, Value
 from anylag.protocol.node import Job, JobResult, Lane
 from anylag.protocol.rule_messages import Evaluation, Poll, Probe, RulePlan, Snapshot
+
+_HUGE_MESSAGE = 1e10 * HUGE_SQUARED
 
 
 class RuleIteration(Iteration):
@@ -39,7 +44,8 @@ class RuleIteration(Iteration):
         self._sizes = {name: self._calls.received_size(name) for name in senders}
         self.largest_message = 8 * max(self._sizes.values(), default=0)
         self._work, self._pacing = self._update_work(), self._make_pacing(senders, recipients)
-        self._news: set[str] = set()
+        self._used: dict[str, Value] = {}
+        """By the last update."""
         self._poll: tuple[Poll, int, float] | None = None
         """With the count of updates and the time at which it is due."""
         self._probe: Probe | None = None
@@ -73,7 +79,7 @@ class RuleIteration(Iteration):
         self._born, cost = self._agent.clock(now), self._calls.cost
         self._agent.counters.gradients += cost.gradients
         cost.gradients = 0
-        self._pacing.is_restless = draws_at_random(self._calls.context)
+        self._pacing.is_restless = self._calls.is_users and draws_at_random(self._calls.context)
         self._pacing.computed(self.state, now, cpu_seconds)
 
     @property
@@ -95,22 +101,23 @@ class RuleIteration(Iteration):
             if is_signal := isinstance(message, Ack | LinkCheck):
                 link.accept(message, now)
             return is_signal
-        if len(message.vector) != self._sizes.get(sender):
+        if len(vector := message.vector) != self._sizes.get(sender):
             return False
-        if not squared_length(message.vector) < 1e10 * HUGE_SQUARED:
+        if vector.itemsize == 8 and not np.vdot(vector, vector) < _HUGE_MESSAGE:
             return False  # finite, but a sum of such values would not be
         for value in link.accept(message, now):
             self._pacing.received(sender, value, now)
-            self._news.add(sender)
         return True
 
     def outgoing(self, now: float) -> list[tuple[str, object]]:
         if recipients := self._pacing.recipients():
             self._offer(recipients)
-        sent: list[tuple[str, object]] = [
-            (name, message) for name, link in self.links.items() for message in link.due(now)
-        ]
-        self._pacing.sent(sent, now)
+        sent: list[tuple[str, object]] = []
+        for name, link in self.links.items():
+            for message in link.due(now):
+                sent.append((name, message))
+        if sent:
+            self._pacing.sent(sent, now)
         return sent
 
     def inquire(self, inquiry: Inquiry, now: float) -> None:
@@ -133,8 +140,11 @@ class RuleIteration(Iteration):
 
     @property
     def wake_at(self) -> float:
-        due_at = self._poll[2] if self._poll else math.inf
-        return min([due_at, *[link.wake_at for link in self.links.values()]])
+        earliest = self._poll[2] if self._poll else math.inf
+        for link in self.links.values():
+            if (moment := link.wake_at) < earliest:
+                earliest = moment
+        return earliest
 
     def job_at(self, lane: Lane, now: float) -> float:
         if lane is not Lane.COST:
@@ -152,12 +162,14 @@ class RuleIteration(Iteration):
             return Job(
                 lambda: self._evaluate(probe, snapshot, earlier_x), self._work, self._evaluated
             )
-        calls, state, inputs = self._calls, self.state, self._inputs()
-        context, self._used = calls.context, dict(self._pacing.latest)
-        context.updates, context.seconds = self._agent.counters.updates, self._agent.clock(now)
-        context.news, self._news = set(inputs) if self.plan.sync else self._news, set()
+        calls, earlier, self._used = self._calls, self._used, self._pacing.latest.copy()
+        if calls.is_users:
+            context = calls.context
+            context.updates, context.seconds = self._agent.counters.updates, self._agent.clock(now)
+            context.news = {j for j, value in self._used.items() if value is not earlier.get(j)}
+        update = partial(calls.update, self.state, self._inputs())
         self._pacing.began(now)
-        return Job(lambda: calls.update(state, inputs), self._work, self._updated, True)
+        return Job(update, self._work, self._updated, True)
 
     def _make_pacing(self, senders: Sequence[str], recipients: Sequence[str]) -> Pacing:
         if self.plan.sync:
@@ -181,14 +193,15 @@ class RuleIteration(Iteration):
         self.updates += 1
         self.start(now, result.cpu_seconds)
         born = self._born
-        self._agent.counters.count_update([max(born - v.born, 0.0) for v in self._used.values()])
+        self._agent.counters.count_update(
+            [born - value.born if value.born < born else 0.0 for value in self._used.values()]
+        )
 
     def _evaluate(self, probe: Probe, snapshot: State, earlier_x: Vector) -> Evaluation:
         calls, residual = self._calls, 0.0
         sums = calls.cost.uncounted.answer(probe.query)
         if probe.messages is not None:
-            inputs = {name: calls.as_input(name, sent) for name, sent in probe.messages.items()}
-            x, is_random = calls.try_update(snapshot, inputs)
+            x, is_random = calls.try_update(snapshot, calls.as_inputs(probe.messages))
             # One random update may do nothing by chance, so the way since the last look counts too.
             ends = (x, earlier_x) if is_random else (x,)
             residual = math.sqrt(max(self.rule.metric.norm_squared(e - snapshot.x) for e in ends))
@@ -200,8 +213,7 @@ class RuleIteration(Iteration):
         self._evaluation = result.value
 
     def _inputs(self) -> dict[str, Vector]:
-        as_input = self._calls.as_input
-        return {name: as_input(name, value.vector) for name, value in self._pacing.latest.items()}
+        return self._calls.as_inputs({j: value.vector for j, value in self._pacing.latest.items()})
 
     def _update_work(self) -> float:
         """A user's own rule or cost may take any time, so it never runs on the event loop."""

@@ -9,7 +9,6 @@ from itertools import count
 import numpy as np
 
 from anylag.agent.patience import Patience
-from anylag.agent.rules.calls import squared_length
 from anylag.common.arrays import Vector
 from anylag.optim.rules.rule import State
 from anylag.protocol.messages import Value
@@ -143,7 +142,8 @@ def _is_same(before: State, now: State) -> bool:
 
 def _is_still(before: Vector, now: Vector) -> bool:
     now = np.asarray(now, np.float64)
-    return squared_length(now - before) <= _STILL**2 * squared_length(now)
+    change = now - before
+    return bool(np.vdot(change, change) <= _STILL**2 * np.vdot(now, now))
 
 
 class Sweeps(Pacing):

@@ -15,7 +15,7 @@ from anylag.coordinator.study.folder import StudyFolder
 from anylag.coordinator.study.hub import Hub
 from anylag.coordinator.study.port import PortLock
 from anylag.protocol.addresses import Address
-from anylag.protocol.sockets import Socket
+from anylag.protocol.sockets import Ready
 
 _TICK_SECONDS = 0.1
 
@@ -77,7 +77,7 @@ class Listening:
                     future.set_exception(ending)
 
     async def _serve(self, hub: Hub, opened: Future[Callable[[], None]]) -> None:
-        ready: list[Socket] = []
+        ready: Ready = []
         tick_at, published = 0.0, None
         with self._bind(hub) as server:
             opened.set_result(server.wake_from_thread)

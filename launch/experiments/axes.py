@@ -65,11 +65,12 @@ def label_graphs(topologies: Any, parts: Parts, shared: Options) -> dict[str, An
             return graph.name or ("directed graph" if graph.is_directed() else "graph")
         return Path(str(graph)).name
 
-    if topologies is None:
-        return {"names" if _needs_admm(parts, subproblems=True) else "ring": None}
-    graphs = _labelled(topologies, label_of, "topologies")
+    usual = {"names" if _needs_admm(parts, subproblems=True) else "ring": None}
+    graphs = _labelled(usual if topologies is None else topologies, label_of, "topologies")
     # A graph that suits no method is bad input, and not a row.
-    of_graphs = {name: shared.get(name) for name in ("agents", "directed")}
+    of_graphs = {
+        name: shared.get(name) for name in ("agents", "directed", "slow", "delay", "delay_file")
+    }
     for graph in graphs.values():
         make_spec(of_graphs | {"topology": graph, "method": "gradient-tracking"}, parts.agents)
     return graphs

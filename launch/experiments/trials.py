@@ -99,20 +99,23 @@ def trace_error(
     times = times[times >= max(track.seconds[0] for track in history.values())]
     points: dict[int, Point] = {}
 
-    def measure(places: list[int]) -> None:
+    def measure(*spreads: Vector) -> None:
+        places = sorted({round(place) for spread in spreads for place in spread} - points.keys())
         for place, moment in zip(places, moments_of(history, times[places]), strict=True):
             points[place] = _point(moment, error)
 
-    spreads = (spread(1, len(times), _POINTS) for spread in (np.linspace, np.geomspace))
-    measure(sorted({round(place) - 1 for places in spreads for place in places}))
-    above = max((place for place, point in points.items() if point.error > tol), default=-1)
-    within = min((place for place in points if place > above), default=None)
-    while within is not None and within - above > 1:
-        measure([middle := (above + within) // 2])
-        above, within = (middle, within) if points[middle].error > tol else (above, middle)
-    return tuple(points[place] for place in sorted(points)), None if within is None else points[
-        within
-    ]
+    def last_above() -> int:
+        return max((place for place, point in points.items() if point.error > tol), default=-1)
+
+    last = len(times) - 1
+    measure(np.linspace(0, last, _POINTS), np.geomspace(1, last + 1, _POINTS) - 1)
+    if last_above() < last:
+        # An error that swings may rise above the tolerance again, most likely soon after.
+        begin = max(last_above(), 0)
+        measure(np.linspace(begin, min(last, 1.5 * begin + _POINTS), 3 * _POINTS))
+    while (above := last_above()) < last and above + 1 not in points:
+        measure(np.array([(above + min(place for place in points if place > above)) // 2]))
+    return tuple(points[place] for place in sorted(points)), points.get(above + 1)
 
 
 def _point(moment: Moment, error: Error) -> Point:

@@ -14,9 +14,9 @@ from anylag.optim.losses.base import (
 )
 
 
+@np.errstate(over="ignore")
 def sigmoid(values: Vector) -> Vector:
-    with np.errstate(over="ignore"):
-        return 1.0 / (1.0 + np.exp(-values))
+    return 1.0 / (1.0 + np.exp(-values))
 
 
 class Logistic(RowLoss):
@@ -34,9 +34,10 @@ class Logistic(RowLoss):
     def values(self, margins: Vector, targets: Vector) -> Vector:
         return np.logaddexp(0.0, -targets * margins[:, 0])
 
+    @np.errstate(over="ignore")
     def slopes(self, margins: Vector, targets: Vector) -> Vector:
-        against = -targets[:, None]
-        return against * sigmoid(against * margins)
+        signs = targets[:, None]
+        return signs / (-1.0 - np.exp(signs * margins))
 
     def curvatures(self, margins: Vector, targets: Vector) -> Vector:
         odds = np.abs(margins[:, 0])

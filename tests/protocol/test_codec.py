@@ -1,3 +1,4 @@
+import dataclasses
 import random
 import tracemalloc
 
@@ -64,11 +65,11 @@ def test_damaged_bytes_are_rejected_or_decode_to_a_sound_message(seed):
     assert 1500 < rejected < 3000
 
 
-@pytest.mark.parametrize("message", SAMPLES, ids=lambda message: type(message).__name__)
+@pytest.mark.parametrize("message", SAMPLES[1:], ids=lambda message: type(message).__name__)
 def test_any_field_of_any_type_is_rejected_or_sound(message):
     frame = encode(message)
     plain = msgpack.unpackb(frame[2:])
-    *envelope, name, fields = ("Value", {}) if message is VALUE else plain
+    *envelope, name, fields = plain
     bodies = [[*envelope, name, fields | {key: odd}] for key in fields for odd in ODD_VALUES]
     bodies += [[*plain[:at], o, *plain[at + 1 :]] for at in range(len(plain)) for o in ODD_VALUES]
     bodies += [
@@ -78,6 +79,20 @@ def test_any_field_of_any_type_is_rejected_or_sound(message):
     ]
     rejected = sum(assert_rejected_or_sound(frame[:2] + msgpack.packb(body)) for body in bodies)
     assert rejected > len(bodies) / 2
+
+
+def test_a_value_with_any_byte_changed_or_cut_short_is_rejected_or_sound():
+    frame = encode(VALUE)
+    changed = [
+        frame[:at] + byte + frame[at + 1 :]
+        for at in range(len(frame))
+        for byte in (b"\0", b"\x7f", b"\xff")
+    ]
+    assert sum(map(assert_rejected_or_sound, changed)) >= 6  # its kind and its type, at least
+    cut = [frame[:length] for length in range(len(frame))]
+    assert sum(map(assert_rejected_or_sound, cut)) == len(frame) - len(VALUE.vector)
+    with pytest.raises(Malformed, match="finite"):
+        decode(encode(dataclasses.replace(VALUE, born=np.nan)))
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
