@@ -29,6 +29,7 @@ class RuleIteration(Iteration):
         self, agent: AgentContext, plan: RulePlan, rule: Rule, x: Vector, epoch: int
     ) -> None:
         self._agent, self.plan, self.epoch, self.updates = agent, plan, epoch, 0
+        self._is_afresh = plan.afresh and x is plan.start  # and not after a restart
         senders, recipients = list(rule.weights), list(rule.shares or rule.weights)
         # With the count of updates, so that a restart does not draw the same numbers again.
         seed = plan.seed, agent.counters.updates, *agent.name.encode()
@@ -70,7 +71,7 @@ class RuleIteration(Iteration):
         return to_memory(self.state)
 
     def recall(self, memory: Mapping[str, Vector]) -> None:
-        if self.plan.afresh and self.epoch == self.plan.epoch:
+        if self._is_afresh:
             return
         if (state := from_memory(memory, self.state)) is not self.state:
             self.state, self._messages = state, None

@@ -93,7 +93,7 @@ class RuleSide(CoordinatorSide):
             if look.settled:
                 return "fixed-point"
             if (way_out := assessor.take_way_out()) is None:
-                way_out = self._retreat(look)
+                way_out = self._retreat(look, passes)
             if way_out is not None:
                 stage, safe = self._first_stage(0.0), self.safe
                 yield from self._begin(safe, way_out, afresh=True)
@@ -161,7 +161,7 @@ class RuleSide(CoordinatorSide):
     ) -> Dialogue[None]:
         yield from self._plan(safe, start, afresh=afresh)
 
-    def _retreat(self, look: Look) -> Vector | None:
+    def _retreat(self, look: Look, passes: int) -> Vector | None:
         """Where to start again, if it has had to make `safe` safer."""
         return None
 

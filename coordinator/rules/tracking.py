@@ -10,15 +10,40 @@ from anylag.coordinator.rules.side import RuleSide
 from anylag.coordinator.rules.stopping import Look, RuleGeometry
 
 _GROWTH = 100.0
+_FIRST_SPAN = 200  # passes
 _CUT = 3
 _MOST_CUTS = 12
+
+
+class _Watch:
+    """The looks under one plan."""
+
+    def __init__(self) -> None:
+        self._least_error = math.inf
+        self._due_at, self._widest, self._earlier_widest = _FIRST_SPAN, 0.0, math.inf
+
+    def has_grown(self, look: Look, best: Look) -> bool:
+        error = look.objective - best.objective + look.spread
+        self._least_error = min(self._least_error, max(error, look.tol))
+        return error > _GROWTH * self._least_error
+
+    def rings(self, look: Look, passes: int) -> bool:
+        """At the edge of stability, the agents swing about an average that is nearly right.
+
+        Then their spread is most of the error, and does not halve while the passes double.
+        """
+        self._widest = max(self._widest, look.spread)
+        if passes < self._due_at:
+            return False
+        persists = look.spread > max(self._earlier_widest / 2, look.gap or 0.0, look.tol)
+        self._due_at, self._widest, self._earlier_widest = 2 * passes, 0.0, self._widest
+        return persists
 
 
 class TrackingSide(RuleSide):
     _divergence_remedy = "Its step depends on the delays. Give a shorter --step, or none."
     _cuts = 0
-    _least_error = math.inf
-    """Under the plan that is running."""
+    _watch: _Watch
 
     def report(self, evaluated: Evaluated | None) -> MethodReport:
         report = super().report(evaluated)
@@ -29,20 +54,17 @@ class TrackingSide(RuleSide):
 
     def _measure(self, x: Vector | None, theta: float) -> Dialogue[RuleGeometry]:
         geometry = yield from super()._measure(x, theta)
-        self._least_error = math.inf
+        self._watch = _Watch()
         return dataclasses.replace(geometry, steps=geometry.steps / _CUT**self._cuts)
 
-    def _retreat(self, look: Look) -> Vector | None:
+    def _retreat(self, look: Look, passes: int) -> Vector | None:
         assert self._assessor is not None and self.safe is not None
-        if (best := self._assessor.best) is None or self.settings.step:
+        if (best := self._assessor.best) is None or self.settings.step or self._cuts == _MOST_CUTS:
             return None
-        error = look.objective - best.objective + look.spread
-        self._least_error = min(self._least_error, max(error, look.tol))
-        if error <= _GROWTH * self._least_error or self._cuts == _MOST_CUTS:
+        if not (self._watch.has_grown(look, best) or self._watch.rings(look, passes)):
             return None
-        self._cuts, self._least_error = self._cuts + 1, math.inf
+        self._cuts, self._watch = self._cuts + 1, _Watch()
         self.safe = dataclasses.replace(self.safe, steps=self.safe.steps / _CUT)
-        self.planner.log.say(
-            f"The error grew, so the agents start again with the step {self.safe.steps[0]:.3g}."
-        )
+        step = f"the step {self.safe.steps[0]:.3g}"
+        self.planner.log.say(f"The error did not fall, so the agents start again with {step}.")
         return best.x

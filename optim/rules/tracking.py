@@ -10,6 +10,7 @@ from anylag.optim.rules.rule import Network, Rule, State
 
 _TRIED = 2 ** np.arange(-40, 1.01, 0.125)  # values of αL
 _CAUTION = 0.25
+_FLATTEST = 0.01  # stands in for μ/L where that is smaller, since μ is only a bound
 
 
 class GradientTracking(Rule):
@@ -50,9 +51,10 @@ class GradientTracking(Rule):
 
     @classmethod
     def default_step(cls, network: Network) -> float:
-        """A part of the longest that is stable in lockstep, if all costs have the curvature L.
+        """The fastest in lockstep if all costs had the curvature L, and well inside stability.
 
-        With x^k ∝ z^k along an eigenvector of W = A, (z − λ)² + αL·λ·(z − 1) = 0.
+        With x^k ∝ z^k along an eigenvector of W = A, (z − λ)² + αL·λ·(z − 1) = 0. The average
+        shrinks by 1 − αμ, so a longer step speeds that up, and slows the agreement.
         """
         matrices = [network.weights, *([] if network.shares is None else [network.shares])]
         spectra = map(np.linalg.eigvals, matrices)
@@ -62,4 +64,7 @@ class GradientTracking(Rule):
         root = np.sqrt(middle**2 - others**2 + pull)
         radii = np.maximum(abs(middle + root), abs(middle - root)).max(axis=1, initial=0.0)
         longest = _TRIED[max(0, int(np.logical_and.accumulate(radii < 1).sum()) - 1)]
-        return float(_CAUTION * longest / network.smoothness.max())
+        smoothness = float(network.smoothness.max())
+        flatness = max(float(network.convexity.mean()) / smoothness, _FLATTEST)
+        fastest = _TRIED[np.maximum(radii, 1 - _TRIED * flatness).argmin()]
+        return float(min(fastest, _CAUTION * longest) / smoothness)

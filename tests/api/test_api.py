@@ -159,7 +159,7 @@ def test_the_public_names_are_these_and_all_resolve():
         *("solve", "solve_async", "load", "Result", "AnylagClassifier", "AnylagRegressor"),
         *("Cost", "Rule", "State", "Network", "InputError", "RunError", "theory"),
         *("DataWarning", "FitWarning", "Study", "Subproblem"),
-        *("Agent", "Coordinator", "Estimate"),
+        *("Agent", "Coordinator", "Estimate", "compare", "Comparison"),
     }
     assert all(getattr(anylag, name) for name in anylag.__all__)
 

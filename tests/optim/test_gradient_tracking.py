@@ -10,6 +10,7 @@ from user_code import lowest_point
 
 import anylag
 from anylag.agent.source import source_of
+from anylag.optim.rules.tracking import GradientTracking
 
 TRACKING = {"method": "gradient-tracking"}
 
@@ -24,6 +25,11 @@ def test_it_reaches_the_optimum_on_a_directed_graph_with_lost_messages(topology,
     np.testing.assert_allclose(result.coef, lowest_point(costs), atol=1e-4)
     assert any("depends on the delays" in note for note in result.notes)
     assert result.theory.step_limit is None
+
+
+def test_the_default_step_suits_a_long_path():
+    result = recorded(bowls(12), topology="path", sync=True, tol=1e-4, record=False, **TRACKING)
+    assert result.status == "converged" and result.agents[0].updates < 1000
 
 
 def test_it_fits_rows_as_scikit_learn_does():
@@ -53,11 +59,12 @@ def test_values_go_only_along_the_arrows():
     assert not any(agent.rejected_messages for agent in result.agents)
 
 
-def test_an_unstable_default_step_is_shortened_and_a_given_one_is_not(monkeypatch):
-    monkeypatch.setattr("anylag.optim.rules.tracking._CAUTION", 4.0)
-    options = {"directed": True, "sync": True, **TRACKING}
+@pytest.mark.parametrize("step", [0.55, 1.092], ids=["stable after a cut", "then on the edge"])
+def test_an_unstable_default_step_is_shortened_and_a_given_one_is_not(step, monkeypatch):
+    monkeypatch.setattr(GradientTracking, "default_step", lambda network: step)
+    options = {"directed": True, "sync": True, "max_seconds": 3, **TRACKING}
     result = recorded(costs := bowls(5), **options)
-    assert result.status == "converged" and any("error grew" in note for note in result.notes)
+    assert result.status == "converged" and any("start again" in note for note in result.notes)
     np.testing.assert_allclose(result.coef, lowest_point(costs), atol=1e-3)
     with pytest.raises(anylag.RunError, match="depends on the delays"):
         recorded(costs, step=2.0, **options)
