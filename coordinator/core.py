@@ -30,6 +30,7 @@ from anylag.coordinator.watchers import Watchers
 from anylag.optim.methods import Family
 from anylag.protocol import messages as wire
 from anylag.protocol.watch_messages import Progress, Stop, Watch
+from anylag.runs.delays import unknown_agent_in
 from anylag.runs.history import History
 from anylag.runs.result import Status, TracePoint
 from anylag.topologies.families import FAMILIES
@@ -302,6 +303,9 @@ class Coordinator:
         if self.spec.open_choices:
             self._make_open_choices()
         if (graph := self._routing.usable_graph()) is None:
+            return
+        if mistake := unknown_agent_in(self.spec.settings.recorded_delays, roster.members):
+            self._end("failed", mistake, bad_input=True)
             return
         roster.closed, roster.needs_plan = True, False
         members = [roster.members[name] for name in graph.names]

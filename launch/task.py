@@ -16,7 +16,7 @@ from anylag.coordinator.spec import RunSpec, graph_for
 from anylag.optim.linear import load_kernels
 from anylag.protocol import codec
 from anylag.protocol.watch_messages import Progress
-from anylag.runs.delays import check_recorded
+from anylag.runs.delays import unknown_agent_in
 from anylag.runs.settings import Settings, choose_method, make_settings, open_choices, refuse_live
 from anylag.shards import Shard, preview, split
 from anylag.topologies.families import DRAWN, FAMILIES
@@ -84,7 +84,8 @@ def make_spec(options: Mapping[str, Any], agents: int | Sequence[str] | None = N
         raise InputError(
             f"--slow names {unknown[0]}, but the agents are {list_names(list(graph.names))}."
         )
-    check_recorded(settings.recorded_delays, graph.names)
+    if mistake := unknown_agent_in(settings.recorded_delays, graph.names):
+        raise InputError(mistake)
     settings = dataclasses.replace(settings, agents=len(graph.names))
     function = options["delay"] if settings.delay_function else None
     left_out = open_choices(options)

@@ -11,12 +11,20 @@ import numpy as np
 
 from anylag.common.errors import InputError
 from anylag.common.names import list_names
-from anylag.shards import FileFormat, read_table
+from anylag.shards import FileFormat, Table, read_table
 
 DelayFunction = Callable[[np.random.Generator, str, str], float]
 """From a generator, the sender and the receiver to seconds."""
 
 MAX_RECORDED = 200_000  # each agent's plan holds them all
+_HEADINGS = [
+    re.compile(f"({names})(?![a-z])", re.IGNORECASE)
+    for names in (
+        "sender|source|src|from",
+        "receiver|target|dst|destination|to",
+        "seconds|delay|latency",
+    )
+]
 _OTHER_UNITS = re.compile(r"(?<![a-z])([muµn]s(ec)?|(milli|micro|nano)s?(ec(ond)?s?)?)(?![a-z])")
 
 
@@ -38,6 +46,8 @@ def _names(written: str, agent: str) -> bool:
 def as_recorded(given: Any) -> tuple[RecordedDelays, ...]:
     """From one list for all links, or from a dict of lists by (sender, receiver)."""
     lists = given if isinstance(given, Mapping) else {(): given}
+    if not lists:
+        raise InputError("The dict of delays is empty.")
     recorded = []
     for link, listed in lists.items():
         if lists is given and not (isinstance(link, tuple) and len(link) == 2):
@@ -54,15 +64,11 @@ def as_recorded(given: Any) -> tuple[RecordedDelays, ...]:
 
 
 def read_delays(path: Path) -> tuple[RecordedDelays, ...]:
-    """A table with a column of seconds, perhaps after a sender's and a receiver's."""
+    """A table with a column of seconds, and perhaps a sender's and a receiver's."""
     table = read_table(path, FileFormat())
-    first, count = table.layout.first, table.layout.count
-    if count not in (1, 3) or table.labels is not None:
-        raise InputError(
-            f"{path} must have one column of seconds, or three: the sender, the receiver and the "
-            "seconds."
-        )
-    last = first + count - 1
+    *ends, last = _columns(table)
+    if not table.rows:
+        raise InputError(f"{path} has no delays. Write one on each line.")
     if table.layout.names and _OTHER_UNITS.search(table.layout.name(last).lower()):
         raise InputError(f"{path}: {table.describe(last)} seems not to be in seconds. Convert it.")
     seconds = table.column(last)
@@ -70,20 +76,40 @@ def read_delays(path: Path) -> tuple[RecordedDelays, ...]:
         raise InputError(f"{path}: {table.describe(last)} must hold only numbers of seconds.")
     if (bad := ~((seconds >= 0) & np.isfinite(seconds))).any():
         raise table.bad_cell(int(bad.argmax()), last, "is no delay", "Give 0 seconds or more.")
-    if count == 1:
+    if not ends:
         return as_recorded(seconds)
-    ends = [table.words(number) for number in (first, first + 1)]
+    names = {number: table.words(number) for number in ends}
+    for number, column in names.items():
+        if (gaps := column.codes < 0).any():
+            raise table.bad_cell(int(gaps.argmax()), number, "is missing", "Name an agent.")
     by_link: dict[tuple[str, ...], list[float]] = defaultdict(list)
     for row, delay in enumerate(seconds.tolist()):
-        for number, end in enumerate(ends, first):
-            if end.codes[row] < 0:
-                raise table.bad_cell(row, number, "is missing", "Name an agent.")
-        by_link[tuple(end.words[end.codes[row]] for end in ends)].append(delay)
+        by_link[tuple(end.words[end.codes[row]] for end in names.values())].append(delay)
     return as_recorded(by_link)
 
 
-def check_recorded(recorded: Sequence[RecordedDelays], agents: Collection[str]) -> None:
-    for written in {end for each in recorded for end in each.link}:
+def _columns(table: Table) -> list[int]:
+    """Of any sender and receiver, and then of the seconds: by the header, or else in order."""
+    layout = table.layout
+    numbers = range(layout.first, layout.first + layout.count) if table.labels is None else ()
+    senders, receivers, delays = (
+        [number for number in numbers if layout.names and heading.match(layout.name(number))]
+        for heading in _HEADINGS
+    )
+    if len(delays) == 1 and len(senders) == len(receivers) <= 1 and (senders or len(numbers) != 3):
+        return [*senders, *receivers, *delays]
+    if len(numbers) in (1, 3) and set(delays) <= {numbers[-1]} and numbers[0] not in receivers:
+        return list(numbers)
+    raise InputError(
+        f"{table.name} must have a column named seconds, and for delays by link also two named "
+        "sender and receiver."
+    )
+
+
+def unknown_agent_in(recorded: Sequence[RecordedDelays], agents: Collection[str]) -> str | None:
+    """In words."""
+    for written in sorted({end for each in recorded for end in each.link}):
         if not any(_names(written, agent) for agent in agents):
             known = list_names(list(agents))
-            raise InputError(f"The recorded delays name {written}, but the agents are {known}.")
+            return f"The recorded delays name {written}, but the agents are {known}."
+    return None

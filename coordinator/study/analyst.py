@@ -19,7 +19,6 @@ from anylag.coordinator.study.attendance import SILENT_SECONDS
 from anylag.coordinator.study.folder import StudyFolder
 from anylag.coordinator.study.listening import Listening
 from anylag.coordinator.study.port import PortLock
-from anylag.runs.delays import check_recorded
 from anylag.runs.folder import RunFolder
 from anylag.runs.settings import choose_method, make_settings, refuse_delay_function, refuse_live
 
@@ -132,7 +131,6 @@ def _specify(options: Mapping[str, Any], sites: Sequence[str]) -> RunSpec:
     refuse_live(options)
     settings = make_settings({**options, **own})
     refuse_delay_function(settings)
-    check_recorded(settings.recorded_delays, sites)
     if settings.record:
         raise InputError("A study keeps no history of its sites, so it has no record=.")
     graph = graph_for(settings, method, len(sites))

@@ -63,12 +63,26 @@ def test_a_file_may_have_one_column(text, tmp_path):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        "0,1,0.5\n0,1,0.25\n",
+        "to;from;delay\n1;0;0,5\n1;0;0,25\n",
+        "seconds,at,src,dst\n.5,9,0,1\n.25,9,0,1\n",
+    ],
+)
+def test_a_header_says_which_column_is_which(text, tmp_path):
+    (file := tmp_path / "delays").write_text(text)
+    assert [(each.link, each.seconds) for each in read_delays(file)] == [(("0", "1"), (0.5, 0.25))]
+
+
+@pytest.mark.parametrize(
     ("text", "words"),
     [
         ("rtt_ms\n12\n14\n", "not to be in seconds"),
         ("seconds\n0.1\n-0.2\n", "line 3.*no delay"),
         ("seconds\n0.1\nlost\n", "only numbers"),
-        ("time,seconds\n1,0.1\n2,0.2\n", "one column of seconds, or three"),
+        ("sender,seconds\n1,0.1\n2,0.2\n", "named sender and receiver"),
+        ("sender,receiver,seconds\n", "has no delays"),
         ("from,to,seconds\n0,1,0.1\n0,,0.2\n", "line 3.*missing"),
         ("from,to,seconds\n0,1,0.1\n0,7,0.2\n", "name 7, but the agents"),
     ],
