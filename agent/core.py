@@ -24,6 +24,7 @@ from anylag.protocol import messages as wire
 from anylag.protocol.node import COORDINATOR, Job, JobResult, Lane
 from anylag.runs.delays import DelayFunction
 from anylag.runs.estimate import Estimate
+from anylag.runs.history import Track
 
 _LAST_WORD_SILENCE = 2.0
 
@@ -194,6 +195,8 @@ class Agent:
             job = self._setup_jobs.pop(next(iter(self._setup_jobs)))
         elif self.iteration and now >= self.iteration.job_at(lane, now):
             job = self.iteration.take_job(lane, now)
+            if self.recorder and self.iteration.learns_iterate_later and job.is_update:
+                self.recorder.amend(now, self.iteration.iterate)
         else:
             return None
         self._running[lane] = job
@@ -212,9 +215,8 @@ class Agent:
                 job.then(result, now)
             except Diverged as error:
                 self.fail(error)
-            if self.recorder and (begun := self._begun) and not self.ending:
-                problem = begun.saved.define.problem
-                self.recorder.note(now, self.counters, begun.iteration.iterate, problem)
+            if self._begun and not self.ending:
+                self._note_progress(self._begun, now)
         elif self.ending:
             pass
         elif isinstance(result.error, Diverged) and iteration and iteration.unguaranteed:
@@ -222,6 +224,13 @@ class Agent:
             self._regroup(self.neighbourhood.next_epoch(alone=False))
         else:
             self.fail(result.error)
+
+    def _note_progress(self, begun: Begun, now: float) -> None:
+        iteration, most = begun.iteration, begun.iteration.plan.max_updates
+        if self.recorder:
+            self.recorder.note(now, self.counters, iteration.iterate, begun.saved.define.problem)
+        if most and self.counters.updates >= most and now < iteration.deadline:
+            iteration.deadline = self.contact.beat_at = now  # the heartbeat tells the coordinator
 
     def _from_coordinator(self, message: object, now: float) -> None:
         contact = self.contact
@@ -238,8 +247,7 @@ class Agent:
             case wire.Finish():
                 ending, counters = finished(message, self.saved_plan), self.counters.copy()
                 variables = self._variables(message) if ending.has_run_model else None
-                is_asked = self.iteration is not None and self.iteration.plan.record
-                track = self.recorder.track() if self.recorder and is_asked else None
+                track = self._track(message.x if ending.has_run_model else None, now)
                 last_word = counters, ending.has_run_model, variables, track
                 self._end(ending, wire.Goodbye(*last_word, serial=message.serial))
             case wire.Request() if message.serial > contact.asked:
@@ -254,6 +262,14 @@ class Agent:
                 contact.admitted, contact.beat_at = False, now
             case wire.Refusal():
                 self._quit(Ending("failed", message.reason, bad_input=True))
+
+    def _track(self, model: Vector | None, now: float) -> Track | None:
+        """For the coordinator, if its plan has asked for one."""
+        if not (self.recorder and self.iteration):
+            return None
+        if self.iteration.learns_iterate_later and model is not None:
+            self.recorder.amend(now, model)
+        return self.recorder.track(self.contact.clock(0.0)) if self.iteration.plan.record else None
 
     def _variables(self, finish: wire.Finish) -> dict[str, wire.Variable] | None:
         """They leave only an agent that was launched along with its coordinator."""
@@ -298,7 +314,7 @@ class Agent:
                 self._life.fire(AgentEvent.PLAN_BEGUN)
             self._impairment.follow(iteration.plan)
             if iteration.plan.record and not (self.recorder or self.source.policy):
-                self.recorder = Recorder(iteration.plan.record, self.contact.clock)
+                self.recorder = Recorder(iteration.plan.record)
             iteration.start(now, result.cpu_seconds)
             self.counters.rejected += self.neighbourhood.follow(iteration, now)
             self._reply(wire.Ready(serial=iteration.plan.serial))

@@ -1,6 +1,9 @@
 """How an agent's part in a run ends, and the model that it is left with."""
 
+import sysconfig
+import traceback
 from dataclasses import dataclass
+from pathlib import Path
 
 from anylag.agent.setup import SavedPlan
 from anylag.common.errors import Diverged, InputError, RunError, TooLarge
@@ -66,9 +69,22 @@ def failed(error: Exception, name: str, *, discreet: bool, guarded: bool) -> tup
             reason = str(error)
         return Ending("failed", str(error), bad_input=True), Failure("input", reason)
     kind = "" if isinstance(error, RunError) else f"{type(error).__name__}: "
-    failure = Failure("diverged" if isinstance(error, Diverged) else "failed", f"{kind}{error}")
+    reason = f"{kind}{error}{_place_in_users_code(error) if kind else ''}"
+    failure = Failure("diverged" if isinstance(error, Diverged) else "failed", reason)
     status: Status = "diverged" if failure.kind == "diverged" else "failed"
     ending = Ending(status, f"{name} {status}: {failure.reason}.")
     if guarded and kind:  # a library's message may quote a cell
         failure = Failure("failed", f"{kind}its own output says more")
     return ending, failure
+
+
+def _place_in_users_code(error: Exception) -> str:
+    """The last line on its way that is neither anylag's nor a library's, without its folder."""
+    libraries = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        code, module = frame.f_code, str(frame.f_globals.get("__name__"))
+        is_known = module.partition(".")[0] == "anylag" or code.co_filename.startswith(libraries)
+        if not is_known and code.co_filename.endswith(".py"):
+            place = f" (in {code.co_name}, {Path(code.co_filename).name} line {line})"
+    return place

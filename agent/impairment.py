@@ -3,15 +3,10 @@
 import heapq
 import math
 import random
-from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import count
-from numbers import Real
 
-import numpy as np
-
-from anylag.common.errors import InputError
-from anylag.protocol.messages import Parcel, Plan, Value
+from anylag.agent.own_delays import OwnDelays
+from anylag.protocol.messages import Plan
 from anylag.runs.delays import DelayFunction
 from anylag.runs.settings import Impairments
 
@@ -19,29 +14,13 @@ _MAX_HELD = 4096
 _MAX_EXPONENT = 100.0  # a very heavy tail would overflow
 
 
-@dataclass
-class _Replay:
-    """Each value takes the next delay. A confirmation takes the same as the value after it."""
-
-    seconds: Sequence[float]
-    position: int
-
-    def take(self, *, moves_on: bool) -> float:
-        seconds = self.seconds[self.position % len(self.seconds)]
-        self.position += moves_on
-        return seconds
-
-
 class Impairment:
-    _generator: np.random.Generator
-    """For the user's function."""
-
     def __init__(self, name: str, delay_function: DelayFunction | None = None) -> None:
         self.settings = Impairments()
         self._name, self._function = name, delay_function
         self.acts_on_links = False
         """If not, messages need not pass through `carry`."""
-        self._replays: dict[str, _Replay] = {}
+        self._own: OwnDelays | None = None
         self._random = random.Random()
         self._seeded = False
         self._order = count()
@@ -53,8 +32,8 @@ class Impairment:
         chances = faults.jitter, faults.message_loss, faults.duplication
         self.acts_on_links = any((*delays, *chances, self._held))
         if not self._seeded:
-            # The last number keeps it apart from the generator that a rule gets.
-            self._generator = np.random.default_rng([plan.seed, *self._name.encode(), 256])
+            if self._function or faults.recorded_delays:
+                self._own = OwnDelays(self._name, plan.seed, self._function, faults.recorded_delays)
             self._random.seed(f"{plan.seed}/{self._name}")
             self._seeded = True
 
@@ -71,12 +50,11 @@ class Impairment:
             return messages
         faults, chance = self.settings, self._random.random
         delay = faults.delay + faults.delay_growth * max(clock, 0.0)
-        has_own = self._function or faults.recorded_delays
-        if (faults.delay_tail or has_own) and len(self._held) >= _MAX_HELD:
+        if (faults.delay_tail or self._own) and len(self._held) >= _MAX_HELD:
             # Lose the latest, or those that never arrive would leave no room for any other.
             self._held = heapq.nsmallest(_MAX_HELD // 2, self._held)
         for recipient, message in messages:
-            own = self._own_seconds(recipient, message) if has_own else 0.0
+            own = self._own.seconds(recipient, message, now) if self._own else 0.0
             for _ in range(1 + (chance() < faults.duplication)):
                 if chance() >= faults.message_loss and len(self._held) < _MAX_HELD:
                     at = now + delay + faults.jitter * self._random.expovariate(1.0)
@@ -86,27 +64,6 @@ class Impairment:
         while self.wake_at <= now:
             leaving.append(heapq.heappop(self._held)[2:])
         return leaving
-
-    def _own_seconds(self, recipient: str, message: object) -> float:
-        if self._function:
-            seconds = self._function(self._generator, self._name, recipient)
-            if not (isinstance(seconds, Real) and 0 <= float(seconds) < math.inf):
-                raise InputError(
-                    f"The function for delay= gave {seconds!r:.40} for the link to {recipient}. It "
-                    "must give one finite number of seconds, 0 or more."
-                )
-            return float(seconds)
-        if recipient not in self._replays:
-            self._replays[recipient] = self._replay_to(recipient)
-        return self._replays[recipient].take(moves_on=isinstance(message, Value | Parcel))
-
-    def _replay_to(self, recipient: str) -> _Replay:
-        for recorded in self.settings.recorded_delays:
-            if recorded.is_for(self._name, recipient):
-                # Links that share one list would otherwise all be slow at the same moments.
-                first = 0 if recorded.link else self._random.randrange(len(recorded.seconds))
-                return _Replay(recorded.seconds, first)
-        return _Replay((0.0,), 0)
 
     def _tail_seconds(self) -> float:
         """What a Pareto delay adds to its least value."""

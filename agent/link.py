@@ -121,8 +121,8 @@ class Link:
         elif message.sequence > self._received:
             news, self._received = (message,), message.sequence
         self._unconfirmed += 1
-        window = self._short_window if message.nbytes <= _LARGE_BYTES else _LARGE_WINDOW
-        if self._unconfirmed >= window - 1 or (news and self._received < self._prompt_until):
+        is_full = self._unconfirmed >= self._window(message) - 1
+        if is_full or (news and self._received < self._prompt_until):
             self._ack_at = now
         elif self._ack_at == math.inf:
             awaited = self._ordered or isinstance(message, Parcel)
@@ -199,9 +199,7 @@ class Link:
             if value.sequence <= self._sent:
                 rider = value
                 continue
-            if len(self._in_flight) >= _LARGE_WINDOW and len(self._in_flight) >= self._window(
-                value
-            ):
+            if len(self._in_flight) >= (ORDERED_WINDOW if self._ordered else self._window(value)):
                 return
             # If the value before is lost, this copy is there sooner than any timer's.
             if rider and self._sent < self._wary_until and rider.nbytes <= _RIDER_BYTES:
@@ -291,6 +289,4 @@ class Link:
         self._overdue_at = (awaited[0] if awaited else now) + self._timeout()
 
     def _window(self, value: Value | Parcel) -> int:
-        if self._ordered:
-            return ORDERED_WINDOW
         return self._short_window if value.nbytes <= _LARGE_BYTES else _LARGE_WINDOW

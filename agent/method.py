@@ -70,6 +70,8 @@ class Iteration(ABC):
     """Those in which it may have jobs."""
     forwards = False
     """Whether others wait for what it passes on, so that sending comes before its own job."""
+    learns_iterate_later = False
+    """Whether an update's iterate comes only with the next job, or with the run's end."""
     unguaranteed = False
     """Whether it is safe only while a coordinator watches."""
     regroups_by_itself = False

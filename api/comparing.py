@@ -87,7 +87,7 @@ def compare(
     parts = read_parts(data, y, arrays, partition, model, file_format)[1]
     pickled = _pickled(parts)
     graphs, seeds = label_graphs(topologies, parts, shared), list_seeds(seeds)
-    variants = label_methods(methods, parts, with_sync=with_sync)
+    variants = label_methods(methods, parts, settings, with_sync=with_sync)
     runs = {
         Setting(graph, method, seed): shared | variant | {"topology": topology, "seed": seed}
         for graph, topology in graphs.items()

@@ -37,7 +37,7 @@ def compare(
     optimum: Annotated[float | None, typer.Option(help="f*. Default: from newton.")] = None,
     max_updates: Annotated[
         int | None,
-        typer.Option(help="The agents' mean in one run. Default: 2,000, unless --max-seconds."),
+        typer.Option(help="Of any agent in one run. Default: 2,000, unless --max-seconds."),
     ] = None,
     out: Annotated[
         Path | None, typer.Option(help="For the figure and the tables. Default: anylag-compare.")

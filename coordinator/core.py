@@ -200,10 +200,13 @@ class Coordinator:
         return self._planner.deadline - self._clock.run_seconds()
 
     def _has_spent_its_updates(self) -> bool:
-        """On average, as far as the heartbeats have told."""
-        if (most := self.spec.settings.max_updates) is None or not (members := self.roster.active):
+        if (most := self.spec.settings.max_updates) is None:
             return False
-        return sum(member.counters.updates for member in members) >= most * len(members)
+        counts = [member.counters.updates for member in self.roster.active] or [0]
+        # In lockstep the others are about to get there too. A restart may have set one back for
+        # good, and the run then ends with its time.
+        is_awaited = self.spec.settings.sync and min(counts) < most
+        return max(counts) >= most and not is_awaited
 
     def _has_waited_too_long(self) -> bool:
         """The budget counts from the first update, so the set-up has a deadline of its own.

@@ -3,8 +3,6 @@
 import dataclasses
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from anylag.common.arrays import shaped
 from anylag.common.names import list_names
 from anylag.common.version import VERSION
@@ -74,7 +72,7 @@ def verdict_message(
         model += f" The best verified objective is {evaluated.objective:.10g}." if evaluated else ""
     opening = side.explanation or {
         "fixed-point": f"{settings.method} has settled, short of the optimum.",
-        "budget": f"Out of updates after {settings.max_updates:,} for each agent (--max-updates)."
+        "budget": f"Out of updates after {settings.max_updates:,} (--max-updates)."
         if spent
         else f"Out of time after {settings.max_seconds:g} s (--max-seconds).",
         "stopped": "Stopped by the user.",
@@ -192,12 +190,11 @@ def conclude(
 def _history(members: list[Member], tracks: History | None, planner: Planner) -> History:
     found = {m.name: m.track if tracks is None else tracks.get(m.name) for m in members}
     width = planner.problem.dimension if planner.problem else 0
+    fitting = {name: track for name, track in found.items() if track and track.x.shape[1] == width}
+    # The run's seconds leave out the time without a coordinator, in which agents go on.
+    lead = min([planner.clock_lead, *(track.seconds[0] for track in fitting.values())])
     return {
-        name: dataclasses.replace(
-            track, seconds=np.maximum(track.seconds - planner.clock_lead, 0.0)
-        )
-        for name, track in found.items()
-        if track and track.x.shape[1] == width
+        n: dataclasses.replace(track, seconds=track.seconds - lead) for n, track in fitting.items()
     }
 
 

@@ -147,6 +147,7 @@ class Planner:
                 seed=settings.seed,
                 serial=self.plan_serial,
                 basis=self.basis,
+                max_updates=settings.max_updates,
                 record=self._record,
                 **own_fields(at, name),
             ),

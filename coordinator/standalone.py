@@ -96,9 +96,17 @@ async def start_coordinator(
                 )
             say(f"Listening on {server.address}. Agents need the token in {out / TOKEN_FILE}.")
             seconds = max((point.seconds for point in read_trace(out)), default=0.0)
-            history = state.launch, state.members, seconds
             left_out = open_choices(chosen, earlier.settings if earlier else None)
-            spec = RunSpec(settings, method, graph, True, *history, open_choices=left_out)
+            spec = RunSpec(
+                settings,
+                method,
+                graph,
+                restartable=True,
+                launch=state.launch,
+                members=state.members,
+                earlier_seconds=seconds,
+                open_choices=left_out,
+            )
             writer = RunWriter(folder)
             coordinator = (
                 LiveCoordinator(spec, time.monotonic(), definition, partial(_keep, out))

@@ -140,7 +140,7 @@ class Simulation:
             delay_function=self._spec.delay_function,
         )
         if samples := self._spec.samples_per_agent:
-            agent.recorder = self._recorders.setdefault(name, Recorder(samples, lambda now: now))
+            agent.recorder = self._recorders.setdefault(name, Recorder(samples))
         process = _Process(name, session, agent, key, incarnation, saved=old.saved if old else None)
         if process.saved:
             plan, iterate = process.saved
@@ -168,12 +168,8 @@ class Simulation:
 
     def _tracks(self) -> History:
         """On the coordinator's clock, as agents would send them."""
-        tracks = ((name, recorder.track()) for name, recorder in self._recorders.items())
-        return {
-            name: dataclasses.replace(track, seconds=track.seconds - self._coordinator_born)
-            for name, track in tracks
-            if track
-        }
+        offset = -self._coordinator_born
+        return {n: track for n, each in self._recorders.items() if (track := each.track(offset))}
 
     def _launch(self, process: _Process) -> None:
         if process.name in self._processes:

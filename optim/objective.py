@@ -26,13 +26,6 @@ class Point:
     noise: float = 0.0
     """About how far chance has moved the gradient."""
 
-    def doubt(self, subgradient: Vector) -> float:
-        """The factor by which the square of the true subgradient may be larger."""
-        if not self.noise:
-            return 1.0
-        ratio = self.noise / max(float(np.linalg.norm(subgradient)), 1e-300)
-        return (1 + min(ratio, 1e100)) ** 2
-
 
 @dataclass(frozen=True)
 class Objective:

@@ -15,6 +15,7 @@ FAR = 1e6
 """From this far on, the rounding in x may be all that a gradient shows."""
 _FARTHEST, _DEEPEST = 1e30, 1e30  # within the range of float32
 _MILESTONE = 10.0
+_FLATTEST = 1e-4  # of the curvature along the way
 _SLOPE_ROUNDING = 256 * EPSILON
 
 
@@ -61,6 +62,15 @@ class Shape:
         size, reach = max(size_of_terms(point), 1.0), float(np.abs(point.x).max(initial=1.0))
         slope = min(_SLOPE_ROUNDING * min(self._steepest, size), NOISE * size / reach)
         return slope * float(np.linalg.norm(move))
+
+    def gap_in_noise(self, point: Point) -> float:
+        """A cautious estimate, from the whole way's curvature. Noise spoils that of short steps."""
+        objective, first = self._objective, self._first
+        slope = float(np.linalg.norm(objective.subgradient(point))) + 2 * point.noise
+        change = float(np.linalg.norm(point.gradient - first.gradient)) - point.noise - first.noise
+        way = float(np.linalg.norm(point.x - first.x))
+        curvature = objective.convexity + objective.l2 or (_FLATTEST * change / way if way else 0.0)
+        return slope * slope / (2 * curvature) if curvature > 0 else math.inf
 
     def is_out_of_range(self, point: Point) -> bool:
         """Whether the cost has been followed as far as is safe from overflow."""

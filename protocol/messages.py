@@ -247,6 +247,7 @@ class Plan(Request):
     basis: int = field(default=0, kw_only=True)
     """Equal for plans of one problem and graph, whose safe forms can be mixed. 0 is unknown."""
     live: LiveRules | None = field(default=None, kw_only=True)
+    max_updates: int | None = field(default=None, kw_only=True)
     record: int = field(default=0, kw_only=True)
     """The most samples to keep for the Goodbye."""
 

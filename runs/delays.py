@@ -91,7 +91,7 @@ def read_delays(path: Path) -> tuple[RecordedDelays, ...]:
 def _columns(table: Table) -> list[int]:
     """Of any sender and receiver, and then of the seconds: by the header, or else in order."""
     layout = table.layout
-    numbers = range(layout.first, layout.first + layout.count) if table.labels is None else ()
+    numbers = range(layout.first, layout.first + layout.count) if table.labels is None else range(0)
     senders, receivers, delays = (
         [number for number in numbers if layout.names and heading.match(layout.name(number))]
         for heading in _HEADINGS

@@ -194,7 +194,7 @@ class RunOptions(TypedDict, total=False):
     ]
     max_seconds: Annotated[float | None, float, "The budget, from the first update. Default: 600."]
     max_updates: Annotated[
-        int | None, int, "A second budget: the agents' mean count of updates. Default: none."
+        int | None, int, "A second budget: the most updates of any agent. Default: none."
     ]
     on_loss: Annotated[
         Literal["wait", "drop"] | None, str, "wait (the default) for a lost agent, or drop it."

@@ -41,7 +41,7 @@ def test_the_python_examples_of_a_page_run_as_one_script(page, tmp_path):
         assert table in done.stdout and blocks(PAGES[0], "text")[1:] == [table]
     if page.name == "experiments.md":
         (table,) = blocks(page, "text")
-        reached = (re.findall(r"^.* \d/5 ", text, re.MULTILINE) for text in (table, done.stdout))
+        reached = (re.findall(r"^.*? \d/5 ", text, re.MULTILINE) for text in (table, done.stdout))
         assert len(shown := next(reached)) == 10 and shown == next(reached)
         assert (tmp_path / "comparison.png").exists()
     if page.name in ("README.md", "live.md"):

@@ -45,7 +45,7 @@ class NewtonSide(AgentSide):
 class NewtonIteration(Iteration):
     lanes = tuple(Lane)
     plan: NewtonPlan
-    forwards = True
+    forwards = learns_iterate_later = True
     _out_of_time = False
 
     def __init__(

@@ -8,12 +8,15 @@ import numpy as np
 
 from anylag.agent.link import Link
 from anylag.agent.method import HUGE_SQUARED, AgentContext, Iteration
-from anylag.agent.rules.calls import RuleCalls, Step, from_memory, to_memory
+from anylag.agent.rules.calls import RuleCalls, Step
+from anylag.agent.rules.moves import RecentMoves
 from anylag.agent.rules.pacing import Lockstep, OnNews, Pacing, Patient, Sweeps
+from anylag.agent.rules.states import from_memory, to_memory
 from anylag.agent.rules.steadiness import Steadiness
 from anylag.common.arrays import Vector
 from anylag.common.errors import Diverged
-from anylag.optim.rules.rule import Context, Rule, State, draws_at_random
+from anylag.optim.cost import CountedCost
+from anylag.optim.rules.rule import Context, Rule, State, set_time, varies_by_itself
 from anylag.protocol.messages import Ack, Inquiry, LinkCheck, LinkMessage, Reply, Value
 from anylag.protocol.node import Job, JobResult, Lane
 from anylag.protocol.rule_messages import Evaluation, Poll, Probe, RulePlan, Snapshot
@@ -26,15 +29,21 @@ class RuleIteration(Iteration):
     plan: RulePlan
 
     def __init__(
-        self, agent: AgentContext, plan: RulePlan, rule: Rule, x: Vector, epoch: int
+        self,
+        agent: AgentContext,
+        plan: RulePlan,
+        rule: Rule,
+        cost: CountedCost,
+        x: Vector,
+        epoch: int,
     ) -> None:
         self._agent, self.plan, self.epoch, self.updates = agent, plan, epoch, 0
         self._is_afresh = plan.afresh and x is plan.start  # and not after a restart
-        senders, recipients = list(rule.weights), list(rule.shares or rule.weights)
+        shares = {peer.name: peer.pushed for peer in plan.neighbours if peer.pushed}
+        senders, recipients = [peer.name for peer in plan.neighbours if peer.weight], list(shares)
         # With the count of updates, so that a restart does not draw the same numbers again.
         seed = plan.seed, agent.counters.updates, *agent.name.encode()
-        context = Context(None, agent.counters.updates, _seed=seed)
-        self._calls = RuleCalls(rule, context, recipients)
+        self._calls = RuleCalls(rule, cost, Context(seed, agent.counters.updates), shares)
         self.state, messages = self._calls.start(x)
         self._messages: dict[str, Vector] | None = messages
         """Those of `state`. None until they are made."""
@@ -50,7 +59,7 @@ class RuleIteration(Iteration):
         self._poll: tuple[Poll, int, float] | None = None
         """With the count of updates and the time at which it is due."""
         self._probe: Probe | None = None
-        self._snapshot, self._earlier_x = self.state, x
+        self._snapshot, self._moves = self.state, RecentMoves()
         self._evaluation: Evaluation | None = None
         self._steadiness = Steadiness(plan.live.tol, self.links) if plan.live else None
 
@@ -77,20 +86,23 @@ class RuleIteration(Iteration):
             self.state, self._messages = state, None
 
     def start(self, now: float, cpu_seconds: float) -> None:
+        self._note_computed(now, cpu_seconds)
+
+    def _note_computed(self, now: float, cpu_seconds: float) -> None:
         self._born, cost = self._agent.clock(now), self._calls.cost
         self._agent.counters.gradients += cost.gradients
         cost.gradients = 0
-        self._pacing.is_restless = self._calls.is_users and draws_at_random(self._calls.context)
         self._pacing.computed(self.state, now, cpu_seconds)
 
     @property
     def is_steady(self) -> bool:
         return bool(self._steadiness and self._steadiness.holds(self._pacing.latest))
 
-    def switch_to(self, rule: Rule, smoothness: float) -> None:
+    def switch_to(self, rule: Rule, cost: CountedCost, smoothness: float) -> None:
         """The same rule on a new cost, from the state as it is."""
         assert self._steadiness is not None
-        self._calls.adopt(rule)
+        self._calls.adopt(rule, cost)
+        self._moves.note_new_cost()
         self.smoothness, self._work = smoothness, self._update_work()
         self._steadiness.note_new_cost()
         self._pacing.note_new_cost()
@@ -134,7 +146,7 @@ class RuleIteration(Iteration):
         (poll, updates, due_at), counters = self._poll, self._agent.counters
         if counters.updates < updates and now < due_at:
             return None
-        self._poll, self._earlier_x, self._snapshot = None, self._snapshot.x, self.state
+        self._poll, self._snapshot = None, self.state
         sent = (self._messages or {}) if poll.with_messages else {}
         messages = {name: vector.astype(float) for name, vector in sent.items()}
         return Snapshot(self.state.x, self.updates, counters.copy(), messages, serial=poll.serial)
@@ -159,14 +171,13 @@ class RuleIteration(Iteration):
 
     def take_job(self, lane: Lane, now: float) -> Job:
         if probe := self._probe:
-            self._probe, snapshot, earlier_x = None, self._snapshot, self._earlier_x
-            return Job(
-                lambda: self._evaluate(probe, snapshot, earlier_x), self._work, self._evaluated
-            )
+            self._probe = None
+            evaluate = partial(self._evaluate, probe, self._snapshot, self._recent_move)
+            return Job(evaluate, self._work, self._evaluated)
         calls, earlier, self._used = self._calls, self._used, self._pacing.latest.copy()
         if calls.is_users:
             context = calls.context
-            context.updates, context.seconds = self._agent.counters.updates, self._agent.clock(now)
+            set_time(context, self._agent.counters.updates, self._agent.clock(now))
             context.news = {j for j, value in self._used.items() if value is not earlier.get(j)}
         update = partial(calls.update, self.state, self._inputs())
         self._pacing.began(now)
@@ -187,31 +198,38 @@ class RuleIteration(Iteration):
 
     def _updated(self, result: JobResult, now: float) -> None:
         step: Step = result.value
+        if self._calls.is_users:
+            varies = self._pacing.is_restless = varies_by_itself(self._calls.context)
+            self._moves.note_update(self.state, step.state, self.rule.metric, varies=varies)
         if self._steadiness:
             pace = self.rule.step * (self.smoothness or 0.0)
-            self._steadiness.note_update(self.state, step.state, self._used, pace)
+            self._steadiness.note_update(
+                self.state, step.state, self._used, pace, self._recent_move
+            )
         self.state, self._messages = step
         self.updates += 1
-        self.start(now, result.cpu_seconds)
+        self._note_computed(now, result.cpu_seconds)
         born = self._born
         self._agent.counters.count_update(
             [born - value.born if value.born < born else 0.0 for value in self._used.values()]
         )
 
-    def _evaluate(self, probe: Probe, snapshot: State, earlier_x: Vector) -> Evaluation:
+    def _evaluate(self, probe: Probe, snapshot: State, recent_move: float) -> Evaluation:
         calls, residual = self._calls, 0.0
         sums = calls.cost.uncounted.answer(probe.query)
         if probe.messages is not None:
-            x, is_random = calls.try_update(snapshot, calls.as_inputs(probe.messages))
-            # One random update may do nothing by chance, so the way since the last look counts too.
-            ends = (x, earlier_x) if is_random else (x,)
-            residual = math.sqrt(max(self.rule.metric.norm_squared(e - snapshot.x) for e in ends))
+            x = calls.try_update(snapshot, calls.as_inputs(probe.messages))
+            residual = max(math.sqrt(self.rule.metric.norm_squared(x - snapshot.x)), recent_move)
         if not math.isfinite(residual):
             raise Diverged("its iterate grew without bound")
         return Evaluation(sums, residual, serial=probe.serial)
 
     def _evaluated(self, result: JobResult, _: float) -> None:
         self._evaluation = result.value
+
+    @property
+    def _recent_move(self) -> float:
+        return self._moves.longest if self._calls.is_users else 0.0
 
     def _inputs(self) -> dict[str, Vector]:
         return self._calls.as_inputs({j: value.vector for j, value in self._pacing.latest.items()})
@@ -222,7 +240,7 @@ class RuleIteration(Iteration):
             return math.inf
         rule = self.rule
         size = rule.metric.size if rule.metric.kind == "dense" else 1
-        return rule.cost.work + len(self.state.x) * size * (size / 20 if rule.penalty else 1)
+        return self._calls.cost.work + len(self.state.x) * size * (size / 20 if rule.penalty else 1)
 
 
 class RelayIteration(RuleIteration):
@@ -231,11 +249,18 @@ class RelayIteration(RuleIteration):
     forwards = True
 
     def __init__(
-        self, agent: AgentContext, plan: RulePlan, rule: Rule, x: Vector, epoch: int, cores: float
+        self,
+        agent: AgentContext,
+        plan: RulePlan,
+        rule: Rule,
+        cost: CountedCost,
+        x: Vector,
+        epoch: int,
+        cores: float,
     ) -> None:
         self._cores, self._first_x = cores, x
         self.unguaranteed = plan.safe_step is not None and epoch == plan.epoch
-        super().__init__(agent, plan, rule, x, epoch)
+        super().__init__(agent, plan, rule, cost, x, epoch)
 
     @property
     def x(self) -> Vector:

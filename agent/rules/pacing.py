@@ -6,14 +6,11 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from itertools import count
 
-import numpy as np
-
 from anylag.agent.patience import Patience
-from anylag.common.arrays import Vector
+from anylag.agent.rules.states import is_same
 from anylag.optim.rules.rule import State
 from anylag.protocol.messages import Value
 
-_STILL = 1e-15
 _IDLE_SECONDS = 1.0
 _IDLE_GRADIENTS = 300  # so that an agent with nothing new to do uses next to no CPU
 _MESSAGE_SECONDS = 0.002
@@ -85,7 +82,7 @@ class OnNews(Pacing):
 
     def computed(self, state: State, now: float, cpu_seconds: float) -> None:
         super().computed(state, now, cpu_seconds)
-        if self._published and not self.is_restless and _is_same(self._published, state):
+        if self._published and not self.is_restless and is_same(self._published, state):
             return
         self._published, self._unsent = state, True
         self._news |= not self.neighbours
@@ -130,20 +127,6 @@ class Patient(OnNews):
 
     def _next_update(self) -> float:
         return self._patience.ends_at if self._news and self._awaited else super()._next_update()
-
-
-def _is_same(before: State, now: State) -> bool:
-    return (
-        _is_still(before.x, now.x)
-        and _is_still(before.shared, now.shared)
-        and all(_is_still(before.private[name], value) for name, value in now.private.items())
-    )
-
-
-def _is_still(before: Vector, now: Vector) -> bool:
-    now = np.asarray(now, np.float64)
-    change = now - before
-    return bool(np.vdot(change, change) <= _STILL**2 * np.vdot(now, now))
 
 
 class Sweeps(Pacing):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,10 @@ class RuleSide(MetricSide):
             raise RunError(f"{self.local.method.name} cannot minimise this loss")
         return self.local.cost
 
+    @cached_property
+    def _counted(self) -> CountedCost:
+        return CountedCost(self._cost)
+
     def answer(self, request: Request) -> Reply:
         if isinstance(request, Measure):
             self._measure(request)
@@ -53,7 +58,8 @@ class RuleSide(MetricSide):
 
     def begin(self, plan: Plan, x: Vector | None, epoch: int) -> Iteration:
         assert isinstance(plan, RulePlan)
-        iteration = RuleIteration(self.agent, plan, self._rule(plan), self._start(x), epoch)
+        rule = self._rule(plan)
+        iteration = RuleIteration(self.agent, plan, rule, self._counted, self._start(x), epoch)
         if plan.live:
             iteration.smoothness = self._smoothness or self._bounds()[0]
         return iteration
@@ -69,7 +75,7 @@ class RuleSide(MetricSide):
             )
         self._cost.gradient(running.x)
         rule = self._rule(running.plan)
-        return lambda: running.switch_to(rule, smoothness)
+        return lambda: running.switch_to(rule, self._counted, smoothness)
 
     def _bounds(self) -> tuple[float, float]:
         """A live run's metric is fixed, so nobody has asked for a newcomer's curvature."""
@@ -87,19 +93,15 @@ class RuleSide(MetricSide):
     def _rule(self, plan: RulePlan) -> Rule:
         local = self.local
         assert local.method.rule is not None and self._safe is not None
-        shares = {peer.name: peer.pushed for peer in plan.neighbours if peer.pushed}
-        # A rule with a constructor of its own knows only the other keywords.
-        directions = {"shares": shares} if local.method.takes_directions else {}
         return local.method.rule(
             name=self.agent.name,
             weights={peer.name: peer.weight for peer in plan.neighbours if peer.weight},
             agents=local.problem.agents,
-            cost=CountedCost(self._cost),
+            cost=self._counted,
             step=plan.step,
             metric=self._safe[1] if plan.safe_step is None else self._metric,
             penalty=local.problem.penalty(),
             relaxation=plan.relaxation,
-            **directions,
         )
 
     def _measure(self, request: Measure) -> None:
@@ -113,7 +115,9 @@ class RelaySide(RuleSide):
         rule = self._rule(plan)
         if plan.safe_step is not None and epoch != plan.epoch:
             rule = dataclasses.replace(rule, step=plan.safe_step, metric=self._safe[1])
-        return RelayIteration(self.agent, plan, rule, self._start(x), epoch, self.local.cores)
+        return RelayIteration(
+            self.agent, plan, rule, self._counted, self._start(x), epoch, self.local.cores
+        )
 
     def resumed_epoch(self, plan: Plan) -> int:
         assert isinstance(plan, RulePlan)

@@ -32,13 +32,18 @@ class Steadiness:
         """On each link, the value that told of the last large move."""
 
     def note_update(
-        self, before: State, after: State, used: Mapping[str, Value], pace: float
+        self,
+        before: State,
+        after: State,
+        used: Mapping[str, Value],
+        pace: float,
+        recent_move: float,
     ) -> None:
         """`pace` is the step times the cost's smoothness."""
         size = max(_LEAST_SIZE, _length(after.x), *(_length(v.vector) for v in used.values()))
         self._allowed = max(self._tol**2 * min(pace, 1.0), _ROUNDING) * size
         self._allowed *= _LEEWAY if self._is_still else 1.0
-        self._is_still = self._are_near(before.x, after.x)
+        self._is_still = recent_move <= self._allowed and self._are_near(before.x, after.x)
         self._is_still = self._is_still and self._are_near(before.shared, after.shared)
         self._has_unsent_move |= not self._is_still
         self._used = used

@@ -29,13 +29,13 @@ class PgExtraSide(RuleSide):
         self, safe: RuleGeometry, start: Vector | None, *, afresh: bool = False
     ) -> Dialogue[None]:
         if self.settings.sync:
-            yield from self._plan(safe, start)
+            yield from self._plan(safe, start, afresh=afresh)
             return
         agents, stated = len(safe.steps), self.settings.max_delay
         given = self.settings.update_shares
         shares = np.array(given) if len(given) == agents else np.ones(agents)
         delay = _PILOT_DELAY * agents if stated is None else stated
-        yield from self._plan(safe, start, self._relaxations(safe, shares, delay))
+        yield from self._plan(safe, start, self._relaxations(safe, shares, delay), afresh=afresh)
         if stated is not None:
             return
         snapshots = yield from self._poll(_PILOT_UPDATES, _PILOT_SECONDS)

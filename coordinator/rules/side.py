@@ -53,7 +53,7 @@ def summed_curvature(
 
 class RuleSide(CoordinatorSide):
     centres = False
-    _divergence_remedy = "Check each cost's smoothness."
+    _divergence_remedy = "Check each cost's smoothness, and a rule of your own for its step."
     _kind: MetricKind
     _assessor: Assessor | None = None
     _current: RuleGeometry

@@ -15,11 +15,11 @@ from anylag.launch.task import Parts, make_spec
 from anylag.optim.cost import has_prox
 from anylag.optim.methods import find_method
 from anylag.runs.options import ImpairmentOptions, MethodOptions
-from anylag.runs.settings import make_settings
+from anylag.runs.settings import Settings, make_settings
 
 Options = dict[str, Any]
 
-_USUAL_METHODS = ("admm", "dgd", "atc", "pg-extra", "gradient-tracking")
+_WITH_A_PROX = ("admm", "dgd", "atc", "pg-extra")
 OF_A_RUN = {
     *MethodOptions.__annotations__,
     *ImpairmentOptions.__annotations__,
@@ -86,25 +86,36 @@ def _needs_admm(parts: Parts, *, subproblems: bool = False) -> bool:
     )
 
 
-def _usual_methods(parts: Parts) -> Sequence[str]:
-    return ("admm", f"admm{SYNC}") if _needs_admm(parts) else _USUAL_METHODS
+def _usual_methods(parts: Parts, settings: Settings) -> Sequence[str]:
+    if _needs_admm(parts):
+        return "admm", f"admm{SYNC}"
+    if settings.directed:
+        return ("gradient-tracking",)
+    return (
+        _WITH_A_PROX if settings.l1 or settings.is_bounded else (*_WITH_A_PROX, "gradient-tracking")
+    )
 
 
-def label_methods(methods: Any, parts: Parts, *, with_sync: bool) -> dict[str, Options]:
+def label_methods(
+    methods: Any, parts: Parts, settings: Settings, *, with_sync: bool
+) -> dict[str, Options]:
+    if methods is None:
+        methods = _usual_methods(parts, settings)
+    elif isinstance(methods, Mapping) and "method" in methods:
+        methods = [methods]
+
     def label_of(entry: Any) -> str:
         variant = _variant(entry)
         method = variant.pop("method")
         name = method.__name__ if isinstance(method, type) else method.rpartition(":")[2]
-        is_sync = variant.pop("sync", False)
+        is_sync = variant.pop("sync", settings.sync)
         others = (f"{key}={getattr(value, '__name__', value)}" for key, value in variant.items())
         return " ".join([name, *others]) + (SYNC if is_sync else "")
 
     variants = {}
-    for label, entry in _labelled(
-        _usual_methods(parts) if methods is None else methods, label_of, "methods"
-    ).items():
+    for label, entry in _labelled(methods, label_of, "methods").items():
         variants[label] = variant = _variant(entry)
-        if with_sync and not variant.get("sync"):
+        if with_sync and not variant.get("sync", settings.sync):
             variants[label + SYNC] = variant | {"sync": True}
     return variants
 

@@ -60,6 +60,9 @@ class Medians(NamedTuple):
     gradients: float | None
     bytes_sent: float | None
     error: float | None
+    disagreement: float | None
+    ending: str | None
+    """The usual status of the runs that fell short."""
 
 
 class CurvePoint(NamedTuple):
@@ -86,8 +89,9 @@ class Comparison:
 
     def __repr__(self) -> str:
         heading = f"Medians over the seeds, until {self._error_name} ≤ {self.tol:g}"
-        names = "topology", "method", "reached", "seconds", "gradients", "bytes", "final error"
-        lines = in_columns([names, *map(_cells, self.table)], "<<>>>>>")
+        names: tuple[str, ...] = "topology", "method", "reached", "seconds", "gradients", "bytes"
+        names += "last error", "disagreement", "fell short as"
+        lines = in_columns([names, *(_cells(row, self.tol) for row in self.table)], "<<>>>>>><")
         return "\n".join([heading, *lines, *(f"note: {plain(note)}" for note in self.notes)])
 
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
@@ -150,8 +154,10 @@ def _medians(runs: Sequence[Run]) -> Medians:
 
     reached = sum(run.seconds is not None for run in runs)
     failed = sum(run.status in _FAILURES for run in runs)
-    seconds, gradients, sent, error = map(median, ("seconds", "gradients", "bytes_sent", "error"))
-    return Medians(*runs[0][:2], len(runs), reached, failed, seconds, gradients, sent, error)
+    figures = map(median, ("seconds", "gradients", "bytes_sent", "error", "disagreement"))
+    short = [run.status for run in runs if run.seconds is None]
+    ending = statistics.mode(short) if short else None
+    return Medians._make((*runs[0][:2], len(runs), reached, failed, *figures, ending))
 
 
 def _endings_in_words(runs: Sequence[Run]) -> Iterable[str]:
@@ -164,15 +170,18 @@ def _endings_in_words(runs: Sequence[Run]) -> Iterable[str]:
     for (method, status), alike in short.items():
         ending = {
             "fixed-point": "settled short of the tolerance.",
+            "converged": "converged by their own test, with the error still above the tolerance.",
             "budget": "ran out of their budget, --max-updates or --max-seconds.",
         }.get(status, f"ended as {status}. The first: {alike[0].message}")
         yield f"{method}: {len(alike)} of {totals[method]} runs {ending}"
 
 
-def _cells(row: Medians) -> tuple[str, ...]:
+def _cells(row: Medians, tol: float) -> tuple[str, ...]:
     def figure(value: float | None, form: str) -> str:
         return "-" if value is None else format(value, form)
 
+    floor = tol / 100  # f* itself is known only a little better
+    is_slight = row.error is not None and abs(row.error) < floor
     reached = f"{row.reached}/{row.runs}"
     return (
         row.topology,
@@ -181,7 +190,9 @@ def _cells(row: Medians) -> tuple[str, ...]:
         figure(row.seconds, "#.3g"),
         figure(row.gradients, ",.0f"),
         figure(row.bytes_sent, ",.0f"),
-        figure(None if row.error is None else max(row.error, 0.0), ".1e"),
+        f"< {floor:.0e}" if is_slight else figure(row.error, ".1e"),
+        figure(row.disagreement, ".1e"),
+        row.ending or "",
     )
 
 

@@ -13,13 +13,17 @@ from threadpoolctl import threadpool_limits
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError, RunError, as_failure
 from anylag.coordinator.saving import RunWriter
-from anylag.launch.experiments.yardsticks import Error, Yardstick
+from anylag.launch.experiments.yardsticks import Error, ObjectiveGap, Yardstick
 from anylag.launch.task import Observer, Parts, make_spec
 from anylag.launch.transports import run_task
 from anylag.runs.history import History, Moment, moments_of
 
 _POINTS = 40
 """Evenly spread over the samples, and as many again on a log scale."""
+_BELOW_THE_OPTIMUM = (
+    "f(x̄) fell below what was taken for f*, so that is not the optimum, and these runs do not "
+    "count as having reached it. Give the right optimum=."
+)
 
 
 class Point(NamedTuple):
@@ -65,7 +69,7 @@ class Bench:
 
     def _run(self, options: Mapping[str, Any]) -> Trial:
         parts: Parts = pickle.loads(self.pickled_parts)
-        own = {"record": True, "tol": self.yardstick.run_tol}
+        own = {"record": True, "tol": self.yardstick.run_tol(options["method"])}
         task = parts.task(make_spec({**options, **own}, parts.agents))
         outcome = run_task(task, self.transport, Observer(), RunWriter(None))
         report, history, problem = outcome.report, outcome.history, outcome.problem
@@ -81,10 +85,18 @@ class Bench:
         if report.status == "failed":  # its cost may be what fails
             return trial
         with threadpool_limits(1), np.errstate(all="ignore"):
+            for source in task.sources.values():  # on a real transport, the run had copies
+                source.describe(task.spec.settings.selection, moments=False)
             error = self.yardstick.error_on(problem, task.sources)
             curve, reached = trace_error(
                 {n: history[n] for n in task.sources}, error, self.yardstick.tol
             )
+        if (
+            isinstance(self.yardstick, ObjectiveGap)
+            and min(p.error for p in curve) < -self.yardstick.tol
+        ):
+            reached = None
+            trial = dataclasses.replace(trial, warnings=(*warnings, _BELOW_THE_OPTIMUM))
         reached = None if has_failed else reached
         return dataclasses.replace(
             trial, curve=curve, reached=reached, disagreement=report.disagreement

@@ -15,6 +15,7 @@ from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
 from anylag.launch.simulator import run_simulation
 from anylag.launch.task import Observer, Parts, Task, make_spec
+from anylag.optim.admm.local import Coupling
 from anylag.optim.sums import Query
 from anylag.runs.problem import Problem
 from anylag.runs.result import Report
@@ -36,9 +37,8 @@ class Yardstick(ABC):
     @abstractmethod
     def name(self) -> str: ...
 
-    @property
-    def run_tol(self) -> float:
-        """The runs' own, so that none ends as converged before its error is within `tol`."""
+    def run_tol(self, method: object) -> float:
+        """A run's own, so that none ends as converged before its error is within `tol`."""
         return self.tol
 
     @abstractmethod
@@ -67,21 +67,22 @@ class ObjectiveGap(Yardstick):
 class Distance(Yardstick):
     """For subproblems and costs with a prox, whose cost means little at a point that is off."""
 
+    couplings: tuple[Coupling, ...]
     answer: Vector
     name = "largest relative error"
 
-    @property
-    def run_tol(self) -> float:
-        return self.tol / 100
+    def run_tol(self, method: object) -> float:
+        """admm's is relative too. A rule's is on the objective."""
+        return self.tol / 100 if method in ("auto", "admm") else _as_gap(self.tol)
 
     def error_on(self, problem: Problem, sources: Mapping[str, Source]) -> Error:
         scales = np.full((len(sources), len(self.answer)), math.inf)
-        places = dict(zip(problem.couplings, spans(c.size for c in problem.couplings), strict=True))
+        places = dict(zip(self.couplings, spans(c.size for c in self.couplings), strict=True))
         for row, source in zip(scales, sources.values(), strict=True):
             for coupling in source.ties.couplings if source.ties else ():
                 size = np.abs(self.answer[places[coupling]]).max()
                 # An answer of 0, as a slack limit's price is, gives no size to go by.
-                row[places[coupling]] = size if size > self.run_tol else 1.0
+                row[places[coupling]] = size if size > self.tol / 100 else 1.0
         return lambda iterates: float((np.abs(iterates - self.answer) / scales).max())
 
 
@@ -90,13 +91,21 @@ class UsersError(Yardstick):
     function: Error
     name = "error"
 
-    @property
-    def run_tol(self) -> float:
-        """The error may be a distance, whose square is what the objective shows."""
-        return min(DEFAULT_TOL, self.tol**2 / 1e4)
+    def run_tol(self, method: object) -> float:
+        return _as_gap(self.tol)
 
     def error_on(self, problem: Problem, sources: Mapping[str, Source]) -> Error:
-        return lambda iterates: float(self.function(iterates))
+        def error(iterates: Vector) -> float:
+            if np.size(size := self.function(iterates)) != 1:
+                raise InputError(f"error= must return one number, not shape {np.shape(size)}.")
+            return float(np.ravel(size)[0])
+
+        return error
+
+
+def _as_gap(distance: float) -> float:
+    """The objective shows only the square of a distance."""
+    return min(DEFAULT_TOL, distance**2 / 1e4)
 
 
 def choose_yardstick(
@@ -119,7 +128,7 @@ def choose_yardstick(
         report = _solve(parts, model, tol / 1000)
         named = {**report.shared, **report.prices}
         answer = np.concatenate([np.ravel(named[c.name]) for c in problem.couplings])
-        return Distance(tol, answer), warnings
+        return Distance(tol, problem.couplings, answer), warnings
     start = ObjectiveGap(0.0, 0.0).error_on(problem, sources)(np.zeros((1, problem.dimension)))
     if tol is None:
         fall = _USUAL_FALL * (start - (_lowest(parts, model, None) if optimum is None else optimum))

@@ -197,7 +197,7 @@ class Newton:
             self._mind_the_shape()
         self.estimate = math.inf if unknown else _CAUTION * descent.promise
         if self.is_noisy:
-            self.estimate *= descent.best.doubt(self.objective.subgradient(descent.best))
+            self.estimate = max(self.estimate, descent.shape.gap_in_noise(descent.best))
         # A Newton step doubles the correct digits, and least squares gets the last for one round.
         unrefined = bool(loss and loss.quadratic and descent.exact and descent.step.any())
         unrefined &= since is None or since == self.rounds

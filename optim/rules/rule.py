@@ -1,7 +1,7 @@
 """The interface of an update rule. One rule runs on every transport, with or without `sync`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
@@ -41,19 +41,28 @@ class Network:
     """On a directed graph, the column-stochastic A. Elsewhere W serves as that too."""
 
 
-@dataclass
 class Context:
     """What a rule may know of its agent, as of the start of each update."""
 
-    cost: Any = None
-    """The user's own cost object, or None for rows."""
-    updates: int = 0
-    """How many the agent has made, also before a restart."""
-    seconds: float = 0.0
-    """On the clock that all agents share."""
-    news: Set[str] = frozenset()
-    """The neighbours whose message has come since the last update."""
-    _seed: tuple[int, ...] = (0,)
+    def __init__(self, seed: Sequence[int], updates: int) -> None:
+        self.cost: Any = None
+        """The user's own cost object, or None for rows."""
+        self.news: Set[str] = frozenset()
+        """The neighbours whose message has come since the last update."""
+        self._seed, self._updates, self._seconds = seed, updates, 0.0
+        self._is_time_read = False
+
+    @property
+    def updates(self) -> int:
+        """How many the agent has made, also before a restart."""
+        self._is_time_read = True
+        return self._updates
+
+    @property
+    def seconds(self) -> float:
+        """On the clock that all agents share."""
+        self._is_time_read = True
+        return self._seconds
 
     @cached_property
     def random(self) -> np.random.Generator:
@@ -61,12 +70,26 @@ class Context:
         return np.random.default_rng(self._seed)
 
 
-def draws_at_random(context: Context) -> bool:
-    return "random" in vars(context)
+def set_time(context: Context, updates: int, seconds: float) -> None:
+    context._updates, context._seconds = updates, seconds
+
+
+def varies_by_itself(context: Context) -> bool:
+    """Whether its rule may do something else next time, from the same state and messages."""
+    return context._is_time_read or "random" in vars(context)
+
+
+class _Attached:
+    """Set after a rule is made, so that one with a constructor of its own need not know them."""
+
+    context: Context
+    shares: Mapping[str, float]
+    """For a `directed` rule, a_ki for each neighbour k that this agent sends to. With a_ii they
+    add up to 1."""
 
 
 @dataclass
-class Rule(ABC):
+class Rule(_Attached, ABC):
     """One agent's update."""
 
     exact: ClassVar[bool] = False
@@ -88,10 +111,6 @@ class Rule(ABC):
     metric: Metric = field(default_factory=Identity)
     penalty: Penalty | None = None
     relaxation: float = 1.0
-    shares: Mapping[str, float] = field(default_factory=dict, kw_only=True)
-    """For a `directed` rule, a_ki for each neighbour k that this agent sends to. With a_ii they
-    add up to 1."""
-    context: Context = field(default_factory=Context, init=False)
 
     @classmethod
     @abstractmethod
@@ -123,9 +142,9 @@ class Rule(ABC):
         """It follows each update, with that update's `latest`. At the start that is empty."""
         return state.shared
 
-    def message_size(self, state: State, sender: str) -> int | None:
-        """The length of that neighbour's messages. None if they are shaped like this agent's."""
-        return None
+    def message_size(self, state: State, sender: str) -> int:
+        """The length of that neighbour's messages. By default they are shaped like its own."""
+        return len(state.shared)
 
     def mix(self, own: Vector, latest: Mapping[str, Vector]) -> Vector:
         """w_ii·own + Σ w_ij·latest_j."""

@@ -49,6 +49,12 @@ def test_a_links_recorded_delays_are_replayed_in_turn_and_then_again(tmp_path):
         assert anylag.load(tmp_path / next(iter(given))).settings == result.settings
 
 
+def test_a_long_delay_is_not_cut_short_by_a_copy():
+    delays = {(0, 1): [0.001] * 4 + [2.0] + [0.001] * 500}
+    result = recorded(bowls(2), delay=delays, max_updates=20, message_loss=0.05, **LOCKSTEP)
+    assert round_seconds(result).argmax() == 4 and 2.0 < round_seconds(result).sum() < 4.5
+
+
 def test_one_list_serves_every_link():
     result = recorded(bowls(2), delay=np.array([0.01, 0.01]), max_seconds=0.1, **LOCKSTEP)
     np.testing.assert_allclose(round_seconds(result), 0.01 + JOB, atol=JOB)

@@ -1,10 +1,12 @@
 """Private state, messages by neighbour and the context, none of which the monitor disturbs."""
 
+import dataclasses
 import threading
 
 import numpy as np
 import pytest
-from recorded import StrongBowl, bowls, of_agent, recorded, rounds
+from live_networks import LiveRun
+from recorded import ProxAdmm, ProxBowl, bowls, of_agent, recorded, rounds
 from simulated import network, run_until
 from user_code import lowest_point
 
@@ -21,34 +23,10 @@ class Descent(anylag.Rule):
         return anylag.State(x, x, private=state.private)
 
 
-class ProxBowl(StrongBowl):
-    def prox(self, v, t):
-        return (v + t * self.curvature * self.centre) / (1 + t * self.curvature)
-
-
-class Admm(anylag.Rule):
-    exact = uses_prox = True
-    step_limit = classmethod(lambda cls, network: 2.0)
-
-    def start(self, x):
-        return anylag.State(x, x, private={j: np.zeros_like(x) for j in self.weights})
-
-    def update(self, state, latest):
-        z = state.private
-        for j in self.context.news:
-            z[j] += (latest[j] - z[j]) / 2
-        x = self.context.cost.prox(np.mean(list(z.values()), axis=0), self.step / len(z))
-        self.cost.count()
-        return anylag.State(x, x, private=z)
-
-    def message(self, state, latest, to):
-        return 2 * state.x - state.private[to]
-
-
 @pytest.mark.parametrize("transport", ["sim", pytest.param("zmq", marks=pytest.mark.slow)])
 def test_admm_can_be_written_as_a_rule(transport):
     costs = [ProxBowl(**vars(cost)) for cost in bowls(4)]
-    result = recorded(costs, method=Admm, message_loss=0.2, jitter=0.002, transport=transport)
+    result = recorded(costs, method=ProxAdmm, message_loss=0.2, jitter=0.002, transport=transport)
     assert result.status == "converged" and result.gap_bound <= 1e-8
     np.testing.assert_allclose(result.coef, lowest_point(costs), atol=1e-3)
     assert all(sample.gradients == sample.updates for sample in result.history)
@@ -117,12 +95,38 @@ def test_the_generator_follows_the_seed_and_differs_by_agent():
     assert (first == again).all() and len(np.unique([first, other])) == 2 * first.size
 
 
-def test_a_rule_that_idles_by_chance_is_not_taken_to_have_settled():
-    class Seldom(Descent):
-        def update(self, state, latest):
-            return super().update(state, latest) if self.context.random.random() < 0.2 else state
+class ByChance(Descent):
+    def update(self, state, latest):
+        return super().update(state, latest) if self.context.random.random() < 0.2 else state
 
-    seldom, always = (recorded(bowls(2), method=rule, tol=1e-5) for rule in (Seldom, Descent))
+
+class BySchedule(Descent):
+    def update(self, state, latest):
+        return super().update(state, latest) if self.context.updates % 15 == 14 else state
+
+
+class ByCounter(Descent):
+    def start(self, x):
+        return anylag.State(x, x, private={"count": 0})
+
+    def update(self, state, latest):
+        state.private["count"] += 1
+        return state if state.private["count"] % 15 else super().update(state, latest)
+
+
+@pytest.mark.parametrize("rule", [ByChance, BySchedule, ByCounter])
+def test_a_live_rule_that_skips_updates_settles_where_the_plain_one_does(rule):
+    estimates = []
+    for method in rule, Descent:
+        run = LiveRun(dict(zip("ab", bowls(2), strict=True)), method=method, tol=1e-2)
+        run.settle()
+        estimates.append(run.sim.agents["a"].estimate.x)
+    np.testing.assert_allclose(*estimates, atol=1e-2)
+
+
+@pytest.mark.parametrize("skipping", [ByChance, BySchedule, ByCounter])
+def test_a_rule_that_skips_updates_is_not_taken_to_have_settled(skipping):
+    seldom, always = (recorded(bowls(2), method=rule, tol=1e-5) for rule in (skipping, Descent))
     assert seldom.status == always.status == "fixed-point"
     np.testing.assert_allclose(seldom.coef, always.coef, atol=1e-4)
 
@@ -157,6 +161,40 @@ def test_private_state_survives_a_restart_with_its_types(tmp_path):
         assert type(count) is int and count == total / 2 == 2 * half == updates
 
 
+def test_a_rule_may_use_the_interfaces_names_for_things_of_its_own():
+    @dataclasses.dataclass(frozen=True)
+    class OwnState(anylag.State):
+        private: list
+
+    class Wrapper:
+        def __init__(self, cost):
+            self.gradient = cost.gradient
+
+    class Own(Descent):
+        shares = property(lambda self: "its own")
+
+        def __init__(self, name, weights, agents, cost, step, metric, penalty, relaxation):
+            vars(self).update(name=name, weights=weights, agents=agents, step=step, metric=metric)
+            self.cost, self.penalty, self.context = Wrapper(cost), penalty, "its own"
+
+        def update(self, state, latest):
+            assert self.shares == self.context == "its own"
+            x = self.mix(state.x, {j: sent[:3] for j, sent in latest.items()}) - self.descent(
+                state.x
+            )
+            return OwnState(x, x, private=["anything"])
+
+        def message(self, state, latest, to):
+            return np.tile(state.x, 2)
+
+        def message_size(self, state, sender):
+            return 2 * super().message_size(state, sender)
+
+    own, plain = (recorded(bowls(3), method=rule, sync=True) for rule in (Own, Descent))
+    assert own.status == "fixed-point" and (rounds(own)[:50] == rounds(plain)[:50]).all()
+    assert all(sample.gradients == sample.updates for sample in own.history)
+
+
 def test_a_message_keeps_its_shape():
     class Stacked(Descent):
         def message(self, state, latest, to):
@@ -175,7 +213,9 @@ def test_a_message_keeps_its_shape():
         ({"update": lambda _, s, __: anylag.State(s.x, s.x, private={"k": 1})}, "start gave {}"),
         ({"start": lambda _, x: anylag.State(x, x, private={"k": [1]})}, "'k' is a list"),
         ({"start": lambda _, x: anylag.State(x, x, private={"k": np.inf})}, "'k' is not finite"),
+        ({"start": lambda _, x: anylag.State(x, x, private={"k": 2**62 + 1})}, "too large"),
         ({"message": lambda _, s, latest, to: np.ones(3 + len(latest))}, "the first had"),
+        ({"update": lambda _, s, latest: latest["x"]}, r"'x' \(in <lambda>, test_rule_\w+.py line"),
         ({"message": lambda _, s, latest, to: None}, "array of numbers, not None"),
         ({"message": lambda _, s, latest, to: s.x + np.nan}, "no longer finite"),
     ],

@@ -10,7 +10,7 @@ import pandas as pd
 import psutil
 import pytest
 from oracles import classes_problem, pooled_classifier
-from recorded import bowls, recorded
+from recorded import ProxAdmm, ProxBowl, bowls, recorded
 from scipy.special import expit
 from sklearn.metrics import log_loss
 from typer.testing import CliRunner
@@ -59,6 +59,30 @@ def test_the_error_on_rows_is_in_the_terms_of_scikit_learn():
     objective = log_loss(y, expit(X @ weights + intercept)) + 0.05 * np.dot(weights, weights)
     assert dgd.error == pytest.approx(objective - optimum, abs=comparison.tol / 100)
     assert "dgd: 1 of 1 runs ran out" in str(comparison)
+
+
+def test_newton_reaches_the_tolerance_with_the_gradients_of_its_rounds():
+    X, y = classes_problem()
+    (run,) = compare(X, y, methods=["newton --sync"], l2=0.1, tol=1e-8).runs
+    alone = recorded(X, y, sync=True, l2=0.1, tol=1e-8)
+    rounds = sum(point.objective > alone.objective + 1e-8 for point in alone.trace) + 1
+    assert run.error <= 1e-8 and run.gradients == 4 * rounds
+
+
+@pytest.mark.slow
+def test_rows_are_compared_over_sockets_too():
+    (row,) = compare(*classes_problem(), methods="admm", agents=2, transport="zmq").table
+    assert row.reached == 1 and row.gradients > 0
+
+
+def test_a_wrong_optimum_is_not_taken_for_success():
+    comparison = compare(bowls(3), methods=["admm"], optimum=100.0, tol=1e-4)
+    assert comparison.table[0].reached == 0 and "is not the optimum" in str(comparison)
+
+
+def test_a_rule_that_calls_a_prox_stands_beside_admm():
+    costs = [ProxBowl(**vars(cost)) for cost in bowls(3)]
+    assert [row.reached for row in compare(costs, methods=[ProxAdmm, "admm"]).table] == [1, 1]
 
 
 def test_labels_variants_and_an_error_of_ones_own():

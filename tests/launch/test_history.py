@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from oracles import classes_problem
 from recorded import bowls, gradients, of_agent, recorded, rounds
-from simulated import HOSTILE, network, run_until, updating
+from simulated import HOSTILE, network, run_until
 
 import anylag
 from anylag import theory
@@ -102,7 +102,7 @@ def test_the_counts_are_the_methods_own_and_not_the_monitors(method, first, vect
         assert sample.bytes_sent == sample.updates * 2 * vectors * 3 * 8
 
 
-@pytest.mark.parametrize("method", ["admm", "relay"])
+@pytest.mark.parametrize("method", ["admm", "relay", "newton"])
 def test_iterates_are_in_the_units_of_the_users_columns(method):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(90, 2)) * [1, 100] + [50, -3], rng.integers(3, size=90)
@@ -141,20 +141,30 @@ def test_a_history_is_saved_with_its_run_and_damage_is_named(tmp_path):
         anylag.load(tmp_path)
 
 
-def test_a_restarted_agent_keeps_its_earlier_samples():
-    sim = network(costs := bowls(4), method="dgd", record=True, step=0.01, max_seconds=4)
-    run_until(sim, updating(sim))
+def test_a_history_goes_on_through_restarts():
+    sim = network(
+        costs := bowls(4), method="dgd", record=True, step=0.01, delay=0.01, max_seconds=4
+    )
     run_until(sim, lambda: sim.now > 0.2)
     sim.start_agent("agent-1", source_of(costs[1], "agent-1"), with_state=True)
+    run_until(sim, lambda: sim.now > 3)
+    sim.start_coordinator()
     run_until(sim)
-    seconds = sim.coordinator.outcome.history["agent-1"].seconds
-    assert seconds[0] < 0.1 and seconds[-1] > 0.3 and (np.diff(seconds) >= 0).all()
+    track = sim.coordinator.outcome.history["agent-1"]
+    assert (
+        0 <= track.seconds[0] < 0.1 and track.seconds[-1] > 3 and (np.diff(track.seconds) > 0).all()
+    )
+    assert (track.updates == np.arange(len(track.updates))).all()
+    assert (track.gradients == track.updates).all() and (np.diff(track.bytes_sent) >= 0).all()
 
 
-def test_a_budget_of_updates_ends_a_run():
-    result = recorded(bowls(2), method="dgd", step=1e-5, max_updates=300)
+@pytest.mark.parametrize("sync", [False, True])
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_a_budget_of_updates_is_kept_exactly(method, sync):
+    result = recorded(bowls(4), method=method, sync=sync, max_updates=4, slow={"agent-0": 0.01})
     assert result.status == "budget" and "--max-updates" in result.message
-    assert all(300 <= agent.updates < 1000 for agent in result.agents)
+    counts = [agent.updates for agent in result.agents]
+    assert max(counts) == 4 and (min(counts) == 4 or not sync) and result.solve_seconds < 0.2
 
 
 def test_runs_that_keep_no_history_refuse_it():

@@ -40,6 +40,16 @@ def test_no_gap_is_proven_and_no_success_is_false(method, kind):
         assert result.status != "converged" or gap <= 1e-6
 
 
+@pytest.mark.parametrize("kind", [Bowl, StrongBowl])
+def test_newtons_estimate_is_never_below_the_true_gap(kind):
+    for seed in range(25):
+        costs = noisy(kind, 0.1, seed)
+        with pytest.warns(anylag.FitWarning, match="noisy"):
+            result = recorded(costs, tol=1e-4, record=False, max_updates=60)
+        gap = sum(cost.value(result.coef) - cost.value(lowest_point(costs)) for cost in costs)
+        assert result.status != "converged" and gap <= (result.gap_estimate or np.inf)
+
+
 @pytest.mark.parametrize("method", ["newton", "relay"])
 def test_slight_noise_still_converges_by_an_estimate(method):
     result = solve(costs := noisy(StrongBowl, 1e-8, 1), method)

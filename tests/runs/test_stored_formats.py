@@ -11,6 +11,7 @@ import pytest
 from coupled_problems import generators
 from oracles import pooled_classifier
 from processes import read_result
+from recorded import bowls, gradients, rounds
 from scipy.special import expit
 from sklearn.preprocessing import StandardScaler
 
@@ -153,3 +154,12 @@ async def test_a_stored_live_run_takes_a_newcomer_on_its_stored_definition(tmp_p
         async with anylag.Agent("c", LIVE_ROWS, **access) as agent:
             assert (await agent.settled()).x == pytest.approx([2, 1], rel=1e-3)
     assert (tmp_path / "definition.json").read_bytes() == definition
+
+
+def test_a_stored_history_opens_with_the_iterates_of_its_run():
+    result, costs, x = anylag.load(STORED.with_name("history1")), bowls(2, size=2), np.zeros((2, 2))
+    assert len(found := rounds(result)) == 4
+    for iterates in found:
+        np.testing.assert_allclose(iterates, x)
+        x = x.mean(axis=0) - 0.1 * gradients(costs, x)
+    assert result.history[-1][2:5] == (3, 3, 48)
