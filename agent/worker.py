@@ -25,7 +25,7 @@ class Worker:
 
     def start(self, now: float) -> bool:
         """Start the jobs that are due. True if one is done already."""
-        for lane in LANES:
+        for lane in self._agent.iteration.lanes if self._agent.iteration else LANES:
             if (job := self._agent.take_job(lane, now)) is None:
                 continue
             if job.work <= INLINE_WORK:

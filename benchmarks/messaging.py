@@ -29,7 +29,7 @@ def overhead():
         assert result.status == "budget"
         return sum(agent.updates for agent in result.agents) / SECONDS
 
-    compare("dgd, 8 agents", *in_turns(ours, _bare_rate), unit="/s")
+    compare("dgd, 8 agents", *in_turns(ours, _bare_rate, repeats=15), unit="/s")
 
 
 def _bare_rate():

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +15,8 @@ from anylag.common.errors import Diverged, RunError
 from anylag.optim.cost import CountedCost
 from anylag.optim.rules.rule import Context, Rule, State
 
-
-class Step(NamedTuple):
-    state: State
-    messages: dict[str, Vector]
-    """Flat, by recipient. A rule that relays makes them later, as the others' sums come."""
+Step = tuple[State, dict[str, Vector]]
+"""A state and its flat messages, by recipient. A rule that relays makes those later."""
 
 
 class RuleCalls:
@@ -43,7 +40,7 @@ class RuleCalls:
 
     def start(self, x: Vector) -> Step:
         state = self._checked(self.rule.start(x.copy()), x)
-        step = Step(state, self.messages(state, {}))
+        step = state, self.messages(state, {})
         for sender in self.rule.weights:
             if type(self.rule).message_size is Rule.message_size:
                 shape = self._shapes.get(sender) or next(iter(self._shapes.values()))
@@ -64,14 +61,16 @@ class RuleCalls:
 
     def update(self, state: State, latest: Mapping[str, Vector]) -> Step:
         new = self._updated(self.rule, state, latest)
-        return Step(new, {} if self.rule.relays else self.messages(new, latest))
+        return new, {} if self.rule.relays else self.messages(new, latest)
 
     def messages(
         self, state: State, latest: Mapping[str, Vector], to: Sequence[str] | None = None
     ) -> dict[str, Vector]:
         recipients = self._shares if to is None else to
-        if self._sends_shared and self._shapes and not self.is_users:
-            return dict.fromkeys(recipients, state.shared)
+        if self._shapes and not self.is_users:  # anylag's own need no checks
+            if self._sends_shared:
+                return dict.fromkeys(recipients, state.shared)
+            return {name: self.rule.message(state, latest, name).ravel() for name in recipients}
         if self.is_users and not self._sends_shared:
             state, latest = copy_of(state), copies(latest)
         return {

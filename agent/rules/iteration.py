@@ -8,7 +8,7 @@ import numpy as np
 
 from anylag.agent.link import Link
 from anylag.agent.method import HUGE_SQUARED, AgentContext, Iteration
-from anylag.agent.rules.calls import RuleCalls, Step
+from anylag.agent.rules.calls import RuleCalls
 from anylag.agent.rules.moves import RecentMoves
 from anylag.agent.rules.pacing import Lockstep, OnNews, Pacing, Patient, Sweeps
 from anylag.agent.rules.states import from_memory, to_memory
@@ -197,16 +197,14 @@ class RuleIteration(Iteration):
             self._steadiness.note_offered()
 
     def _updated(self, result: JobResult, now: float) -> None:
-        step: Step = result.value
+        state, messages = result.value
         if self._calls.is_users:
             varies = self._pacing.is_restless = varies_by_itself(self._calls.context)
-            self._moves.note_update(self.state, step.state, self.rule.metric, varies=varies)
+            self._moves.note_update(self.state, state, self.rule.metric, varies=varies)
         if self._steadiness:
             pace = self.rule.step * (self.smoothness or 0.0)
-            self._steadiness.note_update(
-                self.state, step.state, self._used, pace, self._recent_move
-            )
-        self.state, self._messages = step
+            self._steadiness.note_update(self.state, state, self._used, pace, self._recent_move)
+        self.state, self._messages = state, messages
         self.updates += 1
         self._note_computed(now, result.cpu_seconds)
         born = self._born

@@ -20,7 +20,7 @@ from anylag.shards import encode, merge_summaries, summarise
 
 L2 = 1e-3
 _TRIAL_SHARE = 0.2
-_POINTS = 100
+_POINTS = 80
 # Fractions of PG-EXTRA's proven ranges: for the step, and about that for the relaxation.
 _TRIALS = ((0.99, 1.0), (0.75, 1.0), (0.5, 1.0), (0.99, 0.5))
 
@@ -100,7 +100,8 @@ class Experiment:
             raise RunError(f"{method} recorded no curve. {report.message}")
         began = min(track.seconds[0] for track in history.values())
         ended = max(track.seconds[-1] for track in history.values())
-        moments = np.linspace(0, 1, _POINTS) ** 2 * (ended - began)
+        # Of a run with a purpose, only the last error is used, and each costs a pass over all rows.
+        moments = np.linspace(0, 1, 1 if purpose else _POINTS) ** 2 * (ended - began)
         points = [
             (moment.seconds - began, moment.updates, self._error(moment.x.mean(axis=0)))
             for moment in moments_of(history, np.append(began + moments[:-1], ended))

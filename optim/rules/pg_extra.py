@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -23,11 +24,11 @@ class PgExtra(Rule):
     exact = True
 
     def start(self, x: Vector) -> State:
-        return State(x, np.vstack([x, np.zeros((len(self._owned()), len(x)))]))
+        return State(x, np.vstack([x, np.zeros((len(self._owned), len(x)))]))
 
     def update(self, state: State, latest: Mapping[str, Vector]) -> State:
         x, size = state.x, len(state.x)
-        target, owned = state.shared.copy(), self._owned()
+        target, owned = state.shared.copy(), self._owned
         point = self.mix(x, {j: sent[:size] for j, sent in latest.items()}) - self.descent(x)
         for j, weight in self.weights.items():
             v = math.sqrt(weight / 2)
@@ -41,11 +42,14 @@ class PgExtra(Rule):
         return State(shared[0], shared)
 
     def message(self, state: State, latest: Mapping[str, Vector], to: str) -> Vector:
-        return state.shared[[0, self._owned()[to]]].ravel() if self.name < to else state.x
+        if self.name < to:
+            return np.concatenate((state.x, state.shared[self._owned[to]]))
+        return state.x
 
     def message_size(self, state: State, sender: str) -> int:
         return len(state.x) * (2 if sender < self.name else 1)
 
+    @cached_property
     def _owned(self) -> dict[str, int]:
         return {j: row for row, j in enumerate((j for j in self.weights if self.name < j), 1)}
 

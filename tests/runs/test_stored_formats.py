@@ -158,8 +158,8 @@ async def test_a_stored_live_run_takes_a_newcomer_on_its_stored_definition(tmp_p
 
 def test_a_stored_history_opens_with_the_iterates_of_its_run():
     result, costs, x = anylag.load(STORED.with_name("history1")), bowls(2, size=2), np.zeros((2, 2))
-    assert len(found := rounds(result)) == 4
-    for iterates in found:
+    assert len(rounds(result)) == 4
+    for iterates in rounds(result):
         np.testing.assert_allclose(iterates, x)
         x = x.mean(axis=0) - 0.1 * gradients(costs, x)
     assert result.history[-1][2:5] == (3, 3, 48)
