@@ -129,12 +129,28 @@ def choose_yardstick(
         named = {**report.shared, **report.prices}
         answer = np.concatenate([np.ravel(named[c.name]) for c in problem.couplings])
         return Distance(tol, problem.couplings, answer), warnings
+    _check_one_objective(problem, parts)
     start = ObjectiveGap(0.0, 0.0).error_on(problem, sources)(np.zeros((1, problem.dimension)))
     if tol is None:
         fall = _USUAL_FALL * (start - (_lowest(parts, model, None) if optimum is None else optimum))
         tol = float(f"{fall:.0e}") if 0 < fall < math.inf else DEFAULT_TOL
     optimum = _lowest(parts, model, tol / 1000) if optimum is None else optimum
     return ObjectiveGap(tol, optimum), warnings
+
+
+def _check_one_objective(problem: Problem, parts: Parts) -> None:
+    """f must be the sum of the agents' costs, and the same for every seed."""
+    formula = problem.space.formula if problem.space else None
+    if problem.totals and problem.totals.event_times is not None:
+        raise InputError(
+            "With one baseline for all agents, Cox's loss is no sum over them. Give a list of "
+            "shards and --baseline site, or an error= of your own."
+        )
+    if parts.agents is None and (problem.loss == "cox" or (formula and formula.has_site)):
+        raise InputError(
+            "This model depends on which agent has which rows, and each seed splits the table "
+            "anew. Give a list of shards."
+        )
 
 
 def _define(

@@ -75,6 +75,21 @@ def test_rows_are_compared_over_sockets_too():
     assert row.reached == 1 and row.gradients > 0
 
 
+def test_a_model_that_is_no_sum_or_depends_on_the_split_is_refused():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {"a": rng.normal(size=80), "e": rng.integers(2, size=80), "t": rng.random(80)}
+    )
+    cox = {"loss": "cox", "event": "e", "methods": ["admm"]}
+    with pytest.raises(anylag.InputError, match="no sum"):
+        compare(frame, **cox)
+    with pytest.raises(anylag.InputError, match="splits the table anew"):
+        compare(frame, baseline="site", **cox)
+    with pytest.raises(anylag.InputError, match="splits the table anew"):
+        compare(frame, formula="t ~ a + site()", loss="squared")
+    assert compare([frame[:40], frame[40:]], baseline="site", seeds=2, **cox).table[0].reached == 2
+
+
 def test_a_wrong_optimum_is_not_taken_for_success():
     comparison = compare(bowls(3), methods=["admm"], optimum=100.0, tol=1e-4)
     assert comparison.table[0].reached == 0 and "is not the optimum" in str(comparison)
