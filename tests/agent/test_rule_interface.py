@@ -114,6 +114,7 @@ class ByCounter(Descent):
         return state if state.private["count"] % 15 else super().update(state, latest)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [ByChance, BySchedule, ByCounter])
 def test_a_live_rule_that_skips_updates_settles_where_the_plain_one_does(rule):
     estimates = []

@@ -189,6 +189,7 @@ def test_bad_input_is_refused_before_any_run(options, words):
         compare(bowls(3), **options)
 
 
+@pytest.mark.slow
 def test_the_command_prints_its_table_and_keeps_earlier_results(table, tmp_path):
     words = ["compare", str(table), "--methods", "admm,admm --sync", "--topologies", "ring,star"]
     words += ["--seeds", "2", "--jobs", "1", "--out", str(out := tmp_path / "out")]

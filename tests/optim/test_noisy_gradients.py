@@ -31,6 +31,7 @@ def solve(costs, method):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["newton", "admm", "relay", "atc", "gradient-tracking"])
 @pytest.mark.parametrize("kind", [Bowl, StrongBowl])
 def test_no_gap_is_proven_and_no_success_is_false(method, kind):
@@ -40,6 +41,7 @@ def test_no_gap_is_proven_and_no_success_is_false(method, kind):
         assert result.status != "converged" or gap <= 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Bowl, StrongBowl])
 def test_newtons_estimate_is_never_below_the_true_gap(kind):
     for seed in range(25):
