@@ -155,7 +155,7 @@ class Graph:
     @cached_property
     def parents(self) -> dict[int, int]:
         """In a shallow spanning tree: breadth first from the centre, which has none."""
-        return dict(nx.bfs_predecessors(self.networkx, self.centre))
+        return {child: parent for parent, child in nx.bfs_edges(self.networkx, self.centre)}
 
     @cached_property
     def tree(self) -> "Graph":
