@@ -155,9 +155,7 @@ class Agent:
             self._finish_job(Lane.COST, result, now)
         if not self.ending:
             self._mind_the_coordinator(now)
-        wake = (
-            min(self.contact.beat_at, self._delayed[0]) if self._delayed else self.contact.beat_at
-        )
+        wake = min(self.contact.beat_at, self._delayed[0] if self._delayed else math.inf)
         if self._setup_jobs and Lane.COST not in self._running:
             wake = now
         if self.ending:

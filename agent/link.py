@@ -285,8 +285,8 @@ class Link:
         for number in list(in_flight):
             if number <= ack:
                 del in_flight[number]
-        awaited = in_flight.get(ack + 1 if self._ordered else self._sent)
-        self._overdue_at = (awaited[0] if awaited else now) + self._timeout()
+        sent_at, _ = in_flight.get(self._awaited, (now, 0))
+        self._overdue_at = sent_at + self._timeout()
 
     def _window(self, value: Value | Parcel) -> int:
         return self._short_window if value.nbytes <= _LARGE_BYTES else _LARGE_WINDOW

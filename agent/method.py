@@ -11,6 +11,7 @@ from anylag.common.errors import RunError
 from anylag.optim.cost import LocalCost
 from anylag.optim.methods import Method
 from anylag.optim.metric import MAX_DENSE_SIZE
+from anylag.protocol.live_messages import Presence
 from anylag.protocol.messages import (
     REGROUPINGS,
     Counters,
@@ -18,7 +19,6 @@ from anylag.protocol.messages import (
     Inquiry,
     LinkMessage,
     Plan,
-    Presence,
     Reply,
     Request,
 )

@@ -8,6 +8,7 @@ import math
 
 from anylag.agent.link import ORDERED_WINDOW
 from anylag.agent.method import Iteration
+from anylag.protocol.live_messages import Presence
 from anylag.protocol.messages import (
     REGROUPINGS,
     SIGN_OF_LIFE,
@@ -15,7 +16,6 @@ from anylag.protocol.messages import (
     LinkMessage,
     Neighbour,
     Parcel,
-    Presence,
     Value,
 )
 

@@ -12,7 +12,7 @@ from anylag.protocol.dialing import Dialer
 from anylag.protocol.frames import ANSWER, KNOCK, forwarded
 from anylag.protocol.keys import KeyPair
 from anylag.protocol.messages import SIGN_OF_LIFE, Neighbour
-from anylag.protocol.sockets import FRAME_OVERHEAD, Listener, Switchboard, send_frame
+from anylag.protocol.sockets import FRAME_OVERHEAD, Listener, Switchboard
 from anylag.protocol.stream import Emit, Stream
 
 if TYPE_CHECKING:
@@ -136,8 +136,8 @@ class Peer:
             self._held.append(frame)
 
     def _send_dialed(self, frame: bytes) -> None:
-        if self.dialer and self.dialer.socket:
-            send_frame(self.dialer.socket, frame)
+        if self.dialer:
+            self.dialer.send(frame)
             self._end.count_sent(len(frame) + FRAME_OVERHEAD)
 
     def _send_accepted(self, frame: bytes) -> None:

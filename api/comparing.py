@@ -14,7 +14,6 @@ from anylag.common.arrays import Vector
 from anylag.common.errors import DataWarning, InputError, RunError
 from anylag.common.progress import run_counter
 from anylag.common.resources import usable_cores
-from anylag.inputs import require_a_file, take_row_arrays
 from anylag.keywords import with_keywords
 from anylag.launch.experiments.axes import (
     OF_A_RUN,
@@ -29,9 +28,9 @@ from anylag.launch.experiments.workers import map_in_processes
 from anylag.launch.experiments.yardsticks import choose_yardstick
 from anylag.launch.task import Partition, Transport
 from anylag.launch.transports import check_transport
-from anylag.parts import read_parts
+from anylag.parts import read_parts, take_data_options
 from anylag.runs.options import CompareOptions
-from anylag.runs.settings import make_settings, take_file_format
+from anylag.runs.settings import make_settings
 
 _USUAL_UPDATES = 2000
 _IN_THE_PLURAL = {"method": "methods", "topology": "topologies", "seed": "seeds"}
@@ -69,9 +68,7 @@ def compare(
     for name in shared.keys() & {*_IN_THE_PLURAL, "record"}:
         remedy = f"Give {_IN_THE_PLURAL[name]}=[...]" if name != "record" else "It records each run"
         raise InputError(f"compare has no {name}=. {remedy}.")
-    file_format = take_file_format(shared)
-    require_a_file(file_format, *(data if isinstance(data, list | tuple) else [data]))
-    arrays = take_row_arrays(shared)
+    file_format, arrays = take_data_options(data, shared)
     settings = make_settings(shared)
     if settings.cv or settings.errors not in (None, "none"):
         raise InputError("compare measures one fit's error, so it has no --cv or --errors.")

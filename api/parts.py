@@ -7,11 +7,27 @@ from typing import Any
 from anylag.agent.source import Rows
 from anylag.common.errors import InputError
 from anylag.coordinator.spec import RunSpec
-from anylag.inputs import arrays_by_shard, as_table, is_cost, refuse_bare_cvxpy, with_row_arrays
+from anylag.inputs import (
+    arrays_by_shard,
+    as_table,
+    is_cost,
+    refuse_bare_cvxpy,
+    require_a_file,
+    take_row_arrays,
+    with_row_arrays,
+)
 from anylag.launch.task import Partition, Parts, costs_task, make_spec
 from anylag.optim.admm.subproblem import Subproblem
 from anylag.runs.conflicts import check_conflicts
+from anylag.runs.settings import take_file_format
 from anylag.shards import FileFormat, Shard, select
+
+
+def take_data_options(data: Any, options: dict[str, Any]) -> tuple[FileFormat, Mapping[str, Any]]:
+    """Removes the reader's options and the arrays by row from `options`."""
+    file_format = take_file_format(options)
+    require_a_file(file_format, *(data if isinstance(data, list | tuple) else [data]))
+    return file_format, take_row_arrays(options)
 
 
 def read_parts(

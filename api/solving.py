@@ -13,10 +13,6 @@ from typing import Any, Unpack
 from anylag.common.errors import FitWarning, InputError
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
-from anylag.inputs import (
-    require_a_file,
-    take_row_arrays,
-)
 from anylag.keywords import with_keywords
 from anylag.launch.task import (
     Observer,
@@ -25,11 +21,10 @@ from anylag.launch.task import (
     Transport,
 )
 from anylag.launch.transports import check_transport, run_task
-from anylag.parts import is_one_table, read_parts
+from anylag.parts import is_one_table, read_parts, take_data_options
 from anylag.results import Result, result_of
 from anylag.runs.folder import RunFolder
 from anylag.runs.options import SolveOptions
-from anylag.runs.settings import take_file_format
 from anylag.shards import FileFormat
 
 
@@ -112,9 +107,7 @@ def _solve(
     options: Mapping[str, Any],
 ) -> Outcome:
     check_transport(transport)
-    file_format = take_file_format(options := dict(options))
-    require_a_file(file_format, *(data if isinstance(data, list | tuple) else [data]))
-    arrays = take_row_arrays(options)
+    file_format, arrays = take_data_options(data, options := dict(options))
     observer = Observer(should_stop=stop.is_set)
     run: Callable[[RunWriter], Outcome]
     if client is not None:

@@ -72,10 +72,13 @@ def read_vector(plain: Any, stored: np.dtype[Any] = _WIRE_FLOAT) -> Vector:
         return np.array([read_float(item) for item in plain], dtype=np.float64)
     _expect(type(plain) in (bytes, memoryview) and len(plain) % stored.itemsize == 0, "a vector")
     vector = np.frombuffer(plain, stored)
-    # The product is much the quicker test, and fails only for values near the overflow.
-    finite = math.isfinite(np.vdot(vector, vector)) or np.isfinite(vector).all()
-    _expect(bool(finite), "a finite vector")
+    _expect(is_finite(vector), "a finite vector")
     return vector
+
+
+def is_finite(vector: Vector) -> bool:
+    # The product is much the quicker test, and fails only for values near the overflow.
+    return math.isfinite(np.vdot(vector, vector)) or bool(np.isfinite(vector).all())
 
 
 def _read_array(plain: Any) -> Array:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import networkx as nx
 import numpy as np
@@ -22,6 +22,7 @@ from anylag.shards import Shard, preview, split
 from anylag.topologies.families import DRAWN, FAMILIES
 from anylag.topologies.graph import Graph
 
+T = TypeVar("T")
 Partition = Literal["shuffle", "contiguous", "by-label"]
 Transport = Literal["zmq", "mpi", "sim"]
 TRANSPORTS = ("zmq", "mpi", "sim")
@@ -127,13 +128,14 @@ class Parts:
     def task(self, spec: RunSpec) -> Task:
         if isinstance(self.held, Shard):
             return split_task(spec, self.held, self.partition)
-        names = spec.graph.names
-        named = (
-            self.held
-            if isinstance(self.held, Mapping)
-            else dict(zip(names, self.held, strict=True))
-        )
-        return Task(spec, {name: named[name] for name in names})
+        return Task(spec, _by_node(spec, self.held))
+
+
+def _by_node(spec: RunSpec, held: Sequence[T] | Mapping[str, T]) -> dict[str, T]:
+    """In the order of the graph's nodes."""
+    names = spec.graph.names
+    named = held if isinstance(held, Mapping) else dict(zip(names, held, strict=True))
+    return {name: named[name] for name in names}
 
 
 def split_task(spec: RunSpec, shard: Shard, partition: Partition) -> Task:
@@ -143,11 +145,9 @@ def split_task(spec: RunSpec, shard: Shard, partition: Partition) -> Task:
 
 
 def shards_task(spec: RunSpec, shards: Sequence[Shard]) -> Task:
-    return Task(spec, dict(zip(spec.graph.names, map(Rows, shards), strict=True)))
+    return Task(spec, _by_node(spec, list(map(Rows, shards))))
 
 
 def costs_task(spec: RunSpec, costs: Sequence[object] | Mapping[str, object]) -> Task:
     """`costs` may be subproblems."""
-    names = spec.graph.names
-    named = costs if isinstance(costs, Mapping) else dict(zip(names, costs, strict=True))
-    return Task(spec, {name: source_of(named[name], name) for name in names})
+    return Task(spec, {name: source_of(cost, name) for name, cost in _by_node(spec, costs).items()})

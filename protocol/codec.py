@@ -20,11 +20,13 @@ import numpy as np
 from anylag.common.records import (
     COPIED_BYTES,
     from_plain,
+    is_finite,
     prepare_readers,
     to_plain,
 )
 from anylag.protocol import (
     admm_messages,
+    live_messages,
     messages,
     newton_messages,
     rule_messages,
@@ -50,7 +52,14 @@ _PARCEL_TYPES = [int, int, int, int, int, str, dict]
 _OF_METHODS = admm_messages, newton_messages, rule_messages
 _KINDS: dict[str, type] = {
     name: kind
-    for module in (messages, *_OF_METHODS, secure_messages, study_messages, watch_messages)
+    for module in (
+        messages,
+        live_messages,
+        *_OF_METHODS,
+        secure_messages,
+        study_messages,
+        watch_messages,
+    )
     for name, kind in vars(module).items()
     if isinstance(kind, type) and dataclasses.is_dataclass(kind)
     if kind.__module__ == module.__name__ and kind not in (Value, Parcel)
@@ -130,9 +139,7 @@ def decode_value(frame: Bytes) -> Value:
         vector = np.frombuffer(frame, _VECTOR_TYPES[code], -1, _VALUE.size)
     except _ERRORS as error:
         raise Malformed(f"a damaged value ({error})") from None
-    # The product is much the quicker test, and fails only for values near the overflow.
-    is_finite = math.isfinite(np.vdot(vector, vector)) or np.isfinite(vector).all()
-    if not (is_finite and math.isfinite(born)):
+    if not (is_finite(vector) and math.isfinite(born)):
         raise Malformed("expected finite numbers")
     return Value(run, epoch, sequence, ack, complete, born, vector)
 

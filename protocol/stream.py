@@ -27,6 +27,7 @@ from anylag.protocol.codec import (
     encode_value,
 )
 from anylag.protocol.frames import PIECE, RECEIPT, VALUE, Bytes
+from anylag.protocol.live_messages import Presence
 
 # The stream's name, where its oldest message starts, where this piece does, the bytes from there
 # to the end of its message, and the attempt.
@@ -34,7 +35,7 @@ _PIECE = struct.Struct(">3s8sQQIQ")
 # The stream's name, how far it has arrived, the attempt, and whether the piece left a gap.
 _RECEIPT = struct.Struct(">3s8sQQ?")
 _OVERTAKING = frozenset(
-    {wire.Ack, wire.Presence, wire.Beat, wire.Heartbeat, wire.Hello}
+    {wire.Ack, Presence, wire.Beat, wire.Heartbeat, wire.Hello}
     | {wire.Noted, wire.Failure, wire.Leaving}
 )
 _MAX_BACKLOG = 256

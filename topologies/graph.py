@@ -126,7 +126,7 @@ class Graph:
         """A, whose columns add up to 1: agent j passes the share a_ij on to agent i."""
         return self._hears / self._hears.sum(axis=0) if self.is_directed else self.weights
 
-    @property
+    @cached_property
     def _hears(self) -> Vector:
         return np.asarray(np.eye(len(self.names)) + nx.to_numpy_array(self.digraph).T)
 

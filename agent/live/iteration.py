@@ -11,7 +11,8 @@ from collections.abc import Collection, Mapping
 from anylag.agent.live.membership import Agreement, Membership
 from anylag.agent.method import AgentContext, Iteration
 from anylag.common.arrays import Vector
-from anylag.protocol.messages import Calm, Finish, Inquiry, LinkMessage, Plan, Presence, Reply
+from anylag.protocol.live_messages import Calm, Presence
+from anylag.protocol.messages import Finish, Inquiry, LinkMessage, Plan, Reply
 from anylag.protocol.node import Job, Lane
 from anylag.runs.coupling import Allocation
 

@@ -8,7 +8,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from anylag.optim.admm.local import Coupling
-from anylag.protocol.messages import Detour, LinkTerms, Neighbour, Plan, Presence, Stance
+from anylag.protocol.live_messages import Detour, Presence, Stance
+from anylag.protocol.messages import LinkTerms, Neighbour, Plan
 
 
 @dataclass(frozen=True)

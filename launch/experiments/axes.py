@@ -29,13 +29,8 @@ OF_A_RUN = {
 
 
 def list_seeds(seeds: Any) -> list[int]:
-    listed = list(
-        range(seeds)
-        if isinstance(seeds, Integral)
-        else seeds
-        if isinstance(seeds, Iterable)
-        else ()
-    )
+    given = range(seeds) if isinstance(seeds, Integral) else seeds
+    listed = list(given) if isinstance(given, Iterable) else []
     if not listed or not all(isinstance(seed, Integral) and int(seed) >= 0 for seed in listed):
         raise InputError(f"seeds= is a count of 1 or more, or a list of seeds, not {seeds!r}.")
     return list(dict.fromkeys(map(int, listed)))

@@ -130,8 +130,8 @@ def choose_yardstick(
         answer = np.concatenate([np.ravel(named[c.name]) for c in problem.couplings])
         return Distance(tol, problem.couplings, answer), warnings
     _check_one_objective(problem, parts)
-    start = ObjectiveGap(0.0, 0.0).error_on(problem, sources)(np.zeros((1, problem.dimension)))
     if tol is None:
+        start = ObjectiveGap(0.0, 0.0).error_on(problem, sources)(np.zeros((1, problem.dimension)))
         fall = _USUAL_FALL * (start - (_lowest(parts, model, None) if optimum is None else optimum))
         tol = float(f"{fall:.0e}") if 0 < fall < math.inf else DEFAULT_TOL
     optimum = _lowest(parts, model, tol / 1000) if optimum is None else optimum
