@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-FOLDERS := agent cli common coordinator launch optim protocol runs shards topologies
+FOLDERS := agent analyses cli common coordinator launch models optim protocol runs shards stats topologies
 
 .PHONY: demo test test-slow lint bench schedules live-schedules bytecode clean
 

@@ -1,38 +1,42 @@
 """A site's audit log. Whatever is about to leave is written down first, or it does not leave."""
 
+import contextlib
 import json
+import secrets
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 
-from anylag.agent.contents import count_values, kind_of
-from anylag.agent.core import Agent
-from anylag.agent.ending import Ending
+from anylag.agent.contents import count_values
 from anylag.agent.requests import in_words, options_of
 from anylag.common.errors import RunError
-from anylag.common.files import append_line
+from anylag.common.files import append_line, write_atomically
 from anylag.protocol import messages as wire
-from anylag.protocol.admm_messages import Offer
-from anylag.protocol.newton_messages import Answer, Question
-from anylag.protocol.node import COORDINATOR
-from anylag.protocol.secure.messages import Tally
+from anylag.protocol.newton_messages import Answer
 
 AUDIT_FILE = "audit.jsonl"
+SECRET_FILE = "rows.key"
 FORMAT = 1
-
-# These hold nothing of the rows.
-_SIGNALS = (
-    *(wire.Hello, wire.Heartbeat, wire.RequestState, wire.Ready, wire.Goodbye, wire.Leaving),
-    *(wire.Ack, wire.LinkCheck),
-)
 
 
 class AuditLog:
-    def __init__(self, folder: Path | None, say: Callable[[str], None]) -> None:
+    def __init__(self, folder: Path | None, say: Callable[[str], None] = lambda _: None) -> None:
         """With no folder, it only tells the site's user."""
-        self._path, self._say = folder / AUDIT_FILE if folder else None, say
+        self._folder, self._say = folder, say
         self.begin({})
+
+    @cached_property
+    def secret(self) -> bytes:
+        """Nobody else has it. It lasts as long as the folder."""
+        secret = secrets.token_bytes(32)
+        with contextlib.suppress(OSError):
+            if self._folder and (path := self._folder / SECRET_FILE).exists():
+                return path.read_bytes()[:32] or secret
+            if self._folder:
+                write_atomically(path, secret, secret=True)
+        return secret
 
     def begin(self, about: Mapping[str, object]) -> None:
         """`about` names the fit, in each entry from now on."""
@@ -40,75 +44,58 @@ class AuditLog:
         self._noted: set[object] = set()
         self._sent: Counter[tuple[str, str]] = Counter()
 
-    def review(self, agent: Agent) -> None:
-        """Call this before each emptying of the agent's outbox."""
-        try:
-            while agent.requests:
-                self._was_asked = True
-                self._note_request(agent.requests.pop(0))
-            for recipient, message in agent.outbox:
-                if not isinstance(message, _SIGNALS):
-                    self._note_message(agent, recipient or "coordinator", message)
-        except OSError as error:
-            self._say(f"Cannot write {self._path}: {error.strerror}. So nothing may leave.")
-            agent.fail(RunError("it cannot write its audit log"))
-            agent.outbox[:] = [
-                (to, message)
-                for to, message in agent.outbox
-                if to == COORDINATOR and isinstance(message, (wire.Failure, *_SIGNALS))
-            ]
-
-    def end(self, agent: Agent, ending: Ending) -> None:
-        if not (self._was_asked or self._sent):
+    def note_request(self, request: wire.Request) -> None:
+        self._was_asked = True
+        if (words := in_words(request)) is None:
             return
-        sent = [{"to": to, "kind": kind, "messages": n} for (to, kind), n in self._sent.items()]
-        try:
-            # The site's own message about a bad cell quotes it, and a log may be shown around.
-            message = ending.message if ending.finish else None
-            size = agent.counters.bytes_sent
-            self.write("ended", status=ending.status, message=message, sent=sent, bytes_sent=size)
-        except OSError as error:
-            self._say(f"Cannot write {self._path}: {error.strerror}.")
+        if type(request) is not wire.Tally and not isinstance(request, wire.Plan):
+            fit = f"Fit {self._about['fit']} asks" if self._about.get("fit") else "Asked"
+            self._say(f"{fit} for {words}.")
+        keys = request.mask_keys if isinstance(request, wire.Tally) else ()
+        details = {"options": options_of(request), "mask_keys": keys not in self._noted and keys}
+        self._write("asked", request=words, **{k: v for k, v in details.items() if v})
+        self._noted.add(keys)
 
-    def write(self, event: str, **fields: object) -> None:
-        """Raises OSError. The file is opened each time, so that it may be rotated."""
-        if self._path is None:
+    def note_message(self, to: str, kind: str, content: object, columns: Sequence[str]) -> None:
+        """A message like an earlier one of this fit is only counted."""
+        to = to or "coordinator"
+        if isinstance(content, Answer) and not (content.sums or content.masked):
+            kind = "roll call"
+        # Those that come in each round know their size, which is quicker than a count.
+        likeness = getattr(content, "nbytes", None) or tuple(count_values(content).items())
+        if (to, kind, likeness) not in self._noted:
+            self._write("sent", to=to, kind=kind, columns=columns, values=count_values(content))
+            self._noted.add((to, kind, likeness))
+        self._sent[to, kind] += 1
+
+    def note_failure(self, failure: wire.Failure) -> None:
+        """It leaves even if it cannot be logged, or nobody would learn why the site has stopped."""
+        if failure not in self._noted:
+            self._noted.add(failure)
+            event, rule = ("refused", {"rule": failure.rule}) if failure.rule else ("failed", {})
+            with contextlib.suppress(RunError):
+                self._write(event, to="coordinator", **rule, reason=failure.reason)
+
+    def end(self, status: str, finish: wire.Finish | None, bytes_sent: int) -> None:
+        """It has the analyst's message only, since the site's own may quote a cell."""
+        sent = [{"to": to, "kind": kind, "messages": n} for (to, kind), n in self._sent.items()]
+        if self._was_asked or sent:
+            message = finish.message if finish else None
+            with contextlib.suppress(RunError):
+                self._write(
+                    "ended", status=status, message=message, sent=sent, bytes_sent=bytes_sent
+                )
+
+    def _write(self, event: str, **fields: object) -> None:
+        """The file is opened each time, so that it may be rotated."""
+        if self._folder is None:
             return
         time = datetime.now().astimezone().isoformat(timespec="milliseconds")
         entry = {"format": FORMAT, "time": time, **self._about, "event": event, **fields}
-        append_line(self._path, json.dumps(entry))
-
-    def _note_request(self, request: wire.Request) -> None:
-        """The set-up's masked sums come in several requests, so each set of keys is noted once."""
-        keys = request.mask_keys if isinstance(request, wire.Define | Tally) else ()
-        if isinstance(request, Tally) and keys in self._noted:
-            return
-        if words := in_words(request):
-            if not isinstance(request, Tally | wire.Plan):
-                fit = f"Fit {self._about['fit']} asks" if self._about.get("fit") else "Asked"
-                self._say(f"{fit} for {words}.")
-            details = {"options": options_of(request), "mask_keys": keys}
-            self.write("asked", request=words, **{k: v for k, v in details.items() if v})
-            self._noted.add(keys)
-
-    def _note_message(self, agent: Agent, recipient: str, message: object) -> None:
-        """A message like an earlier one of this fit is only counted."""
-        content = message.content if isinstance(message, wire.Parcel) else message
-        if isinstance(content, wire.Failure):
-            if content not in self._noted:
-                self._noted.add(content)
-                rule = {"rule": content.rule} if content.rule else {}
-                event = "refused" if content.rule else "failed"
-                self.write(event, to=recipient, **rule, reason=content.reason)
-            return
-        kind = kind_of(content)
-        if isinstance(content, wire.Value | Offer | Answer | Question):  # these come in each round
-            values = None
-            likeness: object = content.nbytes
-        else:
-            likeness = tuple((values := count_values(content)).items())
-        if (recipient, kind, likeness) not in self._noted:
-            columns, values = agent.source.columns, values or count_values(content)
-            self.write("sent", to=recipient, kind=kind, columns=columns, values=values)
-            self._noted.add((recipient, kind, likeness))
-        self._sent[recipient, kind] += 1
+        try:
+            append_line(self._folder / AUDIT_FILE, json.dumps(entry))
+        except OSError as error:
+            self._say(
+                f"Cannot write {self._folder / AUDIT_FILE}: {error.strerror}. So nothing may leave."
+            )
+            raise RunError("it cannot write its audit log") from None

@@ -5,18 +5,20 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from anylag.agent.audit import AuditLog
 from anylag.agent.contact import Contact, LastWord
 from anylag.agent.ending import Ending, failed, finished
 from anylag.agent.estimates import Estimates
+from anylag.agent.gate import Gate
 from anylag.agent.impairment import Impairment
 from anylag.agent.method import AgentContext, Iteration
 from anylag.agent.neighbourhood import Neighbourhood
 from anylag.agent.phases import TRANSITIONS, AgentEvent, AgentPhase
 from anylag.agent.recorder import Recorder
-from anylag.agent.setup import Begun, Change, SavedPlan, Setup
+from anylag.agent.setup import Change, RunningPlan, SavedPlan, Setup
 from anylag.agent.source import Source
 from anylag.common.arrays import Vector
-from anylag.common.errors import Diverged, as_failure
+from anylag.common.errors import Diverged, InputError, RunError, as_failure
 from anylag.common.names import list_names
 from anylag.common.phases import Lifecycle
 from anylag.optim.methods import Method
@@ -49,21 +51,21 @@ class Agent:
         wait: float = math.inf,
         discreet: bool = False,
         delay_function: DelayFunction | None = None,
+        audit: AuditLog | None = None,
     ) -> None:
         """With no plan, the agent gives up after `wait` seconds without a coordinator.
 
         A `discreet` agent has a user of its own, and tells only them what is wrong with its input.
         """
-        self.hello, self.source, self._wait, self._discreet = hello, source, wait, discreet
+        self.hello, self._wait, self._discreet = hello, wait, discreet
         self._life = Lifecycle(TRANSITIONS, AgentPhase.JOINING)
-        self.requests: list[wire.Request] = []
-        """Under a policy, those that it has taken up. The audit log empties it."""
-        self.outbox: list[tuple[str, object]] = []
+        self.gate = Gate(source, hello.name, audit)
+        self.outbox = self.gate.outbox
         self.counters = wire.Counters()
         self.contact = Contact(now)
         self.neighbourhood = Neighbourhood(run)
         self.iteration: Iteration | None = None
-        self._begun: Begun | None = None
+        self._begun: RunningPlan | None = None
         self._early_finish: wire.Finish | None = None
         """One that came before the saved plan was taken up, which it needs to read the model."""
         self.ending: Ending | None = None
@@ -73,7 +75,7 @@ class Agent:
         self.on_cores: Callable[[float], None] = lambda _: None
         """Told this agent's share of its host's cores, before the heavy work."""
         context = AgentContext(hello.name, run, incarnation, self.counters, self.contact.clock)
-        self._setup = Setup(context, source, methods)
+        self._setup = Setup(context, self.gate, methods)
         self._impairment = Impairment(hello.name, delay_function)
         self._estimates = Estimates(hello.name)
         self.recorder: Recorder | None = None
@@ -83,6 +85,10 @@ class Agent:
         self._running: dict[Lane, Job] = {}
         self._delayed: tuple[float, JobResult] | None = None
         """An update that an impairment holds back, and until when."""
+
+    @property
+    def source(self) -> Source:
+        return self.gate.source
 
     @property
     def phase(self) -> AgentPhase:
@@ -116,7 +122,7 @@ class Agent:
 
         def then(result: JobResult, _: float) -> None:
             if isinstance(change := result.value, Change):
-                self.source, self._begun = change.source, change.begun
+                self.gate.source, self._begun = change.source, change.begun
                 change.commit()
             done(None if isinstance(change, Change) else change)
 
@@ -144,9 +150,16 @@ class Agent:
         self._end(Ending("stopped", message), wire.Leaving(self.counters.copy()))
 
     def receive(self, sender: str, message: object, now: float) -> None:
-        if sender == COORDINATOR:
-            self._from_coordinator(message, now)
-        elif not self.neighbourhood.receive(sender, message, self.iteration, now):
+        try:
+            if sender == COORDINATOR:
+                self._from_coordinator(message, now)
+                return
+            if type(message) is wire.Parcel:
+                self.gate.admit_from_neighbour(message.content)
+        except (InputError, RunError) as refusal:
+            self.fail(refusal)
+            return
+        if not self.neighbourhood.receive(sender, message, self.iteration, now):
             self.counters.rejected += 1
 
     def advance(self, now: float) -> float:
@@ -172,7 +185,8 @@ class Agent:
             if self._impairment.acts_on_links:
                 sent = self._impairment.carry(sent, now, self.contact.clock(now))
                 wake = min(wake, self._impairment.wake_at)
-            self.outbox += sent
+            for recipient, message in sent:
+                self.gate.send(recipient, message)
         except BaseException as raised:  # a user's rule or delays may raise anything
             self.fail(as_failure(raised))
             return self._take_leave(now)
@@ -223,7 +237,7 @@ class Agent:
         else:
             self.fail(result.error)
 
-    def _note_progress(self, begun: Begun, now: float) -> None:
+    def _note_progress(self, begun: RunningPlan, now: float) -> None:
         iteration, most = begun.iteration, begun.iteration.plan.max_updates
         if self.recorder:
             self.recorder.note(now, self.counters, iteration.iterate, begun.saved.define.problem)
@@ -252,10 +266,9 @@ class Agent:
                 contact.note_request(message, now)
                 self._take_request(message, now)
             case wire.Request() if contact.last_reply and message.serial == contact.asked:
-                self.outbox.append((COORDINATOR, contact.last_reply))
+                self._tell(contact.last_reply)
             case wire.RequestCheck():
-                state = wire.RequestState(message.number, contact.working_on)
-                self.outbox.append((COORDINATOR, state))
+                self._tell(wire.RequestState(message.number, contact.working_on))
             case wire.Rejoin():
                 contact.admitted, contact.beat_at = False, now
             case wire.Refusal():
@@ -279,12 +292,11 @@ class Agent:
 
     def _take_request(self, request: wire.Request, now: float) -> None:
         setup = self._setup
+        self.gate.admit(request)
         if isinstance(request, wire.Inquiry):
             if self.iteration:
                 self.iteration.inquire(request, now)
             return
-        if self.source.policy:
-            self.requests.append(request)
         if isinstance(request, wire.Define):
             self.on_cores(min(request.cores, self.source.useful_cores))
         if isinstance(request, wire.Plan):
@@ -294,7 +306,7 @@ class Agent:
             job = Job(lambda: setup.answer(request), setup.work(request), self._answered)
         self._setup_jobs["request"] = job
 
-    def _begin(self, plan: wire.Plan) -> Begun:
+    def _begin(self, plan: wire.Plan) -> RunningPlan:
         running, x = self.iteration, plan.start
         if x is None:
             x = running.x if running else self._first_x
@@ -325,14 +337,19 @@ class Agent:
     def _reply(self, reply: wire.Reply) -> None:
         if reply.serial == self.contact.working_on and not self.ending:
             self.contact.last_reply = reply
-            self.outbox.append((COORDINATOR, reply))
+            self._tell(reply)
+
+    def _tell(self, message: object) -> None:
+        try:
+            self.gate.send(COORDINATOR, message)
+        except (InputError, RunError) as refusal:
+            self.fail(refusal)
 
     def _mind_the_coordinator(self, now: float) -> None:
         iteration, silence = self.iteration, now - self.contact.heard_at
         if now >= self.contact.beat_at:
             self.contact.beat_at = now + self.contact.beat_interval
-            message = self._heartbeat(now) if self.contact.admitted else self.hello
-            self.outbox.append((COORDINATOR, message))
+            self._tell(self._heartbeat(now) if self.contact.admitted else self.hello)
         if iteration is None:
             if silence > self._wait:
                 words = f"No coordinator answered for {self._wait:g} s{self.contact.cause}."
@@ -366,7 +383,7 @@ class Agent:
         assert begun is not None
         then = self._activation(begun.iteration.deadline)
 
-        def regroup() -> Begun | None:
+        def regroup() -> RunningPlan | None:
             """Not if the coordinator has sent a new plan meanwhile."""
             current = self._begun
             return current.regrouped(epoch) if current and current.saved is begun.saved else None
@@ -403,7 +420,7 @@ class Agent:
             return math.inf
         contact, word = self.contact, self._last_word
         if word.is_due(now):
-            self.outbox.append((COORDINATOR, word.message))
+            self._tell(word.message)
         unheard = not contact.admitted or now - contact.heard_at > _LAST_WORD_SILENCE
         if unheard or word.is_spent(now):
             self._life.fire(AgentEvent.QUIT)

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from anylag.agent.ending import Ending
-from anylag.agent.setup import Begun
+from anylag.agent.setup import RunningPlan
 from anylag.common.arrays import Vector
 from anylag.protocol.messages import Finish, Standing
 from anylag.runs.estimate import Estimate
@@ -21,9 +21,11 @@ class Estimates:
     def __init__(self, name: str) -> None:
         self._name = name
         self._estimate: Estimate | None = None
-        self._made_from: tuple[Begun, tuple[object, ...]] | None = None
+        self._made_from: tuple[RunningPlan, tuple[object, ...]] | None = None
 
-    def latest(self, begun: Begun | None, updates: int, ending: Ending | None) -> Estimate | None:
+    def latest(
+        self, begun: RunningPlan | None, updates: int, ending: Ending | None
+    ) -> Estimate | None:
         if begun is None:
             return None
         iteration = begun.iteration
@@ -39,7 +41,7 @@ class Estimates:
             self._estimate = replace(self._estimate, settled=False, diverged=False)
         return self._estimate
 
-    def standing(self, begun: Begun | None, updates: int) -> Standing | None:
+    def standing(self, begun: RunningPlan | None, updates: int) -> Standing | None:
         """Only in a live run."""
         if not (begun and begun.saved.plan.live and (known := self.latest(begun, updates, None))):
             return None
@@ -49,7 +51,7 @@ class Estimates:
         rows, smoothness = begun.side.local.rows, begun.iteration.smoothness
         return Standing(known.settled, known.diverged, known.neighbours, values, rows, smoothness)
 
-    def _read(self, begun: Begun, finish: Finish | None, settled: bool) -> Estimate:
+    def _read(self, begun: RunningPlan, finish: Finish | None, settled: bool) -> Estimate:
         iteration, problem = begun.iteration, begun.saved.define.problem
         answer, x = iteration.allocation(finish), None
         if not problem.has_subproblems:
@@ -68,4 +70,4 @@ def _in_users_units(problem: Problem, x: Vector) -> Vector:
         return x.copy()
     model = Model.at(problem, x)
     table = np.column_stack([model.weights, model.biases]) if problem.intercept else model.weights
-    return table if problem.loss == "softmax" else table[0]
+    return table if problem.outputs > 1 else table[0]

@@ -1,36 +1,34 @@
-"""Rows under a site's policy. Each request is judged before anything of its answer leaves."""
+"""Rows under a site's policy. The gate puts each request to these rules."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
 from anylag.agent.source import Rows
 from anylag.common.arrays import Matrix, Vector
+from anylag.common.terms import Terms
 from anylag.common.text import quote
-from anylag.protocol.messages import Define, Describe, Request
-from anylag.protocol.secure.messages import Tally
+from anylag.protocol.messages import Define, Describe, Request, Tally
 from anylag.runs.problem import DataSummary
 from anylag.shards import (
     Encoded,
     FeatureSpace,
     Selection,
-    Summary,
     Table,
     UnknownWords,
-    take_totals,
 )
 from anylag.shards.disclosure import rules
 from anylag.shards.disclosure.access import check_access, with_names_of
 from anylag.shards.disclosure.counts import Counts, column_counts, feature_counts
-from anylag.shards.disclosure.leverage import own_leverages, standardised
+from anylag.shards.disclosure.leverage import design_of, own_leverages, standardised, weight_powers
 from anylag.shards.disclosure.listing import ColumnDescription, list_columns
 from anylag.shards.disclosure.policy import Policy, Refused
 from anylag.shards.disclosure.redaction import (
     guarded_summary,
     in_agreed_spellings,
     outline,
-    without_extremes,
     without_notes,
 )
+from anylag.stats.counts import ColumnCounts
 
 
 class GuardedRows(Rows):
@@ -54,26 +52,28 @@ class GuardedRows(Rows):
             self._advice = rules.POOLING * (policy.pool_size_rules and not request.secure)
             rules.check_sites(policy, request.sites)
             rules.check_no_extremes(policy, request.selection, asked=request.extremes)
-        elif isinstance(request, Tally):
-            rules.check_sites(policy, len(request.mask_keys))
-            rules.check_rows(policy, self._rows_in(request.space))
-        elif isinstance(request, Define) and (space := (problem := request.problem).space):
-            rules.check_sites(policy, problem.sites)
-            rules.check_parameters(policy, problem.dimension, self._rows_in(space), self._advice)
-            if problem.totals and problem.totals.event_times is not None:
+        if isinstance(request, Define) and (fitted := request.problem.regression):
+            rules.check_sites(policy, fitted.sites)
+            rows = self._rows_in(fitted.space)
+            rules.check_parameters(policy, request.problem.dimension, rows, self._advice)
+            if fitted.event_times:
                 rules.check_shared_baseline(policy)
+        if isinstance(request, Tally):
+            if request.mask_keys:
+                rules.check_sites(policy, len(request.mask_keys))
+            for statistic in request.statistics:
+                if statistic.shows_cells:
+                    raise Refused("against extremes", f"It keeps {statistic.words} to itself.")
+                if isinstance(statistic, ColumnCounts):
+                    rules.check_rows(policy, self._rows_in(statistic.space))
 
     def describe(self, selection: Selection, moments: bool) -> DataSummary:
         self._take_up(selection)
-        summary = guarded_summary(self.shard, moments, self.policy.min_count)
-        return DataSummary(summary, totals=take_totals(self.shard, selection))
+        return self._described(guarded_summary(self.shard, moments, self.policy.min_count))
 
     def outline(self, selection: Selection) -> DataSummary:
         self._take_up(selection)
-        return self._with_totals(outline(without_notes(self.shard), self.policy.min_count))
-
-    def examine(self, space: FeatureSpace, moments: bool, name: str) -> Summary:
-        return without_extremes(super().examine(space, True, name), moments)
+        return self._described(outline(without_notes(self.shard), self.policy.min_count))
 
     def checksum(self) -> int | None:
         """It would let a guess at a few rows be tested."""
@@ -82,7 +82,7 @@ class GuardedRows(Rows):
     def list_columns(self, site: str) -> tuple[ColumnDescription, ...]:
         assert isinstance(self.data, Table)
         listed = tuple(list_columns(self.data, self.policy, site))
-        self.columns = [own.column for own in listed]
+        self.columns = [description.column for description in listed]
         return listed
 
     def count_columns(self, space: FeatureSpace) -> dict[str, Counts]:
@@ -95,11 +95,12 @@ class GuardedRows(Rows):
             reason = f"{subject} that too few rows hold at any one site."
             raise self.policy.refusal("min_count", reason) from None
 
-    def check_totals(self, own: Mapping[str, Counts], totals: Mapping[str, Vector]) -> None:
-        rules.check_counts(self.policy, own, totals if self._pools else None)
+    def check_counts(self, counts: Mapping[str, Counts], totals: Terms | None) -> None:
+        rules.check_counts(self.policy, counts, totals if self._pools else None, self._advice)
 
     def check_pooled_leverages(self, leverages: Vector, power: int) -> None:
         rules.check_leverages(self.policy, leverages, power, "among all sites' rows")
+        self.doubted_powers.discard(power)
 
     def _take_up(self, selection: Selection) -> None:
         policy = self.policy
@@ -131,15 +132,16 @@ class GuardedRows(Rows):
         return encoded
 
     def _judge_leverage(self, features: Matrix) -> None:
-        judged, self.in_doubt = standardised(features), False
+        judged, self.doubted_powers = standardised(features), set()
+        powers = weight_powers(weighted=self.shard.annotations.weights is not None)
         try:
-            for power in self.weight_powers:
-                leverages = own_leverages(self.design(*judged, power))
+            for power in powers:
+                leverages = own_leverages(design_of(self.shard, *judged, power))
                 rules.check_leverages(self.policy, leverages, power, "here", self._advice)
         except Refused:
             if not self._pools:
                 raise
-            self.in_doubt = True
+            self.doubted_powers = set(powers)
 
     def _rows_in(self, space: FeatureSpace) -> int:
         return space.rows if self._pools else self.shard.rows

@@ -8,7 +8,7 @@ from itertools import count
 from anylag.agent.own_delays import OwnDelays
 from anylag.protocol.messages import Plan
 from anylag.runs.delays import DelayFunction
-from anylag.runs.settings import Impairments
+from anylag.runs.setting_groups import Impairments
 
 _MAX_HELD = 4096
 _MAX_EXPONENT = 100.0  # a very heavy tail would overflow

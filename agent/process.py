@@ -5,7 +5,7 @@ import contextlib
 import socket
 import time
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 
 from threadpoolctl import threadpool_limits
 
@@ -70,7 +70,7 @@ async def serve_agent(
         connected = await connect(board, options, saver.keys, saver.last_port, say, should_stop)
         if connected is None:
             return Ending("stopped", f"{options.name} was stopped.")
-        network, hello = connected
+        (network, hello), audit = connected, AuditLog(options.state, say)
         agent = Agent(
             hello,
             source,
@@ -81,6 +81,7 @@ async def serve_agent(
             wait=options.wait,
             discreet=options.standalone or options.discreet,
             delay_function=options.delay_function,
+            audit=audit,
         )
         if options.standalone:
             agent.on_cores = limit_threads
@@ -90,15 +91,16 @@ async def serve_agent(
                 return_large_blocks_promptly()
         port = network.listener.address.port if network.listener else 0
         saver.resume(agent, port, time.monotonic())
-        commentary, audit = Commentary(agent, network, say), AuditLog(options.state, say)
-        review = partial(audit.review, agent) if source.policy else owner.observe
+        commentary = Commentary(agent, network, say)
         owner.begin(agent, board.wake)
         ticks = [saver.tick, commentary.tick, owner.tick]
-        await drive(agent, board, network, ticks, should_stop, review, owns_loop=options.owns_loop)
+        await drive(
+            agent, board, network, ticks, should_stop, owner.observe, owns_loop=options.owns_loop
+        )
         hang_up(network)
         commentary.tick(time.monotonic())  # a short run may end between two ticks
         ending = saver.conclude(agent, agent.source.notes, time.monotonic())
-        audit.end(agent, ending)
+        audit.end(ending.status, ending.finish, agent.counters.bytes_sent)
         return ending
 
 

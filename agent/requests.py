@@ -1,33 +1,33 @@
 """What the coordinator asks, for a site's own user and its audit log."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 from anylag.common.names import counted, list_names
 from anylag.common.records import to_plain
-from anylag.protocol.messages import Define, Describe, Plan, Request
-from anylag.protocol.secure.messages import Tally
+from anylag.protocol.messages import Define, Describe, Plan, Request, Tally
 from anylag.protocol.study_messages import ListColumns
 from anylag.runs.options import flag
-from anylag.runs.problem import Problem
+from anylag.runs.problem import Problem, Regression
+from anylag.runs.setting_groups import Settings
 from anylag.shards import Selection
 
 # A field that is not named here is an option, so that a new one is logged unasked.
 _NO_OPTIONS = (
     *("serial", "clock", "cores", "basis", "mask_keys", "seconds_left", "impairments"),
     *("space", "totals", "divisor", "centre", "start", "intercepts", "workload", "neighbours"),
-    *("routes", "entries", "origin", "carried", "live"),
+    *("routes", "entries", "origin", "carried", "live", "event_times", "counted"),
 )
 _SELECTING = (
     *("weights", "offset", "exposure", "event", "fold", "ignore", "categorical", "strata"),
     *("missing", "folds", "seed", "baseline"),
 )
-_DEFINING = ("positive", "l2", "l1", "lower", "upper", "huber_delta", "power", "ties")
 
 
 def options_of(request: Request) -> dict[str, Any]:
     """All that it asks for, without what was derived from the sites' own figures."""
-    return _fields(request) if isinstance(request, Describe | Define | Plan) else {}
+    return _fields(request) if isinstance(request, Describe | Tally | Plan) else {}
 
 
 def in_words(request: Request) -> str | None:
@@ -38,10 +38,13 @@ def in_words(request: Request) -> str | None:
         manner = "with secure sums" if request.secure else "without secure sums"
         sites = counted(request.sites, "site")
         return f"{_selection(request.selection)}, among {sites}, by {request.method}, {manner}"
-    if isinstance(request, Tally):
-        return f"masked sums for the set-up, among {counted(len(request.mask_keys), 'site')}"
     if isinstance(request, Define):
         return _problem(request.problem)
+    if isinstance(request, Tally):
+        words = "; ".join(statistic.words for statistic in request.statistics)
+        words = f"the counts of rows behind {words}" if request.counts_only else words
+        keys = request.mask_keys
+        return f"{words}, masked among {counted(len(keys), 'site')}" if keys else words
     return "the method's rounds" if isinstance(request, Plan) else None
 
 
@@ -49,8 +52,12 @@ def _fields(record: Any) -> dict[str, Any]:
     options: dict[str, Any] = {}
     for name in (f.name for f in dataclasses.fields(record) if f.name not in _NO_OPTIONS):
         value = getattr(record, name)
-        if isinstance(value, Selection | Problem):
+        if isinstance(value, Selection | Problem | Regression):
             options |= _fields(value)
+        elif name == "family":
+            options |= {"loss": value.name} | _fields(value)
+        elif name == "statistics":
+            options[name] = [statistic.name for statistic in value]
         elif name == "formula" and value:
             options[name] = value.text
         else:
@@ -68,16 +75,22 @@ def _selection(selection: Selection) -> str:
 
 
 def _problem(problem: Problem) -> str:
-    subject = f"the {problem.loss or 'own'} loss on {counted(problem.dimension, 'parameter')}"
+    family = problem.regression.family if problem.regression else None
+    subject = (
+        f"the {family.name if family else 'own'} loss on {counted(problem.dimension, 'parameter')}"
+    )
     if problem.errors:
         subject += f", with {problem.errors} errors"
-    flags = _flags(problem, _DEFINING)
+    flags = (
+        _flags(family, [name for name in vars(family) if hasattr(Settings, name)]) if family else []
+    )
+    flags += _flags(problem, ("l2", "l1", "lower", "upper"))
     if path := problem.path:
         flags.append(f"{flag(path.penalty)} {_shown(path.values) or 'auto'}")
     return _with_flags(subject, flags)
 
 
-def _flags(record: Selection | Problem, names: tuple[str, ...]) -> list[str]:
+def _flags(record: object, names: Sequence[str]) -> list[str]:
     """Of those that are set, and not to their default."""
     values = {name: getattr(record, name) for name in names}
     return [

@@ -94,14 +94,15 @@ class StateSaver:
         elif not (iterate.updates and (iterate.x.any() or iterate.memory)):
             x, words = None, f"{ending.message} This agent made no update, so it has no model."
             ending = dataclasses.replace(ending, message=words)
-        own = AgentReport(self._name, agent.rows, iterate.updates)
+        own = AgentReport(self._name, agent.rows, iterate.updates, rows_id=agent.gate.rows_id)
         report = own_report(ending, own, plan.method, notes)
         if ending.allocation:
             report = dataclasses.replace(report, **vars(ending.allocation))
         self._save(
             plan, iterate if report.provisional or x is None else dataclasses.replace(iterate, x=x)
         )
-        model = None if ending.status == "infeasible" else Model.of(plan.define.problem, x)
+        known = plan.define.problem, x, finish.parameters if finish else ()
+        model = None if ending.status == "infeasible" else Model.of(*known)
         try:
             if not plan.plan.live:  # there each result only outdates the last
                 self._folder.keep_aside(RESULT_FILE)

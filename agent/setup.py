@@ -8,9 +8,8 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-import msgpack
-
 from anylag.agent.admm.side import AdmmSide
+from anylag.agent.gate import Gate
 from anylag.agent.live.changes import check_ties
 from anylag.agent.live.membership import Membership
 from anylag.agent.live.side import LiveSide
@@ -18,26 +17,19 @@ from anylag.agent.method import AgentContext, AgentSide, Iteration, LocalProblem
 from anylag.agent.newton.iteration import NewtonSide
 from anylag.agent.rules.side import RelaySide, RuleSide
 from anylag.agent.source import OwnCost, Rows, Source
-from anylag.agent.tallying import Tallier
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError, RunError
-from anylag.common.records import to_plain
-from anylag.optim.cost import Cost, CostProfile
+from anylag.optim.cost import Cost
 from anylag.optim.methods import Family, Method
-from anylag.protocol.codec import digest
 from anylag.protocol.messages import (
     Define,
-    Defined,
     Describe,
     Description,
-    Examine,
-    Examined,
     Plan,
     Reply,
     Request,
+    Tally,
 )
-from anylag.protocol.secure.messages import Tally
-from anylag.protocol.secure.sums import MaskedSums
 from anylag.protocol.study_messages import ColumnList, ListColumns
 from anylag.runs.problem import DataSummary
 
@@ -56,7 +48,7 @@ class SavedPlan:
     """The requests that rebuild a plan after a restart."""
 
     fingerprint: bytes
-    """Of the agent's summary, so that a plan is not resumed on other rows."""
+    """So that a plan is not resumed on other rows. If it is empty, only their count is compared."""
     rows: int
     describe: Describe
     define: Define
@@ -69,16 +61,16 @@ class SavedPlan:
 
 
 @dataclass(frozen=True)
-class Begun:
+class RunningPlan:
     """A plan at work, with all that it takes to begin it again."""
 
     saved: SavedPlan
     side: AgentSide
     iteration: Iteration
 
-    def regrouped(self, epoch: int) -> "Begun":
+    def regrouped(self, epoch: int) -> "RunningPlan":
         iteration = self.side.begin(self.saved.plan, self.iteration.x, epoch)
-        return Begun(self.saved, self.side, iteration)
+        return RunningPlan(self.saved, self.side, iteration)
 
 
 @dataclass(frozen=True)
@@ -86,7 +78,7 @@ class Change:
     """A new problem that has passed its checks."""
 
     source: Source
-    begun: Begun | None = None
+    begun: RunningPlan | None = None
     commit: Callable[[], None] = lambda: None
     """Puts it to work in the running plan, if there is one."""
 
@@ -97,66 +89,64 @@ class Setup:
     _rows: int
     _define: Define
 
-    def __init__(self, agent: AgentContext, source: Source, methods: Mapping[str, Method]) -> None:
-        self._agent, self._source, self._methods = agent, source, methods
+    def __init__(self, agent: AgentContext, gate: Gate, methods: Mapping[str, Method]) -> None:
+        self._agent, self._gate, self._source, self._methods = agent, gate, gate.source, methods
         self._side: AgentSide | None = None
-        self._tallier: Tallier | None = None
-        """Once it has been asked for secure sums, nothing leaves without a mask."""
-        self._ties, self._membership = source.ties, Membership()
+        self._ties, self._membership = gate.source.ties, Membership()
         self._is_described = False
 
     def work(self, request: Request) -> float:
-        if self._side is None or isinstance(request, Describe | Examine | Define | Tally):
+        if self._side is None or isinstance(request, Describe | Tally):
             return math.inf
         return self._side.work(request)
 
     def answer(self, request: Request) -> Reply:
+        gate, source = self._gate, self._source
+        gate.judge(request)
         if isinstance(request, Describe):
             summary = self._summarise(request)
-            checksum = self._source.checksum() if request.checksum and not self._tallier else None
-            return Description(summary, checksum, serial=request.serial)
-        if isinstance(request, Define):
-            profile = self._take_up(request).local.cost.profile()
-            profile = CostProfile(profile.rows) if self._tallier else profile
-            return Defined(profile, serial=request.serial)
-        self._source.screen(request)
+            checksum = source.checksum() if request.checksum and not gate.masks else None
+            return Description(summary, checksum, gate.rows_id, serial=request.serial)
         if isinstance(request, ListColumns):
-            return ColumnList(self._source.list_columns(self._agent.name), serial=request.serial)
-        if self._tallier:
-            if not isinstance(request, Tally):
-                raise RunError("it was asked for figures without a mask")
-            local = self._side and self._side.local
-            return self._tallier.answer(request, (local.problem, local.cost) if local else None)
-        if isinstance(request, Examine):
-            features = self._source.examine(request.space, request.moments, self._agent.name)
-            return Examined(features, serial=request.serial)
+            return ColumnList(source.list_columns(self._agent.name), serial=request.serial)
+        if isinstance(request, Define):
+            profile = (cost := self._take_up(request).local.cost).profile()
+            profile = replace(profile, entries=0, squared_lengths=0.0)  # those are a statistic
+            return replace(gate.tally(request, cost), profile=profile)
+        if isinstance(request, Tally):
+            return gate.tally(request, self._side.local.cost if self._side else None)
         assert self._side is not None
         return self._side.answer(request)
 
-    def begin(self, plan: Plan, x: Vector | None, epoch: int) -> Begun:
+    def begin(self, plan: Plan, x: Vector | None, epoch: int) -> RunningPlan:
         assert self._side is not None
         preparations = tuple(self._side.lasting_requests())
         saved = SavedPlan(
             self._fingerprint, self._rows, self._describe, self._define, preparations, plan
         )
         fits = x is not None and len(x) == self._define.problem.dimension
-        return Begun(saved, self._side, self._side.begin(plan, x if fits else None, epoch))
+        return RunningPlan(saved, self._side, self._side.begin(plan, x if fits else None, epoch))
 
-    def resume(self, saved: SavedPlan, x: Vector) -> Begun | None:
+    def resume(self, saved: SavedPlan, x: Vector) -> RunningPlan | None:
         """None if the agent's rows are not those that the plan was made for.
 
         Nor is a plan with secure sums resumed, since its keys ended with the process.
         """
         if saved.describe.secure or (self._source.policy and not saved.describe.sites):
             return None
+        self._gate.judge(saved.describe)
         data = self._summarise(saved.describe)
         may_differ = saved.describe.live and data.summary and saved.define.problem.space
-        if self._fingerprint != saved.fingerprint and not may_differ:
+        is_same = (
+            self._fingerprint == saved.fingerprint if saved.fingerprint else data.rows == saved.rows
+        )
+        if not (is_same or may_differ):
             return None
+        self._gate.judge(saved.define)
         (side := self._take_up(saved.define)).restore(saved.preparations)
         return self.begin(saved.plan, x, side.resumed_epoch(saved.plan))
 
-    def change(self, source: Source, begun: Begun | None) -> Change:
+    def change(self, source: Source, begun: RunningPlan | None) -> Change:
         """If it raises, the old problem stands."""
         check_ties(self._agent.name, self._ties, source.ties)
         change = Change(source)
@@ -184,18 +174,14 @@ class Setup:
                 f"The run uses the rule {request.method}. Code never comes over the wire, so "
                 f"start this agent with --rule {request.method}."
             )
-        source = self._source
-        if (self._tallier and not request.secure) or (
-            request.secure and request.method != "newton"
-        ):
-            raise RunError("it was asked for figures without a mask")
-        source.screen(request)
-        if request.secure and isinstance(source, Rows):
-            self._tallier = self._tallier or Tallier(source, self._agent.name)
-            data = replace(source.outline(request.selection), mask_key=self._tallier.masks.key)
+        source, masks = self._source, self._gate.masks
+        if masks and isinstance(source, Rows):
+            data = replace(source.outline(request.selection), mask_key=masks.key)
         else:
             data = self._described(source, request)
-        self._describe, self._rows, self._fingerprint = request, data.rows, fingerprint(data)
+        self._describe, self._rows = request, data.rows
+        # Only a run whose agents can be started again is worth a pass over all cells.
+        self._fingerprint = _fingerprint(source, data) if request.checksum else b""
         self._is_described = True
         return data
 
@@ -216,33 +202,15 @@ class Setup:
         name, problem = request.method or self._describe.method, request.problem
         if name != self._describe.method and (name != "admm" or isinstance(source, Rows)):
             raise RunError(f"it was told of {self._describe.method}, and then of {name}")
-        method = self._methods[name]
-        source.screen(request)
-        masked = None
-        if tallier := self._tallier:
-            assert problem.space is not None
-            tallier.require_checks(problem.space)
-            masked = MaskedSums(tallier.masks, request.mask_keys, problem.outputs, digest(problem))
+        method, masked = self._methods[name], self._gate.masks_for_rounds(request)
         cost = source.cost(problem, self._agent.name)
         local = LocalProblem(method, problem, cost, rows, request.cores, masked, source.weight)
         side = _SIDES[method.family](self._agent, local)
         return LiveSide(side, self._membership) if self._describe.live else side
 
 
-def fingerprint(data: DataSummary) -> bytes:
-    """Saved plans hold this, so the bytes that are hashed are part of their format."""
-    holding = to_plain(data, binary=True)
-    del holding["mask_key"]
-    if not data.needs_admm:
-        del holding["has_prox"], holding["subproblem"]
-    if holding["totals"] is None:
-        del holding["totals"]
-    else:
-        del holding["totals"]["time_rounding"], holding["totals"]["has_fractions"]
-    if holding["summary"]:
-        del holding["summary"]["survey"]  # its notes name the file, which may have moved
-    packer = msgpack.Packer(autoreset=False, default=memoryview)
-    packer.pack(["Description", {"serial": 0, "holding": holding}])
-    hashed = hashlib.sha256(b"\x00\x01")
-    hashed.update(packer.getbuffer())
-    return hashed.digest()
+def _fingerprint(source: Source, data: DataSummary) -> bytes:
+    """It rests on no message, so that a saved plan outlasts a change of the wire."""
+    columns = data.summary.layout.names if data.summary else [vars(c) for c in data.couplings]
+    checksum = source.shard.checksum() if isinstance(source, Rows) else data.has_prox
+    return hashlib.sha256(repr((columns, checksum)).encode()).digest()

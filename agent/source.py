@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from anylag.agent.costs import cost_of
-from anylag.common.arrays import Matrix, Vector
+from anylag.common.arrays import Vector
 from anylag.common.errors import InputError, RunError
+from anylag.common.terms import Terms
+from anylag.models.linear.cost import LinearCost
 from anylag.optim.admm.local import LocalSolver, SolvedCost
 from anylag.optim.admm.prox import ProxSolver
 from anylag.optim.admm.subproblem import Subproblem, compile_subproblem
 from anylag.optim.cost import Cost, LocalCost, UserCost, check_cost, has_prox
-from anylag.optim.linear import LinearCost
 from anylag.protocol.messages import Request
 from anylag.runs.problem import DataSummary, Problem
 from anylag.shards import (
@@ -26,22 +26,17 @@ from anylag.shards import (
     Shard,
     Summary,
     Table,
-    Totals,
     assign_folds,
     encode,
-    is_ever_at_risk,
     select,
-    strata_of,
     summarise,
-    summarise_features,
-    take_totals,
 )
-from anylag.shards.disclosure.counts import Counts, column_counts, feature_counts
+from anylag.shards.disclosure.counts import Counts, column_counts
 from anylag.shards.disclosure.identifiers import with_identifier_warnings
-from anylag.shards.disclosure.leverage import WeightedDesign, weight_powers
 from anylag.shards.disclosure.listing import ColumnDescription
 from anylag.shards.disclosure.policy import Policy
 from anylag.shards.disclosure.redaction import outline
+from anylag.shards.features.events import shared_event_times
 
 
 class Source(ABC):
@@ -68,8 +63,13 @@ class Source(ABC):
     def checksum(self) -> int | None:
         return None
 
-    def examine(self, space: FeatureSpace, moments: bool, name: str) -> Summary:
-        raise InputError("A formula needs rows of data, not a cost of your own.")
+    @property
+    def rows_checksum(self) -> int | None:
+        """Of the table, and of which of its rows are used."""
+        return None
+
+    def check_counts(self, counts: Mapping[str, Counts], totals: Terms | None) -> None:  # noqa: B027
+        """Raises if too few rows stand behind a sum. Under masks, `totals` are all sites'."""
 
     def list_columns(self, site: str) -> tuple[ColumnDescription, ...]:
         raise RunError("only a study's sites describe their columns")
@@ -89,8 +89,7 @@ class Rows(Source):
         self.preloads = False
         """Whether to load the kernels while the plan and the neighbours' calls are on their way."""
         self._examined: tuple[FeatureSpace, Encoded] | None = None
-        self.in_doubt = False
-        """Whether the last features single a row out here, so that all sites' rows must decide."""
+        self.doubted_powers: set[int] = set()
 
     @property
     def shard(self) -> Shard:
@@ -104,19 +103,19 @@ class Rows(Source):
 
     def describe(self, selection: Selection, moments: bool) -> DataSummary:
         self._select(selection)
-        totals = take_totals(self.shard, selection)
-        return DataSummary(summarise(self._for_others(), moments), totals=totals)
+        return self._described(summarise(self._for_others(), moments))
 
     def outline(self, selection: Selection) -> DataSummary:
         """In place of `describe`, under secure sums."""
         self._select(selection)
-        return self._with_totals(outline(self._for_others(), min_count=1))
+        return self._described(outline(self._for_others(), min_count=1))
 
     def checksum(self) -> int | None:
         return self.shard.checksum()
 
-    def examine(self, space: FeatureSpace, moments: bool, name: str) -> Summary:
-        return summarise_features(self.encoded(space, name).matrix, self.shard.name, moments)
+    @property
+    def rows_checksum(self) -> int | None:
+        return self.data.rows_checksum if isinstance(self.data, Shard) else None
 
     def encoded(self, space: FeatureSpace, name: str) -> Encoded:
         if not (self._examined and self._examined[0] == space):
@@ -128,39 +127,16 @@ class Rows(Source):
         min_count = self.policy.min_count if self.policy else 0
         return column_counts(self.shard, self.folds, self.selection.folds, min_count, space)
 
-    def count_terms(
-        self, space: FeatureSpace, name: str, totals: Mapping[str, Vector]
-    ) -> dict[str, Counts]:
-        return feature_counts(self.shard, space, self.encoded(space, name), name, totals)
-
-    def check_totals(self, own: Mapping[str, Counts], totals: Mapping[str, Vector]) -> None:
-        """Raises if all sites together have too few rows behind a sum."""
-
-    @property
-    def weight_powers(self) -> list[int]:
-        return weight_powers(weighted=self.shard.annotations.weights is not None)
-
-    def design(
-        self, matrix: Matrix, unit: float | Vector, centre: Vector, power: int, total: float = 0.0
-    ) -> WeightedDesign:
-        """For the leverage of its rows. Weights are shares of the `total`, or else of its own."""
-        shard, strata = self.shard, None
-        weights = shard.annotations.weights
-        weights = np.ones(shard.rows) if weights is None else weights
-        weights = (weights / (total or weights.sum())) ** power
-        if self.selection.event:
-            strata = np.unique(strata_of(shard).codes, return_inverse=True)[1]
-            weights = weights * is_ever_at_risk(shard)  # the others could only hide a row
-        return WeightedDesign(matrix, unit, centre, weights, strata)
-
     def check_pooled_leverages(self, leverages: Vector, power: int) -> None:
         """Raises if a row stands out even among all sites' rows."""
 
     def cost(self, problem: Problem, name: str) -> LocalCost:
-        assert problem.space is not None
-        encoded = self.encoded(problem.space, name) if self.shard.rows else None
+        fitted = problem.fitted
+        encoded = self.encoded(fitted.space, name) if self.shard.rows else None
         self._examined = None
-        cost = cost_of(self.shard, encoded, self.folds, problem)
+        if self.doubted_powers:
+            raise RunError("it was asked for sums before their rows' leverage was known")
+        cost = fitted.family.cost(fitted, self.shard, encoded, self.folds, problem.l2)
         if self.preloads and isinstance(cost, LinearCost):
             self.preloads = False
             threading.Thread(target=cost.load_kernel, name="anylag-kernels", daemon=True).start()
@@ -187,11 +163,14 @@ class Rows(Source):
         bare = (note.replace(str(path), path.name) for note in self.shard.warnings)
         return replace(self.shard, warnings=tuple(bare))
 
-    def _with_totals(self, summary: Summary) -> DataSummary:
-        """Only which kinds of totals there are."""
-        if (own := take_totals(self.shard, self.selection)) and own.event_times is not None:
-            raise InputError("With --secure-sums, Cox's model needs --baseline site.")
-        return DataSummary(summary, totals=own and Totals(0.0, own.weighted, own.has_offsets))
+    def _described(self, summary: Summary) -> DataSummary:
+        selection, annotations = self.selection, vars(self.shard.annotations).values()
+        is_annotated = any(column is not None for column in annotations)
+        has_totals = bool(is_annotated or selection.folds or selection.weighs_classes)
+        shared = shared_event_times(self.shard, selection)
+        if shared and summary.survey.ranges == "none":
+            raise InputError("With --secure-sums, this model needs --baseline site.")
+        return DataSummary(summary, has_totals=has_totals, event_times=shared)
 
 
 @dataclass

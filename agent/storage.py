@@ -16,9 +16,10 @@ from anylag.common.records import from_plain, to_plain
 from anylag.protocol.codec import from_named, to_named
 from anylag.runs.estimate import ESTIMATE_FILE, Estimate, estimate_to_json
 from anylag.runs.folder import Folder
+from anylag.runs.older_problems import migrate_problem
 from anylag.runs.result import RESULT_FILE
 
-FORMAT = 3
+FORMAT = 4
 _MAGIC = b"anylag"
 T = TypeVar("T")
 
@@ -134,6 +135,9 @@ def _plain_plan(saved: SavedPlan) -> dict[str, Any]:
 
 def _read_plan(plain: Any, version: int) -> SavedPlan:
     named = _requests_of_version_1(plain) if version == 1 else plain["requests"]
+    if version < 4:  # its fingerprint was of a message of that time
+        named[1][1]["problem"] = migrate_problem(named[1][1]["problem"])
+        plain["fingerprint"] = b""
     requests: list[Any] = [from_named(*request) for request in named]
     describe, define, *preparations, plan = requests
     return SavedPlan(

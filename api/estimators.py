@@ -17,11 +17,15 @@ from sklearn.utils.validation import (
 
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
-from anylag.optim.losses import LOSSES, sigmoid, softmax
+from anylag.models import FAMILIES
+from anylag.models.family import Family
+from anylag.models.logistic import sigmoid
+from anylag.models.softmax import softmax
 from anylag.solving import solve
 
 _SMALL_ENTRIES = 2_000_000  # below this, starting processes takes longer than the fit
-_REGRESSIONS = ("squared", "huber", "poisson", "gamma", "tweedie")
+_KINDS = {name: Family.named(name) for name in FAMILIES}
+_REGRESSIONS = {n: kind for n, kind in _KINDS.items() if not (kind.classifies or kind.has_baseline)}
 
 
 def _rows_that_count(X: Any, y: Any, **given: Any) -> tuple[Any, Any, dict[str, Any]]:
@@ -182,10 +186,9 @@ class AnylagRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
 
     def predict(self, X: Any) -> Vector:
         """At an offset of 0 and an exposure of 1. `result_.predict` takes others."""
-        margins = self._margins(X)
-        return np.exp(margins) if LOSSES[self.loss].log_link else margins
+        return _REGRESSIONS[self.loss]().predict(self._margins(X)[:, None])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss in LOSSES and LOSSES[self.loss].log_link
+        tags.target_tags.positive_only = self.loss in _KINDS and _KINDS[self.loss].log_link
         return tags

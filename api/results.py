@@ -16,7 +16,6 @@ from anylag.common.errors import DataWarning, FitWarning, InputError, MissingVal
 from anylag.dask_prediction import predict_lazily
 from anylag.inputs import as_table, require_a_file, with_row_arrays
 from anylag.keywords import with_keywords
-from anylag.optim.losses import LOSSES
 from anylag.runs.folder import read_trace
 from anylag.runs.history import History, Sample, read_history, samples_of
 from anylag.runs.model import Model
@@ -68,7 +67,7 @@ class Result(Report):
 
     @with_keywords(PredictOptions)
     def predict(self, X: Any, **options: Unpack[PredictOptions]) -> Any:
-        """A class for each row, or for a regression its mean; for Cox, its log hazard ratio.
+        """A class for each row, or for a regression its mean; or its log hazard ratio.
 
         X is an array, a sparse matrix, a frame or a path, and gives a NumPy array. A Dask array
         gives a lazy array, and a Dask frame a lazy series.
@@ -105,7 +104,7 @@ class Result(Report):
         if model.space is None:
             raise InputError("This run minimised costs of your own, so it has nothing to predict.")
         require_a_file(file_format, X)
-        if "exposure" in arrays and not LOSSES[model.loss or "squared"].log_link:
+        if "exposure" in arrays and not (model.family and model.family.log_link):
             raise InputError("exposure= is for a model with the log link. Others take offset=.")
         for warning in filter(None, [untrained_warning(self, model), offset_warning(self, arrays)]):
             warnings.warn(warning, FitWarning, stacklevel=3)
@@ -135,14 +134,12 @@ def _predict(
         rows = encode_for_prediction(table, model.space, missing, scored=False, site=site)
     except MissingValue as gap:  # each row of X gets a prediction, so none can be dropped here
         raise InputError(f"{gap.fact} Fill it in, or leave such rows out of X.") from None
-    margins = model.margins(rows)
-    if not model.classes:
-        return model.means(margins), rows.notes
-    if probabilities:
-        return model.probabilities(margins), rows.notes
+    predicted = model.predict(model.margins(rows))
+    if probabilities or not model.classes:
+        return predicted, rows.notes
     values = [model.as_given(name) for name in model.outcomes]
     outcomes = np.array(values, dtype=None if len(set(map(type, values))) == 1 else object)
-    return outcomes[model.probabilities(margins).argmax(axis=1)], rows.notes
+    return outcomes[predicted.argmax(axis=1)], rows.notes
 
 
 def result_of(outcome: "Outcome") -> Result:

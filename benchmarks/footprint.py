@@ -103,6 +103,24 @@ def peak_memory():
             allowed = 1.5 * stored / 1e6 + 250
             figures = f"{marks[0]:.0f} MB, and the root {marks[1]:.0f} MB ÷ {allowed:.0f} MB"
             report(title, f"{figures} = {max(marks) / allowed:.2f}")
+    _many_levels()
+
+
+def _many_levels():
+    rng, rows = np.random.default_rng(0), 100_000
+    x, level = rng.normal(size=rows), rng.integers(1_000, size=rows)
+    times = rng.exponential(np.exp(-0.3 * x - rng.normal(0, 0.3, 1_000)[level]))
+    table = pd.DataFrame({"time": times, "died": 1 * (rng.random(rows) < 0.7), "x": x})
+    with tempfile.TemporaryDirectory() as name:
+        file = Path(name, "levels.csv")
+        table.assign(g=[f"g{at}" for at in level]).to_csv(file, index=False)
+        for loss, *options in (
+            ("logistic", "--formula", "died ~ x + g"),
+            ("cox", "--formula", "time ~ x + g", "--event", "died"),
+        ):
+            leaf, root, _ = peaks([file] * 3, "--topology", "path", "--loss", loss, *options)
+            figures = f"{leaf:.0f} MB, and the root {root:.0f} MB"
+            report(f"100,000 rows with 1,000 levels, {loss}", figures)
 
 
 def wide_parquet():

@@ -7,10 +7,11 @@ import scipy.sparse
 import scipy.special
 from threadpoolctl import threadpool_limits
 
-from anylag.optim.datafit import Datafit
-from anylag.optim.design import Design
-from anylag.optim.gram import Gram
-from anylag.optim.losses import Logistic, Softmax
+from anylag.models.linear.datafit import Datafit
+from anylag.models.linear.design import Design
+from anylag.models.linear.gram import Gram
+from anylag.models.logistic import Logistic
+from anylag.models.softmax import Softmax
 from anylag.optim.scaling import Scaling
 from benchmarks.cases import a9a_pairs, covertype, mnist
 from benchmarks.harness import compare, in_turns, timed

@@ -11,7 +11,7 @@ from anylag.common.figures import label, new_figure, save_figure
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from anylag.optim.inference.validation import CrossValidation
+    from anylag.runs.inference import CrossValidation
 
 
 def plot(

@@ -67,8 +67,9 @@ def predict(
             write_atomically(out, text.encode())
         except OSError as error:
             raise InputError(f"Cannot write {out}: {error.strerror}.") from None
-    if rows.labels is not None and model.loss != "cox":
-        (print if out else say)(_score(model, margins, rows.labels))
+    labels, family = rows.labels, model.family
+    if labels is not None and family and (score := family.score(model.space, margins, labels)):
+        (print if out else say)(f"{len(labels):,} rows: {score}")
 
 
 def _as_csv(model: "Model", numbers: list[int], margins: "Vector") -> str:
@@ -76,31 +77,13 @@ def _as_csv(model: "Model", numbers: list[int], margins: "Vector") -> str:
     writer = csv.writer(file, lineterminator="\n")
     if not model.classes:
         writer.writerows(
-            [("row", "prediction"), *zip(numbers, model.means(margins).tolist(), strict=True)]
+            [("row", "prediction"), *zip(numbers, model.predict(margins).tolist(), strict=True)]
         )
         return file.getvalue()
-    chances = model.probabilities(margins)
+    chances = model.predict(margins)
     outcomes = [str(model.as_given(name)) for name in model.outcomes]
     names = [spreadsheet_text(name) for name in outcomes]
     writer.writerow(["row", "prediction", *(f"p({plain(name)})" for name in outcomes)])
     for number, best, row in zip(numbers, chances.argmax(axis=1), chances.tolist(), strict=True):
         writer.writerow([number, names[best], *row])
     return file.getvalue()
-
-
-def _score(model: "Model", margins: "Vector", labels: Any) -> str:
-    import numpy as np
-
-    if not model.classes:
-        squared = float(np.mean((model.means(margins) - labels) ** 2))
-        score = f"{len(labels):,} rows: RMSE {squared**0.5:.6g}"
-        if (deviance := model.mean_deviance(margins, labels)) is not None:
-            return f"{score}, mean deviance {deviance:.6g}"
-        return score + (f", R² {1 - squared / labels.var():.6f}" if labels.var() else "")
-    truth, chances = model.outcome_of(labels), model.probabilities(margins)
-    score = f"{len(labels):,} rows: accuracy {np.mean(chances.argmax(axis=1) == truth):.6f}"
-    if (unseen := truth < 0).any():
-        example = plain(str(labels[unseen][0]))
-        return f"{score}; {unseen.sum():,} have a class that training never saw, such as {example}"
-    own = np.maximum(chances[np.arange(len(truth)), truth], np.finfo(float).tiny)
-    return f"{score}, log loss {-np.log(own).mean():.6f}"

@@ -76,10 +76,12 @@ def report_lines(report: Report, model: Model | None) -> list[tuple[str, str]]:
     lines += _block("prices", value_lines(report.prices))
     lines += _block("violation", violation_lines(report.violation))
     lines += [("time", f"{report.solve_seconds:.2f} s"), ("method", ", ".join(method))]
-    if model and model.space:
+    if model and model.space and model.family:
         classes = f", {len(model.classes):,} classes" * bool(model.classes)
         label = f", label {model.space.label}" * bool(model.space.label)
-        lines.append(("model", f"{model.loss}, {model.space.width:,} features{classes}{label}"))
+        lines.append(
+            ("model", f"{model.family.name}, {model.space.width:,} features{classes}{label}")
+        )
     lines += fit_facts(report)
     lines += _block("theory", _theory(report))
     if delays := report.delays:

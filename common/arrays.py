@@ -21,7 +21,7 @@ Indices: TypeAlias = NDArray[np.intp]
 Matrix: TypeAlias = Any
 """Rows of data: a C-ordered NumPy array or a SciPy CSR array, in one of STORAGE_TYPES."""
 
-LabelDomain: TypeAlias = Literal["any", "non-negative", "positive"]
+LabelDomain: TypeAlias = Literal["any", "non-negative", "positive", "proportion"]
 
 EPSILON = float(np.finfo(np.float64).eps)
 

@@ -8,9 +8,19 @@ breaks no reader.
 import dataclasses
 import math
 from collections.abc import Callable, Iterable
-from functools import cache
+from functools import cache, partial
 from types import NoneType, UnionType
-from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
+from typing import (
+    Any,
+    ClassVar,
+    Literal,
+    TypeVar,
+    Union,
+    cast,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +38,17 @@ class RecordError(ValueError):
     """Plain data does not have the shape of the record it should be."""
 
 
+class Variant:
+    """A record from a closed list. Its plain form says which, under the key `name`."""
+
+    name: ClassVar[str]
+
+    @classmethod
+    def named(cls, name: str) -> type["Variant"]:
+        """Raises KeyError unless that is on the list."""
+        raise KeyError(name)
+
+
 def to_plain(value: Any, *, binary: bool) -> Any:
     """Vectors become little-endian bytes if `binary`, and lists otherwise."""
     if type(value) in _SCALARS:
@@ -39,7 +60,9 @@ def to_plain(value: Any, *, binary: bool) -> Any:
         return value.item()
     if isinstance(value, tuple | list):
         return [to_plain(item, binary=binary) for item in value]
-    if not isinstance(value, dict):
+    if isinstance(value, Variant):
+        value = {"name": value.name, **vars(value)}
+    elif not isinstance(value, dict):
         value = {name: getattr(value, name) for name in value.__dataclass_fields__}
     return {
         key: item if type(item) in _SCALARS else to_plain(item, binary=binary)
@@ -125,9 +148,20 @@ def _reader(hint: Any) -> _Reader:
         return _checked(
             lambda p: type(p) is dict, "a table", lambda p: {key(k): entry(p[k]) for k in p}
         )
+    if issubclass(hint, Variant):
+        return partial(_read_variant, hint)
     return _record_reader(hint)
 
 
+def _read_variant(base: type[Variant], plain: Any) -> Any:
+    try:
+        kind = base.named(plain["name"])
+    except (KeyError, TypeError):
+        raise RecordError(f"expected a known {base.__name__.lower()}") from None
+    return _record_reader(cast(Any, kind))(plain)
+
+
+@cache
 def _record_reader(kind: Any) -> _Reader:
     hints = get_type_hints(kind)
     readers = [(field.name, _reader(hints[field.name])) for field in dataclasses.fields(kind)]

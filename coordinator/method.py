@@ -10,11 +10,10 @@ from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout, lay_out
 from anylag.coordinator.planner import Planner
 from anylag.optim.findings import NOISY, NOT_CONVEX, Finding
-from anylag.optim.inference.validation import CrossValidation
 from anylag.optim.methods import Method
 from anylag.protocol.codec import digest
 from anylag.protocol.messages import Hello
-from anylag.runs.inference import Inference
+from anylag.runs.inference import CrossValidation, Inference
 from anylag.runs.problem import DataSummary, Problem
 from anylag.runs.result import Status, Theory
 from anylag.topologies.graph import Edge, Graph
@@ -39,6 +38,7 @@ class Evaluated:
     """max ‖x_i − x̄‖."""
     inference: Inference | None = field(default=None, kw_only=True)
     cross_validation: CrossValidation | None = field(default=None, kw_only=True)
+    parameters: tuple[float, ...] = field(default=(), kw_only=True)
     violation: dict[str, float] = field(default_factory=dict, kw_only=True)
     look: int = field(default=0, kw_only=True)
     """The serial of the inquiry whose answers x was made of, if the agents need to know."""

@@ -8,9 +8,8 @@ from anylag.common.names import list_names
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport, Provisional
 from anylag.coordinator.wording import unbounded_in_words
-from anylag.optim.inference.errors import Estimates
 from anylag.optim.newton.solver import Verdict
-from anylag.protocol.newton_messages import Follow, Guess, NewtonPlan, Standing
+from anylag.protocol.newton_messages import Checkpoint, Follow, Guess, NewtonPlan, Standing
 from anylag.runs.inference import Inference, SiteRows, tabulate
 from anylag.runs.problem import Problem
 from anylag.runs.result import Status, Theory
@@ -106,7 +105,8 @@ class NewtonSide(CoordinatorSide):
                 best.x,
                 *figures,
                 disagreement=0.0,
-                inference=self._tabulate(best.estimates, problem) if best.estimates else None,
+                inference=self._tabulate(best, problem),
+                parameters=best.parameters,
                 cross_validation=best.validation,
             )
             if not self.convex:
@@ -114,15 +114,19 @@ class NewtonSide(CoordinatorSide):
         self.provisional = Provisional(problem, guess.x, _describe(guess)) if guess else None
         return standing
 
-    def _tabulate(self, estimates: Estimates, problem: Problem) -> Inference:
+    def _tabulate(self, best: Checkpoint, problem: Problem) -> Inference | None:
+        if (estimates := best.estimates) is None:
+            return None
         size = (problem.width + problem.intercept) * max(problem.outputs - 1, 1)
         self.planner.check_sizes([estimates.values, estimates.std_errors], size, [self._root] * 2)
+        if estimates.covariance is not None:
+            self.planner.check_sizes([estimates.covariance], size**2, [self._root])
         held = (
             (name, self.planner.summaries[name].summary)
             for name in natural_order(self.planner.names)
         )
-        sites = tuple(SiteRows(name, own.rows, own.dropped_rows) for name, own in held if own)
-        return tabulate(estimates, problem, sites)
+        sites = tuple(SiteRows(name, s.rows, s.dropped_rows) for name, s in held if s)
+        return tabulate(estimates, problem, best.parameters, sites)
 
 
 def _describe(guess: Guess) -> str:

@@ -23,7 +23,7 @@ from anylag.runs.history import History
 from anylag.runs.model import Model
 from anylag.runs.problem import Problem
 from anylag.runs.result import EXIT_CODES, AgentReport, Delays, Report, Status, TracePoint
-from anylag.runs.settings import Settings
+from anylag.runs.setting_groups import Settings
 from anylag.topologies.graph import natural_order
 
 
@@ -111,6 +111,7 @@ def finish_message(side: CoordinatorSide, verdict: Verdict) -> Finish:
             cross_validation=evaluated.cross_validation,
             violation=evaluated.violation,
             look=evaluated.look,
+            parameters=evaluated.parameters,
         )
     return Finish(*ending, None, planner.basis, None)
 
@@ -166,7 +167,10 @@ def conclude(
     if evaluated and verdict.status == "infeasible":
         report = dataclasses.replace(bare, violation=evaluated.violation)
     elif evaluated:
-        report, model = _with_figures(bare, evaluated), Model.of(evaluated.problem, evaluated.x)
+        report, model = (
+            _with_figures(bare, evaluated),
+            Model.of(evaluated.problem, evaluated.x, evaluated.parameters),
+        )
         report = dataclasses.replace(report, **vars(_allocation(evaluated, members)))
     if provisional := _provisional(side, verdict.status):
         if model:
@@ -199,9 +203,9 @@ def _history(members: list[Member], tracks: History | None, planner: Planner) ->
 
 
 def _settings_in_force(settings: Settings, tol: float, evaluated: Evaluated | None) -> Settings:
-    if settings.loss == "cox" and evaluated and (totals := evaluated.problem.totals):
+    if evaluated and (fitted := evaluated.problem.regression) and fitted.family.has_baseline:
         settings = dataclasses.replace(
-            settings, baseline="shared" if totals.event_times else "site"
+            settings, baseline="shared" if fitted.event_times else "site"
         )
     return dataclasses.replace(settings, tol=tol)
 
@@ -242,9 +246,8 @@ def _missing(roster: Roster, evaluated: Evaluated | None) -> list[Member]:
 
 def _agent_report(member: Member) -> AgentReport:
     v = member.counters
-    return AgentReport(
-        member.name, member.rows, v.updates, v.bytes_sent, v.bytes_received, v.rejected
-    )
+    counts = member.rows, v.updates, v.bytes_sent, v.bytes_received, v.rejected
+    return AgentReport(member.name, *counts, member.rows_id)
 
 
 def _delays(members: list[Member], seconds: float) -> Delays | None:

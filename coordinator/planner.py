@@ -8,21 +8,24 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from anylag.analyses.prepare import agree, learn_features, null_model
 from anylag.common.arrays import Vector
 from anylag.common.errors import RunError
+from anylag.common.terms import Terms
+from anylag.coordinator.adding import Adding, MaskedAdding
 from anylag.coordinator.clock import RunClock
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout
 from anylag.coordinator.log import RunLog
-from anylag.coordinator.pooling import Pooling
 from anylag.optim.cost import CostProfile
 from anylag.optim.newton.schedule import Workload
 from anylag.protocol import messages as wire
 from anylag.protocol.codec import digest
-from anylag.runs.defining import define_problem, with_scaling
+from anylag.runs.defining import with_scaling
 from anylag.runs.problem import DataSummary, Problem
-from anylag.runs.settings import DEFAULT_TOL, RELATIVE_TOL, Settings
-from anylag.shards import ColumnStatistics, FeatureSpace, learn, merge_features, pending
+from anylag.runs.setting_groups import DEFAULT_TOL, RELATIVE_TOL, Settings
+from anylag.shards import ColumnStatistics
+from anylag.stats.labels import LabelSums
 
 R = TypeVar("R", bound=wire.Reply)
 
@@ -35,6 +38,8 @@ class Planner:
     profiles: list[CostProfile]
     intercepts: Vector
     """Of the best model without features."""
+    _sums: Terms
+    """Of the rows' LabelSums."""
 
     def __init__(
         self, settings: Settings, serials: Iterator[int], log: RunLog, clock: RunClock, record: int
@@ -75,55 +80,54 @@ class Planner:
     def define(
         self, layout: Layout, summaries: Mapping[str, DataSummary], *, centre: bool
     ) -> Dialogue[Problem]:
-        self.plan_serial, self.running, pooling, pooled = 0, False, None, None
-        if self.settings.secure_sums:
-            pooling = Pooling(summaries, self.serials.__next__)
-            pooled = yield from pooling.totals()
-        problem, columns, warnings = define_problem(self.settings, summaries, pooled)
+        self.plan_serial, self.running, settings = 0, False, self.settings
+        adding = (MaskedAdding if settings.secure_sums else Adding)(summaries, self.serials)
+        problem, columns, warnings = yield from adding.conduct(agree(settings, summaries))
         for warning in warnings:
             if warning not in self.data_warnings:
                 self.log.say(warning)
         self.data_warnings, self.summaries, self.layout = warnings, summaries, layout
-        if problem.space and (problem.space.formula or pooling):
-            space, columns = yield from self._learn_formula(problem.space, pooling)
-            problem = dataclasses.replace(problem, space=space)
+        if (fitted := problem.regression) and (fitted.space.formula or settings.secure_sums):
+            exact = all(
+                h.summary and h.summary.survey.ranges == "exact" for h in summaries.values()
+            )
+            fitted, columns = yield from adding.conduct(
+                learn_features(fitted, settings, extremes=exact)
+            )
+            problem = dataclasses.replace(problem, regression=fitted)
         if columns:
-            problem = with_scaling(problem, self.settings, columns, centre=centre)
-        self.problem, self.columns = problem, columns
-        serial, method = next(self.serials), self.settings.method
-        keys = tuple(held.mask_key for held in summaries.values() if pooling)
-        replies = yield from self.ask(
-            lambda _, name: wire.Define(problem, layout.cores[name], keys, method, serial=serial),
-            wire.Defined,
+            problem = with_scaling(problem, settings, columns, centre=centre)
+        self.problem, self.columns, self.intercepts = problem, columns, np.zeros(1)
+        asked = (LabelSums(fitted.family.class_count),) if fitted else ()
+        self._sums, replies = yield from adding.total(
+            {
+                name: wire.Define(problem, layout.cores[name], settings.method, statistics=asked)
+                for name in layout.names
+            }
         )
-        self.profiles, self.intercepts = [reply.profile for reply in replies], np.zeros(0)
-        if pooling:
-            rows = [own.rows for own in self.profiles]
-            self.profiles, self.intercepts, total = yield from pooling.null_model(problem, rows)
-        elif problem.space:
-            labels = [own.labels for own in self.profiles if own.rows]
-            self.intercepts, total = problem.loss_function().null_model(labels)
-        if problem.space:
-            self.tol = self.settings.tol or DEFAULT_TOL * min(1.0, total / problem.weight or 1.0)
+        self.profiles = [reply.profile for reply in replies]
+        if problem.regression:
+            start = null_model(problem.regression, self._sums, settings.tol)
+            self.intercepts, self.tol = yield from adding.conduct(start)
         elif problem.couplings:
-            self.tol = self.settings.tol or RELATIVE_TOL
-        self.intercepts = self.intercepts if problem.intercept else np.zeros(problem.outputs)
+            self.tol = settings.tol or RELATIVE_TOL
         self.basis = self._name_basis(layout, problem)
         return problem
 
     def workload(self) -> Workload:
         profiles, columns, fits_single = self.profiles, self.columns, False
-        if columns and self.problem:
-            reach = self.problem.reach(columns)
+        if columns and self.problem and (fitted := self.problem.regression):
+            reach = fitted.reach(columns)
             low, high = _SINGLE_RANGE
             fits_single = bool(((reach == 0) | ((low < reach) & (reach < high))).all())
             # Weights and a log link scale the curvature too, by amounts that are not known here.
-            fits_single &= not (self.problem.is_weighted or self.settings.loss_kind.log_link)
+            fits_single &= not (fitted.is_weighted or fitted.family.log_link)
         smoothness = [p.smoothness for p in profiles if p.smoothness is not None]
+        entries, squared_lengths = self._sums.get("entries", np.zeros(2)) / len(profiles)
         return Workload(
             float(np.mean([profile.rows for profile in profiles])),
-            float(np.mean([profile.entries for profile in profiles])),
-            float(np.mean([profile.squared_lengths for profile in profiles])),
+            float(entries),
+            float(squared_lengths),
             all(profile.has_hessian for profile in profiles),
             math.fsum(smoothness) if len(smoothness) == len(profiles) else None,
             fits_single,
@@ -173,34 +177,10 @@ class Planner:
             if len(vector) != size:
                 raise RunError(f"{name} sent a vector of length {len(vector)}, not {size}.")
 
-    def _learn_formula(
-        self, space: FeatureSpace, pooling: Pooling | None
-    ) -> Dialogue[tuple[FeatureSpace, ColumnStatistics]]:
-        """Its centres and boundary knots, and then the statistics of its features."""
-        while space.formula and (asked := pending(space.formula)):
-            found = yield from self._examine(
-                dataclasses.replace(space, formula=asked), pooling, True
-            )
-            space = dataclasses.replace(
-                space, formula=learn(space.formula, asked, found, space.rows)
-            )
-        return space, (yield from self._examine(space, pooling, self.settings.scale == "standard"))
-
-    def _examine(
-        self, space: FeatureSpace, pooling: Pooling | None, moments: bool
-    ) -> Dialogue[ColumnStatistics]:
-        if pooling:
-            return (yield from pooling.statistics(space))
-        sites = [name for name in self.names if self.summaries[name].rows]
-        request = wire.Examine(space, moments, serial=next(self.serials))
-        replies = yield from self.ask(lambda *_: request, wire.Examined, sites)
-        self.check_sizes([reply.features.minimum for reply in replies], space.width, sites)
-        return merge_features([reply.features for reply in replies])
-
     def _name_basis(self, layout: Layout, problem: Problem) -> int:
         """A hash of all that the safe form of a plan depends on."""
         links = [(a, b.name, b.weight) for a, near in layout.neighbours.items() for b in near]
-        hashed = hashlib.sha256(digest(problem, *self.profiles))
+        hashed = hashlib.sha256(digest(problem, self._sums, *self.profiles))
         hashed.update(repr((links, self.settings.step, self.settings.force_step)).encode())
         if problem.has_subproblems:  # who holds which name decides what each link carries
             hashed.update(repr([self.summaries[name].couplings for name in layout.names]).encode())

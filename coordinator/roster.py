@@ -15,7 +15,7 @@ from anylag.protocol.messages import Counters, Description, Heartbeat, Hello, St
 from anylag.runs.defining import misfits_among
 from anylag.runs.history import Track
 from anylag.runs.problem import DataSummary
-from anylag.runs.settings import Settings
+from anylag.runs.setting_groups import Settings
 from anylag.topologies.families import BY_NAMES
 from anylag.topologies.graph import Edge, Graph, natural_order
 from anylag.topologies.routes import graph_by_names
@@ -52,6 +52,7 @@ class Member:
     has_left: bool = False
     pace: Pace = field(default_factory=Pace)
     standing: Standing | None = None
+    rows_id: str | None = None
 
     @property
     def data_warnings(self) -> list[str]:
@@ -128,6 +129,7 @@ class Roster:
     def described(self, member: Member, description: Description) -> None:
         rows, checksum, member.summary = member.rows, member.checksum, description.data
         member.rows, member.checksum = description.data.rows, description.checksum
+        member.rows_id = description.rows_id
         member.uses = tuple(coupling.name for coupling in description.data.couplings)
         if self.closed and rows not in (0, member.rows):
             change = f"{member.rows:,} rows, and had {rows:,}"

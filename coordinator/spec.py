@@ -10,7 +10,7 @@ from anylag.protocol.messages import Describe
 from anylag.runs.delays import DelayFunction
 from anylag.runs.history import SENT_SAMPLES, SIMULATED_SAMPLES
 from anylag.runs.problem import DataSummary
-from anylag.runs.settings import Settings
+from anylag.runs.setting_groups import Settings
 from anylag.topologies.families import BY_NAMES, make_graph
 from anylag.topologies.graph import Graph
 

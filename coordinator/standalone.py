@@ -32,13 +32,8 @@ from anylag.runs.conflicts import check_conflicts
 from anylag.runs.folder import TRACE_FILE, CoordinatorState, RunFolder, read_trace
 from anylag.runs.options import flag
 from anylag.runs.result import EXIT_CODES, RESULT_FILE, read_result
-from anylag.runs.settings import (
-    Settings,
-    choose_method,
-    make_settings,
-    open_choices,
-    refuse_delay_function,
-)
+from anylag.runs.setting_groups import Settings
+from anylag.runs.settings import choose_method, make_settings, open_choices, refuse_delay_function
 from anylag.topologies.families import DRAWN, has_any_size
 from anylag.topologies.graph import Graph
 

@@ -8,11 +8,10 @@ from anylag.common.arrays import Vector
 from anylag.common.names import list_names
 from anylag.coordinator.method import Evaluated
 from anylag.optim.findings import NOT_CONVEX, Finding
-from anylag.optim.inference.validation import CrossValidation
 from anylag.runs.history import History
-from anylag.runs.inference import Inference
+from anylag.runs.inference import CrossValidation, Inference
 from anylag.runs.problem import Problem
-from anylag.runs.settings import Settings
+from anylag.runs.setting_groups import Settings
 from anylag.runs.unused import unused_options
 
 _FEW_SITES = 20
@@ -31,8 +30,9 @@ def gap_in_words(evaluated: Evaluated | None) -> str:
             f"{evaluated.gap:.2g} above its limit."
         )
     if any(finding.kind == "separated" for finding in evaluated.findings):
+        separated = evaluated.problem.fitted.family.separated
         return (
-            f"{_separated(evaluated.problem)}, so no finite model is the optimum. The objective is "
+            f"{separated}, so no finite model is the optimum. The objective is "
             f"{'at most' if evaluated.proven else 'about'} {evaluated.gap:.2g} above its limit."
         )
     if not evaluated.proven and any(finding.kind == "dependent" for finding in evaluated.findings):
@@ -71,6 +71,8 @@ def fit_warnings_of(evaluated: Evaluated | None, settings: Settings) -> tuple[st
     elif settings.formula and not (settings.errors or settings.error_kind or settings.cv):
         cause = "the fit is penalised or bounded" if settings.is_penalised else "those need newton"
         warnings.append(f"There are no standard errors, since {cause}. --errors none hides this.")
+    if fitted := evaluated.problem.regression:
+        warnings += fitted.family.at(evaluated.parameters).warnings()
     if evaluated.cross_validation:
         warnings += _of_validation(evaluated.cross_validation)
     return (*warnings, *unused_options(settings, evaluated.problem))
@@ -112,17 +114,14 @@ def _of_inference(inference: Inference, problem: Problem, settings: Settings) ->
         )
     if sites_own and aliased:
         yield "If an earlier term is constant within each site, its clustered error means nothing."
-    if problem.errors != settings.error_kind:
-        yield (
-            "Some weights are not whole numbers, so the errors are robust, as in R's coxph. If the "
-            "weights do count rows, pass --errors model."
-        )
+    if problem.fitted.totals.has_fractions and settings.errors is None:
+        yield problem.fitted.family.on_fractions
     others = (term for term in inference.terms if not term.is_sites_own)
     if any(term.estimate is not None and term.std_error is None for term in others):
         yield "There are as many coefficients as rows, so nothing is left to estimate errors from."
-    if inference.errors == "site" and problem.sites < _FEW_SITES:
+    if inference.errors == "site" and (sites := problem.fitted.sites) < _FEW_SITES:
         yield (
-            f"Errors clustered by {problem.sites} sites are rough, and too small for terms that "
+            f"Errors clustered by {sites} sites are rough, and too small for terms that "
             "vary mostly between sites."
         )
     if settings.missing == "fill":
@@ -140,12 +139,6 @@ def _of_validation(curve: CrossValidation) -> Iterator[str]:
         )
     if curve.unconverged:
         yield f"{curve.unconverged} of the folds' fits stopped short, so their losses may be off."
-
-
-def _separated(problem: Problem) -> str:
-    if problem.loss_function().log_link:
-        return "Rows whose label is 0 are separated"
-    return "The events are separated" if problem.loss == "cox" else "The classes are separated"
 
 
 def _of_finding(finding: Finding, problem: Problem) -> str:
@@ -169,9 +162,9 @@ def _of_finding(finding: Finding, problem: Problem) -> str:
     named = f"column{'s' * (len(finding.columns) > 1)} {columns}" if columns else "coefficients"
     if finding.kind == "separated":
         return (
-            f"{_separated(problem)} by the {named}, so those coefficients grow without bound "
-            "and their values mean nothing. Give --l2 above 0, or leave such columns out with "
-            "--ignore."
+            f"{problem.fitted.family.separated} by the {named}, so those coefficients grow "
+            "without bound and their values mean nothing. Give --l2 above 0, or leave such columns "
+            "out with --ignore."
         )
     subject = f"The {named} {'is' if len(finding.columns) == 1 else 'are'}"
     partner = " with the intercept" * (len(finding.columns) == 1)

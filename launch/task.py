@@ -13,11 +13,12 @@ from anylag.common.errors import InputError
 from anylag.common.names import check_name, list_names
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.spec import RunSpec, graph_for
-from anylag.optim.linear import load_kernels
+from anylag.models.linear.cost import load_kernels
 from anylag.protocol import codec
 from anylag.protocol.watch_messages import Progress
 from anylag.runs.delays import unknown_agent_in
-from anylag.runs.settings import Settings, choose_method, make_settings, open_choices, refuse_live
+from anylag.runs.setting_groups import Settings
+from anylag.runs.settings import choose_method, make_settings, open_choices, refuse_live
 from anylag.shards import Shard, preview, split
 from anylag.topologies.families import DRAWN, FAMILIES
 from anylag.topologies.graph import Graph
@@ -54,7 +55,7 @@ def warm_up(source: Source, settings: Settings) -> None:
     """Load the kernels before the clock starts, and before any fork."""
     codec.prepare()
     if isinstance(source, Rows) and isinstance(source.data, Shard):
-        binary = settings.positive or settings.loss not in (None, "softmax")
+        binary = settings.positive or (settings.loss and not settings.family_kind.compares_outputs)
         load_kernels(preview(source.data), softmax=not binary and _has_many_classes(source.data))
 
 

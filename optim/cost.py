@@ -3,7 +3,7 @@
 import inspect
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Protocol, cast, runtime_checkable
 
@@ -11,10 +11,10 @@ import numpy as np
 
 from anylag.common.arrays import EPSILON, MAX_COEFFICIENTS, Vector
 from anylag.common.errors import InputError, RunError
+from anylag.optim.blocks import CurvatureSums, pack_upper
 from anylag.optim.curvature import Curvature
-from anylag.optim.losses import LabelSummary
 from anylag.optim.metric import MetricKind
-from anylag.optim.sums import Query, Sums, pack_upper, undefined_sums
+from anylag.optim.sums import Query, Sums, undefined_sums
 
 _LARGEST = 1e300  # so that the sum over the agents is finite too
 _TINY = 1e-300
@@ -48,7 +48,6 @@ class CostProfile:
     entries: int = 0
     squared_lengths: float = 0.0
     """For sparse rows, Σ (stored entries)²: the work of a Gram matrix."""
-    labels: LabelSummary = field(default_factory=LabelSummary)
     has_hessian: bool = False
     smoothness: float | None = None
     convexity: float = 0.0
@@ -196,7 +195,9 @@ class UserCost(SmoothCost):
             hessian = hessian.toarray() if hasattr(hessian, "toarray") else hessian
             triangles = pack_upper(checked_answer("hessian", hessian, x.shape * 2, x))
         noise = self._noise(query, gradient)
-        return Sums(value, 4 * EPSILON * abs(value), gradient, noise=noise, triangles=triangles)
+        return Sums(
+            value, 4 * EPSILON * abs(value), gradient, CurvatureSums(triangles), noise=noise
+        )
 
     def _noise(self, query: Query, gradient: Vector) -> float:
         """It takes the gradient again at ever longer intervals, and always once they differ."""

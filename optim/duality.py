@@ -30,7 +30,9 @@ def has_tangent_gap(objective: Objective) -> bool:
         return True
     if (penalty := objective.penalty) is None:
         return False
-    held = np.isfinite(penalty.upper - penalty.lower) | ((penalty.l1 > 0) & bool(objective.loss))
+    held = np.isfinite(penalty.upper - penalty.lower) | (
+        (penalty.l1 > 0) & objective.traits.is_trusted
+    )
     return bool(objective.table(held)[:, : objective.width].all())
 
 
@@ -40,11 +42,11 @@ def tangent_gap(objective: Objective, point: Point, coupling: Vector | None) -> 
     np.subtract(point.gradient, slope, out=slope)
     if not objective.intercept:
         return minorant_gap(objective, point, slope, 0.0)
-    if coupling is None or objective.loss is None:
+    if coupling is None or not objective.traits.is_trusted:
         return math.inf
     pulls, outputs = objective.table(slope)[:, -1].copy(), objective.outputs
     if outputs == 1:
-        if abs(pulls[0]) >= objective.loss.safe_shift * float(coupling[-1]) or coupling[-1] <= 0:
+        if abs(pulls[0]) >= objective.traits.safe_shift * float(coupling[-1]) or coupling[-1] <= 0:
             return math.inf if pulls[0] else minorant_gap(objective, point, slope, 0.0)
         shift = -float(pulls[0] / coupling[-1])
         slope += shift * coupling
@@ -54,7 +56,7 @@ def tangent_gap(objective: Objective, point: Point, coupling: Vector | None) -> 
         shifts = np.linalg.solve(block + block.trace() / outputs**2, -pulls)
     except np.linalg.LinAlgError:
         return math.inf
-    if not np.ptp(shifts) <= objective.loss.safe_shift:
+    if not np.ptp(shifts) <= objective.traits.safe_shift:
         return math.inf
     sag = abs(float(shifts @ pulls))
     return minorant_gap(objective, point, slope, sag, np.sqrt(sag * coupling[: len(slope)]))
@@ -98,11 +100,11 @@ def minorant_gap(
     def gap(scale: float) -> float:
         """No loss is negative, so a fraction of the affine function lies below it too."""
         below = (1 - scale) * point.loss + scale * sag
-        if objective.loss and objective.loss.quadratic:
+        if objective.traits.quadratic:
             below = ((1 - scale) * math.sqrt(point.loss) + scale * math.sqrt(sag)) ** 2
         return below + float(np.max([fall(scale * end) for end in ends], axis=0).sum())
 
-    if objective.loss is None or not l1.all():
+    if not objective.traits.is_trusted or not l1.all():
         return gap(1.0)
     unbounded = (np.where(np.isinf(np.where(e > 0, lower, upper)), np.abs(e), 0.0) for e in ends)
     steepest = max(float((sizes / l1).max(initial=0.0)) for sizes in unbounded)

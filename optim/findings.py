@@ -37,10 +37,8 @@ NOISY = Finding("noisy")
 
 def may_separate(objective: Objective) -> bool:
     """Whether nothing but bounds keeps the coefficients finite."""
-    loss, penalty = objective.loss, objective.penalty
-    return bool(
-        loss and loss.can_separate and not objective.l2 and not (penalty and penalty.l1.any())
-    )
+    has_l1 = objective.penalty and objective.penalty.l1.any()
+    return objective.traits.can_separate and not (objective.l2 or has_l1)
 
 
 def separating_ray(
@@ -60,7 +58,7 @@ def separating_ray(
 
 
 def perfect_separation(objective: Objective, point: Point, scales: Vector) -> Finding | None:
-    if not (may_separate(objective) and objective.loss and objective.loss.classifies):
+    if not (may_separate(objective) and objective.traits.classifies):
         return None
     # With a summed loss below log 2, each row's own class is its likeliest.
     if point.loss * objective.rows >= math.log(2) * (_LIGHT_ROW if objective.weighted else 1):

@@ -1,15 +1,35 @@
 """The whole objective, as seen by whoever receives all agents' sums."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from anylag.common.arrays import EPSILON, Vector
-from anylag.optim.losses import Loss
 from anylag.optim.penalty import Penalty
 from anylag.optim.sums import Sums
+
+
+class Traits:
+    """All that a solver may assume of the agents' summed loss. These hold for users' own costs."""
+
+    is_trusted = False
+    """Whether it is known to be convex in x, never negative, and free of noise."""
+    quadratic = False
+    classifies = False
+    can_separate = False
+    """Whether it can fall for ever along a direction."""
+    can_be_damped = False
+    starts_damped = False
+    """Damping lends curvature to rows that have next to none, so that steps stay in reach."""
+    compares_outputs = False
+    """Whether it stays the same when all outputs move alike."""
+
+    @property
+    def safe_shift(self) -> float:
+        """Slopes stay feasible for the dual when they move by this many times the leeway."""
+        return 1.0
 
 
 @dataclass(frozen=True)
@@ -34,8 +54,7 @@ class Objective:
     intercept: bool = False
     l2: float = 0.0
     penalty: Penalty | None = None
-    loss: Loss | None = None
-    """None for users' own costs. Any other loss is never negative."""
+    traits: Traits = field(default_factory=Traits)
     rows: int = 0
     convexity: float = 0.0
     """The strong convexity that users' own costs declare, summed."""
@@ -48,6 +67,10 @@ class Objective:
     @property
     def dimension(self) -> int:
         return self.outputs * self.size
+
+    @property
+    def compares_outputs(self) -> bool:
+        return self.traits.compares_outputs and self.outputs > 1
 
     def table(self, x: NDArray[Any]) -> NDArray[Any]:
         """A view with a row for each output."""

@@ -35,7 +35,6 @@ from anylag.protocol import (
 )
 from anylag.protocol.frames import HEADER, VALUE, VERSION, Bytes
 from anylag.protocol.messages import Parcel, Value
-from anylag.protocol.secure import messages as secure_messages
 
 MAX_MESSAGE_BYTES = 512 * 2**20
 _MAX_ITEMS = 2**20
@@ -52,14 +51,7 @@ _PARCEL_TYPES = [int, int, int, int, int, str, dict]
 _OF_METHODS = admm_messages, newton_messages, rule_messages
 _KINDS: dict[str, type] = {
     name: kind
-    for module in (
-        messages,
-        live_messages,
-        *_OF_METHODS,
-        secure_messages,
-        study_messages,
-        watch_messages,
-    )
+    for module in (messages, live_messages, *_OF_METHODS, study_messages, watch_messages)
     for name, kind in vars(module).items()
     if isinstance(kind, type) and dataclasses.is_dataclass(kind)
     if kind.__module__ == module.__name__ and kind not in (Value, Parcel)

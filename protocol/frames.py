@@ -3,7 +3,7 @@
 A frame that starts with none of these is a whole message (codec.py).
 """
 
-VERSION = 8
+VERSION = 9
 HEADER = VERSION.to_bytes(2, "big")
 
 PIECE = HEADER + b"\x01"

@@ -8,15 +8,16 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 from anylag.common.arrays import Vector
+from anylag.common.terms import Sizes, Terms
 from anylag.optim.admm.local import Coupling
 from anylag.optim.cost import CostProfile
-from anylag.optim.inference.validation import CrossValidation
 from anylag.runs.history import Track
-from anylag.runs.inference import Inference
+from anylag.runs.inference import CrossValidation, Inference
 from anylag.runs.problem import DataSummary, Problem
 from anylag.runs.result import Status
-from anylag.runs.settings import Impairments
-from anylag.shards import FeatureSpace, Selection, Summary
+from anylag.runs.setting_groups import Impairments
+from anylag.shards import Selection
+from anylag.stats.statistic import Statistic
 
 # Between neighbours
 
@@ -143,21 +144,24 @@ class Describe(Request):
     live: bool = False
 
 
+@dataclass(frozen=True, kw_only=True)
+class Tally(Request):
+    """Asks for the site's terms of these statistics."""
+
+    statistics: tuple[Statistic, ...] = ()
+    mask_keys: tuple[str, ...] = ()
+    """Under secure sums, those of all who are asked."""
+    counts_only: bool = False
+    """Asks for the masked counts of the rows behind them instead."""
+    counted: Terms = field(default_factory=dict)
+    """The total of the counts that were last asked for, which the site's policy judges."""
+
+
 @dataclass(frozen=True)
-class Examine(Request):
-    """Asks for a summary of the features that a formula gives."""
-
-    space: FeatureSpace
-    moments: bool
-
-
-@dataclass(frozen=True)
-class Define(Request):
+class Define(Tally):
     problem: Problem
     cores: float
     """This agent's share of its host's cores."""
-    mask_keys: tuple[str, ...] = ()
-    """All agents', under secure sums."""
     method: str = ""
     """It may differ from Describe's, which came before the agents' problems were known."""
 
@@ -265,6 +269,7 @@ class Finish(Request):
     violation: dict[str, float] = field(default_factory=dict)
     look: int = 0
     """The serial of the inquiry whose answers x was made of."""
+    parameters: tuple[float, ...] = ()
 
 
 # From an agent to the coordinator
@@ -362,16 +367,17 @@ class Description(Reply):
     data: DataSummary
     checksum: int | None = None
     """Of its rows, if that was asked for. It shows when an agent comes back with others."""
+    rows_id: str | None = None
 
 
 @dataclass(frozen=True)
-class Examined(Reply):
-    features: Summary
-
-
-@dataclass(frozen=True)
-class Defined(Reply):
-    profile: CostProfile
+class Tallied(Reply):
+    terms: Terms = field(default_factory=dict)
+    masked: bytes = b""
+    sizes: Sizes = field(default_factory=dict)
+    """The name and the length of each vector in `masked`."""
+    profile: CostProfile = field(default_factory=CostProfile)
+    """Answers a Define. Of rows, it has only their count."""
 
 
 @dataclass(frozen=True)

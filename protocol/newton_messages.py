@@ -4,12 +4,11 @@ from dataclasses import dataclass, field
 
 from anylag.common.arrays import Vector
 from anylag.optim.findings import Finding
-from anylag.optim.inference.errors import Estimates
-from anylag.optim.inference.validation import CrossValidation
 from anylag.optim.newton.schedule import Workload
 from anylag.optim.newton.solver import Verdict
 from anylag.optim.sums import Query, Sums
 from anylag.protocol.messages import Inquiry, Plan, Reply
+from anylag.runs.inference import CrossValidation, Estimates
 from anylag.runs.result import TracePoint
 
 CHECKPOINT, GUESS, ROLL_CALL = CHANNELS = range(3)
@@ -41,7 +40,7 @@ class Question:
 
     @property
     def nbytes(self) -> int:
-        return sum(q.x.nbytes + (q.risk.nbytes if q.risk else 0) for q in self.queries)
+        return sum(query.nbytes for query in self.queries)
 
 
 @dataclass(frozen=True)
@@ -88,6 +87,7 @@ class Checkpoint:
     findings: tuple[Finding, ...]
     estimates: Estimates | None = None
     validation: CrossValidation | None = None
+    parameters: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

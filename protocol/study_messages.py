@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from anylag.protocol.messages import Reply, Request
-from anylag.runs.settings import Settings
+from anylag.runs.setting_groups import Settings
 from anylag.shards.disclosure.listing import ColumnDescription
 
 

@@ -2,25 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from anylag.common.errors import InputError
+from anylag.models import FAMILIES
+from anylag.models.family import Family
 from anylag.runs.options import flag
-
-if TYPE_CHECKING:
-    from anylag.runs.settings import Settings
-
-_OF_COX = ("event", "strata", "ties", "baseline")
+from anylag.runs.setting_groups import Settings
 
 
-def check_conflicts(settings: "Settings") -> None:
+def check_conflicts(settings: Settings) -> None:
     finders = _with_the_loss, _with_the_formula, _with_errors, _with_a_path, _with_the_method
     for find in (_with_a_live_run, *finders, _with_secure_sums):
         for reason in find(settings):
             raise InputError(reason)
 
 
-def _with_a_live_run(settings: "Settings") -> Iterator[str]:
+def _with_a_live_run(settings: Settings) -> Iterator[str]:
     if not settings.live:
         return
     ending = {
@@ -40,43 +37,44 @@ def _with_a_live_run(settings: "Settings") -> Iterator[str]:
         yield "The classes' shares change in a live run, so it has no --class-weight."
 
 
-def _with_the_loss(settings: "Settings") -> Iterator[str]:
-    loss, kind = settings.loss, settings.loss_kind
-    if settings.positive and loss not in (None, "logistic"):
-        yield f"--positive is for the logistic loss, not for --loss {loss}."
+def _with_the_loss(settings: Settings) -> Iterator[str]:
+    kind = settings.family_kind
     if settings.class_weight and not kind.classifies:
-        yield f"--class-weight is for classes, and --loss {loss} has none. Use --weights."
+        yield f"--class-weight is for classes, and --loss {kind.name} has none. Use --weights."
     if settings.exposure and not kind.log_link:
-        yield "--exposure is for --loss poisson, gamma or tweedie. Other losses take an --offset."
-    for name, owner in ("power", "tweedie"), *((own, "cox") for own in _OF_COX):
-        if getattr(settings, name) != getattr(type(settings), name) and loss != owner:
-            yield f"{flag(name)} is for --loss {owner}."
-    if loss == "cox" and not settings.event:
-        yield "--loss cox needs --event: the column that is 1 for an event, and 0 for censoring."
+        *others, last = (name for name in FAMILIES if Family.named(name).log_link)
+        yield f"--exposure is for --loss {', '.join(others)} or {last}. Others take an --offset."
+    for other in map(Family.named, FAMILIES):
+        for name in other.options:
+            if name not in kind.options and getattr(settings, name) != getattr(Settings, name):
+                yield f"{flag(name)} is for --loss {other.name}."
+    if kind.parameter_names and settings.cv:
+        yield f"Each fold would have another {kind.parameter_names[0]}, so there is no --cv."
+    yield from kind.conflicts(vars(settings))
 
 
-def _with_the_formula(settings: "Settings") -> Iterator[str]:
+def _with_the_formula(settings: Settings) -> Iterator[str]:
     if not (formula := settings.parsed_formula):
         return
     if settings.label not in (None, formula.label):
         yield f"--formula has the label {formula.label}. Leave out --label."
-    if len(formula.response) > 1 and settings.loss_kind.classifies:
+    if len(formula.response) > 1 and settings.family_kind.classifies:
         yield "A function of the label needs a loss for numbers, such as --loss squared."
 
 
-def _with_errors(settings: "Settings") -> Iterator[str]:
+def _with_errors(settings: Settings) -> Iterator[str]:
     if settings.error_kind and settings.is_penalised:
         yield (
             "A penalty or a bound biases the estimates, so intervals and p-values would not mean "
             "what they say. Leave out --errors, or --l1, --l2, --cv and the bounds."
         )
-    if settings.error_kind == "model" and not settings.loss_kind.has_likelihood:
+    if settings.error_kind == "model" and not settings.family_kind.has_likelihood:
         yield f"--loss {settings.loss} is no likelihood, so it has no --errors model. Use robust."
     if settings.error_kind == "model" and settings.class_weight:
         yield "Balanced weights count no rows, so --errors model would be false. Use robust."
 
 
-def _with_a_path(settings: "Settings") -> Iterator[str]:
+def _with_a_path(settings: Settings) -> Iterator[str]:
     paths = (settings.l1_path is not None) + (settings.l2_path is not None)
     if (paths or settings.fold) and not settings.cv:
         yield "--fold, and several values of --l1 or --l2, need --cv FOLDS."
@@ -86,21 +84,23 @@ def _with_a_path(settings: "Settings") -> Iterator[str]:
         yield "--cv has nothing to choose. Give --l1 or --l2 several values, or auto."
 
 
-def _with_the_method(settings: "Settings") -> Iterator[str]:
+def _with_the_method(settings: Settings) -> Iterator[str]:
     if settings.method in ("auto", "newton"):
         return
-    if settings.method != "admm" and math.isinf(settings.loss_kind.max_curvature):
+    if settings.method != "admm" and math.isinf(settings.family_kind.max_curvature):
         yield (
             f"{settings.method} takes its step from a bound on each row's curvature, and "
             f"--loss {settings.loss} has none. Use --method newton."
         )
     if settings.method == "gradient-tracking" and (settings.l1 or settings.is_bounded):
         yield "gradient-tracking has no prox for --l1 or bounds. Use --method pg-extra or admm."
+    if settings.family_kind.parameter_names:
+        yield f"--loss {settings.loss} needs newton's rounds. Use --method newton."
     if settings.error_kind or settings.cv:
         yield f"{'--cv' if settings.cv else '--errors'} needs newton's rounds. Use --method newton."
 
 
-def _with_secure_sums(settings: "Settings") -> Iterator[str]:
+def _with_secure_sums(settings: Settings) -> Iterator[str]:
     if not settings.secure_sums:
         return
     formula = settings.parsed_formula
@@ -119,5 +119,5 @@ def _with_secure_sums(settings: "Settings") -> Iterator[str]:
         yield f"{option} would show one site's own terms, so it does not go with --secure-sums."
     if settings.scale == "maxabs":
         yield "--secure-sums sends no extremes, which --scale maxabs needs. Use --scale standard."
-    for factor in (own for own in formula.factors if own.is_pending) if formula else ():
+    for factor in (f for f in formula.factors if f.is_pending) if formula else ():
         yield f"--secure-sums sends no extremes, so {factor.name} needs Boundary.knots."

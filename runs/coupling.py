@@ -10,7 +10,7 @@ from anylag.common.names import list_names
 from anylag.optim.admm.local import Coupling
 from anylag.runs.options import flag
 from anylag.runs.problem import DataSummary, Problem
-from anylag.runs.settings import Settings
+from anylag.runs.setting_groups import Settings
 
 _ROLES = {"shared": "shared", "balance": "a balance", "limit": "a limit"}
 

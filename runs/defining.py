@@ -6,80 +6,81 @@ from dataclasses import replace
 
 import numpy as np
 
-from anylag.common.arrays import MAX_COEFFICIENTS, Vector
+from anylag.common.arrays import MAX_COEFFICIENTS
 from anylag.common.errors import InputError
-from anylag.common.text import quote
+from anylag.models.choosing import choose_family, doubts_on_classes
+from anylag.models.frame import Frame, Totals
+from anylag.optim.blocks import MAX_BLOCK_SIZE
 from anylag.optim.cost import CostProfile
-from anylag.optim.inference.errors import ErrorKind
-from anylag.optim.inference.validation import Path
-from anylag.runs.analysis import check_analysis
 from anylag.runs.coupling import coupled_problem, name_conflicts
-from anylag.runs.options import LossName, flag
-from anylag.runs.problem import DataSummary, Problem
+from anylag.runs.options import flag
+from anylag.runs.problem import DataSummary, PenaltyPath, Problem, Regression
 from anylag.runs.references import other_references
-from anylag.runs.settings import DEFAULT_L2, Settings
+from anylag.runs.setting_groups import DEFAULT_L2, Settings
 from anylag.shards import (
     ColumnStatistics,
     FeatureSpace,
     Summary,
-    Totals,
-    agreed_codes,
     check_width,
     find_misfits,
-    match_names,
-    match_numbers,
     merge_summaries,
     name_in,
-    pool_totals,
-    truth_of,
     with_formula,
 )
+from anylag.shards.features.events import unite_event_times
 
-_MANY_CLASSES = 20
 _SMALLEST_REACH = 1e-150
 _FOR_ROWS = ("formula", "cv", "class_weight", "weights", "offset", "exposure", "event")
 
 
 def define_problem(
-    settings: Settings,
-    held_by: Mapping[str, DataSummary],
-    pooled: tuple[Totals | None, Vector | None] | None = None,
+    settings: Settings, held_by: Mapping[str, DataSummary]
 ) -> tuple[Problem, ColumnStatistics | None, tuple[str, ...]]:
-    """Before its columns are scaled, and with any warnings from comparing the agents' rows.
+    """Before its totals are known and its columns scaled, and with warnings about the rows.
 
     The statistics are those of the columns, which under a formula are not the features. Under
-    secure sums they mean nothing, and the totals and the values that fill gaps come `pooled`.
+    secure sums they mean nothing.
     """
     statistics, warnings = None, tuple[str, ...]()
     summaries = {name: held.summary for name, held in held_by.items() if held.summary}
     if len(summaries) == len(held_by):
         space, statistics, warnings = merge_summaries(summaries, has_formula=bool(settings.formula))
-        totals, fill = pooled or (_pool(held_by, space), None)
-        if fill is not None:
-            space = replace(space, fill_values=tuple(fill.tolist()))
         try:
-            problem = _linear_problem(settings, held_by, space, totals)
+            problem = _regression(settings, held_by, space)
         except InputError as error:  # sites that code the label differently may be the cause
             raise InputError(" ".join([str(error), *warnings[:1]])) from None
-        warnings += _many_classes(problem) if settings.loss is None else ()
-        warnings += () if settings.positive else _odd_positive(problem, summaries.values())
+        family = problem.fitted.family
+        warnings += tuple(doubts_on_classes(family, vars(settings), space, summaries.values()))
         warnings += tuple(other_references(settings, problem))
         warnings += _parts_as_sites(settings, summaries.values())
     else:
         problem, warnings = _own_problem(settings, held_by)
-    if not 0 < problem.dimension <= MAX_COEFFICIENTS:
-        raise InputError(
-            f"The model would have {problem.dimension:,} coefficients, and the limits are 1 and "
-            f"{MAX_COEFFICIENTS:,}. Change the number of columns or classes."
-        )
+    _check_size(problem)
     _check_box(problem)
-    check_analysis(problem)
-    if settings.method == "admm" and problem.totals and problem.totals.event_times is not None:
+    return problem, statistics, warnings
+
+
+def with_totals(problem: Problem, settings: Settings, totals: Totals) -> Problem:
+    """As in R's coxph, weights that are no counts of rows make the default errors robust."""
+    fitted = (problem := problem.with_regression(totals=totals)).fitted
+    fitted.family.check(fitted)
+    if totals.has_offsets and fitted.family.compares_outputs:
         raise InputError(
-            "With one baseline for all agents, Cox's loss is no sum over them, which admm needs. "
+            f"An offset moves all classes alike, so the {fitted.family.name} loss takes none."
+        )
+    if 0 in totals.fold_rows:
+        raise InputError(
+            f"Of the {len(totals.fold_rows)} folds, {totals.fold_rows.count(0)} would have no "
+            "rows. Give --cv a smaller number."
+        )
+    if settings.method == "admm" and fitted.event_times:
+        raise InputError(
+            "With one baseline for all agents, the loss is no sum over them, which admm needs. "
             "Use --baseline site, or --method newton."
         )
-    return problem, statistics, warnings
+    by_default = problem.errors and settings.errors is None
+    is_robust = by_default and totals.has_fractions and fitted.family.has_baseline
+    return replace(problem, errors="robust") if is_robust else problem
 
 
 def with_scaling(
@@ -88,7 +89,7 @@ def with_scaling(
     """`centre` allows a change of variables that keeps the optimum, but not other fixed points."""
     low, high = statistics.minimum, statistics.maximum
     divisor, middle = np.ones(1), np.zeros(1)
-    if problem.loss == "cox":  # the baseline takes up any shift
+    if problem.fitted.family.has_baseline:  # the baseline takes up any shift
         middle = low / 2 + high / 2
     elif centre and problem.intercept:
         # A column such as a timestamp or a year is nearly the intercept's twin, until centred.
@@ -100,13 +101,12 @@ def with_scaling(
         divisor = statistics.deviation
         # Without an intercept, centring would bring one back in the columns' own units.
         middle = statistics.mean if problem.intercept else middle
-    problem = replace(
-        problem,
+    problem = problem.with_regression(
         divisor=np.where(divisor > 0, divisor, 1.0),
         centre=middle if middle.any() else np.zeros(1),
     )
     if not (problem.l2 or problem.l1):
-        _check_not_too_small(problem, statistics)
+        _check_not_too_small(problem.fitted, statistics)
     return problem
 
 
@@ -156,43 +156,17 @@ def misfits_among(held_by: Mapping[str, DataSummary]) -> dict[str, str]:
     return misfits or (find_misfits(summaries) if len(summaries) == len(held_by) else {})
 
 
-def _many_classes(problem: Problem) -> tuple[str, ...]:
-    classes = problem.space.classes if problem.space and problem.loss == "softmax" else ()
-    if len(classes) > _MANY_CLASSES and all(name.lstrip("-").isdigit() for name in classes):
-        return (f"The label has {len(classes)} classes. If it is a quantity, use --loss squared.",)
-    return ()
-
-
-def _odd_positive(problem: Problem, summaries: Iterable[Summary]) -> tuple[str, ...]:
-    """Where the classes' order is against that of their codes, or of false and true."""
-    if problem.space is None or problem.loss != "logistic":
-        return ()
-    negative, positive = problem.space.classes
-    by_code = any(summary.survey.coded_classes == (positive, negative) for summary in summaries)
-    declared = problem.space.declared_classes
-    if not (
-        (by_code and not declared) or (truth_of(negative), truth_of(positive)) == (True, False)
-    ):
-        return ()
-    cause = "it comes last in the declared order" if declared else "classes sort as text"
-    return (
-        f"The positive class is {quote(positive)}, since {cause}. To model "
-        f"{quote(negative)} instead, name it with --positive.",
-    )
-
-
 def _describe(held: DataSummary) -> str:
     if held.subproblem is not None:
         return "a subproblem"
     return "rows of data" if held.summary else f"a cost of dimension {held.dimension}"
 
 
-def _check_not_too_small(problem: Problem, columns: ColumnStatistics) -> None:
+def _check_not_too_small(frame: Frame, columns: ColumnStatistics) -> None:
     """Without a penalty such a column counts as much as any, but its curvature rounds to zero."""
-    assert problem.space is not None
-    reach = problem.reach(columns)
+    reach = frame.reach(columns)
     if (tiny := (reach > 0) & (reach < _SMALLEST_REACH)).any():
-        name = problem.space.feature_names()[tiny.argmax()]
+        name = frame.space.feature_names()[tiny.argmax()]
         raise InputError(f"The values of column {name} are too small to square. Rescale them.")
 
 
@@ -208,36 +182,41 @@ def _check_box(problem: Problem) -> None:
         raise InputError("--lower is above --upper, so no model lies between them.")
 
 
-def _pool(held_by: Mapping[str, DataSummary], space: FeatureSpace) -> Totals | None:
-    sites = [held for held in held_by.values() if held.rows]
-    if not any(given := [_in_agreed_codes(held, space) for held in sites]):
-        return None
-    return pool_totals(given, [held.rows for held in sites], space.class_spellings)
+def _check_size(problem: Problem) -> None:
+    if not 0 < (size := problem.dimension) <= MAX_COEFFICIENTS:
+        raise InputError(
+            f"The model would have {size:,} coefficients, and the limits are 1 and "
+            f"{MAX_COEFFICIENTS:,}. Change the number of columns or classes."
+        )
+    # A family with a baseline needs that matrix anyway, and says so itself.
+    if problem.errors and size > MAX_BLOCK_SIZE and not problem.fitted.family.has_baseline:
+        raise InputError(
+            f"The model has {size:,} coefficients. Standard errors need the whole information "
+            f"matrix, which allows {MAX_BLOCK_SIZE:,}. Leave out columns or categories, or pass "
+            "--errors none."
+        )
+    if problem.errors == "site" and problem.fitted.sites < 2:
+        raise InputError(
+            "--errors site needs at least two sites with rows. The other kinds of errors take the "
+            "rows as independent."
+        )
 
 
-def _in_agreed_codes(held: DataSummary, space: FeatureSpace) -> Totals | None:
-    if not (held.totals and held.summary):
-        return held.totals
-    codes = agreed_codes(held.summary.survey.levels_of(None).written, space.classes)
-    by_class = {codes.get(name, name): own for name, own in held.totals.class_weights.items()}
-    return replace(held.totals, class_weights=by_class)
-
-
-def _linear_problem(
-    settings: Settings,
-    held_by: Mapping[str, DataSummary],
-    space: FeatureSpace,
-    totals: Totals | None,
+def _regression(
+    settings: Settings, held_by: Mapping[str, DataSummary], space: FeatureSpace
 ) -> Problem:
-    loss, positive = _choose_loss(settings, space)
+    family = choose_family(vars(settings), space)
     sites = {name: held.summary for name, held in held_by.items() if held.summary and held.rows}
-    intercept = settings.intercept and loss != "cox"
+    intercept = settings.intercept and not family.has_baseline
     if formula := settings.parsed_formula:
         intercept &= formula.intercept
-        space = with_formula(space, formula, sites, has_constant=intercept or loss == "cox")
+        space = with_formula(space, formula, sites, has_constant=intercept or family.has_baseline)
         check_width(space)
     named = {role: getattr(settings, role) for role in ("offset", "exposure")}
     offsets = {role: name_in(space.layout, name) for role, name in named.items() if name}
+    space = replace(space, offset_columns=offsets)
+    shared = [times for name in sites if (times := held_by[name].event_times)]
+    known = len(sites), Totals(space.rows), unite_event_times(shared) if shared else None
     unpenalised = settings.formula or settings.error_kind or settings.cv
     return Problem(
         agents=len(held_by),
@@ -246,46 +225,18 @@ def _linear_problem(
         l1=settings.l1,
         lower=() if settings.error_kind else settings.lower,
         upper=() if settings.error_kind else settings.upper,
-        space=replace(space, offset_columns=offsets),
-        loss=loss,
-        positive=positive,
-        huber_delta=settings.huber_delta,
-        intercept=intercept,
-        power=settings.power,
-        ties=settings.ties,
-        totals=totals,
-        class_weights=_balanced(totals.class_weights, space.classes, positive) if totals else (),
-        sites=len(sites),
-        errors=_error_kind(settings, totals),
+        regression=Regression(space, intercept, *known, family=family),
+        errors=settings.error_kind,
         path=_path(settings),
     )
 
 
-def _error_kind(settings: Settings, totals: Totals | None) -> ErrorKind | None:
-    """As in R's coxph, weights that are no counts of rows make the default errors robust."""
-    by_default = settings.error_kind and settings.errors is None
-    return "robust" if by_default and totals and totals.has_fractions else settings.error_kind
-
-
-def _path(settings: Settings) -> Path | None:
+def _path(settings: Settings) -> PenaltyPath | None:
     if not settings.cv:
         return None
     if settings.l1_path is not None:
-        return Path(settings.cv, "l1", settings.l1_path)
-    return Path(settings.cv, "l2", settings.l2_path or ())
-
-
-def _balanced(
-    weights: Mapping[str, float], classes: tuple[str, ...], positive: tuple[str, ...]
-) -> tuple[float, ...]:
-    """Classes that --positive groups count as one. The total weight stays."""
-    if not weights:
-        return ()
-    groups = [str(name in positive) if positive else name for name in classes]
-    totals = dict.fromkeys(groups, 0.0)
-    for name, group in zip(classes, groups, strict=True):
-        totals[group] += weights[name]
-    return tuple(sum(totals.values()) / (len(totals) * totals[group]) for group in groups)
+        return PenaltyPath(settings.cv, "l1", settings.l1_path)
+    return PenaltyPath(settings.cv, "l2", settings.l2_path or ())
 
 
 def _parts_as_sites(settings: Settings, summaries: Iterable[Summary]) -> tuple[str, ...]:
@@ -296,34 +247,3 @@ def _parts_as_sites(settings: Settings, summaries: Iterable[Summary]) -> tuple[s
             "The sites here are parts of one table, so the result depends on how it was split.",
         )
     return ()
-
-
-def _choose_loss(settings: Settings, space: FeatureSpace) -> tuple[LossName, tuple[str, ...]]:
-    if settings.loss and not settings.loss_kind.classifies:
-        return settings.loss, ()
-    classes = space.classes
-    listed = ", ".join(f'"{name}"' if "," in name else name for name in classes[:12])
-    listed += ", …" * (len(classes) > 12)
-    if len(classes) < 2:
-        raise InputError(
-            f"All rows have one class, {listed}. A classifier needs two: check --label, or use "
-            "--loss squared."
-        )
-    plain = match_numbers(settings.positive, classes)
-    named = [plain.get(name, name) for name in settings.positive]
-    spellings = match_names(named, classes) | space.class_spellings
-    positive = [spellings.get(name, name) for name in named]
-    if unknown := [name for name in positive if name not in classes]:
-        raise InputError(f"--positive names {unknown[0]}, but the classes are {listed}.")
-    if set(positive) == set(classes):
-        raise InputError(f"--positive names all the classes ({listed}). Leave some out.")
-    if positive:
-        return "logistic", tuple(name for name in classes if name in positive)
-    if settings.loss == "softmax" or (settings.loss is None and len(classes) > 2):
-        return "softmax", ()
-    if len(classes) > 2:
-        raise InputError(
-            f"The logistic loss separates two classes, and there are {len(classes)}: {listed}. "
-            "Choose some with --positive, or use --loss softmax."
-        )
-    return "logistic", classes[1:]

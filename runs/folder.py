@@ -18,7 +18,7 @@ from anylag.common.records import from_plain, to_plain
 from anylag.runs.history import HISTORY_FILE, History, history_to_npz
 from anylag.runs.model import Model
 from anylag.runs.result import RESULT_FILE, Report, TracePoint, result_to_json
-from anylag.runs.settings import Settings
+from anylag.runs.setting_groups import Settings
 
 STATE_FORMAT = 2
 STATE_FILE = "coordinator.json"

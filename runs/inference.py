@@ -3,16 +3,52 @@
 import math
 from dataclasses import dataclass
 from itertools import product
+from typing import Literal
 
 import numpy as np
 
-from anylag.optim.inference.errors import ErrorKind, Estimates
-from anylag.runs.analysis import reference_levels
-from anylag.runs.problem import Problem
+from anylag.common.arrays import Vector
+from anylag.runs.options import ErrorKind
+from anylag.runs.problem import Problem, Regression
 from anylag.shards.formula.terms import Term as FormulaTerm
 
 INTERCEPT = "Intercept"
 LEVEL = 0.95
+MOST_COVARIED = 512
+"""The covariance of more terms would fill each site's result with megabytes of text."""
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """In the columns' own units. Of several outputs, each later one against the first."""
+
+    values: Vector
+    std_errors: Vector
+    aliased: tuple[int, ...]
+    separated: tuple[int, ...]
+    """Positions that have no estimate, and whose entries mean nothing."""
+    rank: int
+    deviance: float
+    log_likelihood: float | None
+    dispersion: float | None
+    covariance: Vector | None
+    """Its rows, end to end."""
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    penalty: Literal["l1", "l2"]
+    folds: int
+    values: tuple[float, ...]
+    """From the strongest penalty to the weakest."""
+    mean: tuple[float, ...]
+    std_error: tuple[float, ...]
+    """Over the folds, of the mean loss of their held-out rows."""
+    best: float
+    unconverged: int
+    """The fits that stopped short of the tolerance."""
+    overflowed: tuple[float, ...] = ()
+    """Penalties that are not among the `values`, since a held-out loss overflowed."""
 
 
 @dataclass(frozen=True)
@@ -52,36 +88,71 @@ class Inference:
     """Of the t distribution behind the tests and intervals. None for the normal one."""
     events: int | None
     sites: tuple[SiteRows, ...]
+    covariance: tuple[tuple[float | None, ...], ...] | None = None
+    """In the order of the terms, with None for those that have no error."""
+    theta: float | None = None
 
 
-def tabulate(estimates: Estimates, problem: Problem, sites: tuple[SiteRows, ...]) -> Inference:
+def reference_levels(fitted: Regression) -> np.ndarray:
+    """Without a formula every level has a column, so standard errors need the first left out."""
+    references = np.zeros(fitted.space.width + fitted.intercept, bool)
+    if not fitted.space.formula:
+        firsts = list(fitted.space.offsets()[1].values())
+        has_constant = fitted.intercept or fitted.family.has_baseline
+        references[firsts if has_constant else firsts[1:]] = True
+    return references
+
+
+def tabulate(
+    estimates: Estimates,
+    problem: Problem,
+    parameters: tuple[float, ...],
+    sites: tuple[SiteRows, ...],
+) -> Inference:
     assert problem.space is not None and problem.errors is not None
-    loss, spare = problem.loss_function(), problem.space.rows - estimates.rank
-    df = spare if loss.has_dispersion and problem.errors == "model" else None
-    df = problem.sites - 1 if problem.errors == "site" else df
+    fitted = problem.fitted
+    family, spare = fitted.family.at(parameters), problem.space.rows - estimates.rank
+    df = spare if family.has_dispersion and problem.errors == "model" else None
+    df = fitted.sites - 1 if problem.errors == "site" else df
     names = [*problem.space.each_feature_name(), *[INTERCEPT] * problem.intercept]
-    shown = np.roll(np.flatnonzero(~reference_levels(problem)), int(problem.intercept)).tolist()
+    shown = np.roll(np.flatnonzero(~reference_levels(fitted)), int(problem.intercept)).tolist()
     prefixes = [f"{name}: " for name in problem.space.classes[1:]] if problem.outputs > 1 else [""]
     # A model that fits every row leaves nothing to measure the errors by.
-    has_errors = spare > 0 or (problem.errors == "model" and not loss.has_dispersion)
+    has_errors = spare > 0 or (problem.errors == "model" and not family.has_dispersion)
     sites_own, terms = _sites_own(problem), []
     for (output, prefix), at in product(enumerate(prefixes), shown):
         term = _term(prefix + names[at], output * len(names) + at, estimates, df, has_errors)
         withheld = sites_own and sites_own[at] and not term.note
         terms.append(Term(term.name, term.estimate, is_sites_own=True) if withheld else term)
-    likelihood, parameters = estimates.log_likelihood, estimates.rank + loss.has_dispersion
+    places = [output * len(names) + at for output in range(len(prefixes)) for at in shown]
+    likelihood = estimates.log_likelihood
+    estimated = estimates.rank + family.has_dispersion + len(parameters)
     return Inference(
         problem.errors,
         tuple(terms),
         problem.space.rows,
         estimates.deviance,
         likelihood,
-        None if likelihood is None else 2 * (parameters - likelihood),
+        None if likelihood is None else 2 * (estimated - likelihood),
         estimates.dispersion,
         spare,
         df,
-        problem.totals.events if problem.totals and problem.loss == "cox" else None,
+        fitted.totals.events or None,
         sites,
+        _covariance(estimates, places, terms),
+        getattr(family, "theta", None),
+    )
+
+
+def _covariance(
+    estimates: Estimates, places: list[int], terms: list[Term]
+) -> tuple[tuple[float | None, ...], ...] | None:
+    if estimates.covariance is None:
+        return None
+    matrix = estimates.covariance.reshape(len(estimates.values), -1)[np.ix_(places, places)]
+    known = np.array([term.std_error is not None for term in terms], bool)
+    return tuple(
+        map(tuple, np.where(np.outer(known, known), matrix.astype(object), np.array(None)))
     )
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.common.records import from_plain, to_plain
-from anylag.optim.design import Design
-from anylag.optim.losses import LOSSES, RowLoss, make_loss, sigmoid, softmax
+from anylag.models.classifier import Classifier
+from anylag.models.family import Family
+from anylag.models.linear.design import Design
 from anylag.optim.scaling import Scaling
-from anylag.runs.options import LossName
 from anylag.runs.problem import Problem
 from anylag.shards import FeatureSpace, ForPrediction, class_value
 
@@ -24,35 +24,34 @@ class Model:
     """A row for each output."""
     biases: Vector
     space: FeatureSpace | None = None
-    loss: LossName | None = None
-    positive: tuple[str, ...] = ()
-    power: float | None = None
-    """Of a Tweedie loss."""
+    family: Family | None = None
     weighted: bool = False
     """Whether its rows or its classes had weights."""
 
     @classmethod
-    def at(cls, problem: Problem, x: Vector) -> "Model":
+    def at(cls, problem: Problem, x: Vector, parameters: tuple[float, ...] = ()) -> "Model":
         weights, biases = problem.scaling().unscale(x)
         # Unscaling can round a coefficient past its bound. Adding zero clears −0.0.
         np.clip(weights, *problem.box(), out=weights)
         weights += 0.0
-        power = problem.power if problem.loss == "tweedie" else None
-        fitted = problem.space, problem.loss, problem.positive, power, problem.is_weighted
-        return cls(weights, biases, *fitted)
+        if not (fitted := problem.regression):
+            return cls(weights, biases)
+        return cls(weights, biases, fitted.space, fitted.family.at(parameters), fitted.is_weighted)
 
     @classmethod
-    def of(cls, problem: Problem, x: Vector | None) -> "Model | None":
+    def of(
+        cls, problem: Problem, x: Vector | None, parameters: tuple[float, ...] = ()
+    ) -> "Model | None":
         """Subproblems have an answer by name, and no model."""
-        return None if x is None or problem.has_subproblems else cls.at(problem, x)
+        return None if x is None or problem.has_subproblems else cls.at(problem, x, parameters)
 
     @property
     def coef(self) -> Vector:
-        return self.weights if self.loss == "softmax" else self.weights[0]
+        return self.weights if len(self.biases) > 1 else self.weights[0]
 
     @property
     def intercept(self) -> Vector | float:
-        return self.biases if self.loss == "softmax" else float(self.biases[0])
+        return self.biases if len(self.biases) > 1 else float(self.biases[0])
 
     @property
     def features(self) -> list[str]:
@@ -77,23 +76,12 @@ class Model:
     @property
     def outcomes(self) -> tuple[str, ...]:
         """What the model tells apart. Classes that `positive` groups are joined by |."""
-        if self.loss != "logistic":
-            return self.classes
-        negative = (name for name in self.classes if name not in self.positive)
-        return "|".join(negative), "|".join(self.positive)
+        return self.family.outcomes(self.classes) if isinstance(self.family, Classifier) else ()
 
     def as_given(self, name: str) -> int | float | str:
         """A class as the data had it: a number, a truth value or text."""
         originals = self.space.original_classes if self.space else {}
         return originals.get(name, class_value(name))
-
-    def outcome_of(self, classes: np.ndarray) -> np.ndarray:
-        """The position in `outcomes` of each class, or −1 for one that training did not see."""
-        known = {
-            name: int(name in self.positive) if self.loss == "logistic" else at
-            for at, name in enumerate(self.classes)
-        }
-        return np.array([known.get(name, -1) for name in classes])
 
     def margins(self, rows: ForPrediction) -> Vector:
         width = self.weights.shape[1]
@@ -102,35 +90,23 @@ class Model:
         margins = Design(rows.matrix, scaling).margins(x)
         return margins if rows.offsets is None else margins + rows.offsets[:, None]
 
-    @np.errstate(over="ignore")
-    def means(self, margins: Vector) -> Vector:
-        """What a regression predicts. For Cox, the logarithm of the hazard ratio."""
-        return np.exp(margins[:, 0]) if self.loss and LOSSES[self.loss].log_link else margins[:, 0]
-
-    @np.errstate(all="ignore")
-    def mean_deviance(self, margins: Vector, labels: Vector) -> float | None:
-        """Under the log link. NaN if a label lies outside the loss's domain."""
-        loss = make_loss(self.loss or "squared", power=self.power, delta=1.0)
-        if not (loss.log_link and isinstance(loss, RowLoss)):
-            return None
-        return 2 * float(loss.values(margins, labels).mean())
-
-    def probabilities(self, margins: Vector) -> Vector:
-        """A column for each of `outcomes`."""
-        if self.loss == "softmax":
-            return softmax(margins)
-        return sigmoid(np.hstack([-margins, margins]))
+    def predict(self, margins: Vector) -> Vector:
+        """For a classifier, the chances of the `outcomes`."""
+        assert self.family is not None
+        return self.family.predict(margins)
 
     def to_json(self) -> dict[str, Any]:
         """The two long lists are left as an array and an iterator."""
+        family = to_plain(self.family, binary=False) or {}
         return {
-            "loss": self.loss,
+            "loss": family.get("name"),
             "coef": self.coef,
             "intercept": to_plain(self.intercept, binary=False),
             "features": self._each_feature(),
             "classes": [self.as_given(name) for name in self.classes],
-            "positive": list(self.positive),
-            "power": self.power,
+            "positive": family.get("positive", []),
+            "power": family.get("power"),
+            "family": family or None,
             "weighted": self.weighted,
             "space": to_plain(self.space, binary=False),
         }
@@ -141,11 +117,15 @@ class Model:
             np.array(stored["coef"], dtype=np.float64, ndmin=2),
             np.array(stored["intercept"], dtype=np.float64, ndmin=1),
             from_plain(FeatureSpace, stored["space"]) if stored["space"] else None,
-            stored["loss"],
-            tuple(stored["positive"]),
-            stored.get("power"),
+            _family_of(stored) if stored["loss"] else None,
             stored.get("weighted", False),
         )
         if model.weights.shape != (len(model.biases), len(model.features)):
             raise ValueError("coef does not match the intercept and the features")
         return model
+
+
+def _family_of(stored: dict[str, Any]) -> Family:
+    """An older result has no `family`, but all that predictions need under keys of its own."""
+    older = stored | {"name": stored["loss"], "classes": len(stored["classes"])}
+    return from_plain(Family, stored.get("family") or older)  # type: ignore[type-abstract]

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from os import PathLike
 from typing import Annotated, Any, Literal, NamedTuple, Protocol, TypeAlias, TypedDict, get_args
 
-LossName: TypeAlias = Literal[
-    "logistic", "squared", "softmax", "huber", "poisson", "gamma", "tweedie", "cox"
-]
+from anylag.models import FAMILIES
+
+ErrorKind: TypeAlias = Literal["model", "robust", "site"]
 Penalties: TypeAlias = float | Sequence[float] | Literal["auto"]
 Columns: TypeAlias = str | int | Sequence[str | int]
 Bounds: TypeAlias = float | Sequence[float | None]
@@ -57,12 +57,7 @@ def signature_with(function: Callable[..., Any], hints: Mapping[str, Any]) -> in
 
 
 class ModelOptions(TypedDict, total=False):
-    loss: Annotated[
-        LossName | None,
-        str,
-        "logistic, softmax, squared, huber, poisson, gamma, tweedie or cox. "
-        "By default it follows the classes.",
-    ]
+    loss: Annotated[str | None, str, f"{', '.join(FAMILIES)}. By default it follows the classes."]
     formula: Annotated[str | None, str, "The label and the terms, as in R: 'y ~ a + C(b)*log(c)'."]
     l2: Annotated[
         Penalties | None,

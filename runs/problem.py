@@ -1,21 +1,19 @@
 """The problem that all agents agree on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 
 from anylag.common.arrays import Vector
+from anylag.models.family import Family
+from anylag.models.frame import Frame
 from anylag.optim.admm.local import Coupling, whole_vector
-from anylag.optim.inference.errors import ErrorKind
-from anylag.optim.inference.validation import Path
-from anylag.optim.losses import Loss, make_loss
-from anylag.optim.objective import Objective
+from anylag.optim.objective import Objective, Traits
 from anylag.optim.penalty import Penalty
 from anylag.optim.scaling import Scaling
-from anylag.runs.options import LossName
-from anylag.shards import ColumnStatistics, FeatureSpace, Summary, Totals
-
-_WIDE = 1 << 18
+from anylag.runs.options import ErrorKind
+from anylag.shards import EventTimes, FeatureSpace, Summary
 
 
 @dataclass(frozen=True)
@@ -24,9 +22,11 @@ class DataSummary:
 
     summary: Summary | None = None
     dimension: int = 0
-    totals: Totals | None = None
+    has_totals: bool = False
+    """Whether its rows have weights, offsets, events or folds."""
+    event_times: EventTimes | None = None
     mask_key: str = ""
-    """Under secure sums, its public key. The summary and the totals then have no figures."""
+    """Under secure sums, its public key. The summary then has no figures."""
     has_prox: bool = False
     subproblem: tuple[Coupling, ...] | None = None
     """The names that it uses."""
@@ -46,6 +46,19 @@ class DataSummary:
 
 
 @dataclass(frozen=True)
+class Regression(Frame):
+    family: Family = field(kw_only=True)
+
+
+@dataclass(frozen=True)
+class PenaltyPath:
+    folds: int
+    penalty: Literal["l1", "l2"]
+    values: tuple[float, ...]
+    """Empty asks for a path that suits the data."""
+
+
+@dataclass(frozen=True)
 class Problem:
     agents: int
     width: int
@@ -53,53 +66,47 @@ class Problem:
     l1: float
     lower: tuple[float | None, ...]
     upper: tuple[float | None, ...]
-    space: FeatureSpace | None = None
-    """None for users' own costs, which need none of the fields below."""
-    loss: LossName | None = None
-    positive: tuple[str, ...] = ()
-    huber_delta: float = 1.0
-    intercept: bool = False
-    divisor: Vector = field(default_factory=lambda: np.ones(1))
-    centre: Vector = field(default_factory=lambda: np.zeros(1))
-    """feature = (column − centre)/divisor. A single entry stands for every column."""
-    power: float = 1.5
-    ties: str = "efron"
-    totals: Totals | None = None
-    """Over all agents. None where each row weighs 1, and has only features and a label."""
-    class_weights: tuple[float, ...] = ()
-    """What the weight of each class's rows is multiplied by, to balance them."""
-    sites: int = 0
-    """The agents that have rows."""
+    regression: Regression | None = None
+    """None unless the agents hold rows."""
     errors: ErrorKind | None = None
-    path: Path | None = None
+    path: PenaltyPath | None = None
     couplings: tuple[Coupling, ...] = ()
     """Only with subproblems or a prox. x then has each name's shared value, or else its price."""
     has_subproblems: bool = False
 
     @property
-    def weight(self) -> float:
-        """Of all rows."""
-        return self.totals.weight if self.totals else self.space.rows if self.space else 0
+    def fitted(self) -> Regression:
+        """Where the agents are known to hold rows."""
+        assert self.regression is not None
+        return self.regression
 
     @property
-    def is_weighted(self) -> bool:
-        return bool(self.class_weights or (self.totals and self.totals.weighted))
+    def space(self) -> FeatureSpace | None:
+        return self.regression.space if self.regression else None
+
+    @property
+    def traits(self) -> Traits:
+        return self.regression.family if self.regression else Traits()
+
+    @property
+    def intercept(self) -> bool:
+        return bool(self.regression and self.regression.intercept)
 
     @property
     def outputs(self) -> int:
-        return len(self.space.classes) if self.space and self.loss == "softmax" else 1
+        return self.regression.family.outputs if self.regression else 1
 
     @property
     def dimension(self) -> int:
         return self.outputs * (self.width + self.intercept)
 
-    def scaling(self, unit: float = 1.0) -> Scaling:
-        """For stored values that are the columns divided by `unit`."""
-        gain, shift = unit / self.divisor, self.centre / unit
-        if self.width < _WIDE:
-            return Scaling(gain * np.ones(self.width), shift * np.ones(self.width), self.intercept)
-        shape = (self.width,)  # an entry that stands for every column then takes no memory
-        return Scaling(np.broadcast_to(gain, shape), np.broadcast_to(shift, shape), self.intercept)
+    def with_regression(self, **changes: Any) -> "Problem":
+        return replace(self, regression=replace(self.fitted, **changes))
+
+    def scaling(self) -> Scaling:
+        if self.regression:
+            return self.regression.scaling()
+        return Scaling(np.broadcast_to(1.0, self.width), np.broadcast_to(0.0, self.width), False)
 
     def in_users_units(self, points: Vector) -> Vector:
         """For a row of each x: every output's coefficients in turn, each with its intercept."""
@@ -118,25 +125,10 @@ class Problem:
         table[:, : self.width] /= scaling.gain
         return table.ravel()
 
-    def reach(self, columns: ColumnStatistics) -> Vector:
-        """The largest size of each feature."""
-        largest = np.maximum(columns.maximum - self.centre, self.centre - columns.minimum)
-        return np.asarray(largest / self.divisor)
-
     def objective(self, convexity: float = 0.0) -> Objective:
-        loss, rows = (self.loss_function(), self.space.rows) if self.space else (None, 0)
-        sizes = self.width, self.outputs, self.intercept
-        return Objective(*sizes, self.l2, self.penalty(), loss, rows, convexity, self.is_weighted)
-
-    def loss_function(self) -> Loss:
-        parameters = {"delta": self.huber_delta, "power": self.power, "ties": self.ties}
-        return make_loss(self.loss or "logistic", classes=self.outputs, **parameters)
-
-    def targets(self, labels: Vector) -> Vector:
-        if self.space is None or self.loss != "logistic":
-            return labels
-        signs = np.where(np.isin(self.space.classes, self.positive), 1.0, -1.0)
-        return signs[labels.astype(np.intp)]
+        fitted, sizes = self.regression, (self.width, self.outputs, self.intercept)
+        rows, weighted = (fitted.space.rows, fitted.is_weighted) if fitted else (0, False)
+        return Objective(*sizes, self.l2, self.penalty(), self.traits, rows, convexity, weighted)
 
     def penalty(self) -> Penalty | None:
         if not (self.l1 or self.lower or self.upper):
@@ -146,11 +138,11 @@ class Problem:
             block = np.append(np.ones(self.width) * weights, [intercept] * self.intercept)
             return np.tile(block, self.outputs)
 
-        lower, upper = self.box()
+        (lower, upper), divisor = self.box(), self.regression.divisor if self.regression else 1.0
         return Penalty(
             for_all(self.l1, 0.0),
-            for_all(lower * self.divisor, -np.inf),
-            for_all(upper * self.divisor, np.inf),
+            for_all(lower * divisor, -np.inf),
+            for_all(upper * divisor, np.inf),
         )
 
     def box(self) -> tuple[Vector, Vector]:

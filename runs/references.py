@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from anylag.common.text import quote
 from anylag.runs.problem import Problem
-from anylag.runs.settings import Settings
+from anylag.runs.setting_groups import Settings
 from anylag.shards.cells import MISSING_CATEGORY, plain_number
 
 _SIGNS = " _-–,;:!?.'\"()[]{}@*/\\&#%`^+±<=>|~≤≥$"  # in Unicode's collation, before all digits
@@ -13,10 +13,11 @@ _SIGNS = " _-–,;:!?.'\"()[]{}@*/\\&#%`^+±<=>|~≤≥$"  # in Unicode's collat
 
 def other_references(settings: Settings, problem: Problem) -> Iterator[str]:
     """For a table of estimates, which its reader may set beside R's."""
-    if not ((space := problem.space) and (space.formula or problem.errors)):
+    space, family = problem.fitted.space, problem.fitted.family
+    if not (space.formula or problem.errors):
         return
     if not (settings.positive or space.declared_classes) and (first := _first_in_r(space.classes)):
-        remedy = "name it with --positive" if problem.loss == "logistic" else "declare an order"
+        remedy = "name it with --positive" if "positive" in family.options else "declare an order"
         yield (
             f"The reference class is {quote(space.classes[0])}, since classes sort by code point. "
             f"R would take {quote(first)}. To choose what is modelled, {remedy}."

@@ -12,10 +12,9 @@ import numpy as np
 from anylag.common.arrays import Array
 from anylag.common.errors import InputError
 from anylag.common.records import from_plain, to_plain
-from anylag.optim.inference.validation import CrossValidation
-from anylag.runs.inference import Inference
+from anylag.runs.inference import CrossValidation, Inference
 from anylag.runs.model import Model
-from anylag.runs.settings import Settings
+from anylag.runs.setting_groups import Settings
 
 FORMAT = 1
 RESULT_FILE = "result.json"
@@ -44,6 +43,8 @@ class AgentReport:
     bytes_sent: int = 0
     bytes_received: int = 0
     rejected_messages: int = 0
+    rows_id: str | None = None
+    """With a formula: equal in two fits that used the same rows of the same table."""
 
 
 @dataclass(frozen=True)

@@ -1,174 +1,34 @@
-"""The options of a run. The command line, TOML files and Python all end up here."""
+"""From options to settings. The command line, TOML files and Python all end up here."""
 
 import csv
 import dataclasses
 import difflib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from anylag.common.errors import InputError
 from anylag.common.records import RecordError, from_plain, to_plain
 from anylag.common.text import TextFile, parse_toml
+from anylag.models import FAMILIES
 from anylag.optim.cost import takes
-from anylag.optim.inference.errors import ErrorKind
-from anylag.optim.losses import LOSSES, Loss
 from anylag.optim.methods import Method, find_method
 from anylag.runs.conflicts import check_conflicts
-from anylag.runs.delays import RecordedDelays, as_recorded, read_delays
-from anylag.runs.options import FileOptions, LossName, flag
-from anylag.shards import FileFormat, Formula, Selection, parse_formula, written_class
+from anylag.runs.delays import as_recorded, read_delays
+from anylag.runs.options import FileOptions, flag
+from anylag.runs.setting_groups import Settings
+from anylag.shards import FileFormat, written_class
 
 T = TypeVar("T")
-DEFAULT_L2 = 1e-3
-DEFAULT_TOL = 1e-8
-RELATIVE_TOL = 1e-4
-"""The default for subproblems, and for costs with a prox."""
 MAX_FOLDS = 100
-
-
-@dataclass(frozen=True)
-class Impairments:
-    """Trouble that agents cause on purpose, on any transport. Times are in seconds."""
-
-    slow: dict[str, float] = field(default_factory=dict)
-    """Added to each update of the named agents."""
-    stall_chance: float = 0.0
-    stall_seconds: float = 0.2
-    delay: float = 0.0
-    delay_tail: float | None = None
-    """The shape of a Pareto delay, whose least value is `delay`. None is a fixed delay."""
-    jitter: float = 0.0
-    """The mean of a random extra delay, which reorders messages."""
-    delay_growth: float = 0.0
-    """Delay gained for each second of the run, so that delays have no bound."""
-    message_loss: float = 0.0
-    duplication: float = 0.0
-    recorded_delays: tuple[RecordedDelays, ...] = ()
-    delay_function: str | None = None
-    """Only its name. Code never goes over the wire."""
-
-
-@dataclass(frozen=True)
-class Settings(Impairments):
-    method: str = "auto"
-    sync: bool = False
-    patient: bool = False
-    agents: int | None = None
-    topology: str = "ring"
-    directed: bool = False
-    seed: int = 0
-
-    loss: LossName | None = None
-    """None is logistic, or softmax for more than two classes with no `positive`."""
-    l2: float | None = None
-    """None is DEFAULT_L2; or 0 with a formula, errors, a path, or users' own costs."""
-    l1: float = 0.0
-    lower: tuple[float | None, ...] = ()
-    upper: tuple[float | None, ...] = ()
-    huber_delta: float = 1.0
-    intercept: bool = True
-    scale: Literal["none", "maxabs", "standard"] = "none"
-    formula: str | None = None
-    power: float = 1.5
-
-    errors: Literal["model", "robust", "site", "none"] | None = None
-    cv: int | None = None
-    l1_path: tuple[float, ...] | None = None
-    l2_path: tuple[float, ...] | None = None
-    """The values that `cv` chooses among. Empty asks for a path of its own."""
-    class_weight: Literal["balanced"] | None = None
-    ties: Literal["efron", "breslow"] = "efron"
-    baseline: Literal["site", "shared"] | None = None
-
-    label: str | None = None
-    positive: tuple[str, ...] = ()
-    ignore: tuple[str, ...] = ()
-    categorical: tuple[str, ...] = ()
-    missing: Literal["error", "drop", "fill"] = "error"
-    weights: str | None = None
-    offset: str | None = None
-    exposure: str | None = None
-    event: str | None = None
-    strata: tuple[str, ...] = ()
-    fold: str | None = None
-
-    step: float | None = None
-    force_step: bool = False
-    metric: Literal["auto", "dense", "diagonal", "identity"] = "auto"
-    refresh: bool = True
-    max_delay: float | None = None
-    """PG-EXTRA's τ. None measures it in a first stage."""
-    update_shares: tuple[float, ...] = ()
-    """PG-EXTRA's q_i, given with `max_delay`. Empty means equal shares."""
-
-    tol: float | None = None
-    """None is DEFAULT_TOL, or less where the model with only an intercept has a loss below 1."""
-    max_seconds: float = 600.0
-    max_updates: int | None = None
-    on_loss: Literal["wait", "drop"] = "wait"
-    lost_after: float = 10.0
-    delay_file: str | None = None
-    secure_sums: bool = False
-    live: bool = False
-    record: bool = False
-    max_samples: int | None = None
-    """Of all agents together. None is the transport's own limit."""
-
-    @property
-    def loss_kind(self) -> type[Loss]:
-        """Softmax is like the logistic loss in all that is decided before the rows are seen."""
-        return LOSSES[self.loss or "logistic"]
-
-    @property
-    def parsed_formula(self) -> Formula | None:
-        return None if self.formula is None else parse_formula(self.formula)
-
-    @property
-    def is_bounded(self) -> bool:
-        return any(bound is not None for bound in (*self.lower, *self.upper))
-
-    @property
-    def is_penalised(self) -> bool:
-        """By what the user gave."""
-        return bool(self.l1 or self.l2 or self.cv or self.is_bounded)
-
-    @property
-    def error_kind(self) -> ErrorKind | None:
-        if self.errors is not None:
-            return None if self.errors == "none" else self.errors
-        has_rounds = self.method in ("auto", "newton") and not self.live
-        if self.formula is None or self.is_penalised or not has_rounds:
-            return None
-        return "model" if self.loss_kind.has_likelihood and not self.class_weight else "robust"
-
-    @property
-    def selection(self) -> Selection:
-        return Selection(
-            **{name: getattr(self, name) for name in _OF_SELECTION},
-            classify=self.loss_kind.classifies,
-            label_domain=self.loss_kind.label_domain,
-            formula=self.parsed_formula,
-            folds=self.cv or 0,
-            seed=self.seed if self.cv else 0,
-            weighs_classes=self.class_weight is not None,
-        )
-
-    @property
-    def impairments(self) -> Impairments:
-        return Impairments(**{name: getattr(self, name) for name in Impairments.__annotations__})
-
-
 _DERIVED = ("l1_path", "l2_path", "recorded_delays", "delay_function")
 OPTION_NAMES = tuple(f.name for f in dataclasses.fields(Settings) if f.name not in _DERIVED)
 _ONE_COLUMN = ("label", "weights", "offset", "exposure", "event", "fold")
 _NAME_LISTS = ("positive", "ignore", "categorical", "strata")
-_OF_SELECTION = (*_ONE_COLUMN, "ignore", "categorical", "strata", "missing", "baseline")
 _ABOVE_ZERO = (
     *("tol", "max_seconds", "max_updates", "max_samples", "lost_after"),
     *("huber_delta", "step", "agents", "delay_tail"),
@@ -326,6 +186,10 @@ def _check(settings: Settings) -> None:
             raise InputError(f"{flag(name)} must be {wanted}, not {value:g}.")
         if name in _CHANCES and value >= 1:
             raise InputError(f"{flag(name)} is a chance, from 0 to below 1, not {value:g}.")
+    if settings.loss not in (None, *FAMILIES):
+        raise InputError(
+            f"--loss cannot be {settings.loss!r}: expected one of {', '.join(FAMILIES)}."
+        )
     if min(settings.slow.values(), default=0) < 0:
         raise InputError("--slow adds seconds to each update, so they must be 0 or more.")
     if min(settings.update_shares, default=1) <= 0:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from anylag.optim.methods import METHODS
 from anylag.runs.options import flag
 from anylag.runs.problem import Problem
-from anylag.runs.settings import Settings
+from anylag.runs.setting_groups import Settings
 from anylag.shards import name_in
 
 _DEFAULTS = Settings()
@@ -26,7 +26,7 @@ def unused_options(settings: Settings, problem: Problem) -> list[str]:
 
 def _reasons(settings: Settings, problem: Problem) -> Iterator[tuple[str, str]]:
     method = METHODS.get(settings.method)
-    if problem.loss != "huber":
+    if not hasattr(problem.traits, "huber_delta"):
         yield "huber_delta", "it is for --loss huber"
     if not settings.stall_chance:
         yield "stall_seconds", "there is no --stall-chance"

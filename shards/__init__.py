@@ -10,80 +10,18 @@ from anylag.shards.encoding.prediction import ForPrediction, encode_for_predicti
 from anylag.shards.encoding.training import Encoded, UnknownWords, align, encode, preview
 from anylag.shards.features.advice import no_rows_note
 from anylag.shards.features.agreement import find_misfits
+from anylag.shards.features.events import EventTimes
 from anylag.shards.features.inspection import ColumnFacts, inspect_columns
 from anylag.shards.features.learning import learn, pending, with_formula
-from anylag.shards.features.merging import check_width, merge_features, merge_summaries
+from anylag.shards.features.merging import check_width, merge_summaries
 from anylag.shards.features.selecting import select
-from anylag.shards.features.shard import Shard, split
+from anylag.shards.features.shard import Shard, assign_folds, split
 from anylag.shards.features.space import ColumnStatistics, FeatureSpace, rough_range
 from anylag.shards.features.spelling import match_names, name_in, truth_of
 from anylag.shards.features.summary import Summary, summarise, summarise_features
-from anylag.shards.features.totals import (
-    Totals,
-    assign_folds,
-    event_times,
-    is_ever_at_risk,
-    own_rounding,
-    pool_totals,
-    strata_of,
-    take_totals,
-)
 from anylag.shards.formats.detection import read_table
 from anylag.shards.formats.in_memory import table_from_arrays
 from anylag.shards.formula.parsing import parse_formula
 from anylag.shards.formula.terms import Formula
 from anylag.shards.options import FileFormat, Selection
 from anylag.shards.table import Table
-
-__all__ = [
-    "ColumnFacts",
-    "ColumnStatistics",
-    "Encoded",
-    "FeatureSpace",
-    "FileFormat",
-    "ForPrediction",
-    "Formula",
-    "Selection",
-    "Shard",
-    "Summary",
-    "Table",
-    "TextColumn",
-    "Totals",
-    "UnknownWords",
-    "agreed_codes",
-    "align",
-    "assign_folds",
-    "canonical_class",
-    "check_width",
-    "class_value",
-    "encode",
-    "encode_for_prediction",
-    "event_times",
-    "find_misfits",
-    "inspect_columns",
-    "is_ever_at_risk",
-    "learn",
-    "match_names",
-    "match_numbers",
-    "merge_features",
-    "merge_summaries",
-    "name_in",
-    "no_rows_note",
-    "own_rounding",
-    "parse_formula",
-    "pending",
-    "pool_totals",
-    "preview",
-    "read_table",
-    "rough_range",
-    "select",
-    "split",
-    "strata_of",
-    "summarise",
-    "summarise_features",
-    "table_from_arrays",
-    "take_totals",
-    "truth_of",
-    "with_formula",
-    "written_class",
-]

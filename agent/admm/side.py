@@ -53,6 +53,6 @@ class AdmmSide(MetricSide):
         coordinates = Coordinates(make_metric(plan.metric, plan.entries), plan.origin)
         share = self.local.rows / problem.space.rows if problem.space else 1 / problem.agents
         if plan.live:  # so that the penalties keep their weight against the rows, whoever is there
-            share = self.local.weight / problem.weight
+            share = self.local.weight / problem.fitted.totals.weight
         shared = dataclasses.replace(problem, l2=share * problem.l2, l1=share * problem.l1)
         return SmoothSolver(cost, shared.objective(), coordinates, ROUGH, x)

@@ -8,8 +8,10 @@ from anylag.agent.link import Link
 from anylag.agent.method import AgentContext, AgentSide, Iteration, LocalProblem
 from anylag.agent.newton.root import Root
 from anylag.agent.newton.subtree import Subtree
+from anylag.analyses.fit import RoundShape
 from anylag.common.arrays import Vector
-from anylag.optim.sums import Query, Sums, triangle_size
+from anylag.optim.blocks import triangle_size
+from anylag.optim.sums import Query, Sums
 from anylag.protocol.codec import digest
 from anylag.protocol.messages import Ack, Inquiry, LinkMessage, Parcel, Plan, Reply, Value
 from anylag.protocol.newton_messages import (
@@ -23,7 +25,6 @@ from anylag.protocol.newton_messages import (
 )
 from anylag.protocol.node import Job, JobResult, Lane
 from anylag.protocol.secure import fixed_point
-from anylag.runs.analysis import plan_analysis
 
 _SILENT_SECONDS = 1.5  # three pings
 _BYTES_PER_NAME = 300
@@ -62,10 +63,9 @@ class NewtonIteration(Iteration):
             for channel in CHANNELS
         }
         self.links = {name: self._links[name, CHECKPOINT] for name in names}
-        analysis = plan_analysis(problem, plan.convexity)
-        sizes, self._most_queries = (problem.outputs, analysis.event_times), analysis.most_queries
+        self._shape = shape = RoundShape(problem)
         self._subtrees = [
-            Subtree(agent.name, self._children, *sizes, local.masked) for _ in CHANNELS
+            Subtree(agent.name, self._children, shape, local.masked) for _ in CHANNELS
         ]
         self._due: dict[int, Question] = {}
         """By channel, the questions that this agent has yet to start on."""
@@ -74,11 +74,9 @@ class NewtonIteration(Iteration):
         self._evaluated = 0
         self._best = 0
         """The numbers of its last checkpoint, and of the one that `x` is."""
-        self.root = None if plan.parent else Root(agent, analysis, plan, x, self._ask, local.masked)
-        entries = analysis.entries + problem.outputs**2 + 2048
-        self.largest_message = (
-            (fixed_point.BYTES if local.masked else 8) * entries * analysis.most_queries
-        )
+        self.root = None if plan.parent else Root(agent, problem, plan, x, self._ask, local.masked)
+        entries = shape.entries + problem.outputs**2 + 2048
+        self.largest_message = (fixed_point.BYTES if local.masked else 8) * entries * shape.queries
         self.largest_message += _BYTES_PER_NAME * (problem.agents + 16)
 
     @property
@@ -216,7 +214,7 @@ class NewtonIteration(Iteration):
             return isinstance(content, Answer) and not subtree.is_misshapen(content)
         problem = self._local.problem
         size = problem.width + problem.intercept
-        if not isinstance(content, Question) or len(content.queries) > self._most_queries:
+        if not isinstance(content, Question) or len(content.queries) > self._shape.queries:
             return False
         return all(query.fits(size, problem.outputs) for query in content.queries)
 

@@ -8,8 +8,8 @@ from itertools import count
 from anylag.agent.method import AgentContext
 from anylag.agent.newton.lateness import Absent, Lateness
 from anylag.agent.newton.reporter import Reporter
+from anylag.analyses.fit import Fitting
 from anylag.common.arrays import Vector
-from anylag.optim.inference.course import Analysis, Course
 from anylag.optim.newton.guess import Guesser, make_guesser
 from anylag.optim.sums import Query, Sums
 from anylag.protocol.newton_messages import (
@@ -24,6 +24,7 @@ from anylag.protocol.newton_messages import (
 )
 from anylag.protocol.node import Job, JobResult
 from anylag.protocol.secure.sums import MaskedSums
+from anylag.runs.problem import Problem
 from anylag.runs.result import TracePoint
 
 
@@ -40,18 +41,18 @@ class Root:
     def __init__(
         self,
         agent: AgentContext,
-        analysis: Analysis,
+        problem: Problem,
         plan: NewtonPlan,
         x: Vector,
         ask: Callable[[int, Question], None],
         masked: MaskedSums | None = None,
     ) -> None:
-        self._agent, self._agents, self._ask, self._masked = agent, analysis.agents, ask, masked
+        self._agent, self._agents, self._ask, self._masked = agent, problem.agents, ask, masked
         self._sync = plan.sync or masked is not None  # only the sum over all can be read
-        self._course = Course(analysis, plan.workload, plan.tol, x)
-        self.x = self._course.solver.query.x
+        self._fitting = Fitting(problem, plan.workload, plan.tol, plan.convexity, x)
+        self.x = self._fitting.solver.query.x
         self.reporter = Reporter()
-        self._lateness = Lateness(analysis.agents)
+        self._lateness = Lateness(problem.agents)
         # A restarted root counts on from above all that it asked before.
         self._numbers = count((agent.incarnation << 40) + 1)
         self._open = self._best = 0
@@ -65,7 +66,7 @@ class Root:
 
     @property
     def _may_guess(self) -> bool:
-        return self._course.may_guess and not self._sync
+        return self._fitting.may_guess and not self._sync
 
     @property
     def wake_at(self) -> float:
@@ -91,7 +92,7 @@ class Root:
         elif self._open and (absent := self._lateness.called(answer, now)):
             known = self._guessing and self._guessing.absent == absent
             if self._may_guess and not (self._solving or known):
-                self._guessing = _Guessing(make_guesser(self._course.solver), absent)
+                self._guessing = _Guessing(make_guesser(self._fitting.solver), absent)
                 self._ask_guess(self._guessing, now)
 
     @property
@@ -100,30 +101,30 @@ class Root:
 
     def take_job(self) -> Job:
         channel = min(self._answers)
-        (answer, at), course, guessing = self._answers.pop(channel), self._course, self._guessing
-        objective, self._solving = course.solver.objective, True
+        (answer, at), fitting, guessing = self._answers.pop(channel), self._fitting, self._guessing
+        objective, self._solving = fitting.solver.objective, True
         work = (30.0 if objective.penalty else 10.0) * answer.nbytes
         if channel == GUESS:
             assert guessing is not None
             share = answer.rows / objective.rows if answer.rows else answer.agents / self._agents
-            sums = course.complete(guessing.guesser.query, answer.sums[0])
+            sums = fitting.complete(guessing.guesser.query, answer.sums[0])
             return Job(lambda: guessing.guesser.tell(sums, share), work, self._guessed)
         slow, number, updates = self._lateness.completed(answer, at), answer.number, answer.updates
 
         def then(result: JobResult, now: float) -> None:
             self._checked(result.value, number, updates, slow, now)
 
-        return Job(lambda: course.tell(self._sums_in(answer)), work, then)
+        return Job(lambda: fitting.tell(self._sums_in(answer)), work, then)
 
     def _sums_in(self, answer: Answer) -> tuple[Sums, ...]:
         if self._masked is None:
             return answer.sums
-        return tuple(map(self._masked.uncover, answer.masked, self._course.queries))
+        return tuple(map(self._masked.uncover, answer.masked, self._fitting.queries))
 
     def _checked(
         self, accepted: bool, number: int, updates: int, slow: Absent | None, now: float
     ) -> None:
-        course, solver, self._solving = self._course, self._course.solver, False
+        fitting, solver, self._solving = self._fitting, self._fitting.solver, False
         if accepted:
             self._best, self.x = number, solver.descent.best.x
         if solver.proposal_fell_short:
@@ -131,9 +132,9 @@ class Root:
         self._report(accepted, updates, now)
         self._answers.clear()
         # The answer at the start was taken far from the first guess, and would only mislead it.
-        if course.rounds > 1 or course.verdict or not course.may_guess:
+        if fitting.rounds > 1 or fitting.verdict or not fitting.may_guess:
             self._guessing = None
-        if course.verdict:
+        if fitting.verdict:
             self._ask(CHECKPOINT, self._question((), self._best, now))
         elif slow and accepted and self._may_guess and self._should_settle():
             until = now + self._lateness.settling_seconds
@@ -143,7 +144,7 @@ class Root:
             self._open_checkpoint(now)
 
     def _should_settle(self) -> bool:
-        solver = self._course.solver
+        solver = self._fitting.solver
         confined = solver.descent.model.standin.held is not None
         return solver.gains_from_guesses and not (self._lateness.is_resting or confined)
 
@@ -164,12 +165,12 @@ class Root:
             self._open_checkpoint(now)
 
     def _open_checkpoint(self, now: float) -> None:
-        guessing, self._guessing, course = self._guessing, None, self._course
+        guessing, self._guessing, fitting = self._guessing, None, self._fitting
         self._answers.clear()
         guesser = guessing.guesser if guessing else None
         if guesser and guesser.rounds > 2 and not guesser.ran_off:
-            course.propose(guesser.x)
-        question = self._question(course.queries, self._best, now)
+            fitting.propose(guesser.x)
+        question = self._question(fitting.queries, self._best, now)
         self._open = question.number
         self._lateness.opened(now)
         self._ask(CHECKPOINT, question)
@@ -187,18 +188,16 @@ class Root:
         return Question(next(self._numbers), queries, checkpoint, self._agent.clock(now), *left_out)
 
     def _report(self, accepted: bool, updates: int, now: float) -> None:
-        course, solver = self._course, self._course.solver
+        fitting, solver = self._fitting, self._fitting.solver
         if not solver.descent.started:
-            self.reporter.note_round(None, None, None, (course.rounds, 0, False))
+            self.reporter.note_round(None, None, None, (fitting.rounds, 0, False))
             return
-        best, (gap, proven) = solver.descent.best, solver.reported_gap
-        if solver.verdict and not (course.verdict or proven or solver.objective.loss):
-            gap = None  # the probe may yet refute it
+        best, (gap, proven) = solver.descent.best, fitting.reported_gap
         point = TracePoint(self._agent.clock(now), updates, best.value, gap, 0.0)
-        extras = course.estimates, course.validation
+        extras = fitting.estimates, fitting.validation, fitting.parameters
         self.reporter.note_round(
             Checkpoint(best.x, best.value, gap, proven, solver.tol, solver.findings, *extras),
-            point if accepted or course.verdict else None,
-            course.verdict,
-            (course.rounds, solver.renewals, bool(solver.descent.model.standin.blocks)),
+            point if accepted or fitting.verdict else None,
+            fitting.verdict,
+            (fitting.rounds, solver.renewals, bool(solver.descent.model.standin.blocks)),
         )

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Collection, Sequence
 from functools import partial, reduce
 
+from anylag.analyses.fit import RoundShape
 from anylag.optim.sums import Sums
 from anylag.protocol.newton_messages import Answer, Question
 from anylag.protocol.secure import fixed_point
@@ -18,12 +19,10 @@ class Subtree:
         self,
         name: str,
         children: Sequence[str],
-        outputs: int,
-        event_times: int,
+        shape: RoundShape,
         masked: MaskedSums | None = None,
     ) -> None:
-        self._name, self._children, self._sizes = name, children, (outputs, event_times)
-        self._masked = masked
+        self._name, self._children, self._shape, self._masked = name, children, shape, masked
         self.question: Question | None = None
         self.is_open = False
         """Until its answer has been given."""
@@ -77,7 +76,7 @@ class Subtree:
             dict(heapq.nlargest(_SLOWEST, seconds, key=operator.itemgetter(1))),
             tuple(name for part in parts for name in part.late),
             (*missing, *(name for part in parts for name in part.silent)),
-            tuple(reduce(fixed_point.add, own) for own in zip(*covered, strict=True)),
+            tuple(reduce(fixed_point.add, shares) for shares in zip(*covered, strict=True)),
         )
 
     def _fits(self, answer: Answer, question: Question) -> bool:
@@ -90,5 +89,5 @@ class Subtree:
             return not question.queries or bool(question.without)
         pairs = zip(answer.sums, question.queries, strict=False)
         return len(answer.sums) == len(question.queries) and all(
-            sums.answers(query, *self._sizes) for sums, query in pairs
+            sums.has_sizes(self._shape.answer_sizes(query)) for sums, query in pairs
         )

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
+from anylag.agent.audit import AuditLog
 from anylag.agent.core import Agent
 from anylag.agent.ending import Ending
 from anylag.agent.source import Source
@@ -21,10 +22,11 @@ class SiteAgent(Agent):
         now: float,
         agenda: Agenda,
         served: int,
+        audit: AuditLog,
     ) -> None:
         """`served` is the last run that it has ended, which the analyst may still be closing."""
         hello = dataclasses.replace(hello, run=agenda.run)
-        super().__init__(hello, source, methods, now, run=agenda.run, discreet=True)
+        super().__init__(hello, source, methods, now, run=agenda.run, discreet=True, audit=audit)
         self.agenda, self._served = agenda, served
         self.next_agenda: Agenda | None = None
         self.dismissal: str | None = None

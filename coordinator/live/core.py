@@ -27,7 +27,7 @@ from anylag.protocol.watch_messages import LiveProgress, Progress
 from anylag.runs.coupling import lone_name_warnings
 from anylag.runs.defining import misfits_among
 from anylag.runs.result import Status
-from anylag.runs.settings import RELATIVE_TOL
+from anylag.runs.setting_groups import RELATIVE_TOL
 
 _RETURN_PATIENCE = 3  # times --lost-after
 _METHODS: dict[Family, type[LiveMethod]] = {"admm": LiveAdmm, "gossip": LiveRule}

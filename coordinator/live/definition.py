@@ -9,10 +9,11 @@ from anylag.common.errors import InputError
 from anylag.common.files import write_atomically
 from anylag.common.records import from_plain, to_plain
 from anylag.optim.metric import MetricKind
+from anylag.runs.older_problems import migrate_problem
 from anylag.runs.problem import Problem
 
 DEFINITION_FILE = "definition.json"
-DEFINITION_FORMAT = 1
+DEFINITION_FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,8 @@ def read_definition(folder: Path) -> Definition | None:
         return None
     try:
         stored = json.loads(path.read_bytes())
+        if stored["format"] == 1:
+            stored["problem"] = migrate_problem(stored["problem"])
         if stored["format"] <= DEFINITION_FORMAT:
             return from_plain(Definition, stored)
     except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:

@@ -15,7 +15,7 @@ from anylag.optim.methods import Method
 from anylag.protocol.messages import Define, LiveRules, Plan, Reply, Request
 from anylag.runs.options import flag
 from anylag.runs.problem import DataSummary, Problem
-from anylag.runs.settings import RELATIVE_TOL
+from anylag.runs.setting_groups import RELATIVE_TOL
 
 Welcome = Generator[Request, Reply, None]
 """A dialogue with one agent, after which it can take a plan. It may raise InputError."""
@@ -36,7 +36,7 @@ class LiveMethod(ABC):
     def define(self, layout: Layout, summaries: Mapping[str, DataSummary]) -> Dialogue[None]:
         problem = yield from self.planner.define(layout, summaries, centre=self.centres)
         if problem.space:  # a column that is constant now may not stay so
-            problem = replace(problem, space=replace(problem.space, constants={}))
+            problem = problem.with_regression(space=replace(problem.space, constants={}))
         for option in ("l1", "l2"):
             if getattr(problem, option) and problem.space is None:
                 raise InputError(
@@ -55,7 +55,7 @@ class LiveMethod(ABC):
         if bool(held.summary) != bool(problem.space):
             kind = "rows of data" if problem.space else "costs or subproblems, and no rows"
             raise InputError(f"The agents of this run have {kind}, unlike {member.name}.")
-        yield Define(self.problem_of(member.name, held), cores, (), self.method.name)
+        yield Define(self.problem_of(member.name, held), cores, self.method.name)
 
     def needs_new_plans(self, member: Member) -> bool:
         """After its heartbeat."""

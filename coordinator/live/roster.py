@@ -8,7 +8,7 @@ from anylag.common.names import list_names
 from anylag.common.resources import ensure_open_files
 from anylag.coordinator.roster import Member, Roster
 from anylag.protocol.messages import Description
-from anylag.runs.settings import Settings
+from anylag.runs.setting_groups import Settings
 from anylag.topologies.families import BY_NAMES, has_any_size, make_graph
 from anylag.topologies.graph import Edge, Graph, natural_order
 from anylag.topologies.routes import graph_by_names

@@ -52,7 +52,7 @@ class Assessor:
             Evaluation,
         )
         for name, evaluation in zip(planner.names, evaluations, strict=True):
-            if not evaluation.sums.answers(query, self._outputs):
+            if not evaluation.sums.has_sizes(query.answer_sizes(self._outputs)):
                 raise RunError(f"{name} sent sums of the wrong shape.")
         sums = functools.reduce(operator.add, (evaluation.sums for evaluation in evaluations))
         return sums, max(evaluation.residual for evaluation in evaluations)

@@ -8,7 +8,7 @@ from anylag.optim.metric import MetricKind
 from anylag.optim.rules.rule import Network, Rule
 from anylag.protocol.codec import MAX_MESSAGE_BYTES
 from anylag.runs.problem import Problem
-from anylag.runs.settings import Settings
+from anylag.runs.setting_groups import Settings
 
 _MAX_FORCED_DENSE_SIZE = 8192
 

@@ -55,5 +55,5 @@ class RelaySide(RuleSide):
 
     def _may_refresh(self) -> bool:
         assert self.planner.problem is not None
-        curved = self._kind != "identity" and self.planner.problem.loss != "squared"
+        curved = self._kind != "identity" and not self.planner.problem.traits.quadratic
         return self.settings.refresh and curved and self.refreshes < MAX_REFRESHES

@@ -100,7 +100,9 @@ class StoppingTest:
             self._lower, self._bounded = -math.inf, False
             return point
         gap = min(
-            tangent_gap(self._objective, point, sums.coupling) if self._tangent else math.inf,
+            tangent_gap(self._objective, point, sums.parts.get("coupling"))
+            if self._tangent
+            else math.inf,
             self._convexity_gap(self._objective.subgradient(point)),
         )
         self._bounded |= math.isfinite(gap) and (self._tangent or gap < point.value)
@@ -196,7 +198,7 @@ class StoppingTest:
     def _convexity_gap(self, subgradient: Vector) -> float:
         """f − f* ≤ ‖s‖²/(2μ), in any norm in which f is μ-strongly convex."""
         metric, convexity = self._safe.metric, self._safe.convexity
-        if self._problem.loss == "squared" and isinstance(metric, Dense) and not metric.ridged:
+        if self._problem.traits.quadratic and isinstance(metric, Dense) and not metric.ridged:
             convexity = max(convexity, 1 - metric.blur)  # P is the Hessian itself
         if convexity <= 0:
             return math.inf
@@ -254,14 +256,15 @@ def _flattest_column(problem: Problem, columns: ColumnStatistics, metric: Metric
     A tiny column is such a direction, and so is a nearly constant one against the intercept. A
     dense metric has straightened both out. Without a bound on the rows' curvature, none is sure.
     """
-    if isinstance(metric, Dense) or math.isinf(problem.loss_function().max_curvature):
+    fitted = problem.fitted
+    if isinstance(metric, Dense) or math.isinf(fitted.family.max_curvature):
         return math.inf
     low, high = (
-        (end - problem.centre) / problem.divisor for end in (columns.minimum, columns.maximum)
+        (end - fitted.centre) / fitted.divisor for end in (columns.minimum, columns.maximum)
     )
     middle = (low + high) / 2 * problem.intercept
     reach = np.maximum(high - middle, middle - low)
-    rise = problem.loss_function().max_curvature * reach**2 + problem.l2
+    rise = fitted.family.max_curvature * reach**2 + problem.l2
     scale = metric.diagonal if isinstance(metric, Diagonal) else np.ones(problem.width + 1)
     curvatures = rise / (scale[: problem.width] + middle**2 * scale[-1])
     return float(curvatures[curvatures > 0].min(initial=math.inf))

@@ -15,7 +15,8 @@ from anylag.launch.task import Parts, make_spec
 from anylag.optim.cost import has_prox
 from anylag.optim.methods import find_method
 from anylag.runs.options import ImpairmentOptions, MethodOptions
-from anylag.runs.settings import Settings, make_settings
+from anylag.runs.setting_groups import Settings
+from anylag.runs.settings import make_settings
 
 Options = dict[str, Any]
 

@@ -19,7 +19,7 @@ from anylag.optim.admm.local import Coupling
 from anylag.optim.sums import Query
 from anylag.runs.problem import Problem
 from anylag.runs.result import Report
-from anylag.runs.settings import DEFAULT_TOL
+from anylag.runs.setting_groups import DEFAULT_TOL
 
 Error = Callable[[Vector], float]
 """Of an array with a row for each agent."""
@@ -140,13 +140,15 @@ def choose_yardstick(
 
 def _check_one_objective(problem: Problem, parts: Parts) -> None:
     """f must be the sum of the agents' costs, and the same for every seed."""
-    formula = problem.space.formula if problem.space else None
-    if problem.totals and problem.totals.event_times is not None:
+    if not (fitted := problem.regression):
+        return
+    formula = fitted.space.formula
+    if fitted.event_times:
         raise InputError(
-            "With one baseline for all agents, Cox's loss is no sum over them. Give a list of "
+            "With one baseline for all agents, the loss is no sum over them. Give a list of "
             "shards and --baseline site, or an error= of your own."
         )
-    if parts.agents is None and (problem.loss == "cox" or (formula and formula.has_site)):
+    if parts.agents is None and (fitted.family.has_baseline or (formula and formula.has_site)):
         raise InputError(
             "This model depends on which agent has which rows, and each seed splits the table "
             "anew. Give a list of shards."

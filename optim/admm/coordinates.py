@@ -10,10 +10,11 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.common.errors import TooLarge
+from anylag.optim.blocks import MAX_BLOCK_ENTRIES, CurvatureRequest, triangle_size
 from anylag.optim.cost import LocalCost
 from anylag.optim.metric import MAX_DENSE_SIZE, Dense, Metric, MetricKind, pack
 from anylag.optim.objective import Objective
-from anylag.optim.sums import MAX_BLOCK_ENTRIES, CurvatureRequest, Query, triangle_size
+from anylag.optim.sums import Query
 
 _FLAT = 1e-11  # of the diagonal
 
@@ -30,7 +31,7 @@ class Coordinates:
 
 
 def metric_kind(objective: Objective) -> MetricKind:
-    if objective.loss is None:
+    if not objective.traits.is_trusted:
         return "identity"
     entries = objective.outputs * triangle_size(objective.size)
     is_affordable = objective.size <= MAX_DENSE_SIZE and entries <= MAX_BLOCK_ENTRIES
@@ -38,14 +39,13 @@ def metric_kind(objective: Objective) -> MetricKind:
 
 
 def metric_term(cost: LocalCost, objective: Objective, kind: MetricKind, at: Vector) -> Vector:
-    """One agent's entries of P, without l2. The classes of softmax share their mean block."""
-    assert objective.loss is not None
+    """One agent's entries of P, without l2. Several outputs share their mean block."""
     request = CurvatureRequest(
         "by-class" if objective.outputs > 1 else "matrix",
         None if kind == "dense" else (),
-        damping=float(objective.loss.starts_damped),
+        damping=float(objective.traits.starts_damped),
     )
-    sums = cost.answer(Query(at, request))
+    sums = cost.answer(Query(at, request)).curvature
     if (blocks := sums.triangles if kind == "dense" else sums.diagonal) is None:
         raise TooLarge
     return np.asarray(blocks.reshape(objective.outputs, -1).mean(axis=0))

@@ -7,14 +7,20 @@ from functools import cached_property
 import numpy as np
 
 from anylag.common.arrays import Vector
+from anylag.optim.blocks import (
+    MAX_BLOCK_SIZE,
+    CurvatureRequest,
+    CurvatureSums,
+    pack_upper,
+    stack_factor,
+    unpack_upper,
+)
 from anylag.optim.cost import CostProfile
-from anylag.optim.gram import stack_factor
 from anylag.optim.metric import Dense, Metric, pack
 from anylag.optim.newton.lbfgs import Lbfgs
 from anylag.optim.newton.schedule import Schedule, Workload
 from anylag.optim.newton.standin import StandIn
 from anylag.optim.objective import Objective, Point
-from anylag.optim.sums import MAX_BLOCK_SIZE, CurvatureRequest, Sums, pack_upper, unpack_upper
 
 _COUPLED_SIZE, _COUPLED_CLASSES = 1024, 32  # each pair of classes takes a Gram matrix
 _WEIGHT_DRIFT = 1.2
@@ -34,11 +40,11 @@ class QuadraticModel:
         self._has_hessian = request is not None and request.exact
         self._renewal_steps = math.inf
         """What new curvature costs, in steps."""
-        if request and not (objective.loss and objective.loss.quadratic):
+        if request and not objective.traits.quadratic:
             workload = Workload(profile.rows, profile.entries, profile.squared_lengths)
             self._renewal_steps = Schedule(objective, workload).rounds(request)
         self._smoothness = profile.smoothness
-        self._curvature: Sums | None = None
+        self._curvature: CurvatureSums | None = None
         self._lbfgs: Lbfgs | None = None
         self._weight, self._is_new, self._extra_steps = 1.0, False, 0
 
@@ -51,7 +57,7 @@ class QuadraticModel:
     def note_extra_step(self) -> None:
         self._extra_steps += 1
 
-    def take_curvature(self, sums: Sums) -> None:
+    def take_curvature(self, sums: CurvatureSums) -> None:
         self._curvature, self._is_new, self._extra_steps = sums, True, 0
 
     def learn(self, old: Point, new: Point) -> None:
@@ -88,16 +94,16 @@ class QuadraticModel:
             steepness = weight + objective.l2 + (self._smoothness or 0.0)
             return StandIn(np.full(objective.dimension, steepness))
         sums = self._with_added_terms(sums, weight)
-        # With P, softmax has no flat directions, so its whole Hessian is a block like any other.
+        # With P no direction is flat, so several outputs' whole Hessian is a block like any other.
         if request.form != "by-class":
             objective = Objective(
-                objective.dimension, penalty=objective.penalty, loss=objective.loss
+                objective.dimension, penalty=objective.penalty, traits=objective.traits
             )
         return StandIn.of(
             dataclasses.replace(objective, l2=0.0), request, sums, point, _ALIASED_CURVATURE
         )
 
-    def _with_added_terms(self, sums: Sums, weight: float) -> Sums:
+    def _with_added_terms(self, sums: CurvatureSums, weight: float) -> CurvatureSums:
         if sums.factor is not None:
             ones = np.ones(self._objective.dimension)
             root = self._metric.colour(np.diag(ones).ravel()).reshape(len(ones), -1)
@@ -127,7 +133,7 @@ class QuadraticModel:
 def _affordable_request(
     objective: Objective, profile: CostProfile, metric: Metric
 ) -> CurvatureRequest | None:
-    if objective.loss is None:
+    if not objective.traits.is_trusted:
         is_offered = profile.has_hessian and objective.dimension <= MAX_BLOCK_SIZE
         return CurvatureRequest() if is_offered else None
     if not isinstance(metric, Dense):

@@ -132,7 +132,7 @@ class SmoothSolver(LocalSolver):
         if sums.undefined or not np.abs(sums.gradient).max() < _LARGEST:
             return None
         if request:
-            self._model.take_curvature(sums)
+            self._model.take_curvature(sums.curvature)
         return self._objective.point(x, sums)
 
     def _pulled(self, point: Point) -> Point:

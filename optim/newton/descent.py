@@ -5,12 +5,13 @@ import dataclasses
 import numpy as np
 
 from anylag.common.arrays import Vector
+from anylag.optim.blocks import CurvatureRequest
 from anylag.optim.newton.lbfgs import Lbfgs
 from anylag.optim.newton.standin import StandIn
 from anylag.optim.objective import Objective, Point
 from anylag.optim.penalty import Penalty
 from anylag.optim.shape import NOISE, Shape, size_of_terms
-from anylag.optim.sums import CurvatureRequest, Sums
+from anylag.optim.sums import Sums
 
 _ARMIJO = 1e-4
 _RIVAL = 0.9
@@ -55,7 +56,7 @@ class Descent:
 
     @property
     def convex(self) -> bool:
-        return self.objective.loss is not None or self.shape.convex
+        return self.objective.traits.is_trusted or self.shape.convex
 
     @property
     def extends(self) -> bool:
@@ -64,10 +65,13 @@ class Descent:
 
     @property
     def drifts(self) -> bool:
-        """Whether only lent curvature keeps the step short, along a slope that is not rounding."""
+        """Whether the cost still has a slope along a direction in which it has no curvature.
+
+        The step is finite there only because that direction was lent some.
+        """
         noise = _SLOPE_NOISE * np.sqrt(abs(self.best.loss) + self.best.rounding)
         blocks = self.model.standin.blocks
-        return any((abs(b.added * self.step[own]) > noise * b.scale).any() for own, b in blocks)
+        return any((abs(b.added * self.step[at]) > noise * b.scale).any() for at, b in blocks)
 
     def trial(self) -> Vector:
         step = self.step if self.length == 1 else self.length * self.step
@@ -75,7 +79,7 @@ class Descent:
         if penalty is None:
             return self.best.x + step
         x = penalty.moved(self.best.x, step)
-        if objective.outputs > 1 and not (objective.l2 or penalty.has_bounds):
+        if objective.compares_outputs and not (objective.l2 or penalty.has_bounds):
             # Moving all classes alike changes only l1's term, which is least at their median.
             weights = objective.table(x)[:, : objective.width]
             weights -= np.sort(weights, axis=0)[objective.outputs // 2]
@@ -90,7 +94,7 @@ class Descent:
             return True
         # By convexity a slope can prove the fall, where noise in a user's values hides it.
         size = self._largest_value if self.convex else size_of_terms(best)
-        level = self.objective.loss is None and point.value <= best.value + NOISE * size
+        level = not self.objective.traits.is_trusted and point.value <= best.value + NOISE * size
         return level and self.slope(point, best.x, point.x) <= -wanted
 
     def rivals(self, point: Point) -> bool:
@@ -108,7 +112,7 @@ class Descent:
         # A steep wall near the end of the step looks like a far overshoot, so cut gently at first.
         self.length *= min(max(cut, self._shortest_cut), _LONGEST_CUT)
         self._shortest_cut = max(self._shortest_cut * _FIRST_CUT, _SHORTEST_CUT)
-        self._beyond = None if self.objective.loss else rejected
+        self._beyond = None if self.objective.traits.is_trusted else rejected
 
     def _where_tangents_meet(self, rejected: Point) -> float:
         """As a share of the way to the rejected point, or 0 if they do not meet on it."""
@@ -124,27 +128,29 @@ class Descent:
         objective = self.objective
         if not self.started:
             self.model = self._plain_model(point)
-            if objective.loss is None:
+            if not objective.traits.is_trusted:
                 self.shape = Shape(objective, point)
         else:
-            if objective.loss is None:
+            if not objective.traits.is_trusted:
                 self.shape.follow(self.best, point)
             if request and request.form == "factor" and self.drifts:
                 self._lend(1 / _ALIASED_FACTOR if self.length == 1 else _ALIASED_FACTOR)
             del self.step
             point = dataclasses.replace(point, value=min(point.value, self.best.value))
-            self.exact &= bool(objective.loss and objective.loss.quadratic)
+            self.exact &= objective.traits.quadratic
         if request:
-            self.model.renew(StandIn.of(objective, request, sums, point, self._aliased_curvature))
+            self.model.renew(
+                StandIn.of(objective, request, sums.curvature, point, self._aliased_curvature)
+            )
             self.exact = request.exact and self.model.standin.covers_the_free
             if self.model.standin.concave:
                 self.shape.convex = False
         base = (self._base or self.best) if self.started else None
         self.best, self.started = point, True
         self._largest_value = max(self._largest_value, abs(point.value))
-        if base and objective.loss is None and self._go_on(base):
+        if base and not objective.traits.is_trusted and self._go_on(base):
             return
-        if request and objective.loss is None and self._hessian_misleads():
+        if request and not objective.traits.is_trusted and self._hessian_misleads():
             self.model, self.exact, request = self._plain_model(point), False, None
         if base and not self.exact and not (request and self.model.standin.covers_the_free):
             self.model.learn(point.x - base.x, point.gradient - base.gradient)
@@ -187,7 +193,9 @@ class Descent:
         if penalty is None:
             step = self.model.solve(best.gradient)
             np.negative(step, out=step)
-            if objective.outputs > 1:  # with l2 alone, the optimum sums to zero over the classes
+            if (
+                objective.compares_outputs
+            ):  # with l2 alone, the optimum sums to zero over the classes
                 table = objective.table(step)
                 table -= table.mean(axis=0)
             change = 0.0
@@ -211,7 +219,11 @@ class Descent:
             pulls = objective.subgradient(best)[held]
             self.promise += float(pulls @ (pulls / self.model.standin.diagonal[held]))
         self._shortest_cut = _FIRST_CUT
-        most = _LONGEST_PROMISE * (best.value + best.rounding) if objective.loss else np.inf
+        most = (
+            _LONGEST_PROMISE * (best.value + best.rounding)
+            if objective.traits.is_trusted
+            else np.inf
+        )
         self.length = most / self.decrement if self.decrement > most else 1.0
 
     def forget(self) -> None:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.optim.inference.errors import Rounds
+from anylag.optim.blocks import MAX_BLOCK_ENTRIES
 from anylag.optim.objective import Objective, Point
 from anylag.optim.shape import CONCAVE
-from anylag.optim.sums import MAX_BLOCK_ENTRIES, Query
+from anylag.optim.sums import Query, Rounds
 
 DIRECTIONS_IN_A_ROUND = 32
 _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 6, 512

@@ -7,7 +7,6 @@ import copy
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
@@ -40,7 +39,7 @@ class Guesser(ABC):
     def ran_off(self) -> bool:
         """Without the late agents' own costs there may be no minimum, and so no guess."""
         descent = self.descent
-        if descent.objective.loss:
+        if descent.objective.traits.is_trusted:
             return False
         return bool(np.abs(descent.best.x).max() > _FARTHEST * self._size)
 
@@ -84,7 +83,7 @@ class _WithLateModel(Guesser):
         self._anchor, self._total = outer.best, newton.whole_curvature
         self.descent = copy.copy(outer)
         self.descent.model = outer.model.copy()
-        if outer.objective.loss is None:
+        if not outer.objective.traits.is_trusted:
             self.descent.shape = copy.copy(outer.shape)
         self._size = float(np.abs(outer.best.x).max(initial=1.0))
         self._request = outer.model.standin.request if self._total is not None else None
@@ -120,9 +119,8 @@ class _WithLateModel(Guesser):
             def times(move: Vector) -> Vector:
                 return share * whole.times(move)
         else:
-            name = "rough_triangles" if self._request.single else "triangles"
-            packed: dict[str, Any] = {name: self._total - getattr(present, name)}
-            base, matrix = dataclasses.replace(base, **packed), packed[name].astype(np.float64)
+            late = self._total.plus(present.curvature.scaled(-1.0), in_place=False)
+            base, matrix = dataclasses.replace(base, curvature=late), late.packed.astype(np.float64)
 
             def times(move: Vector) -> Vector:
                 return np.asarray(blas.dspmv(len(move), 1.0, matrix, move))

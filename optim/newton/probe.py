@@ -11,12 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from anylag.common.arrays import EPSILON, Vector
-from anylag.optim.inference.errors import Rounds
 from anylag.optim.newton.differences import DIRECTIONS_IN_A_ROUND, Differences, Stencil
 from anylag.optim.newton.solver import Newton
 from anylag.optim.objective import Point
 from anylag.optim.shape import FAR, NOISE, size_of_terms
-from anylag.optim.sums import Query
+from anylag.optim.sums import Query, Rounds
 
 MOST_QUERIES = DIRECTIONS_IN_A_ROUND + 1
 _FAR_ROUNDS = 10
@@ -54,7 +53,7 @@ class Probe:
 
     def review(self) -> Rounds[None]:
         solver = self._solver
-        if solver.objective.loss or solver.verdict == "unbounded":
+        if solver.objective.traits.is_trusted or solver.verdict == "unbounded":
             return
         behind, self._behind = self._behind, solver.descent.shape.behind
         due = solver.verdict or behind is not self._behind or solver.rounds % _FAR_ROUNDS == 0

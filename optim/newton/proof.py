@@ -36,7 +36,7 @@ def newton_gap(descent: Descent, loss_gradient: Vector, least: float) -> float:
     moving = (step != 0) | (penalty.is_free(descent.best.x) if penalty else True)
     unhindered = not block.added[moving[places]].any()
     if penalty and not (standin.singular or penalty.l1.any()):
-        unhindered = not descent.drifts  # softmax's own flat directions have exactly no slope
+        unhindered = not descent.drifts  # moving all outputs alike has exactly no slope
     if standin.request.columns is None and unhindered:
         noise = decrement_noise(descent, least)
         return _BLUR * (math.sqrt(descent.decrement) + math.sqrt(noise)) ** 2

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from anylag.common.arrays import Indices, Vector
+from anylag.optim.blocks import MAX_BLOCK_ENTRIES, MAX_BLOCK_SIZE, CurvatureRequest, triangle_size
 from anylag.optim.newton.descent import Descent
 from anylag.optim.objective import Objective
-from anylag.optim.sums import MAX_BLOCK_ENTRIES, MAX_BLOCK_SIZE, CurvatureRequest, triangle_size
 
 # Rough nanoseconds. Only their ratios matter.
 _ROUND, _ROW, _DENSE_ENTRY, _SPARSE_ENTRY = 1.5e6, 5.0, 0.35, 2.0
@@ -50,7 +50,7 @@ class Schedule:
         """Best points since the last curvature, best points in all, and sampled Hessians."""
         self._decrements = (math.inf, math.inf)
         self._exact = self._factor = False
-        self._damping = float(objective.loss is not None and objective.loss.starts_damped)
+        self._damping = float(objective.traits.starts_damped)
         self._narrow = self._fits(objective.size, coupled=False)
         self._columns: tuple[int, ...] = ()
         self._working_set = objective.penalty is not None and not self._narrow
@@ -72,26 +72,25 @@ class Schedule:
         self._age, self._points = 1 if request else self._age + 1, self._points + 1
         self._decrements = self._decrements[1], descent.decrement
         self._samples += bool(request and request.share < 1)
-        loss = self._objective.loss
-        if whole or not loss or not loss.can_be_damped:
+        if whole or not self._objective.traits.can_be_damped:
             self._damping = self._damping / 4 if self._damping > _LEAST_DAMPING else 0.0
         else:
             self._damping = min(1.0, max(4 * self._damping, _FIRST_DAMPING))
 
     def next(self, descent: Descent, tol: float) -> CurvatureRequest | None:
         """For the descent's next trial."""
-        standin, loss = descent.model.standin, self._objective.loss
+        standin, traits = descent.model.standin, self._objective.traits
         if (current := standin.request) is None:
             return None
-        if not self._narrow and loss:
+        if not self._narrow and traits.is_trusted:
             self._choose_columns(descent)
         if standin.singular and current.single:
             self._workload = dataclasses.replace(self._workload, fits_single=False)
         wanted = self._wanted()
         assert wanted is not None
-        if loss and loss.quadratic and wanted == current and wanted.share == 1:
+        if traits.quadratic and wanted == current and wanted.share == 1:
             return None
-        if self._exact or wanted.working_set or current.working_set or not loss:
+        if self._exact or wanted.working_set or current.working_set or not traits.is_trusted:
             return wanted
         if wanted.columns == current.columns == () and self._objective.dimension > _HUGE:
             return None  # a new diagonal gains few rounds, and doubles the memory of a round
@@ -107,7 +106,7 @@ class Schedule:
     def demand_exact(self) -> bool:
         """Ask for the Hessian itself from now on. False if it is too large."""
         objective = self._objective
-        self._exact = bool(objective.loss) and self._fits(objective.size, coupled=True)
+        self._exact = objective.traits.is_trusted and self._fits(objective.size, coupled=True)
         self._damping = 0.0
         return self._exact
 
@@ -118,7 +117,9 @@ class Schedule:
 
     def is_cheap_and_whole(self, request: CurvatureRequest) -> bool:
         whole = request.form == "matrix" and request.columns is None
-        return whole and (self._objective.loss is None or self.rounds(request) <= _CHEAP_ROUNDS)
+        return whole and (
+            not self._objective.traits.is_trusted or self.rounds(request) <= _CHEAP_ROUNDS
+        )
 
     def rounds(self, request: CurvatureRequest) -> float:
         """What the request costs, in plain rounds."""
@@ -140,7 +141,7 @@ class Schedule:
 
     def _wanted(self) -> CurvatureRequest | None:
         objective, work = self._objective, self._workload
-        if objective.loss is None:
+        if not objective.traits.is_trusted:
             offered = work.has_hessian and objective.dimension <= MAX_BLOCK_SIZE
             return CurvatureRequest() if offered else None
         if self._exact:
@@ -156,7 +157,7 @@ class Schedule:
             working_set=self._working_set,
         )
         cost = self.rounds(whole)
-        once = objective.loss.quadratic and self._narrow
+        once = objective.traits.quadratic and self._narrow
         if cost <= (_ONCE_ROUNDS if once else _CHEAP_ROUNDS) or not width:
             return whole
         rough = dataclasses.replace(whole, single=work.fits_single)

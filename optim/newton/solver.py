@@ -6,8 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from anylag.common.arrays import Single, Vector
+from anylag.common.arrays import Vector
 from anylag.common.errors import TooLarge
+from anylag.optim.blocks import CurvatureRequest, CurvatureSums
 from anylag.optim.duality import attainable, gap_above, has_tangent_gap, tangent_gap
 from anylag.optim.findings import (
     NOISY,
@@ -22,7 +23,7 @@ from anylag.optim.newton.descent import Descent
 from anylag.optim.newton.proof import decrement_noise, least_curvature, newton_gap
 from anylag.optim.newton.schedule import Schedule, Workload
 from anylag.optim.objective import Objective, Point
-from anylag.optim.sums import CurvatureRequest, Move, Query, Sums
+from anylag.optim.sums import Move, Query, Sums
 
 Verdict = Literal["proven", "estimated", "stuck", "unbounded"]
 
@@ -49,18 +50,18 @@ class Newton:
         self._tangent = has_tangent_gap(objective)
         if objective.penalty:
             start = objective.penalty.clip(start)
-        elif objective.outputs > 1:
+        elif objective.compares_outputs:
             start = (objective.table(start) - objective.table(start).mean(axis=0)).ravel()
         self.query = Query(start, self._schedule.first())
         self.verdict: Verdict | None = None
         self.finding: Finding | None = None
         self.rounds = self.renewals = 0
-        self.lower = 0.0 if objective.loss else -math.inf
+        self.lower = 0.0 if objective.traits.is_trusted else -math.inf
         """A proven lower bound on f*."""
         self.estimate = math.inf
         self.tol = tol
         """Raised where rounding cannot show the one that was asked for."""
-        self.whole_curvature: Vector | Single | None = None
+        self.whole_curvature: CurvatureSums | None = None
         """The summed triangle at the best point, if it is cheap to take again."""
         self.settled_x: Vector | None = None
         """For users' own costs, the point from which the objective has hardly fallen."""
@@ -100,8 +101,8 @@ class Newton:
     @property
     def gains_from_guesses(self) -> bool:
         """Not if the solver's own next point is exact, or is all that the proof lacks."""
-        descent, loss = self.descent, self.objective.loss
-        exact = bool(loss and loss.quadratic and descent.exact)
+        descent = self.descent
+        exact = self.objective.traits.quadratic and descent.exact
         return not (exact or self._resuming) and descent.promise > self.tol
 
     def propose(self, x: Vector) -> None:
@@ -118,13 +119,14 @@ class Newton:
             self.is_noisy, self._tangent, self.lower = True, False, -math.inf
         if sums.undefined and not descent.started:
             raise TooLarge
-        confirmed = query.move is not None and not (sums.undefined or sums.too_far)
+        confirmed = query.move is not None and not (sums.undefined or sums.parts["move"].any())
         if confirmed:
             self.lower = max(self.lower, self._claim)
         self._doubted |= query.move is not None and not confirmed
-        if query.ray is not None and sums.favoured and not sums.against:
+        against, favoured = sums.parts.get("ray", (0, 0))
+        if query.ray is not None and favoured and not against:
             self.finding = Finding.of("separated", self.objective, np.abs(query.ray) * self._scales)
-        if self.objective.loss is None and descent.started:
+        if not self.objective.traits.is_trusted and descent.started:
             descent.shape.compare(descent.best, point)
         self.proposal_fell_short = proposed and not descent.rivals(point)
         resuming, self._resuming = self._resuming and not sums.undefined, False
@@ -156,27 +158,25 @@ class Newton:
         descent, objective = self.descent, self.objective
         whole = descent.length == 1
         descent.move_to(point, query.curvature, sums)
-        self._schedule.accepted(descent, query.curvature, sums.diagonal, whole)
+        self._schedule.accepted(descent, query.curvature, sums.curvature.diagonal, whole)
         self.renewals += query.curvature is not None
         self.whole_curvature = None
         if query.curvature and self._schedule.is_cheap_and_whole(query.curvature):
-            self.whole_curvature = (
-                sums.rough_triangles if query.curvature.single else sums.triangles
-            )
+            self.whole_curvature = sums.curvature
         if self.rounds == 1:
             self._note_the_columns()
         best, self._least = descent.best, least_curvature(descent)
         self.tol = max(attainable(self._tol, best), 8 * decrement_noise(descent, self._least))
         if self._tangent:
-            gap = tangent_gap(objective, point, sums.coupling)
+            gap = tangent_gap(objective, point, sums.parts.get("coupling"))
             # A user's values may be noisy, so each of their points stands on its own gradient.
-            own = point.value - point.rounding - gap
-            self.lower = max(self.lower, own) if objective.loss else best.value - gap
+            bound = point.value - point.rounding - gap
+            self.lower = max(self.lower, bound) if objective.traits.is_trusted else best.value - gap
         self._claim = -math.inf
-        if descent.exact and objective.loss:
+        if descent.exact and objective.traits.is_trusted:
             gap = newton_gap(descent, sums.gradient, self._least)
             self._claim = point.value - point.rounding - gap
-            if objective.loss.quadratic or not descent.step.any():  # no row can move too far
+            if objective.traits.quadratic or not descent.step.any():  # no row can move too far
                 self.lower = max(self.lower, self._claim)
 
     def _note_the_columns(self) -> None:
@@ -187,10 +187,10 @@ class Newton:
         self._may_be_dependent = standin.singular or not standin.blocks
 
     def _judge(self) -> None:
-        descent, loss = self.descent, self.objective.loss
+        descent, traits = self.descent, self.objective.traits
         settled = descent.promise <= self.tol
         since = self._settled_at = (self._settled_at or self.rounds) if settled else None
-        if loss:
+        if traits.is_trusted:
             unknown = descent.model.standin.floored or (descent.exact and descent.drifts)
         else:
             unknown = descent.extends
@@ -199,14 +199,14 @@ class Newton:
         if self.is_noisy:
             self.estimate = max(self.estimate, descent.shape.gap_in_noise(descent.best))
         # A Newton step doubles the correct digits, and least squares gets the last for one round.
-        unrefined = bool(loss and loss.quadratic and descent.exact and descent.step.any())
+        unrefined = bool(traits.quadratic and descent.exact and descent.step.any())
         unrefined &= since is None or since == self.rounds
-        if loss is None and descent.shape.is_out_of_range(descent.best):
+        if not traits.is_trusted and descent.shape.is_out_of_range(descent.best):
             self.verdict = "unbounded"
         elif self.gap <= self.tol and not unrefined:
             self.verdict = "proven"
             self._note_what_the_proof_hides()
-        elif loss is None and settled and not self.is_noisy and self._is_level():
+        elif not traits.is_trusted and settled and not self.is_noisy and self._is_level():
             self.verdict, self.estimate = "estimated", min(self.estimate, self.tol)
         elif settled and since is not None:
             self.verdict = self._without_proof(since)
@@ -239,7 +239,12 @@ class Newton:
         request = descent.model.standin.request
         if self.finding and self.finding.kind == "separated":
             return "estimated"
-        if descent.exact and request and request.columns is None and self.objective.loss:
+        if (
+            descent.exact
+            and request
+            and request.columns is None
+            and self.objective.traits.is_trusted
+        ):
             if not descent.model.standin.singular or self._claim >= descent.best.value - self.tol:
                 return None
             if request.form != "factor":
@@ -275,9 +280,9 @@ class Newton:
         near = descent.decrement <= _NEAR * self.tol
         decisive = self._claim >= descent.best.value - self.tol
         useful = self._claim > self.lower and (near or not self._tangent)
-        suspect = descent.exact and descent.decrement <= self.tol and objective.loss is not None
+        suspect = descent.exact and descent.decrement <= self.tol and objective.traits.is_trusted
         move = Move(descent.best.x, descent.step) if useful or suspect else None
-        if objective.loss and objective.loss.quadratic:
+        if objective.traits.quadratic:
             move = None
         ray = None
         if (

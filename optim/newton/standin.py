@@ -1,16 +1,13 @@
 """The matrix that shapes a step: the Hessian, or dense blocks of it and a diagonal elsewhere."""
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import eigh, lapack
 
 from anylag.common.arrays import Indices, Vector
-from anylag.optim.gram import stack_factor
+from anylag.optim.blocks import CurvatureRequest, CurvatureSums, stack_factor, unpack_upper
 from anylag.optim.newton.triangle import LEAST_IN_DOUBLE, LEAST_IN_SINGLE, Triangle
 from anylag.optim.objective import Objective, Point
 from anylag.optim.shape import CONCAVE, NOISE
-from anylag.optim.sums import CurvatureRequest, Sums, unpack_upper
 
 _LEVELLING = 30.0  # a diagonal's entries move towards their median by up to this factor
 _AT_A_KINK = 1e-3
@@ -29,7 +26,7 @@ class StandIn:
         self.held: np.ndarray | None = None
         """The coefficients outside a working set, which steps leave where they are."""
         self.singular = False
-        """Whether a block was, as far as rounding shows, beyond what is known of softmax."""
+        """Whether a block was, by rounding, in a direction that is not known to be flat."""
         self.floored = False
         """Whether a coefficient with a slope but no curvature was given some."""
         self.most_concave: Vector | None = None
@@ -42,7 +39,7 @@ class StandIn:
         cls,
         objective: Objective,
         request: CurvatureRequest,
-        sums: Sums,
+        sums: CurvatureSums,
         point: Point,
         aliased_curvature: float,
     ) -> "StandIn":
@@ -54,10 +51,8 @@ class StandIn:
         if size:
             starts = objective.size * np.arange(objective.outputs)
             places = (starts[:, None] + request.positions(objective.size)).reshape(count, size)
-            parts = (sums.factor, sums.triangles, sums.rough_triangles)
-            packed: Any = next(part for part in parts if part is not None)
-            for own, entries in zip(places, packed.reshape(count, -1), strict=True):
-                standin._take_block(objective, own, unpack_upper(entries), point, aliased_curvature)
+            for at, entries in zip(places, sums.packed.reshape(count, -1), strict=True):
+                standin._take_block(objective, at, unpack_upper(entries), point, aliased_curvature)
         if request.working_set:
             outside = np.ones(objective.dimension, dtype=bool)
             objective.table(outside)[:, request.positions(objective.size)] = False
@@ -119,7 +114,7 @@ class StandIn:
             objective.outputs,
         )
         intercepts = places % objective.size == objective.width
-        if objective.loss is None:
+        if not objective.traits.is_trusted:
             upper = self._mirror_negative_curvature(upper)
         bare = np.einsum("ij,ij->j", upper, upper) if factor else upper.diagonal()
         extra = np.where(intercepts, 0.0, objective.l2)
@@ -127,7 +122,7 @@ class StandIn:
         self.diagonal[places] = bare + extra
         free = objective.penalty.is_free(point.x)[places] if objective.penalty else None
         level, pins = np.zeros((0, len(places))), np.zeros(len(places))
-        if outputs > 1 and self.request.form != "by-class":
+        if objective.compares_outputs and self.request.form != "by-class":
             # The loss is flat where all classes move alike. Unless r wants it, no step goes there.
             means = (bare + extra).reshape(outputs, -1).mean(axis=0) / outputs
             chosen = intercepts[: len(means)] | (free is None)
@@ -172,7 +167,7 @@ class StandIn:
         self, objective: Objective, diagonal: Vector, slopes: Vector, point: Point
     ) -> Vector:
         """What to add to a diagonal so that each entry is positive, and no step is endless."""
-        if objective.loss is None:
+        if not objective.traits.is_trusted:
             needed = np.abs(slopes) / (_LONGEST_MOVE * max(float(np.abs(point.x).max()), 1.0))
             least = _FLAT * (float(diagonal.max()) if diagonal.max() > _UNDERFLOW else 1.0)
             needed[diagonal < _UNDERFLOW] += least

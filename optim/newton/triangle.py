@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas, lapack, qr
 
 from anylag.common.arrays import Vector
-from anylag.optim.gram import stack_factor
+from anylag.optim.blocks import stack_factor
 
 # All are eigenvalues of the block, scaled to a diagonal of ones.
 LEAST_IN_DOUBLE, LEAST_IN_SINGLE = 1e-10, 1e-5

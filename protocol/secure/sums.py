@@ -2,17 +2,17 @@
 
 import dataclasses
 import os
-from typing import Any
 
 import numpy as np
 
+from anylag.common.terms import split_terms
+from anylag.optim.blocks import CurvatureSums, pack_upper, unpack_upper
 from anylag.optim.double_double import cholesky, gram
-from anylag.optim.sums import HUGE_LOSS, Query, Sums, pack_upper, undefined_sums, unpack_upper
+from anylag.optim.sums import HUGE_LOSS, Query, Sums, undefined_sums
 from anylag.protocol.secure import fixed_point
 from anylag.protocol.secure.masks import Masks, Overflow, encode_share, masked_size, uncover
 
-_COUNTS = ("too_far", "against", "favoured")
-_SCALARS = ("undefined", "value", "rounding", *_COUNTS)
+_SCALARS = 3  # whether the cost overflowed, its value, and that value's rounding
 _HUGE_LOSS = 1e30
 _BITS = 8 * fixed_point.BYTES
 
@@ -47,36 +47,31 @@ class MaskedSums:
     def uncover(self, masked: bytes, query: Query) -> Sums:
         total, count = uncover(masked, len(self.keys)), self._count(query)
         values = fixed_point.decode(total, count)
-        if values[0]:
-            return undefined_sums(len(query.x), int(values[0]))
-        parts: dict[str, Any] = dict(zip(_SCALARS, values[: len(_SCALARS)].tolist(), strict=True))
-        parts |= {name: int(parts[name]) for name in ("undefined", *_COUNTS)}
-        parts["rounding"] += len(self.keys) * fixed_point.RESOLUTION
-        at = len(_SCALARS)
-        for name, size in query.answer_sizes(self.outputs).items():
-            parts[name], at = values[at : at + size], at + size
-            if name == "rough_triangles":
-                parts[name] = parts[name].astype(np.float32)
-            elif name == "held_out" and parts[name][0] >= _HUGE_LOSS:
-                parts[name][0] = HUGE_LOSS
-            elif name == "factor":
-                rest = fixed_point.decode(total - fixed_point.encode(values), count)[at - size : at]
-                noise = len(self.keys) * fixed_point.RESOLUTION
-                root = cholesky(unpack_upper(parts[name]), unpack_upper(rest), noise)
-                parts[name] = pack_upper(root)
-        return Sums(**parts)
+        undefined, value, rounding = values[:_SCALARS].tolist()
+        if undefined:
+            return undefined_sums(len(query.x), int(undefined))
+        sizes, noise = query.answer_sizes(self.outputs), len(self.keys) * fixed_point.RESOLUTION
+        parts, curvature = split_terms(values[_SCALARS:], sizes), CurvatureSums()
+        if "fold" in parts and parts["fold"][0] >= _HUGE_LOSS:
+            parts["fold"][0] = HUGE_LOSS
+        if "factor" in parts:
+            rest = fixed_point.decode(total - fixed_point.encode(values), count)[_SCALARS:]
+            high, low = (unpack_upper(t["factor"]) for t in (parts, split_terms(rest, sizes)))
+            parts["factor"] = pack_upper(cholesky(high, low, noise))
+        if request := query.curvature:
+            names = request.answer_sizes(len(query.x) // self.outputs, self.outputs)
+            curvature = request.answered_by(*map(parts.pop, names))
+        return Sums(value, rounding + noise, parts.pop("gradient"), curvature, parts)
 
     def _count(self, query: Query) -> int:
-        return len(_SCALARS) + sum(query.answer_sizes(self.outputs).values())
+        return _SCALARS + sum(query.answer_sizes(self.outputs).values())
 
     def _share(self, sums: Sums, query: Query) -> int:
         """Square roots do not add up, so one goes as its square, with twice the digits."""
-        parts, rest = [np.array([float(getattr(sums, name)) for name in _SCALARS])], 0
+        parts, rest, arrays = [np.array([0.0, sums.value, sums.rounding])], 0, sums.arrays
         for name in query.answer_sizes(self.outputs):
-            part = getattr(sums, name)
-            if name == "held_out":
-                part = np.minimum(part, _HUGE_LOSS)
-            elif name == "factor":
+            part = np.minimum(arrays[name], _HUGE_LOSS) if name == "fold" else arrays[name]
+            if name == "factor":
                 part, low = map(pack_upper, gram(unpack_upper(part)))
                 rest = encode_share(low, len(self.keys)) << _BITS * sum(map(len, parts))
             parts.append(part)

@@ -6,22 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from anylag.common.names import counted
-from anylag.optim.losses import LOSSES
 from anylag.runs.inference import INTERCEPT, Inference, Term
 from anylag.runs.model import Model
 from anylag.runs.result import Report
 
 MOST_SHOWN = 200
-_TITLES = {
-    "logistic": "Logistic regression",
-    "softmax": "Multinomial regression",
-    "squared": "Linear regression",
-    "huber": "Huber regression",
-    "poisson": "Poisson regression",
-    "gamma": "Gamma regression",
-    "tweedie": "Tweedie regression",
-    "cox": "Cox regression",
-}
 _ERRORS = {"model": "model-based", "robust": "robust (HC0)", "site": "clustered by site"}
 
 
@@ -57,11 +46,10 @@ def gather(report: Report, model: Model) -> Contents:
                 f"Only the largest of {sizes.size:,} coefficients are shown. The CSV has all."
             )
         remarks.append(_why_no_errors(report))
-    title = _TITLES[model.loss] if model.loss else "A sum of costs"
-    title += f" (power {model.power:g})" if model.power else ""
-    # Softmax's own coefficients have no reference class, so they are no ratios.
-    has_ratio = model.loss and (report.inference or model.loss != "softmax")
-    ratio = LOSSES[model.loss].ratio if model.loss and has_ratio else None
+    family = model.family
+    title = family.heading if family else "A sum of costs"
+    # Without a reference class, the coefficients of several outputs are no ratios.
+    ratio = family.ratio if family and (report.inference or family.outputs == 1) else None
     return Contents(
         report, model, title, tuple(_facts(report, model)), shown, ratio, tuple(remarks)
     )
@@ -83,7 +71,7 @@ def is_intercept(term: Term) -> bool:
 
 def _coefficients(model: Model) -> Iterator[Term]:
     features = model.features
-    prefixes = [f"{name}: " for name in model.classes] if model.loss == "softmax" else [""]
+    prefixes = [f"{name}: " for name in model.classes] if len(model.biases) > 1 else [""]
     for prefix, weights, bias in zip(prefixes, model.weights, model.biases.tolist(), strict=True):
         if model.biases.any():
             yield Term(prefix + INTERCEPT, bias)
@@ -102,15 +90,10 @@ def _why_no_errors(report: Report) -> str:
 def _facts(report: Report, model: Model) -> Iterator[tuple[str, str]]:
     if model.space and model.space.formula:
         yield "formula", model.space.formula.text
-    if model.space and model.loss == "logistic":
-        negative, positive = model.outcomes
-        yield "outcome", f"{model.space.label or 'y'} is {positive}, against {negative}"
-    if model.loss == "softmax" and report.inference:
+    if len(model.biases) > 1 and report.inference:
         yield "outcome", f"each class against {model.classes[0]}"
-    if (settings := report.settings) and model.loss == "cox":
-        baseline = "one for all sites" if settings.baseline == "shared" else "one for each site"
-        strata = f", by {', '.join(settings.strata)}" * bool(settings.strata)
-        yield "baseline", f"{baseline}{strata}; {settings.ties.title()}'s ties"
+    if model.space and model.family:
+        yield from model.family.facts(model.space, vars(report.settings) if report.settings else {})
     if weights := _weights(report, model):
         yield "weights", weights
     yield from model.space.offset_columns.items() if model.space else ()

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from anylag.common.escaping import plain
-from anylag.optim.inference.validation import CrossValidation
+from anylag.runs.inference import CrossValidation
 from anylag.runs.summary.contents import MOST_SHOWN, Contents, is_intercept
 
 _WIDTH, _ROW, _LETTER, _LONGEST_NAME = 720, 24, 8.0, 40

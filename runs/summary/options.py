@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from anylag.runs.options import ColumnOptions, ModelOptions, StatisticsOptions, flag
-from anylag.runs.settings import Settings
+from anylag.runs.setting_groups import Settings
 
 _DECISIVE = (
     *ModelOptions.__annotations__,

@@ -7,13 +7,15 @@ A leverage is the row's squared length once the design's columns are orthonormal
 makes them so comes from Gram matrices, which add up over sites.
 """
 
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from anylag.common.arrays import Matrix, Vector
+from anylag.shards.features.events import is_ever_at_risk, strata_of
+from anylag.shards.features.shard import Shard
 from anylag.shards.narrowing import Array, is_sparse, take_columns
 
 MAX_LEVERAGE = {1: 0.9, 2: 0.99}
@@ -36,7 +38,7 @@ class WeightedDesign:
     centre: Vector
     weights: Vector
     strata: Array | None = None
-    """For Cox's model, in which each stratum's baseline takes the place of the intercept."""
+    """For a model in which each stratum's baseline takes the place of the intercept."""
 
     def gram(self, basis: Vector | None) -> Vector:
         """Of the weighted features, or of their combinations in the columns of `basis`."""
@@ -56,17 +58,16 @@ class WeightedDesign:
         return np.asarray(np.divide(lengths, most, out=np.zeros(len(most)), where=most > 1e-9))
 
     def _slabs(self, basis: Vector | None) -> Iterator[Matrix]:
-        step, means = max(1, _SLAB_CELLS // (len(self.centre) + 1)), self._stratum_means
-        for start in range(0, len(self.weights), step):
-            span = slice(start, start + step)
+        for span in self._spans:
             rows = self._features(span)
-            if means is not None and self.strata is not None:
-                rows = rows - means[self.strata[span]]
+            if self.strata is not None:
+                means = self._stratum_means[self.strata[span]]
+                rows = rows - (means.toarray() if is_sparse(means) else means)
             rows = rows * np.sqrt(self.weights[span])[:, None]
             rows = rows.tocsr() if is_sparse(rows) else rows
             yield rows if basis is None else rows @ basis
 
-    def _features(self, span: slice) -> Matrix:
+    def _features(self, span: slice | Array) -> Matrix:
         rows = self.matrix[span].astype(np.float64) * self.unit
         ones = np.ones((rows.shape[0], 1))
         if not is_sparse(rows):
@@ -77,16 +78,22 @@ class WeightedDesign:
         return hstack([rows - shift, csr_array(ones)], format="csr")
 
     @cached_property
-    def _stratum_means(self) -> Vector | None:
+    def _stratum_means(self) -> Matrix:
         """Exact where a feature is constant, lest its rounding count as a direction."""
-        if self.strata is None:
-            return None
-        rows = self._features(slice(None))
-        rows = rows.toarray() if is_sparse(rows) else rows
-        firsts = rows[np.unique(self.strata, return_index=True)[1]]
-        shifts = np.zeros(firsts.shape)
-        np.add.at(shifts, self.strata, (rows - firsts[self.strata]) * self.weights[:, None])
-        return np.asarray(firsts + shifts / self._stratum_weights[:, None])
+        from scipy.sparse import csc_array
+
+        strata = self.strata
+        assert strata is not None
+        firsts = self._features(np.unique(strata, return_index=True)[1])
+        shares = self.weights / self._stratum_weights[strata]
+        average = csc_array((shares, (strata, np.arange(len(strata)))))
+        shifts = (average[:, at] @ (self._features(at) - firsts[strata[at]]) for at in self._spans)
+        return firsts + sum(shifts)
+
+    @property
+    def _spans(self) -> list[slice]:
+        step = max(1, _SLAB_CELLS // (len(self.centre) + 1))
+        return [slice(start, start + step) for start in range(0, len(self.weights), step)]
 
     @cached_property
     def _stratum_weights(self) -> Vector:
@@ -98,34 +105,43 @@ def weight_powers(*, weighted: bool) -> list[int]:
     return list(MAX_LEVERAGE) if weighted else [1]
 
 
-def orthonormal_basis() -> Generator[Vector | None, Vector, Vector]:
-    """Yields a basis, or None for the features themselves, and is sent the Gram matrix in it.
+def design_of(
+    shard: Shard, matrix: Matrix, unit: float | Vector, centre: Vector, power: int, total: float = 0
+) -> WeightedDesign:
+    """Weights are shares of the `total`, or else of the shard's own."""
+    weights, strata = shard.annotations.weights, None
+    weights = np.ones(shard.rows) if weights is None else weights
+    weights = (weights / (total or weights.sum())) ** power
+    if shard.annotations.events is not None:
+        strata = np.unique(strata_of(shard).codes, return_inverse=True)[1]
+        weights = weights * is_ever_at_risk(shard)  # the others could only hide a row
+    return WeightedDesign(matrix, unit, centre, weights, strata)
+
+
+def first_basis(gram: Vector) -> tuple[Vector, bool]:
+    """A basis in which the design is about orthonormal, and whether it needs `refining`.
 
     One Gram matrix has half the digits of its design. So where columns nearly repeat each other,
-    as x and x + 1e-9·indicator do, a second one is taken in the basis that the first gave.
+    as x and x + 1e-9·indicator do, a second one is taken in this basis.
     """
-    gram = yield None
     varies = gram.diagonal() > 0
     scaling = np.eye(len(gram))[:, varies] / np.sqrt(gram.diagonal()[varies])
     values, vectors = np.linalg.eigh(scaling.T @ gram @ scaling)
     largest = values.max(initial=0.0)
     basis = scaling @ vectors / np.sqrt(np.maximum(values, _BLURRED * largest))
-    if (values >= _WELL_CONDITIONED * largest).all():
-        return np.asarray(basis)
-    values, vectors = np.linalg.eigh((yield basis))
+    return basis, not (values >= _WELL_CONDITIONED * largest).all()
+
+
+def refining(basis: Vector, gram: Vector) -> Vector:
+    values, vectors = np.linalg.eigh(gram)
     real = values > _SPANNED**2 / _BLURRED
     return np.asarray(basis @ vectors[:, real] / np.sqrt(values[real]))
 
 
 def own_leverages(design: WeightedDesign) -> Vector:
     """Among one site's rows. Those among all sites' rows are never larger."""
-    steps = orthonormal_basis()
-    basis = next(steps)
-    try:
-        while True:
-            basis = steps.send(design.gram(basis))
-    except StopIteration as finished:
-        return design.leverages(finished.value)
+    basis, is_rough = first_basis(design.gram(None))
+    return design.leverages(refining(basis, design.gram(basis)) if is_rough else basis)
 
 
 def judged_features(sizes: Vector) -> Array:

@@ -13,11 +13,11 @@ from anylag.shards.features.agreement import respelled
 from anylag.shards.features.shard import Shard
 from anylag.shards.features.space import FeatureSpace, rough_range
 from anylag.shards.features.spelling import match_words
-from anylag.shards.features.summary import Summary, Sums, summarise
+from anylag.shards.features.summary import ColumnSums, Summary, summarise
 from anylag.shards.features.survey import FEWEST_VALUES, TWO_CODES
 
 
-def without_extremes(summary: Summary, moments: bool) -> Summary:
+def _without_extremes(summary: Summary, moments: bool) -> Summary:
     """`summary` must have moments, which give a rough range in place of the real one."""
     sums, low, high = summary.sums, summary.minimum, summary.maximum
     assert sums is not None
@@ -28,7 +28,7 @@ def without_extremes(summary: Summary, moments: bool) -> Summary:
         summary,
         minimum=minimum,
         maximum=maximum,
-        sums=Sums(sums.count, mean, squares) if moments or summary.fill else None,
+        sums=ColumnSums(sums.count, mean, squares) if moments or summary.fill else None,
         category_counts=summary.category_counts if moments else None,
         survey=replace(summary.survey, ranges="rough"),
     )
@@ -39,7 +39,7 @@ def guarded_summary(shard: Shard, moments: bool, min_count: int) -> Summary:
     # A quartile then has min_count values beyond it.
     fewest = max(FEWEST_VALUES, 4 * min_count + 1)
     whole = summarise(without_notes(shard), moments=True, fewest=fewest, min_count=min_count)
-    summary, coded = without_extremes(whole, moments), _coded(whole)
+    summary, coded = _without_extremes(whole, moments), _coded(whole)
     return replace(
         summary,
         minimum=np.where(coded, whole.minimum, summary.minimum),
@@ -61,7 +61,8 @@ def outline(shard: Shard, min_count: int) -> Summary:
         categories={name: common_words(own, min_count) for name, own in shard.texts.items()},
         minimum=zeros,
         maximum=binary.astype(np.float64),
-        sums=whole.sums and Sums(np.where(whole.sums.count, zeros + shard.rows, 0), zeros, zeros),
+        sums=whole.sums
+        and ColumnSums(np.where(whole.sums.count, zeros + shard.rows, 0), zeros, zeros),
         survey=replace(
             survey,
             ranges="none",

@@ -106,18 +106,6 @@ def merge_summaries(given: Mapping[str, Summary], *, has_formula: bool = False) 
     return Merged(space, ColumnStatistics(minimum, maximum, means, deviation), tuple(warnings))
 
 
-def merge_features(summaries: Sequence[Summary]) -> ColumnStatistics:
-    """From each site's summary of the features that a formula gives."""
-    pool = _Pool(len(summaries[0].minimum))
-    for summary in summaries:
-        pool.add(summary, summary.layout)
-    if summaries[0].sums is None:
-        return ColumnStatistics(pool.minimum, pool.maximum, None, None)
-    deviation = np.where(pool.minimum == pool.maximum, 0.0, np.sqrt(pool.squares / pool.count))
-    mean = np.clip(pool.mean, pool.minimum, pool.maximum)
-    return ColumnStatistics(pool.minimum, pool.maximum, mean, deviation)
-
-
 class _Pool:
     """Running statistics of each feature column, merged by the formula of Chan et al."""
 

@@ -11,7 +11,7 @@ from anylag.shards.cells import MISSING_CATEGORY
 from anylag.shards.codes import plain_spelling, twins_among
 from anylag.shards.features.agreement import respelled
 from anylag.shards.features.spelling import unite
-from anylag.shards.features.summary import Summary, Sums
+from anylag.shards.features.summary import ColumnSums, Summary
 
 
 class Reconciled:
@@ -151,7 +151,8 @@ def _as_category(summary: Summary, name: str) -> Summary:
         category_counts=None if known is None else known | {name: tuple(counts[w] for w in held)},
         minimum=np.delete(summary.minimum, at),
         maximum=np.delete(summary.maximum, at),
-        sums=sums and Sums(*(np.delete(v, at) for v in (sums.count, sums.mean, sums.squares))),
+        sums=sums
+        and ColumnSums(*(np.delete(v, at) for v in (sums.count, sums.mean, sums.squares))),
         survey=survey,
     )
 

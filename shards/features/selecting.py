@@ -44,7 +44,7 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
     layout, forced, has_row_names, roles, variables = assigned = assign_roles(table, selection)
     label, skipped, formula = layout.label_number, set(layout.skipped), selection.formula
     _check_layout(layout, table, may_lack_features=formula is not None)
-    fold_seed = _checksum(table) if selection.folds else 0
+    checksum = _checksum(table) if selection.folds or formula else 0
     coded = {*(forced - skipped), *roles.get("strata", ())}
     if (
         label is not None
@@ -124,6 +124,7 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
     numeric = (
         number for number in table.apart if number not in skipped and number not in categorical
     )
+    used = 0 if features.kept is None or len(labels) == table.rows else checksum_of(features.kept)
     return Shard(
         name=table.name,
         layout=layout,
@@ -140,7 +141,8 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
         labelled=labelled,
         keeps_order=formula is not None,
         measures=measures,
-        fold_seed=fold_seed,
+        fold_seed=checksum if selection.folds else 0,
+        rows_checksum=checksum << 32 | used if formula else None,
     )
 
 

@@ -15,6 +15,7 @@ from anylag.shards.columns import TextColumn
 from anylag.shards.features.annotations import Annotations, Measure
 from anylag.shards.features.value_labels import Labelled
 from anylag.shards.narrowing import Array, is_sparse
+from anylag.shards.options import Selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,8 @@ class Shard:
     """A sample of each, to compare its unit with the other sites'."""
     fold_seed: int = 0
     """From the whole table, so that sites draw different folds, and a formula has no say."""
+    rows_checksum: int | None = None
+    """With a formula: of the whole table, and of which of its rows are used."""
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -116,3 +119,18 @@ def _take(shard: Shard, rows: Array) -> Shard:
         annotations=shard.annotations[rows],
         fold_seed=shard.fold_seed + int(rows[0]),
     )
+
+
+def assign_folds(shard: Shard, selection: Selection) -> Array | None:
+    """At random, and evenly within each class or kind of event."""
+    if (given := shard.annotations.folds) is not None:
+        return given.astype(np.uint8)
+    if not selection.folds:
+        return None
+    rng, labels = np.random.default_rng([selection.seed, shard.fold_seed]), shard.labels
+    order = rng.permutation(shard.rows)
+    groups = labels.codes if isinstance(labels, TextColumn) else shard.annotations.events
+    order = order if groups is None else order[np.argsort(groups[order], kind="stable")]
+    folds = np.empty(shard.rows, np.uint8)
+    folds[order] = np.resize(rng.permutation(selection.folds), shard.rows)
+    return folds

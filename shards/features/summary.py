@@ -19,7 +19,7 @@ _FOLDED_WIDTH = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class Sums:
+class ColumnSums:
     """For each numeric column, over the cells that are not missing."""
 
     count: Vector
@@ -40,7 +40,7 @@ class Summary:
     """Like `maximum` and `sums`: for each numeric column, in the file's order, without the unit."""
     maximum: Vector
     fill: bool
-    sums: Sums | None
+    sums: ColumnSums | None
     category_counts: dict[str, tuple[int, ...]] | None
     """None unless moments were asked for."""
     survey: Survey = field(default_factory=Survey)
@@ -107,7 +107,7 @@ def summarise_features(features: Matrix, name: str, moments: bool) -> Summary:
     return summarise(replace(shard, is_site=False), moments)
 
 
-def _finite(sums: Callable[[Matrix], Sums], shard: Shard) -> Sums:
+def _finite(sums: Callable[[Matrix], ColumnSums], shard: Shard) -> ColumnSums:
     with np.errstate(over="ignore", invalid="ignore"):
         result = sums(shard.numbers)
     if not np.isfinite(result.squares).all():
@@ -131,7 +131,7 @@ def _extremes(matrix: Array) -> tuple[Vector, Vector]:
     return extreme(np.fmin), extreme(np.fmax)
 
 
-def _sums(matrix: Array) -> Sums:
+def _sums(matrix: Array) -> ColumnSums:
     count, total, squares = np.zeros((3, matrix.shape[1]))
     for rows in slabs(matrix):
         values = matrix[rows].astype(np.float64)
@@ -142,7 +142,7 @@ def _sums(matrix: Array) -> Sums:
         distances = matrix[rows] - mean
         _zero_gaps(distances, matrix)
         squares += np.einsum("ij,ij->j", distances, distances)
-    return Sums(count, mean, squares)
+    return ColumnSums(count, mean, squares)
 
 
 def _zero_gaps(values: Array, source: Array) -> Array | int:
@@ -164,7 +164,7 @@ def _sparse_extremes(matrix: Matrix) -> tuple[Vector, Vector]:
     return minimum, maximum
 
 
-def _sparse_sums(matrix: Matrix) -> Sums:
+def _sparse_sums(matrix: Matrix) -> ColumnSums:
     rows, width = matrix.shape
     zeros = rows - np.bincount(matrix.indices, minlength=width)
     present = ~np.isnan(matrix.data)
@@ -172,4 +172,4 @@ def _sparse_sums(matrix: Matrix) -> Sums:
     count = (zeros + np.bincount(columns, minlength=width)).astype(np.float64)
     mean = np.bincount(columns, values, width) / np.maximum(count, 1)
     squares = np.bincount(columns, (values - mean[columns]) ** 2, width) + zeros * mean**2
-    return Sums(count, mean, squares)
+    return ColumnSums(count, mean, squares)

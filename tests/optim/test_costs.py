@@ -9,11 +9,14 @@ import scipy.sparse
 from scipy.special import expit, huber, logsumexp
 
 from anylag.common.arrays import STORAGE_TYPES
-from anylag.optim.datafit import Datafit
-from anylag.optim.design import Design
-from anylag.optim.gram import Gram
-from anylag.optim.linear import LinearCost
-from anylag.optim.losses import Huber, Logistic, Softmax, Squared
+from anylag.models.huber import Huber
+from anylag.models.linear.cost import LinearCost
+from anylag.models.linear.datafit import Datafit
+from anylag.models.linear.design import Design
+from anylag.models.linear.gram import Gram
+from anylag.models.logistic import Logistic
+from anylag.models.softmax import Softmax
+from anylag.models.squared import Squared
 from anylag.optim.metric import make_metric, pack
 from anylag.optim.penalty import Penalty
 from anylag.optim.scaling import Scaling

@@ -10,7 +10,8 @@ import scipy.linalg
 from scipy.special import expit, log_softmax, softmax
 from test_costs import LOSSES, make_cost
 
-from anylag.optim.sums import CurvatureRequest, Query, unpack_upper
+from anylag.optim.blocks import CurvatureRequest, unpack_upper
+from anylag.optim.sums import Query
 
 pytestmark = pytest.mark.slow
 
@@ -59,13 +60,15 @@ def test_each_form_of_the_curvature_is_the_hessian(name, rows, storage):
         assert sums.answers(query, len(hessian))
         return sums
 
-    np.testing.assert_allclose(whole(answer().triangles), flat, **close)
-    np.testing.assert_allclose(whole(answer(single=True).rough_triangles), flat, atol=1e-5)
-    root = unpack_upper(answer(form="factor").factor)
+    np.testing.assert_allclose(whole(answer().curvature.triangles), flat, **close)
+    np.testing.assert_allclose(
+        whole(answer(single=True).curvature.rough_triangles), flat, atol=1e-5
+    )
+    root = unpack_upper(answer(form="factor").curvature.factor)
     np.testing.assert_allclose(root.T @ root, flat, **close)
     part = answer(form="by-class", columns=columns)
     np.testing.assert_allclose(part.diagonal, flat.diagonal(), **close)
-    for c, packed in enumerate(part.triangles.reshape(len(hessian), -1)):
+    for c, packed in enumerate(part.curvature.triangles.reshape(len(hessian), -1)):
         np.testing.assert_allclose(
             whole(packed), hessian[c, :, c][np.ix_(columns, columns)], **close
         )
@@ -74,7 +77,7 @@ def test_each_form_of_the_curvature_is_the_hessian(name, rows, storage):
 @pytest.mark.parametrize("sparse", [False, True])
 def test_a_sample_of_the_rows_gives_a_hessian_that_is_right_in_every_direction(sparse):
     cost, x, hessian = problem("logistic", 40_000, {"sparse": sparse, "density": 0.1})
-    sample = whole(cost.answer(Query(x, CurvatureRequest(share=0.1))).triangles)
+    sample = whole(cost.answer(Query(x, CurvatureRequest(share=0.1))).curvature.triangles)
     ratios = scipy.linalg.eigvalsh(sample, hessian[0, :, 0])
     assert 0.7 < ratios[0] < 0.99 and 1.01 < ratios[-1] < 1.3
 

@@ -17,8 +17,9 @@ from user_code import bowl
 
 import anylag
 from anylag.cli.dashboard import render
+from anylag.optim.blocks import CurvatureRequest
 from anylag.optim.cost import UserCost
-from anylag.optim.sums import CurvatureRequest, Query, Sums
+from anylag.optim.sums import Query, Sums
 from anylag.protocol.codec import encode
 from anylag.protocol.messages import Parcel, Value
 from anylag.protocol.newton_messages import Answer, Question

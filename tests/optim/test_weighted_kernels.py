@@ -8,12 +8,16 @@ import scipy.sparse
 from scipy.special import expit
 from statsmodels.genmod import families
 
-from anylag.optim.datafit import Datafit
-from anylag.optim.design import Design
-from anylag.optim.gram import Gram
-from anylag.optim.kernels import elementary
-from anylag.optim.linear import LinearCost
-from anylag.optim.losses import Gamma, Logistic, Poisson, Squared, Tweedie
+from anylag.models.gamma import Gamma
+from anylag.models.kernels import elementary
+from anylag.models.linear.cost import LinearCost
+from anylag.models.linear.datafit import Datafit
+from anylag.models.linear.design import Design
+from anylag.models.linear.gram import Gram
+from anylag.models.logistic import Logistic
+from anylag.models.poisson import Poisson
+from anylag.models.squared import Squared
+from anylag.models.tweedie import Tweedie
 from anylag.optim.scaling import Scaling
 from anylag.optim.sums import Move, Query
 

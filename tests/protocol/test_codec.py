@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import anylag
-from anylag.optim.sums import CurvatureRequest, Query, Sums
+from anylag.optim.blocks import CurvatureRequest, CurvatureSums
+from anylag.optim.sums import Query, Sums
 from anylag.protocol import messages as wire
 from anylag.protocol.addresses import Address
 from anylag.protocol.codec import Malformed, WrongVersion, decode, encode, encode_in_parts
@@ -18,7 +19,7 @@ from anylag.runs.problem import Problem
 from anylag.shards import Selection
 
 VALUE = wire.Value(1, 2, 3, 4, 3, 0.5, np.arange(5.0))
-SUMS = Sums(0.5, 1e-16, np.ones(2), rough_triangles=np.ones(3, np.float32))
+SUMS = Sums(0.5, 1e-16, np.ones(2), CurvatureSums(rough_triangles=np.ones(3, np.float32)))
 SAMPLES = [
     VALUE,
     wire.Ack(1, 2, 3, 1),
@@ -113,20 +114,22 @@ def test_a_declared_length_allocates_nothing(body):
 
 def test_long_vectors_travel_as_views_and_a_frame_that_is_cut_short_is_rejected():
     rng = np.random.default_rng(0)
-    sums = Sums(0.5, 0.0, rng.random(100_000), rough_triangles=rng.random(20_001, np.float32))
+    sums = Sums(
+        0.5, 0.0, rng.random(100_000), CurvatureSums(rough_triangles=rng.random(20_001, np.float32))
+    )
     pieces = encode_in_parts(wire.Parcel(1, 2, 3, 4, 0, Answer(5, (sums,))))
     assert np.shares_memory(np.frombuffer(pieces[1]), sums.gradient)
     frame = b"".join(pieces)
     arrived = decode(frame).content.sums[0]
     np.testing.assert_array_equal(arrived.gradient, sums.gradient)
-    np.testing.assert_array_equal(arrived.rough_triangles, sums.rough_triangles)
+    np.testing.assert_array_equal(arrived.curvature.rough_triangles, sums.curvature.rough_triangles)
     for length in (5, 40, len(pieces[0]), len(frame) - 8):
         with pytest.raises(Malformed):
             decode(frame[:length])
 
 
 def test_another_protocol_version_is_named():
-    with pytest.raises(WrongVersion, match=r"version 1, and this anylag speaks version 8"):
+    with pytest.raises(WrongVersion, match=r"version 1, and this anylag speaks version 9"):
         decode(b"\x00\x01" + encode(VALUE)[2:])
 
 

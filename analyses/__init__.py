@@ -1,0 +1,1 @@
+"""Generators that yield what they need from all sites, and are sent its total."""

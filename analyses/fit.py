@@ -1,0 +1,179 @@
+"""All the rounds of a fit, in order: any cross-validation, the fit itself, and any errors."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from anylag.analyses.cross_validation import cross_validate
+from anylag.analyses.errors import StandardErrors
+from anylag.common.arrays import Vector
+from anylag.common.errors import TooLarge
+from anylag.common.terms import Sizes
+from anylag.optim.blocks import MAX_BLOCK_ENTRIES, CurvatureRequest, triangle_size
+from anylag.optim.newton.probe import MOST_QUERIES, Probe
+from anylag.optim.newton.schedule import Workload
+from anylag.optim.newton.solver import Newton, Verdict
+from anylag.optim.sums import Query, Rounds, Sums
+from anylag.runs.inference import CrossValidation, Estimates
+from anylag.runs.problem import Problem
+
+_SOLVERS_OWN: tuple[Query, ...] = ()
+_ROUND_ENTRIES = 2 * MAX_BLOCK_ENTRIES
+_SETTLED = 1e-8  # of the tolerance, since a parameter errs by about the root of what it could gain
+_MOST_REFITS = 100
+
+
+class RoundShape:
+    """What the questions and answers of a problem may hold. Each agent checks them by this."""
+
+    def __init__(self, problem: Problem) -> None:
+        fitted, size, self._outputs = problem.regression, problem.dimension, problem.outputs
+        self.completion = fitted.family.completion(fitted) if fitted else None
+        self.entries = 4 * size + min(triangle_size(size), MAX_BLOCK_ENTRIES)
+        """At most, in the answer to one query."""
+        self.entries += self.completion.most_entries if self.completion else 0
+        self.queries = MOST_QUERIES if fitted is None else 2 if problem.errors else 1
+        if problem.path:
+            self.queries = min(problem.path.folds, max(1, _ROUND_ENTRIES // self.entries))
+
+    def answer_sizes(self, query: Query) -> Sizes:
+        if self.completion:
+            return self.completion.answer_sizes(query)
+        return query.answer_sizes(self._outputs)
+
+
+class Fitting:
+    """Give `tell` all agents' sums for the `queries`, until there is a `verdict`."""
+
+    def __init__(
+        self, problem: Problem, workload: Workload, tol: float, convexity: float, start: Vector
+    ) -> None:
+        self._problem, self._workload, self._tol = problem, workload, tol
+        self._convexity, self._shape = convexity, RoundShape(problem)
+        self.solver = self._new_solver(None, start)
+        self.parameters = problem.regression.family.parameters if problem.regression else ()
+        self.verdict: Verdict | None = None
+        self.estimates: Estimates | None = None
+        self.validation: CrossValidation | None = None
+        self.rounds = 0
+        self._held: np.ndarray | None = None
+        self._accepted, self._parameters_gap = False, 0.0
+        self._best_sums: Sums | None = None
+        self._stages = self._run(start)
+        self._asked = next(self._stages)
+
+    @property
+    def queries(self) -> tuple[Query, ...]:
+        queries = self._asked or (self.solver.query,)
+        if not self.parameters:
+            return queries
+        count = self._problem.fitted.family.statistic_count
+        return tuple(replace(q, parameters=self.parameters, statistics=count) for q in queries)
+
+    @property
+    def may_guess(self) -> bool:
+        """Only in the fit itself, and only if an agent's sums mean something on their own."""
+        return not (self._asked or self._shape.completion or self.parameters)
+
+    @property
+    def reported_gap(self) -> tuple[float | None, bool]:
+        """The gap if anything is known of it, and whether it is proven."""
+        (gap, proven), is_open = self.solver.reported_gap, self.verdict is None
+        if self.parameters:  # the solver's proof holds only at these
+            return None if is_open or gap is None else gap + self._parameters_gap, False
+        if self.solver.verdict and is_open and not (proven or self._problem.regression):
+            return None, False  # the probe may yet refute it
+        return gap, proven
+
+    def propose(self, x: Vector) -> None:
+        """A guess from before the aliased columns were known may have moved them."""
+        moves_held = self._held is not None and self.solver.objective.table(x)[:, self._held].any()
+        if self.solver.gains_from_guesses and not moves_held:
+            self.solver.propose(x)
+
+    def complete(self, query: Query, sums: Sums) -> Sums:
+        """From the agents' sums to those of the model."""
+        if completion := self._shape.completion:
+            sums = completion.complete(query, sums)
+        return sums if self._held is None else sums.without(self._held, query.curvature)
+
+    def tell(self, answers: Sequence[Sums]) -> bool:
+        """True if the first query's point is accepted as the best so far."""
+        self.rounds, self._accepted = self.rounds + 1, False
+        try:
+            self._asked = self._stages.send(list(map(self.complete, self.queries, answers)))
+        except StopIteration as finished:
+            self.verdict = finished.value
+        return self._accepted
+
+    def _run(self, start: Vector) -> Rounds[Verdict | None]:
+        problem, errors = self._problem, None
+        if problem.path:
+            self.validation, start = yield from cross_validate(
+                problem.path, self._new_solver, start, self._shape.queries
+            )
+            self.solver = self._new_solver(self.validation.best, start)
+        if problem.errors:
+            errors = StandardErrors(self.solver.objective, problem.fitted, problem.errors)
+            yield from self._first_round(errors)
+        yield from self._minimise()
+        verdict = (yield from self._fit_parameters()) if self.parameters else self.solver.verdict
+        if errors and verdict != "stuck":
+            family = problem.fitted.family.at(self.parameters)
+            self.estimates = yield from errors.estimate(self.solver, family)
+            self._accepted = self.solver.descent.best.x is self._asked[0].x
+        return verdict
+
+    def _minimise(self) -> Rounds[None]:
+        probe = Probe(self.solver)
+        while self.solver.verdict is None:
+            self._tell_solver(*(yield _SOLVERS_OWN))
+            yield from probe.review()
+
+    def _fit_parameters(self) -> Rounds[Verdict]:
+        """In turns with the coefficients, as R's glm.nb does."""
+        fitted = self._problem.fitted
+        for _ in range(_MOST_REFITS):
+            assert self._best_sums is not None
+            family, gain = fitted.family.at(self.parameters).refit(
+                self._best_sums.parts["statistics"]
+            )
+            self._parameters_gap = gain / fitted.totals.weight
+            if self.solver.verdict == "stuck" or self._parameters_gap <= _SETTLED * self._tol:
+                break
+            self.parameters, self._accepted = family.parameters, False
+            self.solver = self._new_solver(None, self.solver.descent.best.x)
+            yield from self._minimise()
+        else:
+            return "stuck"
+        return "stuck" if self.solver.verdict == "stuck" else "estimated"
+
+    def _tell_solver(self, sums: Sums) -> None:
+        self._accepted = self.solver.tell(sums)
+        if self._accepted and self.parameters:
+            self._best_sums = sums
+
+    def _first_round(self, errors: StandardErrors) -> Rounds[None]:
+        solver, usual = self.solver, self.solver.query.curvature
+        assert usual is not None
+        query = solver.query = Query(solver.query.x, CurvatureRequest(damping=usual.damping))
+        (sums,) = yield _SOLVERS_OWN
+        if sums.undefined:
+            raise TooLarge
+        yield from errors.survey(query, sums)
+        if errors.held.any():
+            self._held = errors.held
+            x = (solver.objective.table(query.x) * ~self._held).ravel()
+            if (x != query.x).any():  # the start is from a run on other rows
+                solver.query = replace(query, x=x)
+                (sums,) = yield (solver.query,)
+            sums = sums.without(self._held, query.curvature)
+        self._tell_solver(sums)
+
+    def _new_solver(self, penalty: float | None, start: Vector, share: float = 1.0) -> Newton:
+        problem = self._problem
+        if penalty is not None and problem.path:
+            is_l1 = problem.path.penalty == "l1"
+            problem = replace(problem, l1=penalty) if is_l1 else replace(problem, l2=penalty)
+        return Newton(problem.objective(self._convexity), self._workload, share * self._tol, start)

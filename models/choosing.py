@@ -1,0 +1,71 @@
+"""Which family is meant, where the user has named none or the classes decide."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from anylag.common.errors import InputError
+from anylag.common.text import quote
+from anylag.models.family import Family
+from anylag.models.logistic import Logistic
+from anylag.models.softmax import Softmax
+from anylag.shards import FeatureSpace, Summary, match_names, match_numbers, truth_of
+
+_MANY_CLASSES = 20
+
+
+def family_kind(loss: str | None) -> type[Family]:
+    """The two classifiers are alike in all that is decided before the rows are seen."""
+    return Family.named(loss) if loss else Logistic
+
+
+def choose_family(options: Mapping[str, Any], space: FeatureSpace) -> Family:
+    """`options` are the settings."""
+    loss = options["loss"]
+    if (kind := family_kind(loss)) not in (Logistic, Softmax):
+        return kind.made_of(options)
+    classes = space.classes
+    listed = ", ".join(f'"{name}"' if "," in name else name for name in classes[:12])
+    listed += ", …" if len(classes) > 12 else ""
+    if len(classes) < 2:
+        raise InputError(
+            f"All rows have one class, {listed}. A classifier needs two: check --label, or use "
+            "--loss squared."
+        )
+    plain = match_numbers(options["positive"], classes)
+    named = [plain.get(name, name) for name in options["positive"]]
+    spellings = match_names(named, classes) | space.class_spellings
+    positive = [spellings.get(name, name) for name in named]
+    if unknown := [name for name in positive if name not in classes]:
+        raise InputError(f"--positive names {unknown[0]}, but the classes are {listed}.")
+    if set(positive) == set(classes):
+        raise InputError(f"--positive names all the classes ({listed}). Leave some out.")
+    if positive:
+        return Logistic(tuple(name for name in classes if name in positive))
+    if kind is Softmax or (loss is None and len(classes) > 2):
+        return Softmax(len(classes))
+    if len(classes) > 2:
+        raise InputError(
+            f"The logistic loss separates two classes, and there are {len(classes)}: {listed}. "
+            "Choose some with --positive, or use --loss softmax."
+        )
+    return Logistic(classes[1:])
+
+
+def doubts_on_classes(
+    family: Family, options: Mapping[str, Any], space: FeatureSpace, summaries: Iterable[Summary]
+) -> Iterator[str]:
+    """Where the model that follows from the classes may not be the one that was meant."""
+    classes, declared = space.classes, space.declared_classes
+    are_numbers = all(name.lstrip("-").isdigit() for name in classes)
+    if family.outputs > _MANY_CLASSES and are_numbers and options["loss"] is None:
+        yield f"The label has {len(classes)} classes. If it is a quantity, use --loss squared."
+    if not isinstance(family, Logistic) or options["positive"]:
+        return
+    negative, positive = classes
+    by_code = any(summary.survey.coded_classes == (positive, negative) for summary in summaries)
+    if (by_code and not declared) or (truth_of(negative), truth_of(positive)) == (True, False):
+        cause = "it comes last in the declared order" if declared else "classes sort as text"
+        yield (
+            f"The positive class is {quote(positive)}, since {cause}. To model "
+            f"{quote(negative)} instead, name it with --positive."
+        )
