@@ -118,9 +118,8 @@ def _many_levels():
             ("logistic", "--formula", "died ~ x + g"),
             ("cox", "--formula", "time ~ x + g", "--event", "died"),
         ):
-            leaf, root, _ = peaks([file] * 3, "--topology", "path", "--loss", loss, *options)
-            figures = f"{leaf:.0f} MB, and the root {root:.0f} MB"
-            report(f"100,000 rows with 1,000 levels, {loss}", figures)
+            [peak] = peaks([file], "--loss", loss, *options)
+            report(f"100,000 rows with 1,000 levels, {loss}, one agent", f"{peak:.0f} MB")
 
 
 def wide_parquet():

@@ -116,16 +116,16 @@ def test_leverages_are_those_of_a_design_with_a_column_for_each_stratum(storage,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("time", ["y", "visit"])
-def test_no_array_of_rows_by_features_exists_whole(time, monkeypatch):
+def test_no_array_of_rows_by_features_exists_whole(monkeypatch):
+    """Half of the rows have a time each, and the others share one."""
     limit_slabs(monkeypatch, 1 << 15)
-    table = patients(20_000, 200)
+    table = patients(20_000, 200).assign(y=lambda t: t.y.clip(upper=t.y.median()))
     options = {"loss": "cox", "event": "died", "strata": "ward", "errors": "robust"}
     options["policy"] = Policy(min_count=5, min_sites=1)
-    guarded_fit([table[:2000]], formula=f"{time} ~ x", **options)  # imports take memory too
+    guarded_fit([table[:2000]], formula="y ~ x", **options)  # imports take memory too
     tracemalloc.start()
     try:
-        result = guarded_fit([table], formula=f"{time} ~ x + g", **options)
+        result = guarded_fit([table], formula="y ~ x + g", **options)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
