@@ -1,6 +1,7 @@
 """The docs' Python examples run, their commands parse, and their links and options exist."""
 
 import contextlib
+import itertools
 import re
 import runpy
 import shlex
@@ -126,10 +127,92 @@ def test_every_command_in_the_docs_is_one_that_anylag_takes():
         command.make_context("anylag", words)
 
 
-def test_every_link_between_pages_leads_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+def prose(page):
+    """The page without its fenced code."""
+    fenced = r"^ *(`{3,}|~{3,}).*?^ *\1[`~]* *$"
+    return re.sub(fenced, "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+
+
+def anchors(page):
+    """The anchors that GitHub gives to the page's headings."""
+    found = []
+    for heading in re.findall(r"^ {0,3}#{1,6} +(.*?)(?: +#+)? *$", prose(page), re.MULTILINE):
+        shown = re.sub(r"\[(.*?)\]\(.*?\)", r"\1", heading)
+        anchor = slug = re.sub(r"[^\w -]", "", shown.lower()).replace(" ", "-")
+        repeats = 0
+        while anchor in found:
+            repeats += 1
+            anchor = f"{slug}-{repeats}"
+        found.append(anchor)
+    return found
+
+
+def exists(path, anchor):
+    return path.exists() and (not anchor or anchor in anchors(path))
+
+
+def broken_links(page):
+    links = re.findall(r"\]\((?!https?:)(([^)#]*)#?([^)]*))\)", prose(page))
+    return [
+        link
+        for link, path, anchor in links
+        if not exists(page.parent / (path or page.name), anchor)
+    ]
+
+
+def broken_references(source):
+    references = re.findall(r"((docs/[\w-]+\.md)#?([\w-]*))", source)
+    return [whole for whole, path, anchor in references if not exists(ROOT / path, anchor)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_every_link_leads_to_a_file_and_a_heading_that_exist(page):
+    assert broken_links(page) == []
+
+
+def test_every_page_and_heading_that_the_source_names_exists():
+    folders = [marker.parent for marker in ROOT.glob("*/__init__.py")]
+    files = [file for f in folders if f.name != "tests" for file in f.rglob("*.py")]
+    files += [file for file in (ROOT / "deploy").rglob("*") if file.is_file()]
+    source = "\n".join(file.read_text() for file in files)
+    assert "See docs/options.md" in source
+    assert broken_references(source) == []
+
+
+def test_headings_get_the_anchors_that_github_gives(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(
+        "# 5. Cox's `max_seconds`, and ρ\n## status --json\n## [A link](other.md) ##\n"
+        "```python\n# Twice\n```\n~~~\n# Twice\n```\n~~~\n"
+        "## Twice\n## Twice\n## Twice 1\n## Twice\n"
+    )
+    assert anchors(page) == [
+        *("5-coxs-max_seconds-and-ρ", "status---json", "a-link"),
+        *("twice", "twice-1", "twice-1-1", "twice-2"),
+    ]
+
+
+def test_a_wrong_anchor_is_reported(tmp_path):
+    right = ["#here", "other.md", "other.md#there"]
+    wrong = ["#there", "#Here", "other.md#here", "other.md#there-1", "other.md#code", "gone.md#a"]
+    (tmp_path / "other.md").write_text("# There\n```sh\n# code\n```\n")
+    page = tmp_path / "page.md"
+    page.write_text("# Here\n" + " ".join(f"[link]({link})" for link in right + wrong))
+    assert broken_links(page) == wrong
+
+    message = "See docs/options.md#mpi, docs/options.md#nowhere or docs/gone.md."
+    assert broken_references(message) == ["docs/options.md#nowhere", "docs/gone.md"]
+
+
+def test_the_readme_lists_each_page_once_and_each_path_leads_on():
+    listed = PAGES[0].read_text().partition("\n## Docs\n")[2]
+    assert sorted(re.findall(r"\(docs/(.*?)\)", listed)) == [page.name for page in PAGES[1:]]
+    networks, studies, _ = listed.split("\n### ")[1:]
+    for path in (networks, studies):
+        names = re.findall(r"\(docs/(.*?)\)", path)
+        for name, following in itertools.pairwise([*names, "../README.md#reference-for-both"]):
+            last = (ROOT / "docs" / name).read_text().splitlines()[-1]
+            assert last.startswith("Next: ") and f"]({following})" in last, name
 
 
 def test_every_option_is_documented():
