@@ -15,7 +15,7 @@ from anylag.agent.live.membership import Membership
 from anylag.agent.live.side import LiveSide
 from anylag.agent.method import AgentContext, AgentSide, Iteration, LocalProblem
 from anylag.agent.newton.iteration import NewtonSide
-from anylag.agent.rules.side import RelaySide, RuleSide
+from anylag.agent.rules.side import RuleSide
 from anylag.agent.source import OwnCost, Rows, Source
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError, RunError
@@ -37,7 +37,7 @@ _SIDES: dict[Family, type[AgentSide]] = {
     "newton": NewtonSide,
     "admm": AdmmSide,
     "gossip": RuleSide,
-    "relay": RelaySide,
+    "relay": RuleSide,
     "pg-extra": RuleSide,
     "tracking": RuleSide,
 }

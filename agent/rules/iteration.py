@@ -36,9 +36,13 @@ class RuleIteration(Iteration):
         cost: CountedCost,
         x: Vector,
         epoch: int,
+        cores: float,
     ) -> None:
         self._agent, self.plan, self.epoch, self.updates = agent, plan, epoch, 0
         self._is_afresh = plan.afresh and x is plan.start  # and not after a restart
+        self.forwards = rule.relays
+        self.unguaranteed = plan.safe_step is not None and epoch == plan.epoch
+        self._kept_start = x if self.unguaranteed else None
         shares = {peer.name: peer.pushed for peer in plan.neighbours if peer.pushed}
         senders, recipients = [peer.name for peer in plan.neighbours if peer.weight], list(shares)
         # With the count of updates, so that a restart does not draw the same numbers again.
@@ -53,7 +57,8 @@ class RuleIteration(Iteration):
         }
         self._sizes = {name: self._calls.received_size(name) for name in senders}
         self.largest_message = 8 * max(self._sizes.values(), default=0)
-        self._work, self._pacing = self._update_work(), self._make_pacing(senders, recipients)
+        self._work = self._update_work()
+        self._pacing = self._make_pacing(senders, recipients, cores)
         self._used: dict[str, Value] = {}
         """By the last update."""
         self._poll: tuple[Poll, int, float] | None = None
@@ -69,7 +74,8 @@ class RuleIteration(Iteration):
 
     @property
     def x(self) -> Vector:
-        return self.state.x
+        """A stage with no guarantee may have gone astray, so its start is what is kept."""
+        return self.state.x if self._kept_start is None else self._kept_start
 
     @property
     def iterate(self) -> Vector:
@@ -124,7 +130,8 @@ class RuleIteration(Iteration):
 
     def outgoing(self, now: float) -> list[tuple[str, object]]:
         if recipients := self._pacing.recipients():
-            self._offer(recipients)
+            send = self._pass_on if self.forwards else self._offer
+            send(recipients)
         sent: list[tuple[str, object]] = []
         for name, link in self.links.items():
             for message in link.due(now):
@@ -183,9 +190,13 @@ class RuleIteration(Iteration):
         self._pacing.began(now)
         return Job(update, self._work, self._updated, True)
 
-    def _make_pacing(self, senders: Sequence[str], recipients: Sequence[str]) -> Pacing:
+    def _make_pacing(
+        self, senders: Sequence[str], recipients: Sequence[str], cores: float
+    ) -> Pacing:
         if self.plan.sync:
-            return Lockstep(senders, recipients, self.rule.agents, relays=False)
+            return Lockstep(senders, recipients, self.rule.agents, relays=self.forwards)
+        if self.forwards:
+            return Sweeps(senders, cores)
         return (Patient if self.plan.patient else OnNews)(senders, recipients)
 
     def _offer(self, recipients: list[tuple[str, bool]]) -> None:
@@ -195,6 +206,13 @@ class RuleIteration(Iteration):
             self.links[name].offer(self._messages[name], self._born)
         if self._steadiness:
             self._steadiness.note_offered()
+
+    def _pass_on(self, recipients: list[tuple[str, bool]]) -> None:
+        """For a rule that relays sums along the tree. They are as old as their oldest term."""
+        messages = self._calls.messages(self.state, self._inputs(), [n for n, _ in recipients])
+        for name, complete in recipients:
+            others = (value.born for at, value in self._pacing.latest.items() if at != name)
+            self.links[name].offer(messages[name], min([self._born, *others]), complete=complete)
 
     def _updated(self, result: JobResult, now: float) -> None:
         state, messages = result.value
@@ -239,39 +257,3 @@ class RuleIteration(Iteration):
         rule = self.rule
         size = rule.metric.size if rule.metric.kind == "dense" else 1
         return self._calls.cost.work + len(self.state.x) * size * (size / 20 if rule.penalty else 1)
-
-
-class RelayIteration(RuleIteration):
-    """Passes sums on along the tree."""
-
-    forwards = True
-
-    def __init__(
-        self,
-        agent: AgentContext,
-        plan: RulePlan,
-        rule: Rule,
-        cost: CountedCost,
-        x: Vector,
-        epoch: int,
-        cores: float,
-    ) -> None:
-        self._cores, self._first_x = cores, x
-        self.unguaranteed = plan.safe_step is not None and epoch == plan.epoch
-        super().__init__(agent, plan, rule, cost, x, epoch)
-
-    @property
-    def x(self) -> Vector:
-        """A stage with no guarantee may have gone astray, so its start is what is kept."""
-        return self._first_x if self.unguaranteed else self.state.x
-
-    def _make_pacing(self, senders: Sequence[str], recipients: Sequence[str]) -> Pacing:
-        if self.plan.sync:
-            return Lockstep(senders, recipients, self.rule.agents, relays=True)
-        return Sweeps(senders, self._cores)
-
-    def _offer(self, recipients: list[tuple[str, bool]]) -> None:
-        messages = self._calls.messages(self.state, self._inputs(), [n for n, _ in recipients])
-        for name, complete in recipients:
-            others = (value.born for at, value in self._pacing.latest.items() if at != name)
-            self.links[name].offer(messages[name], min([self._born, *others]), complete=complete)

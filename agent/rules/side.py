@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from anylag.agent.method import Iteration, MetricSide
-from anylag.agent.rules.iteration import RelayIteration, RuleIteration
+from anylag.agent.rules.iteration import RuleIteration
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError, RunError, TooLarge
 from anylag.optim.cost import CountedCost, SmoothCost
@@ -57,12 +57,19 @@ class RuleSide(MetricSide):
             self._measure(measure)
 
     def begin(self, plan: Plan, x: Vector | None, epoch: int) -> Iteration:
-        assert isinstance(plan, RulePlan)
+        assert isinstance(plan, RulePlan) and self._safe is not None
         rule = self._rule(plan)
-        iteration = RuleIteration(self.agent, plan, rule, self._counted, self._start(x), epoch)
+        if plan.safe_step is not None and epoch != plan.epoch:  # relay, after a regrouping
+            rule = dataclasses.replace(rule, step=plan.safe_step, metric=self._safe[1])
+        x = np.zeros(self.local.problem.dimension) if x is None else x
+        iteration = RuleIteration(self.agent, plan, rule, self._counted, x, epoch, self.local.cores)
         if plan.live:
             iteration.smoothness = self._smoothness or self._bounds()[0]
         return iteration
+
+    def resumed_epoch(self, plan: Plan) -> int:
+        assert isinstance(plan, RulePlan)
+        return plan.epoch + (plan.safe_step is not None)
 
     def take_over(self, running: Iteration) -> Callable[[], None]:
         assert isinstance(running, RuleIteration) and running.plan.live
@@ -87,9 +94,6 @@ class RuleSide(MetricSide):
         self._smoothness = bounds[0]
         return bounds
 
-    def _start(self, x: Vector | None) -> Vector:
-        return np.zeros(self.local.problem.dimension) if x is None else x
-
     def _rule(self, plan: RulePlan) -> Rule:
         local = self.local
         assert local.method.rule is not None and self._safe is not None
@@ -107,18 +111,3 @@ class RuleSide(MetricSide):
     def _measure(self, request: Measure) -> None:
         self._metric = make_metric(request.metric, request.entries)
         self._safe = self._safe or (request, self._metric)
-
-
-class RelaySide(RuleSide):
-    def begin(self, plan: Plan, x: Vector | None, epoch: int) -> Iteration:
-        assert isinstance(plan, RulePlan) and self._safe is not None
-        rule = self._rule(plan)
-        if plan.safe_step is not None and epoch != plan.epoch:
-            rule = dataclasses.replace(rule, step=plan.safe_step, metric=self._safe[1])
-        return RelayIteration(
-            self.agent, plan, rule, self._counted, self._start(x), epoch, self.local.cores
-        )
-
-    def resumed_epoch(self, plan: Plan) -> int:
-        assert isinstance(plan, RulePlan)
-        return plan.epoch + (plan.safe_step is not None)
