@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.coordinator.admm.judge import Judge
+from anylag.coordinator.admm.judge import Judge, Judgement
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.method import Evaluated
 from anylag.coordinator.planner import Planner
@@ -36,7 +36,7 @@ class AverageJudge(Judge):
         self._geometry = Geometry(coordinates.metric, smoothness)
         self._assessor = Assessor(planner, problem, self._geometry, convex=convex)
 
-    def look(self, updates: Sequence[LatestUpdate]) -> Dialogue[tuple[Evaluated, Status | None]]:
+    def look(self, updates: Sequence[LatestUpdate], *, last: bool) -> Dialogue[Judgement]:
         assessor, iterates = self._assessor, [update.terms for update in updates]
         weights = [update.weights for update in updates]
         for vectors in iterates, weights:
@@ -52,7 +52,7 @@ class AverageJudge(Judge):
             assessor.test.take(x, sums, geometry),
             iterates,
             sum(update.counters.updates for update in updates),
-            last=self.is_last_look,
+            last=last,
             at_rest=all(update.is_at_rest for update in updates),
         )
         ending, self.explanation = assessor.ending(look), assessor.explanation

@@ -9,7 +9,7 @@ import numpy as np
 
 from anylag.common.arrays import Vector, spans
 from anylag.coordinator.admm.infeasibility import InfeasibilityTest
-from anylag.coordinator.admm.judge import Judge
+from anylag.coordinator.admm.judge import Judge, Judgement
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.method import Evaluated
 from anylag.coordinator.planner import Planner
@@ -33,7 +33,7 @@ class CoupledJudge(Judge):
         self._looks: deque[tuple[float, Vector, list[Holdings]]] = deque()
         """The seconds since the start, each agent's count of updates, and what was seen."""
 
-    def look(self, updates: Sequence[LatestUpdate]) -> Dialogue[tuple[Evaluated, Status | None]]:
+    def look(self, updates: Sequence[LatestUpdate], *, last: bool) -> Dialogue[Judgement]:
         names, costs, tol = self._gather(updates), [update.cost for update in updates], self._tol
         objective, allowed = math.fsum(costs), allowed_gap(names, costs, tol)
         gap = math.fsum(name.gap for name in names)

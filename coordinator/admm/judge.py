@@ -10,6 +10,8 @@ from anylag.optim.admm.local import Coupling
 from anylag.protocol.admm_messages import LatestUpdate
 from anylag.runs.result import Status
 
+Judgement = tuple[Evaluated, Status | None]
+
 
 class Judge(ABC):
     held: Mapping[str, Sequence[Coupling]]
@@ -18,10 +20,9 @@ class Judge(ABC):
     """Why the run has ended, if its status does not say."""
     longest_look = 0.0
     """How long a look may count as taking, when the next is spaced out."""
-    is_last_look = False
 
     @abstractmethod
-    def look(self, updates: Sequence[LatestUpdate]) -> Dialogue[tuple[Evaluated, Status | None]]:
+    def look(self, updates: Sequence[LatestUpdate], *, last: bool) -> Dialogue[Judgement]:
         """Where the agents stand, and the run's ending if that is one."""
 
     def take_way_out(self) -> Vector | None:

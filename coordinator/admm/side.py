@@ -5,16 +5,13 @@ from typing import Any
 
 from anylag.common.arrays import Vector
 from anylag.coordinator.admm.average import AverageJudge
-from anylag.coordinator.admm.coordinates import measure_coordinates, plan_entries
+from anylag.coordinator.admm.coordinates import measure_coordinates
 from anylag.coordinator.admm.coupled import CoupledJudge
 from anylag.coordinator.admm.judge import Judge
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout, lay_out
 from anylag.coordinator.method import CoordinatorSide, Evaluated, MethodReport
-from anylag.optim.admm.coordinates import (
-    Coordinates,
-)
-from anylag.optim.metric import MetricKind, make_metric
+from anylag.optim.metric import MetricKind
 from anylag.protocol.admm_messages import AdmmPlan, LatestUpdate
 from anylag.protocol.messages import Hello
 from anylag.protocol.rule_messages import Poll
@@ -47,11 +44,10 @@ class AdmmSide(CoordinatorSide):
         if problem.couplings:
             judge = CoupledJudge(planner, problem)
         else:
-            kind, entries, origin = yield from measure_coordinates(planner, problem)
-            coordinates = Coordinates(make_metric(kind, entries), origin)
+            coordinates, entries = yield from measure_coordinates(planner, problem)
             judge = AverageJudge(planner, problem, coordinates, convex=self.convex)
-            entries = plan_entries(problem, coordinates.metric, entries)
-            self._metric, shared = kind, {"metric": kind, "entries": entries, "origin": origin}
+            self._metric = coordinates.metric.kind
+            shared = {"metric": self._metric, "entries": entries, "origin": coordinates.origin}
         self._judge = judge
         held = {name: [c.name for c in couplings] for name, couplings in judge.held.items()}
         routes = route_names(planner.layout.graph, held)
@@ -64,9 +60,8 @@ class AdmmSide(CoordinatorSide):
         yield from send_plan(None)
         began = planner.seconds()
         while True:
-            wait = min(
-                max(_LOOK_SHARE * (planner.seconds() - began), _SHORTEST_WAIT), _LONGEST_WAIT
-            )
+            share = _LOOK_SHARE * (planner.seconds() - began)
+            wait = min(max(share, _SHORTEST_WAIT), _LONGEST_WAIT)
             if ending := (yield from self._look(max(wait, _LOOK_SPACING * self.look_seconds))):
                 return ending
             if (way_out := judge.take_way_out()) is not None:
@@ -91,8 +86,7 @@ class AdmmSide(CoordinatorSide):
         updates = yield from planner.ask(lambda *_: poll, LatestUpdate)
         began = planner.seconds()
         self._note_safeguard(any(update.is_guarded for update in updates))
-        judge.is_last_look = last
-        look, ending = yield from judge.look(updates)
+        look, ending = yield from judge.look(updates, last=last)
         self.latest, self.explanation = look, judge.explanation
         # The shorter of two, or one proof or one frozen agent would put the next look far off.
         seconds = min(planner.seconds() - began, judge.longest_look)

@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 
 from anylag.common.errors import InputError
-from anylag.coordinator.admm.coordinates import measure_coordinates, plan_entries
+from anylag.coordinator.admm.coordinates import measure_coordinates
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.layout import Layout
 from anylag.coordinator.live.definition import Definition
 from anylag.coordinator.live.method import LiveMethod
 from anylag.coordinator.roster import Member
 from anylag.optim.admm.local import whole_vector
-from anylag.optim.metric import make_metric
 from anylag.protocol.admm_messages import AdmmPlan
 from anylag.protocol.messages import Plan
 from anylag.runs.problem import DataSummary, Problem
@@ -20,9 +19,8 @@ from anylag.topologies.routes import route_names
 class LiveAdmm(LiveMethod):
     def measure(self, problem: Problem) -> Dialogue[Definition]:
         if problem.space:
-            kind, entries, origin = yield from measure_coordinates(self.planner, problem)
-            entries = plan_entries(problem, make_metric(kind, entries), entries)
-            return Definition(problem, kind, entries, origin)
+            coordinates, entries = yield from measure_coordinates(self.planner, problem)
+            return Definition(problem, coordinates.metric.kind, entries, coordinates.origin)
         if problem.lower or problem.upper:
             raise InputError("In a live run, admm takes bounds from each cost's own prox.")
         return Definition(problem)
