@@ -73,6 +73,8 @@ class Member:
 
 
 class Roster:
+    _longest_beat = 0.5
+
     def __init__(
         self,
         settings: Settings,
@@ -82,7 +84,7 @@ class Roster:
         now: float,
     ) -> None:
         self.settings, self._graph, self._say, self._born = settings, graph, say, now
-        self.beat_interval = min(0.5, settings.lost_after / 5)
+        self.beat_interval = min(self._longest_beat, settings.lost_after / 5)
         self.members = {name: Member(name, now, now, rows=rows) for name, rows in known.items()}
         self.sessions: dict[str, Member] = {}
         self.closed = bool(known)
@@ -92,8 +94,7 @@ class Roster:
         self._alone_at = now if known else -math.inf
         self._admissions = count()
         self._replaced: deque[str] = deque(maxlen=_REPLACED_SESSIONS)
-        numbered = all(name.isdecimal() for name in graph.names)
-        self.node_names = None if numbered else graph.names
+        self.node_names = graph.names if self._has_named_nodes() else None
         """None if the nodes are only numbered."""
 
     @property
@@ -249,6 +250,9 @@ class Roster:
             return f"{more} more of {len(self._graph.names)} agents (joined: {joined})"
         absent = (member.name for member in self.active if member.lost or not member.summary)
         return list_names(natural_order(absent)) or None
+
+    def _has_named_nodes(self) -> bool:
+        return not all(name.isdecimal() for name in self._graph.names)
 
     def _check_node(self, name: str) -> None:
         if self.node_names and name not in self.node_names:

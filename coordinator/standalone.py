@@ -55,7 +55,8 @@ async def start_coordinator(
     refuse_delay_function(make_settings(by_name))  # before a folder is made
     with contextlib.closing(RunFolder(out)) as folder:
         earlier = folder.read_state()
-        settings = make_settings(by_name, earlier.settings if earlier else None)
+        old_settings = earlier.settings if earlier else None
+        settings = make_settings(by_name, old_settings)
         chosen = {**options, "live": settings.live}
         method = choose_method(chosen, earlier.settings.method if earlier else None)
         settings = dataclasses.replace(settings, method=method.name)
@@ -85,13 +86,10 @@ async def start_coordinator(
                 if settings.live:  # it holds no model
                     (out / RESULT_FILE).unlink(missing_ok=True)
                 kept = folder.keep_aside(RESULT_FILE)
-                say(
-                    f"Resuming the run in {out}."
-                    + (f" Its result so far is {kept}." if kept else "")
-                )
+                result = f" Its result so far is {kept}." if kept else ""
+                say(f"Resuming the run in {out}.{result}")
             say(f"Listening on {server.address}. Agents need the token in {out / TOKEN_FILE}.")
             seconds = max((point.seconds for point in read_trace(out)), default=0.0)
-            left_out = open_choices(chosen, earlier.settings if earlier else None)
             spec = RunSpec(
                 settings,
                 method,
@@ -100,7 +98,7 @@ async def start_coordinator(
                 launch=state.launch,
                 members=state.members,
                 earlier_seconds=seconds,
-                open_choices=left_out,
+                open_choices=open_choices(chosen, old_settings),
             )
             writer = RunWriter(folder)
             coordinator = (

@@ -1,6 +1,6 @@
 """Who is in a live run, and the graph among them. Whoever leaves is forgotten."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 
 from anylag.common.arrays import MAX_AGENTS
 from anylag.common.errors import InputError
@@ -8,47 +8,34 @@ from anylag.common.names import list_names
 from anylag.common.resources import ensure_open_files
 from anylag.coordinator.roster import Member, Roster
 from anylag.protocol.messages import Description
-from anylag.runs.setting_groups import Settings
 from anylag.topologies.families import BY_NAMES, has_any_size, make_graph
 from anylag.topologies.graph import Edge, Graph, natural_order
 from anylag.topologies.routes import graph_by_names
 
-_LONGEST_BEAT = 1.0
-
 
 class LiveRoster(Roster):
     on_departure: Callable[[str], None]
-
-    def __init__(
-        self,
-        settings: Settings,
-        graph: Graph,
-        known: Mapping[str, int],
-        say: Callable[[str], None],
-        now: float,
-    ) -> None:
-        super().__init__(settings, graph, known, say, now)
-        self._whole = graph
-        self.beat_interval = min(_LONGEST_BEAT, settings.lost_after / 5)
-        self.node_names = None if has_any_size(settings.topology) else graph.names
+    _longest_beat = 1.0
+    _linked: Graph | None = None
+    """The last graph that `link` made."""
 
     @property
     def full(self) -> bool:
         return self.closed or len(self.members) >= (self.settings.agents or 1)
 
     def named_graph(self) -> Graph:
-        return self._graph
+        return self._linked or self._graph
 
     def link(self, names: Collection[str]) -> Graph:
         """A family is drawn afresh. A given graph only loses the nodes that nobody has taken."""
         settings, ordered = self.settings, natural_order(names)
         if self.node_names:
-            self._graph = self._whole.without(agents=set(self.node_names).difference(names))
+            self._linked = self._graph.without(agents=set(self.node_names).difference(names))
         elif settings.topology == BY_NAMES:
-            self._graph = graph_by_names({name: self.members[name].uses for name in ordered})
+            self._linked = graph_by_names({name: self.members[name].uses for name in ordered})
         else:
-            self._graph = make_graph(settings.topology, len(names), settings.seed).renamed(ordered)
-        return self._graph
+            self._linked = make_graph(settings.topology, len(names), settings.seed).renamed(ordered)
+        return self._linked
 
     def described(self, member: Member, description: Description) -> None:
         member.rows, member.checksum = 0, None  # other rows are no news here
@@ -94,6 +81,9 @@ class LiveRoster(Roster):
             return None if self.members else "an agent"
         joined, first = list_names(natural_order(self.members)) or "none", self.settings.agents or 1
         return f"{first - len(self.members)} more of {first} agents (joined: {joined})"
+
+    def _has_named_nodes(self) -> bool:
+        return not has_any_size(self.settings.topology)
 
     def _check_place(self, name: str) -> None:
         self._check_node(name)
