@@ -8,7 +8,6 @@ from collections.abc import AsyncIterator, Callable
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from types import TracebackType
 from typing import Any, Self, Unpack
 
 from anylag.agent import core
@@ -93,8 +92,7 @@ class Agent:
             raise RunError("An Agent runs only once. Make another.")
         self._signal = Signal()
         self._relay = relay = _Relay(self._signal)
-        self._program = Program(self._serve)
-        self._program.ended.add_done_callback(lambda _: self._signal.send())
+        self._program = Program(self._serve, self._signal)
         try:
             await self._until(lambda: relay.agent)
         except BaseException:
@@ -102,9 +100,7 @@ class Agent:
             raise
         return self
 
-    async def __aexit__(
-        self, kind: type[BaseException] | None, _: BaseException | None, __: TracebackType | None
-    ) -> None:
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         await self._close()
         if kind is None and not self._has_told_failure:
             self._raise_failure()

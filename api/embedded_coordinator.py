@@ -5,7 +5,6 @@ import logging
 import tempfile
 from os import PathLike
 from pathlib import Path
-from types import TracebackType
 from typing import Self, Unpack
 
 from anylag.common.errors import RunError
@@ -57,8 +56,7 @@ class Coordinator:
         if self._signal:
             raise RunError("A Coordinator runs only once. Make another, with the same out=.")
         self._signal = signal = Signal()
-        self._program = program = Program(self._serve)
-        program.ended.add_done_callback(lambda _: signal.send())
+        self._program = program = Program(self._serve, signal)
         try:
             await signal.until(lambda: self._is_listening or program.ended.done())
             if not self._is_listening:
@@ -68,9 +66,7 @@ class Coordinator:
             raise
         return self
 
-    async def __aexit__(
-        self, kind: type[BaseException] | None, _: BaseException | None, __: TracebackType | None
-    ) -> None:
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         await self._close()
         if kind is None and not self._has_told_end:
             outcome = self._program.ended.result()
@@ -98,9 +94,8 @@ class Coordinator:
 
     async def _serve(self) -> Outcome | None:
         with contextlib.suppress(_Left), contextlib.ExitStack() as stack:
-            out = Path(
-                self._out or stack.enter_context(tempfile.TemporaryDirectory(None, "anylag-"))
-            )
+            folder = self._out or stack.enter_context(tempfile.TemporaryDirectory(None, "anylag-"))
+            out = Path(folder)
             self.token_file = out / TOKEN_FILE
             return await start_coordinator(
                 self._bind, out, self._options, _say, self._tick, self._note_address

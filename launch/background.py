@@ -47,9 +47,10 @@ class _Host:
 
 
 class Program(Generic[T]):
-    def __init__(self, main: Callable[[], Coroutine[Any, Any, T]]) -> None:
+    def __init__(self, main: Callable[[], Coroutine[Any, Any, T]], on_end: "Signal") -> None:
         self._host = _Host.enter()
         self.ended: Future[T] = asyncio.run_coroutine_threadsafe(_run(main), self._host.loop)
+        self.ended.add_done_callback(lambda _: on_end.send())
 
     def call(self, action: Callable[[], None]) -> None:
         """On the program's own thread."""
