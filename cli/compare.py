@@ -55,14 +55,14 @@ def compare(
     from anylag.launch.experiments.comparison import TABLE_FILES
     from anylag.runs.folder import Folder
 
-    own: dict[str, Any] = {
+    options |= {
         "methods": methods,
         "topologies": topologies,
         "seeds": seeds,
         "with_sync": with_sync,
     }
-    own |= {"tol": tol, "optimum": optimum, "max_updates": max_updates, "out": out}
-    options = given(options | own | {"partition": partition, "transport": transport, "jobs": jobs})
+    options |= {"tol": tol, "optimum": optimum, "max_updates": max_updates, "out": out}
+    options = given(options | {"partition": partition, "transport": transport, "jobs": jobs})
     for name in options.keys() & {"methods", "topologies"}:
         entries = options[name] if isinstance(options[name], list) else [options[name]]
         options[name] = [part for entry in entries for part in _split(entry)]

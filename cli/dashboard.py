@@ -200,9 +200,8 @@ def _row(agent: AgentProgress, progress: Progress, name_width: int) -> Text:
 
 
 def _live_figures(agent: AgentProgress, live: LiveProgress) -> str:
-    if (
-        estimate := next((each for each in live.estimates if each.name == agent.name), None)
-    ) is None:
+    estimate = next((each for each in live.estimates if each.name == agent.name), None)
+    if estimate is None:
         return _LIVE_FIGURES.format(agent.state, f"{agent.updates:,}", "", "").rstrip()
     values = "  ".join(
         f"{plain(name)} = {', '.join(format(entry, '.6g') for entry in entries)}"
