@@ -11,13 +11,11 @@ import numpy as np
 import scipy.linalg
 
 from anylag.common.arrays import Vector
-from anylag.common.errors import RunError
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.rules.pg_extra import INSIDE_RANGE
-from anylag.coordinator.saving import RunWriter
 from anylag.launch.experiments.trials import Point, trace_error
-from anylag.launch.simulator import run_simulation
-from anylag.launch.task import Observer, costs_task, make_spec
+from anylag.launch.experiments.yardsticks import simulate
+from anylag.launch.task import costs_task, make_spec
 from anylag.optim.rules import theory
 from anylag.runs.history import History, samples_of
 from anylag.topologies.families import PAPER_AGENTS, make_graph
@@ -116,11 +114,7 @@ class Claim:
 
         options = {"method": method, "topology": "paper", "seed": self._seed, "delay": delay}
         options |= {"max_seconds": seconds, "tol": 1e-10, "record": True}
-        task = costs_task(make_spec(options | tuning), self._costs)
-        outcome = run_simulation(task, Observer(), RunWriter(None))
-        if outcome.report.status in ("failed", "diverged"):
-            raise RunError(outcome.report.message)
-        return outcome
+        return simulate(costs_task(make_spec(options | tuning), self._costs))
 
     def _gap(self, iterates: Vector) -> float:
         away = iterates.mean(axis=0) - self._optimum

@@ -88,13 +88,9 @@ class Bench:
             for source in task.sources.values():  # on a real transport, the run had copies
                 source.describe(task.spec.settings.selection, moments=False)
             error = self.yardstick.error_on(problem, task.sources)
-            curve, reached = trace_error(
-                {n: history[n] for n in task.sources}, error, self.yardstick.tol
-            )
-        if (
-            isinstance(self.yardstick, ObjectiveGap)
-            and min(p.error for p in curve) < -self.yardstick.tol
-        ):
+            tol = self.yardstick.tol
+            curve, reached = trace_error({n: history[n] for n in task.sources}, error, tol)
+        if isinstance(self.yardstick, ObjectiveGap) and min(p.error for p in curve) < -tol:
             reached = None
             trial = dataclasses.replace(trial, warnings=(*warnings, _BELOW_THE_OPTIMUM))
         reached = None if has_failed else reached

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -32,10 +32,7 @@ _REFERENCE_SECONDS = 60.0
 @dataclass(frozen=True)
 class Yardstick(ABC):
     tol: float
-
-    @property
-    @abstractmethod
-    def name(self) -> str: ...
+    name: ClassVar[str]
 
     def run_tol(self, method: object) -> float:
         """A run's own, so that none ends as converged before its error is within `tol`."""
@@ -160,7 +157,7 @@ def _define(
 ) -> tuple[Problem, Mapping[str, Source], tuple[str, ...]]:
     """By a run with no time for any update."""
     task = parts.task(make_spec({**model, "max_seconds": 1e-9}, parts.agents))
-    outcome = _simulate(task)
+    outcome = simulate(task)
     assert outcome.problem is not None
     return outcome.problem, task.sources, outcome.data_warnings
 
@@ -173,7 +170,7 @@ def _lowest(parts: Parts, model: Mapping[str, Any], tol: float | None) -> float:
 
 def _solve(parts: Parts, model: Mapping[str, Any], tol: float | None) -> Report:
     options = {**model, "tol": tol, "max_seconds": _REFERENCE_SECONDS}
-    report = _simulate(parts.task(make_spec(options, parts.agents))).report
+    report = simulate(parts.task(make_spec(options, parts.agents))).report
     if report.status != "converged":
         raise RunError(
             f"The run that finds the answer to compare with ended as {report.status}. "
@@ -182,7 +179,8 @@ def _solve(parts: Parts, model: Mapping[str, Any], tol: float | None) -> Report:
     return report
 
 
-def _simulate(task: Task) -> Outcome:
+def simulate(task: Task) -> Outcome:
+    """Raises if the run fails."""
     outcome = run_simulation(task, Observer(), RunWriter(None))
     if outcome.report.status in ("failed", "diverged"):
         raise (InputError if outcome.bad_input else RunError)(outcome.report.message)
