@@ -24,16 +24,6 @@ class Complementarity(ABC):
         """The residual's Jacobians in the slack and in the dual."""
 
 
-def complementarity(cone: Cone) -> Complementarity:
-    kinds: dict[str, type[Complementarity]] = {
-        "second-order": _SecondOrder,
-        "semidefinite": _Semidefinite,
-        "exponential": _Exponential,
-        "power": _Power,
-    }
-    return kinds[cone.kind](cone)
-
-
 class _SecondOrder(Complementarity):
     """The slack is the projection of slack − dual on the cone."""
 
@@ -175,6 +165,14 @@ class _Power(_UnderGraph):
     def _hessian(self, rest: Vector, value: Vector, gradient: Vector) -> Vector:
         diagonal = (gradient / rest)[:, None] * self._identity[1:, 1:]
         return np.asarray(_outer(gradient, gradient / value[:, None]) - diagonal)
+
+
+COMPLEMENTARITY: dict[str, type[Complementarity]] = {
+    "second-order": _SecondOrder,
+    "semidefinite": _Semidefinite,
+    "exponential": _Exponential,
+    "power": _Power,
+}
 
 
 def _outer(first: Vector, second: Vector) -> Vector:

@@ -21,11 +21,8 @@ class RotatedCones:
         self.units = np.ones_like(program.slope)
         """`program` is in the original x ÷ these."""
         starts = program.linear_rows + np.cumsum([0] + [cone.size for cone in program.cones])
-        heads = starts[
-            np.flatnonzero(
-                [cone.kind == "second-order" and cone.size > 2 for cone in program.cones]
-            )
-        ]
+        may_rotate = [cone.kind == "second-order" and cone.size > 2 for cone in program.cones]
+        heads = starts[np.flatnonzero(may_rotate)]
         # A row times x and a 1 is its slack.
         self._rows = sparse.hstack([-program.matrix, program.bound[:, None]], format="csr")
         sums, differences = self._rows[heads], self._rows[heads + 1]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from anylag.common.arrays import Indices, Matrix, Vector
-from anylag.optim.admm.cones import complementarity
+from anylag.optim.admm.cones import COMPLEMENTARITY
 from anylag.optim.admm.faces import DENSE_UP_TO, Equations, Stuck
 from anylag.optim.admm.interior import Answer
 from anylag.optim.admm.program import Cone, Program, largest, quickest
@@ -34,18 +34,16 @@ class Semismooth:
     def __init__(self, program: Program, answer: Answer, weights: Vector) -> None:
         if sum(cone.size**2 for cone in program.cones) > _MOST_BLOCK_ENTRIES:
             raise Stuck
-        self._program, self._size = program, len(answer.x)
+        self._size = size = len(answer.x)
         self._point = np.append(answer.x, answer.dual)
-        self._inequalities = slice(
-            self._size + program.equalities, self._size + program.linear_rows
-        )
+        self._inequalities = slice(size + program.equalities, size + program.linear_rows)
         starts: dict[Cone, list[int]] = defaultdict(list)
         start = self._inequalities.stop
         for cone in program.cones:
             starts[cone].append(start)
             start += cone.size
         self._groups = [
-            (complementarity(cone), np.add.outer(first, np.arange(cone.size)))
+            (COMPLEMENTARITY[cone.kind](cone), np.add.outer(first, np.arange(cone.size)))
             for cone, first in starts.items()
         ]
         linear = np.arange(self._inequalities.stop)

@@ -2,18 +2,18 @@
 
 import threading
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 from scipy import sparse
 
 from anylag.common.errors import InputError
-from anylag.optim.admm.local import LocalSolver
+from anylag.optim.admm.local import LocalSolver, Role
 
 if TYPE_CHECKING:
     from anylag.optim.admm.canonical import Compiled
 
-_ROLES = ("shared", "balance", "limit")
+_ROLES = get_args(Role)
 _CVXPY_LOCK = threading.Lock()  # agents in one process may share CVXPY's objects, and its counters
 
 
