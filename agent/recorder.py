@@ -69,10 +69,11 @@ class Recorder:
         samples = self._kept if self._kept[-1] is last else [*self._kept, last]
         # An agent that is dropped may take a category with it, and so a coefficient.
         samples = [sample for sample in samples if len(sample.x) == len(last.x)]
-        entries = [
-            problem.in_users_units(np.array([sample.x for sample in alike])).ravel()
-            for problem, alike in _by_problem(samples)
-        ]
+        entries = []
+        for _, group in groupby(samples, lambda sample: id(sample.problem)):
+            alike = list(group)
+            iterates = np.array([sample.x for sample in alike])
+            entries.append(alike[0].problem.in_users_units(iterates).ravel())
         columns = np.array([sample[:4] for sample in samples], np.float64).T.copy()
         seconds, updates, gradients, sent = columns
         is_thinned = len(samples) <= last.updates - samples[0].updates
@@ -82,8 +83,3 @@ class Recorder:
 
     def _is_kept(self, updates: int) -> bool:
         return not updates % (1 << max(0, updates.bit_length() - self._digits))
-
-
-def _by_problem(samples: list[_Sample]) -> list[tuple[Problem, list[_Sample]]]:
-    groups = (list(alike) for _, alike in groupby(samples, lambda sample: id(sample.problem)))
-    return [(group[0].problem, group) for group in groups]

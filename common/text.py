@@ -97,7 +97,8 @@ class TextFile:
                     rest = []
                 rest.append(piece[end:])
         except UnicodeError as error:
-            line += _lines_before(error)
+            if isinstance(error, UnicodeDecodeError):
+                line += error.object.count(b"\n", 0, error.start)
             raise InputError(
                 f"{self.name}, line {line}: these bytes are not text in the encoding that was "
                 f"assumed. If this is a text file, but in another encoding, {self._remedy}."
@@ -120,7 +121,8 @@ class TextFile:
     def _decoded(self, size: int) -> Iterator[bytes]:
         with self._file.open() as stream:
             piece = stream.read(size)
-            encoding = _marked_encoding(piece) or self._encoding or _wide_encoding(piece)
+            marked = (name for mark, name in _BYTE_ORDER_MARKS if piece.startswith(mark))
+            encoding = next(marked, None) or self._encoding or _wide_encoding(piece)
             decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
             undecided = encoding is None
             while piece:
@@ -152,10 +154,6 @@ def _count_lines(block: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))  # faster than count
 
 
-def _marked_encoding(head: bytes) -> str | None:
-    return next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
-
-
 def _wide_encoding(head: bytes) -> str | None:
     """UTF-16 without a mark shows in its digits and separators: every other byte is zero."""
     head = head[:4096]
@@ -171,7 +169,3 @@ def _is_utf8(piece: bytes, *, final: bool) -> bool:
     beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
     faults = text.count("\ufffd") - piece.count("\ufffd".encode())
     return 2 * faults <= beyond_ascii
-
-
-def _lines_before(error: UnicodeError) -> int:
-    return error.object.count(b"\n", 0, error.start) if isinstance(error, UnicodeDecodeError) else 0

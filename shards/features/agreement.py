@@ -37,7 +37,10 @@ def find_misfits(summaries: Mapping[str, Summary]) -> dict[str, str]:
     leading = largest[0][1].layout
     alike = {a: own.renamed(respelled(own.layout, leading)) for a, own in largest if own.rows}
     clashes = find_clashes({agent: own.survey.codebooks for agent, own in alike.items()})
-    return misfits | clashes | _wrong_types(alike)
+    wrong_types: dict[str, str] = {}
+    for name in sorted({name for summary in alike.values() for name in summary.categories}):
+        wrong_types = _wrong_type(alike, name) | wrong_types
+    return misfits | clashes | wrong_types
 
 
 def respelled(layout: ColumnLayout, leading: ColumnLayout) -> dict[str, str]:
@@ -127,15 +130,8 @@ def _difference_in_names(
     return " ".join([*facts, "Give all agents the same columns, with the same names."])
 
 
-def _wrong_types(summaries: Mapping[str, Summary]) -> dict[str, str]:
-    """Where a column is text at some sites and numbers at others, the fewer must mend it."""
-    misfits: dict[str, str] = {}
-    for name in sorted({name for summary in summaries.values() for name in summary.categories}):
-        misfits = _wrong_type(summaries, name) | misfits
-    return misfits
-
-
 def _wrong_type(summaries: Mapping[str, Summary], name: str) -> dict[str, str]:
+    """Where a column is text at some sites and numbers at others, the fewer must mend it."""
     text = [agent for agent, summary in summaries.items() if name in summary.categories]
     if len(text) == len(summaries):
         return {}

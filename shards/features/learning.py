@@ -35,9 +35,8 @@ def with_formula(
 
 def pending(formula: Formula) -> Formula | None:
     """A formula of the expressions whose statistics are needed next, if any are."""
-    needed = dict.fromkeys(filter(None, (_operand(factor)[0] for factor in formula.factors)))
-    names = {_operand(factor)[0]: factor.name for factor in formula.factors}
-    factors = tuple(Factor(names[steps], "number", steps) for steps in needed)
+    needed = {steps: factor.name for factor in formula.factors if (steps := _operand(factor)[0])}
+    factors = tuple(Factor(name, "number", steps) for steps, name in needed.items())
     terms = tuple(Term((at,)) for at in range(len(factors)))
     return replace(formula, factors=factors, terms=terms) if factors else None
 

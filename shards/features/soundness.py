@@ -8,10 +8,6 @@ from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.features.summary import Summary
 
 
-def is_sound(summary: Summary) -> bool:
-    return _is_sound_layout(summary.layout) and _has_sound_figures(summary)
-
-
 def _is_sound_layout(layout: ColumnLayout) -> bool:
     if layout.open_ended:
         plain = layout.first in (0, 1) and not layout.names and layout.label_number is None
@@ -27,7 +23,9 @@ def _is_sound_layout(layout: ColumnLayout) -> bool:
     )
 
 
-def _has_sound_figures(summary: Summary) -> bool:
+def is_sound(summary: Summary) -> bool:
+    if not _is_sound_layout(summary.layout):
+        return False
     sums, counts, categories = summary.sums, summary.category_counts, summary.categories
     numeric = summary.layout.feature_count - len(categories)
     vectors = [summary.minimum, summary.maximum]

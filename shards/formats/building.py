@@ -44,10 +44,6 @@ def words_of_objects(values: Iterable[object]) -> Words:
     return Words(codes, words, cells)
 
 
-def order_of(categories: Iterable[object]) -> list[str | None]:
-    return list(words_of_objects(categories).words)
-
-
 def _spelled(value: object) -> str:
     text = "" if value is None else written_class(value)
     return "" if text in ("nan", "NaN", "NaT") else text

@@ -15,7 +15,6 @@ from anylag.shards.formats.building import (
     TextCollector,
     Words,
     has_long_integers,
-    order_of,
     words_of_objects,
 )
 from anylag.shards.narrowing import Array, narrowed
@@ -68,8 +67,9 @@ def _from_pandas(frame: Any, name: str) -> Table:
 
 def _words_of_series(series: Any) -> Words:
     words = words_of_objects(np.where(series.isna(), np.array(None), series.astype(object)))
-    is_declared = series.dtype.name == "category"
-    return words._replace(order=order_of(series.cat.categories)) if is_declared else words
+    if series.dtype.name != "category":
+        return words
+    return words._replace(order=words_of_objects(series.cat.categories).words)
 
 
 def _from_sparse(X: Any, name: str) -> Table:
