@@ -94,12 +94,8 @@ class AnylagClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
     ) -> None:
         self.class_weight = class_weight
         self.l2, self.l1, self.fit_intercept, self.scale = l2, l1, fit_intercept, scale
-        self.agents, self.topology, self.method, self.transport = (
-            agents,
-            topology,
-            method,
-            transport,
-        )
+        self.agents, self.topology = agents, topology
+        self.method, self.transport = method, transport
         self.tol, self.max_seconds, self.seed = tol, max_seconds, seed
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
@@ -162,12 +158,8 @@ class AnylagRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
         self.power = power
         self.loss, self.huber_delta, self.lower, self.upper = loss, huber_delta, lower, upper
         self.l2, self.l1, self.fit_intercept, self.scale = l2, l1, fit_intercept, scale
-        self.agents, self.topology, self.method, self.transport = (
-            agents,
-            topology,
-            method,
-            transport,
-        )
+        self.agents, self.topology = agents, topology
+        self.method, self.transport = method, transport
         self.tol, self.max_seconds, self.seed = tol, max_seconds, seed
 
     def fit(
