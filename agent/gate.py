@@ -46,7 +46,7 @@ _SIGNALS = {wire.Hello, wire.RequestState, wire.Ready, wire.Leaving, wire.Ack, w
 # Nor do these, but for the fields that are named. A policy or masks allow none of those.
 _SIGNALS_WITH = {wire.Heartbeat: ("standing",), wire.Goodbye: ("variables", "track")}
 # With what the audit log calls each.
-_DISCLOSURES: dict[type, str] = {
+DISCLOSURES: dict[type, str] = {
     **dict.fromkeys((wire.Description, wire.Tallied), "summary"),
     **dict.fromkeys((newton.Answer, rules.Evaluation, admm.Bound), "sums"),
     **dict.fromkeys((rules.Entries, rules.Bounds), "curvature"),
@@ -102,7 +102,7 @@ class Gate:
     def send(self, recipient: str, message: object) -> None:
         """Raises if it may not leave, or cannot be logged."""
         content = message.content if type(message) is wire.Parcel else message
-        if kind := _DISCLOSURES.get(type(content)):
+        if kind := DISCLOSURES.get(type(content)):
             if self.masks and not _is_masked(content):
                 raise RunError("it was about to send figures without a mask")
             if self._audit:
@@ -184,7 +184,9 @@ def _is_maskable(request: object) -> bool:
         return request.secure and request.method == "newton"
     if isinstance(request, newton.Question):
         return not any(q.curvature and q.curvature.of == "site-score" for q in request.queries)
-    return bool(request.mask_keys) if isinstance(request, wire.Tally) else type(request) in _MASKABLE
+    return (
+        bool(request.mask_keys) if isinstance(request, wire.Tally) else type(request) in _MASKABLE
+    )
 
 
 def _is_masked(content: object) -> bool:

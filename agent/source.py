@@ -166,7 +166,8 @@ class Rows(Source):
     def _described(self, summary: Summary) -> DataSummary:
         selection, annotations = self.selection, vars(self.shard.annotations).values()
         is_annotated = any(column is not None for column in annotations)
-        has_totals = bool(is_annotated or selection.folds or selection.weighs_classes)
+        has_totals = is_annotated or self.shard.has_proportions
+        has_totals |= bool(selection.folds or selection.weighs_classes)
         shared = shared_event_times(self.shard, selection)
         if shared and summary.survey.ranges == "none":
             raise InputError("With --secure-sums, this model needs --baseline site.")

@@ -1,24 +1,31 @@
 """`Study`: fit after fit on standing sites, from a notebook."""
 
 import logging
+import shutil
+import tempfile
 import threading
 import time
 import warnings
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
-from anylag.common.errors import DataWarning
+from anylag.agent.site.files import SiteFiles
+from anylag.common.errors import DataWarning, InputError
 from anylag.common.names import list_names, split_names
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.study.analyst import JOIN_SECONDS, ROLL_CALL_SECONDS, Analyst
 from anylag.coordinator.study.catalogue import Catalogue
+from anylag.inputs import as_table
 from anylag.keywords import with_keywords
+from anylag.launch.simulated_study import SimulatedAnalyst
 from anylag.results import Result, result_of
 from anylag.runs.options import StudyOptions
+from anylag.shards import FileFormat
+from anylag.shards.disclosure.policy import STUDY_POLICY, make_policy
 
 _LOG = logging.getLogger("anylag")
 _QUIET_SECONDS = 3.0
@@ -34,6 +41,46 @@ class Study:
     def __init__(self, folder: str | PathLike[str]) -> None:
         self._analyst = Analyst(Path(folder), _LOG.warning)
         weakref.finalize(self, self._analyst.close)
+
+    @classmethod
+    def local(
+        cls,
+        sites: Mapping[str, Any],
+        *,
+        policy: Mapping[str, Any] | str | PathLike[str] | None = None,
+        folder: str | PathLike[str] | None = None,
+    ) -> "Study":
+        """A study whose sites are simulated in this process, for rehearsals and tests.
+
+        `sites` has a frame or a file for each name. `policy` is a policy's file or a dict of its
+        rules, for all sites; by default they have a study's own. A new `folder` keeps the fits
+        and each site's audit log. Without one they last as long as this object.
+        """
+        if not (isinstance(sites, Mapping) and sites and all(isinstance(n, str) for n in sites)):
+            raise InputError("Give a dict with a frame or a file for each site's name.")
+        if not isinstance(policy, Mapping | str | PathLike | None):
+            raise InputError("policy= is a TOML file's path, or a dict of its rules.")
+        rules = (
+            Path(policy)
+            if isinstance(policy, str | PathLike)
+            else make_policy(policy or {}, STUDY_POLICY, "policy=")
+        )
+        files = {}
+        for name, data in sites.items():
+            held = (
+                Path(data)
+                if isinstance(data, str | PathLike)
+                else as_table(data, None, name, FileFormat())
+            )
+            files[name] = SiteFiles(held, FileFormat(), rules, _LOG.info)
+        study = cls.__new__(cls)
+        if folder is None:
+            weakref.finalize(
+                study, shutil.rmtree, parent := tempfile.mkdtemp(prefix="anylag-"), True
+            )
+            folder = Path(parent, "local")
+        study._analyst = SimulatedAnalyst(Path(folder), files, _LOG.info)
+        return study
 
     def __repr__(self) -> str:
         record = self._analyst.folder.read()

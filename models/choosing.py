@@ -5,24 +5,33 @@ from typing import Any
 
 from anylag.common.errors import InputError
 from anylag.common.text import quote
+from anylag.models.binomial import Binomial
 from anylag.models.family import Family
 from anylag.models.logistic import Logistic
 from anylag.models.softmax import Softmax
-from anylag.shards import FeatureSpace, Summary, match_names, match_numbers, truth_of
+from anylag.shards import FeatureSpace, Summary, match_names, match_numbers, parse_formula, truth_of
 
 _MANY_CLASSES = 20
 
 
-def family_kind(loss: str | None) -> type[Family]:
-    """The two classifiers are alike in all that is decided before the rows are seen."""
-    return Family.named(loss) if loss else Logistic
+def family_kind(options: Mapping[str, Any]) -> type[Family]:
+    """`options` are the settings. The logistic loss stands for all that the rows may yet decide."""
+    kind = Family.named(options["loss"]) if options["loss"] else Logistic
+    formula = parse_formula(options["formula"]) if options["formula"] else None
+    is_ratio = formula and options["weights"] and formula.response[-1].operation == "/"
+    return Binomial if kind is Logistic and formula and (formula.failures or is_ratio) else kind
 
 
 def choose_family(options: Mapping[str, Any], space: FeatureSpace) -> Family:
-    """`options` are the settings."""
     loss = options["loss"]
-    if (kind := family_kind(loss)) not in (Logistic, Softmax):
+    if (kind := family_kind(options)) not in (Logistic, Softmax):
         return kind.made_of(options)
+    if space.has_proportions:
+        if kind is Softmax or options["positive"] or options["class_weight"]:
+            raise InputError(
+                "The label holds shares of the weights. For classes, pass --categorical."
+            )
+        return Binomial()
     classes = space.classes
     listed = ", ".join(f'"{name}"' if "," in name else name for name in classes[:12])
     listed += ", …" if len(classes) > 12 else ""

@@ -25,7 +25,7 @@ class PowerVariance(RowFamily):
     power: float
 
     @property
-    def kernel(self) -> tuple[int, float]:
+    def kernel(self) -> tuple[int, float] | None:
         return TWEEDIE_KERNEL, self.power
 
     def values(self, margins: Vector, targets: Vector) -> Vector:

@@ -242,7 +242,7 @@ def _path(settings: Settings) -> PenaltyPath | None:
 def _parts_as_sites(settings: Settings, summaries: Iterable[Summary]) -> tuple[str, ...]:
     formula = settings.parsed_formula
     by_site = "site" in (settings.errors, settings.baseline) or (formula and formula.has_site)
-    if by_site and not all(summary.survey.is_site for summary in summaries):
+    if by_site and sum(not summary.survey.is_site for summary in summaries) > 1:
         return (
             "The sites here are parts of one table, so the result depends on how it was split.",
         )

@@ -1,5 +1,6 @@
 """How a run ended, and `result.json`."""
 
+import hashlib
 import json
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
@@ -144,6 +145,16 @@ class Report:
     def is_coupled(self) -> bool:
         """Whether the run was of subproblems, or of costs with a prox."""
         return self.status == "infeasible" or bool(self.shared or self.prices or self.local)
+
+    @property
+    def rows_id(self) -> str | None:
+        """Equal for two fits with formulas that used the same rows. None if that is not known."""
+        ids = {agent.rows_id or "" for agent in self.agents}
+        return (
+            hashlib.sha256(repr(sorted(ids)).encode()).hexdigest()[:16]
+            if ids and all(ids)
+            else None
+        )
 
     @property
     def only_site(self) -> str | None:

@@ -52,10 +52,6 @@ class ModelSettings:
     ties: Literal["efron", "breslow"] = "efron"
 
     @property
-    def family_kind(self) -> type[Family]:
-        return family_kind(self.loss)
-
-    @property
     def parsed_formula(self) -> Formula | None:
         return None if self.formula is None else parse_formula(self.formula)
 
@@ -138,6 +134,10 @@ class RunSettings:
 class Settings(
     Impairments, RunSettings, MethodSettings, ColumnSettings, PenaltySettings, ModelSettings
 ):
+    @property
+    def family_kind(self) -> type[Family]:
+        return family_kind(vars(self))
+
     @property
     def error_kind(self) -> ErrorKind | None:
         if self.errors is not None:

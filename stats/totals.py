@@ -7,6 +7,7 @@ import numpy as np
 from anylag.common.terms import Sizes, Terms
 from anylag.models.frame import Totals
 from anylag.shards import FeatureSpace, TextColumn, align
+from anylag.shards.features.proportions import count_successes
 from anylag.stats.counts import ColumnCounts
 from anylag.stats.moments import column_moments
 from anylag.stats.statistic import Site, Statistic
@@ -36,7 +37,11 @@ class RowTotals(Statistic):
         terms = {name: np.zeros(size) for name, size in self.sizes().items()}
         terms["weight"] += shard.rows if weights is None else weights.sum()
         terms["events"] += 0 if events is None else events.sum()
-        has_fractions = events is not None and weights is not None and (weights % 1).any()
+        has_fractions = bool(events is not None and weights is not None and (weights % 1).any())
+        if self.space.has_proportions and not isinstance(labels, TextColumn):
+            has_fractions = not count_successes(
+                labels, np.ones(shard.rows) if weights is None else weights
+            )
         terms["roles"][:] = (
             weights is not None,
             shard.annotations.offsets is not None,

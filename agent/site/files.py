@@ -18,7 +18,11 @@ class SiteFiles:
     table: Table
 
     def __init__(
-        self, data: Path, file_format: FileFormat, policy: Path | None, say: Callable[[str], None]
+        self,
+        data: Path | Table,
+        file_format: FileFormat,
+        policy: Path | Policy | None,
+        say: Callable[[str], None],
     ) -> None:
         self._data, self._format, self._policy_file, self._say = data, file_format, policy, say
         self._lock = threading.Lock()  # a dropped fit's job may still be reading
@@ -30,16 +34,18 @@ class SiteFiles:
         """A file that cannot be read is an error. Its earlier content never stands in."""
         with self._lock:
             policy = self._read_policy()
-            if (stamp := stamp_of(self._data)) != self._stamp:
-                self._read_data(stamp)
+            if isinstance(self._data, Table):
+                self.table = self._data
+            elif (stamp := stamp_of(self._data)) != self._stamp:
+                self._read_data(self._data, stamp)
             if policy != self._policy:
                 self._policy = policy
                 self._say(policy_in_words(self.table, policy))
             return self.table, policy
 
     def _read_policy(self) -> Policy:
-        if self._policy_file is None:
-            return STUDY_POLICY
+        if not isinstance(self._policy_file, Path):
+            return self._policy_file or STUDY_POLICY
         if self._policy and self._policy_file.is_fifo():
             return self._policy
         try:
@@ -49,20 +55,20 @@ class SiteFiles:
             error.shareable = "It cannot read its policy; its own output says why."
             raise
 
-    def _read_data(self, stamp: Stamp) -> None:
+    def _read_data(self, path: Path, stamp: Stamp) -> None:
         try:
-            table = read_table(self._data, self._format)
+            table = read_table(path, self._format)
         except InputError as error:
             error.shareable = "It cannot read its data file; its own output says why."
             raise
-        if stamp_of(self._data) != stamp:
+        if stamp_of(path) != stamp:
             words = "changed while it was being read. Try again."
-            raise InputError(f"{self._data} {words}", shareable=f"Its file {words}")
-        again = " again, since it has changed" * (self._stamp is not None)
+            raise InputError(f"{path} {words}", shareable=f"Its file {words}")
+        again = "" if self._stamp is None else " again, since it has changed"
         self.table, self._stamp = table, stamp
         sizes = f"{counted(table.rows, 'row')} and {counted(table.layout.count, 'column')}"
-        names = f" ({list_names(list(table.layout.names))})" * bool(table.layout.names)
-        self._say(f"Read {self._data}{again}: {sizes}{names}.")
+        names = f" ({list_names(list(table.layout.names))})" if table.layout.names else ""
+        self._say(f"Read {path}{again}: {sizes}{names}.")
 
 
 class StandingRows(GuardedRows):

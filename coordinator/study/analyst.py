@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from anylag.common.errors import InputError
 from anylag.common.names import list_names
@@ -14,7 +14,7 @@ from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
 from anylag.coordinator.spec import RunSpec, graph_for
-from anylag.coordinator.study.activities import Fit, Listed, Listing, RollCall
+from anylag.coordinator.study.activities import Activity, Fit, Listed, Listing, RollCall
 from anylag.coordinator.study.attendance import SILENT_SECONDS
 from anylag.coordinator.study.folder import StudyFolder
 from anylag.coordinator.study.listening import Listening
@@ -25,6 +25,15 @@ from anylag.runs.settings import choose_method, make_settings, refuse_delay_func
 JOIN_SECONDS = 60.0
 ROLL_CALL_SECONDS = 5.0
 _LAUNCHES = 1 << 14  # an epoch holds this, a serial and its regroupings in 63 bits
+
+
+class Venue(Protocol):
+    """Where the analyst meets the sites."""
+
+    def clock(self) -> float: ...
+
+    def conduct(self, activity: Activity) -> None:
+        """Afterwards, its `done` may be waited for."""
 
 
 class Analyst:
@@ -53,23 +62,23 @@ class Analyst:
                 coordinator.stop()
             tick(coordinator)
 
-        with self._port(should_stop) as listening:
+        with self._port(should_stop) as venue:
             number = self.folder.next_fit()
             path = out or self.folder.folder_of(number)
             with contextlib.closing(RunFolder.fresh(path, overwrite=overwrite)) as folder:
                 self.folder.note_fit(number, spec.graph.names, path.absolute())
-                writer, now = RunWriter(folder), time.monotonic()
+                writer, now = RunWriter(folder), venue.clock()
                 spec = dataclasses.replace(spec, launch=1 + number % _LAUNCHES)
                 fit = Fit(Coordinator(spec, now, writer.trace), number, now + wait, watch)
-                listening.begin(fit)
+                venue.conduct(fit)
                 outcome = fit.done.result()
                 report = dataclasses.replace(outcome.report, study=record.name, fit=number)
                 return writer.save(dataclasses.replace(outcome, report=report)), path
 
     def describe(self, sites: Sequence[str] | None, wait: float = ROLL_CALL_SECONDS) -> Listed:
         chosen, wait = self.folder.read().choose(sites), _seconds(wait)
-        with self._port() as listening:
-            listening.begin(listing := Listing(chosen, time.monotonic() + wait))
+        with self._port() as venue:
+            venue.conduct(listing := Listing(chosen, venue.clock() + wait))
             listed: Listed = listing.done.result()
         return listed
 
@@ -85,8 +94,8 @@ class Analyst:
                 if is_late:
                     raise lock.frozen()
                 time.sleep(0.05)
-        with self._port() as listening:
-            listening.begin(roll_call := RollCall(invited, until))
+        with self._port() as venue:
+            venue.conduct(roll_call := RollCall(invited, venue.clock() + until - time.monotonic()))
             return {name: name in roll_call.done.result() for name in invited}
 
     def close(self) -> None:
@@ -95,7 +104,7 @@ class Analyst:
             self._listening = None
 
     @contextlib.contextmanager
-    def _port(self, should_stop: Callable[[], bool] = lambda: False) -> Iterator[Listening]:
+    def _port(self, should_stop: Callable[[], bool] = lambda: False) -> Iterator[Venue]:
         with self._turn:
             if not (self._listening and self._listening.reserve()):
                 self.close()

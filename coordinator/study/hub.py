@@ -13,6 +13,8 @@ from anylag.protocol.watch_messages import Stop, Watch
 
 
 class Hub:
+    finished = False
+
     def __init__(self, record: StudyRecord, earlier: Roll, now: float) -> None:
         self.outbox: list[tuple[str, object]] = []
         self.attendance = Attendance(record, earlier, now)

@@ -44,7 +44,10 @@ class Listening:
     def release(self) -> None:
         self._reserved = False
 
-    def begin(self, activity: Activity) -> None:
+    def clock(self) -> float:
+        return time.monotonic()
+
+    def conduct(self, activity: Activity) -> None:
         with self._guard:
             if self._closing:
                 raise RunError("The study was closed.")

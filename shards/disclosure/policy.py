@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -51,9 +52,13 @@ def read_policy(path: Path, defaults: Policy, *, may_be_empty: bool = True) -> P
     text = TextFile(path, remedy="save it as UTF-8").read()
     if not (may_be_empty or text.strip()):
         raise InputError(f"{path} has become empty. For the default rules, put a comment in it.")
+    return make_policy(parse_toml(text, path), defaults, str(path))
+
+
+def make_policy(given: Mapping[str, Any], defaults: Policy, path: str) -> Policy:
     rules: dict[str, Any] = {}
-    for key, value in parse_toml(text, path).items():
-        if (rule := key.replace("-", "_")) not in _RULES:
+    for key, value in given.items():
+        if (rule := str(key).replace("-", "_")) not in _RULES:
             close = difflib.get_close_matches(rule.lower(), _RULES, 1)
             hint = f"Did you mean {close[0]}?" if close else f"The rules are {', '.join(_RULES)}."
             raise InputError(f"{path}: there is no rule {key!r}. {hint}")
@@ -63,9 +68,9 @@ def read_policy(path: Path, defaults: Policy, *, may_be_empty: bool = True) -> P
     return dataclasses.replace(defaults, **rules)
 
 
-def _checked(rule: str, value: Any, path: Path) -> Any:
+def _checked(rule: str, value: Any, path: str) -> Any:
     if rule.endswith("_columns"):
-        if type(value) is list and all(type(column) in (str, int) for column in value):
+        if type(value) in (list, tuple) and all(type(column) in (str, int) for column in value):
             return tuple(map(str, value))
         wanted = 'a list of names or numbers, as in ["age", "sex"]'
     elif rule.startswith("min_"):

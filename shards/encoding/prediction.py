@@ -49,6 +49,7 @@ def encode_for_prediction(
     """Unless `scored`, any labels in the table are left alone."""
     _check_site(space, site)
     match = match_columns(table, space)
+    scored &= not (space.formula and (space.formula.failures or space.formula.label_columns[1:]))
     is_text = space.layout.is_among(space.categories)
     names = map(space.layout.name, space.layout.feature_numbers()[is_text].tolist())
     categorical = dict(zip(match.numbers[is_text].tolist(), names, strict=True))

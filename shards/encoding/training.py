@@ -73,7 +73,10 @@ def align(shard: Shard, space: FeatureSpace) -> Aligned:
     if space.constants:
         names = [name for name in shard.layout.feature_columns() if name not in space.categories]
         numbers = _with_constants(numbers, np.array([space.constants.get(n) for n in names], float))
-    if isinstance(labels := shard.labels, TextColumn):
+    if isinstance(labels := shard.labels, TextColumn) and space.has_proportions:
+        if not np.isin(labels := labels.numbers(), (0, 1)).all():
+            raise _mismatch(shard, "labels")
+    elif isinstance(labels, TextColumn):
         labels = _in_agreed_words(labels, None, shard, space)
     elif space.classes:
         raise _mismatch(shard, "labels")

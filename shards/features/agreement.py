@@ -101,7 +101,10 @@ def _kind(summary: Summary) -> str:
 def _settings(summary: Summary) -> tuple[object, ...]:
     ignored = summary.layout.skipped if summary.layout.open_ended else ()
     moments = summary.category_counts is not None
-    classifies = None if summary.survey.ranges == "none" else bool(summary.classes)
+    survey = summary.survey
+    classifies = (
+        None if survey.ranges == "none" else bool(summary.classes or survey.has_proportions)
+    )
     return classifies, summary.fill, moments, summary.unit, ignored
 
 

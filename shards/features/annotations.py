@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -80,8 +81,11 @@ def read_annotations(
     strata = None
     for number in roles.get("strata", ()):
         words = _as_strata(table.words(number))
-        note_gaps("strata", missing_rows(words), lambda row, at=number: table.place(row, at))  # type: ignore[misc]
+        note_gaps("strata", missing_rows(words), partial(_place, table, number))
         strata = words if strata is None else _crossed(strata, words)
+    for number in roles.get("formula", ()):  # the label's other columns
+        cells = as_numbers(table, number, "Correct the cell.")
+        note_gaps("formula", np.isnan(cells), partial(_place, table, number))
     own_folds = numbers(
         "fold", (lambda v: np.isin(v, np.arange(folds + 1)), f"a fold is one of 1 to {folds}")
     )
@@ -111,6 +115,10 @@ def read_measures(
 def sampled_rows(rows: int) -> Array:
     """Those on which the sites are compared."""
     return np.linspace(0, rows - 1, min(rows, _SAMPLED_ROWS)).astype(np.intp)
+
+
+def _place(table: Table, number: int, row: int) -> str:
+    return table.place(row, number)
 
 
 def _as_events(table: Table, number: int) -> Vector | None:

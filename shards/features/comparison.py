@@ -112,7 +112,8 @@ def _numeric_columns(summaries: Mapping[str, Summary]) -> Iterator[str]:
     first = next(iter(summaries.values()))
     two_valued = {agent: set(summary.survey.two_valued) for agent, summary in summaries.items()}
     is_time = any(own.measure == "time" for s in summaries.values() for own in s.survey.sizes)
-    numeric_label = () if first.classes or is_time else (None,)
+    is_share = any(summary.survey.has_proportions for summary in summaries.values())
+    numeric_label = () if first.classes or is_time or is_share else (None,)
     for name in (*first.numeric_columns, *numeric_label):
         sites = [
             _Column(agent, summary, name, name in two_valued[agent])

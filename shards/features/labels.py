@@ -1,21 +1,25 @@
 """Reading a column as classes or as regression targets."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 
-from anylag.common.arrays import MAX_CLASSES, Vector
+from anylag.common.arrays import MAX_CLASSES, LabelDomain, Vector
 from anylag.common.errors import InputError
 from anylag.common.text import quote
 from anylag.shards.cells import plain_number
 from anylag.shards.columns import TextColumn
 from anylag.shards.features.extraction import as_numbers, holds_numbers, infinity_error
-from anylag.shards.features.variables import transformed
 from anylag.shards.narrowing import Array
-from anylag.shards.options import Selection
 from anylag.shards.table import Table
 
 _REGRESSION = "To predict a number, pass --loss squared; to choose another column, pass --label."
+_DOMAINS: dict[LabelDomain, tuple[str, Callable[[Vector], Array]]] = {
+    "any": ("finite", np.isfinite),
+    "non-negative": ("0 or more", lambda values: values >= 0),
+    "positive": ("above 0", lambda values: values > 0),
+    "proportion": ("from 0 to 1", lambda values: (values >= 0) & (values <= 1)),
+}
 
 
 def read_targets(table: Table, number: int | None) -> Vector:
@@ -30,23 +34,19 @@ def read_targets(table: Table, number: int | None) -> Vector:
     return targets
 
 
-def targets_in_domain(
-    table: Table, number: int | None, targets: Vector, kept: Array | None, selection: Selection
-) -> Vector:
-    """Of the `kept` rows, and after any transform that a formula gives them."""
-    if (formula := selection.formula) and len(formula.response) > 1:
-        targets = transformed(table, formula.response, "the label", {formula.label: number}, kept)
-    domain = selection.label_domain
-    if domain != "any" and (outside := targets <= 0 if domain == "positive" else targets < 0).any():
+def check_domain(
+    table: Table, number: int | None, targets: Vector, kept: Array | None, domain: LabelDomain
+) -> None:
+    """The targets are those of the `kept` rows."""
+    wanted, is_inside = _DOMAINS[domain]
+    if (outside := ~is_inside(targets)).any():
         at = int(outside.argmax())
-        wanted = "above 0" if domain == "positive" else "0 or more"
         remedy = "use --loss tweedie, which takes zeros" if targets[at] == 0 else "change --loss"
         raise InputError(
             f"{table.place(at if kept is None else int(kept[at]), number)}: under this loss a "
             f"label must be {wanted}, not {targets[at]:g}. Correct the cell, or {remedy}.",
             shareable=f"Under this loss a label must be {wanted}, and one is not.",
         )
-    return targets
 
 
 def read_classes(

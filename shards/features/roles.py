@@ -77,6 +77,8 @@ def _annotations(
                     f"{table.name}: {table.describe(label)} is the label, so it cannot be "
                     f"--{option} too. Choose another label with --label."
                 )
+    if others := selection.formula.label_columns[1:] if selection.formula else ():
+        found["formula"] = tuple(find_column(table, name, "--formula") for name in others)
     return found
 
 

@@ -1,6 +1,7 @@
 """From a table to a shard: choosing the label and the features."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,10 +22,11 @@ from anylag.shards.features.annotations import read_annotations, read_measures, 
 from anylag.shards.features.extraction import holds_numbers, take_features
 from anylag.shards.features.labels import (
     check_classes,
+    check_domain,
     read_classes,
     read_targets,
-    targets_in_domain,
 )
+from anylag.shards.features.proportions import holds_proportions, read_trials
 from anylag.shards.features.roles import assign_roles
 from anylag.shards.features.shard import Shard, checksum_of
 from anylag.shards.features.value_labels import label_advice, labelled_codes, take_codebooks
@@ -32,6 +34,7 @@ from anylag.shards.features.variables import (
     check_both_uses,
     check_transforms,
     computed_with,
+    transformed,
     with_dates,
 )
 from anylag.shards.narrowing import is_sparse
@@ -45,6 +48,12 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
     label, skipped, formula = layout.label_number, set(layout.skipped), selection.formula
     _check_layout(layout, table, may_lack_features=formula is not None)
     checksum = _checksum(table) if selection.folds or formula else 0
+    if (
+        selection.classify
+        and label not in forced
+        and holds_proportions(table, label, roles.get("weights"))
+    ):
+        selection = replace(selection, classify=False, label_domain="proportion")
     coded = {*(forced - skipped), *roles.get("strata", ())}
     if (
         label is not None
@@ -69,6 +78,11 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
             shareable="A label is missing. Pass --missing drop to leave such rows out.",
         )
     annotations, gaps = read_annotations(table, roles, may_drop=may_drop, folds=selection.folds)
+    numbers = (label, *roles.get("formula", ()))
+    label_columns = dict(zip(formula.label_columns, numbers, strict=True)) if formula else {}
+    if formula and formula.failures:
+        labels, trials = read_trials(table, formula, label_columns, annotations.weights)
+        annotations = replace(annotations, weights=trials)
     weightless = (
         np.zeros(table.rows, bool) if annotations.weights is None else annotations.weights == 0
     )
@@ -97,7 +111,9 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
     if formula:
         check_transforms(table, formula, variables, features.kept)
     if not isinstance(labels, TextColumn):
-        labels = targets_in_domain(table, label, labels, features.kept, selection)
+        if formula and len(formula.response) > 1 and not formula.failures:
+            labels = transformed(table, formula.response, "the label", label_columns, features.kept)
+        check_domain(table, label, labels, features.kept, selection.label_domain)
     sample = sampled_rows(len(labels))
     rows = sample if features.kept is None else features.kept[sample]
     measures = {measure: values[rows] for measure, values in measures.items()}
@@ -142,6 +158,7 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
         keeps_order=formula is not None,
         measures=measures,
         fold_seed=checksum if selection.folds else 0,
+        has_proportions=selection.label_domain == "proportion",
         rows_checksum=checksum << 32 | used if formula else None,
     )
 

@@ -46,6 +46,7 @@ class Shard:
     """A sample of each, to compare its unit with the other sites'."""
     fold_seed: int = 0
     """From the whole table, so that sites draw different folds, and a formula has no say."""
+    has_proportions: bool = False
     rows_checksum: int | None = None
     """With a formula: of the whole table, and of which of its rows are used."""
 

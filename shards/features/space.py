@@ -38,6 +38,8 @@ class FeatureSpace:
     declared_categories: tuple[str, ...] = ()
     """The columns whose categories stand in an order that the sites declare, and not sorted."""
     declared_classes: bool = False
+    has_proportions: bool = False
+    """Whether the label is a share. A site that has only 0 and 1 may have read it as classes."""
 
     @property
     def width(self) -> int:

@@ -60,6 +60,7 @@ class Survey:
     codebooks: tuple[Codebook, ...] = ()
     sizes: tuple[Sizes, ...] = ()
     """Of the times, exposures, weights and offsets that have enough values for quartiles."""
+    has_proportions: bool = False
 
     def levels_of(self, column: str | None) -> Levels:
         """None stands for the label."""
@@ -90,6 +91,7 @@ def take_survey(
         truth_columns=shard.truth_columns,
         coded_classes=shard.coded_classes,
         original_classes=originals,
+        has_proportions=shard.has_proportions,
         class_levels=_levels(labels, shard, min_count),
         category_levels={
             name: levels

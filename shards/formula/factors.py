@@ -2,14 +2,15 @@
 
 import ast
 import math
-from collections.abc import Sequence
-from typing import Any, get_args
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, get_args
 
 from anylag.common.errors import InputError
 from anylag.shards.cells import written_class
 from anylag.shards.formula.terms import MAX_DEGREE, Expression, Factor, Operation, Step
 from anylag.shards.formula.tokens import Token
 
+T = TypeVar("T")
 _SIGNS: dict[type, Operation] = {
     ast.Add: "+",
     ast.Sub: "-",
@@ -31,7 +32,13 @@ _KNOWN = f"The functions are I, C, site, date, {', '.join(_UNARY)}, poly, bs and
 def read_factor(tokens: Sequence[Token]) -> Factor:
     if len(tokens) == 1:
         return Factor(tokens[0].value, "column", (Step("column", tokens[0].value),))
-    return _Reader(tokens).factor()
+    return (reader := _Reader(tokens)).read(reader.factor)
+
+
+def read_label(tokens: Sequence[Token]) -> tuple[Expression, Expression]:
+    """With the failures, if it is a cbind()."""
+    reader = _Reader(tokens)
+    return reader.read(reader.label)
 
 
 class _Reader:
@@ -39,14 +46,14 @@ class _Reader:
         self._tokens = tokens
         self._name = "".join(t.value if t.kind == "name" else t.text for t in tokens)
 
-    def factor(self) -> Factor:
+    def read(self, interpret: Callable[[ast.expr], T]) -> T:
         # Names and values are replaced by their places, so that none is read by Python's rules.
         words = (
             token.text.replace("^", "**") if token.kind == "sign" else f"_{at}"
             for at, token in enumerate(self._tokens)
         )
         try:
-            return self._factor(ast.parse(" ".join(words), mode="eval").body)
+            return interpret(ast.parse(" ".join(words), mode="eval").body)
         except (RecursionError, MemoryError):
             raise self._error("is too long, or nested too deeply.") from None
         except SyntaxError as error:
@@ -56,7 +63,14 @@ class _Reader:
                 raise self._error("has a : inside a function, which is not supported.") from None
             raise self._error("cannot be read. Check its signs and brackets.") from None
 
-    def _factor(self, node: ast.expr) -> Factor:
+    def label(self, node: ast.expr) -> tuple[Expression, Expression]:
+        if not (isinstance(node, ast.Call) and self._function(node) == "cbind"):
+            return self._with_a_column(node), ()
+        if len(node.args) != 2 or node.keywords:
+            raise self._error("needs two columns: the successes, and the failures.")
+        return self._with_a_column(node.args[0]), self._with_a_column(node.args[1])
+
+    def factor(self, node: ast.expr) -> Factor:
         function = self._function(node)
         if isinstance(node, ast.Call) and function == "site" and not (node.args or node.keywords):
             return Factor("site", "site")

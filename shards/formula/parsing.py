@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from anylag.common.errors import InputError
 from anylag.shards.formula.algebra import Item, Product, expand_terms
-from anylag.shards.formula.factors import read_factor
+from anylag.shards.formula.factors import read_factor, read_label
 from anylag.shards.formula.terms import Expression, Factor, Formula, Term
 from anylag.shards.formula.tokens import Token, tokenise
 from anylag.shards.formula.unsupported import check_supported
@@ -41,7 +41,7 @@ def parse_formula(text: str, columns: tuple[str, ...] | None = None) -> Formula:
     if tokens.count(_TILDE) != 1 or _TILDE in (tokens[0], tokens[-1]):
         raise InputError("--formula needs a label, one ~, and terms, as in 'y ~ a + b'.")
     left, right = tokens[: tokens.index(_TILDE)], tokens[tokens.index(_TILDE) + 1 :]
-    response, factors = _response(left), _Factors()
+    (response, failures), factors = _response(left), _Factors()
     items = _items(right, factors)
     label = next(step.column for step in response if step.column)
     is_open = columns is None and _DOT in right
@@ -64,17 +64,20 @@ def parse_formula(text: str, columns: tuple[str, ...] | None = None) -> Formula:
         tuple(Term(tuple(sorted(map(places.__getitem__, t)))) for t in sorted(terms, key=len)),
         expanded.intercept is not False,
         tuple(name for name in named if name not in read) if is_open else None,
+        failures,
     )
 
 
-def _response(tokens: Sequence[Token]) -> Expression:
-    factors = _Factors()
-    if _items(tokens, factors) == [(0,)] and factors.all[0].kind in ("column", "number"):
-        steps = factors.all[0].steps
-        plain = not any(step.is_pending or step.operation == "date" for step in steps)
-        if plain and len({step.column for step in steps if step.column}) == 1:
-            return steps
-    raise InputError("The label in --formula is one column, or a function of it such as log(y).")
+def _response(tokens: Sequence[Token]) -> tuple[Expression, Expression]:
+    """With the failures of a cbind(). A sum is refused, since it would read as two labels."""
+    is_one_call = tokens[0].kind == "name" and _end_of_call(tokens, 1) == len(tokens)
+    if is_one_call or any(token.text == "/" for token in tokens):
+        response, failures = read_label(tokens)
+        if not any(step.is_pending or step.operation == "date" for step in (*response, *failures)):
+            return response, failures
+    raise InputError(
+        "The label in --formula is one column, a function such as log(y), or cbind(yes, no)."
+    )
 
 
 def _items(tokens: Sequence[Token], factors: _Factors) -> list[Item]:

@@ -98,15 +98,22 @@ class Formula:
     intercept: bool = True
     all_but: tuple[str, ...] | None = None
     """While it has a dot, which stands for all columns: the ones that it takes out again."""
+    failures: Expression = ()
+    """Of cbind(), whose successes are the response."""
 
     def __post_init__(self) -> None:
-        _check_expression(self.response)
+        for expression in (self.response, self.failures or self.response):
+            _check_expression(expression)
         if any(not 0 <= at < len(self.factors) for term in self.terms for at in term.factors):
             raise ValueError("a term names no factor")
 
     @property
     def label(self) -> str:
-        return next((step.column for step in self.response if step.column), "")
+        return self.label_columns[0]
+
+    @property
+    def label_columns(self) -> list[str]:
+        return [*dict.fromkeys(s.column for s in (*self.response, *self.failures) if s.column)]
 
     @property
     def has_site(self) -> bool:

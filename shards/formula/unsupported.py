@@ -12,7 +12,6 @@ _ELSEWHERE = {
     "offset": "Name the column with --offset, or with --exposure for its logarithm.",
     "strata": f"Name the column with --strata. {_OWN_BASELINES}",
     "cluster": "Errors can be clustered by nothing but the site.",
-    "cbind": "A label is one column.",
     **dict.fromkeys(("relevel", "Treatment"), _REFERENCE),
     **dict.fromkeys(("as.factor", "as.character"), "Write C(column)."),
     **dict.fromkeys(("ifelse", "cut", "is.na", "interaction", "as.numeric"), _AS_A_COLUMN),

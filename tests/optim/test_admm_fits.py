@@ -11,7 +11,8 @@ from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 from studies import design, fit, pooled_glm, study
 
 import anylag
-from anylag.agent.contents import count_values, kind_of
+from anylag.agent.contents import count_values
+from anylag.agent.gate import DISCLOSURES
 from anylag.optim.admm.links import Pair
 from anylag.protocol.admm_messages import LatestUpdate, Offer
 from anylag.protocol.messages import Counters
@@ -154,6 +155,6 @@ def test_the_audit_log_names_what_admm_sends():
     three = np.ones(3)
     offer = Offer(Pair(three, three, np.ones(1)), 0.5, 60.0, 7, 0)
     update = LatestUpdate(three, None, three, three, 0.5, Counters(), False, serial=1)
-    assert kind_of(offer) == kind_of(update) == "iterate"
+    assert DISCLOSURES[type(offer)] == DISCLOSURES[type(update)] == "iterate"
     assert count_values(offer) == {"coefficients": 3, "gradient": 3, "curvature": 1}
     assert count_values(update) == {"coefficients": 3, "gradient": 3, "curvature": 3, "loss": 1}
