@@ -109,11 +109,14 @@ def test_the_studies_example_gives_the_table_of_the_statistics_page(cluster, cap
         exec(blocks(trial, "python")[0], {})
     for site in sites:
         cluster.site(site)
-    (example,) = blocks(STUDIES, "python")
+    rehearsal, example = blocks(STUDIES, "python")
+    with contextlib.chdir(cluster.folder):
+        exec(rehearsal, {})
+    rehearsed = capsys.readouterr().out
     exec(example.replace('"trial"', repr(str(cluster.folder / "study"))), {})
     printed, published = capsys.readouterr().out, blocks(trial, "text")[0]
-    rows = [re.search("smoker=yes.*", text)[0].split() for text in (printed, published)]
-    assert rows[0] == rows[1]
+    rows = [re.search("smoker=yes.*", text)[0].split() for text in (printed, published, rehearsed)]
+    assert rows[0] == rows[1] == rows[2]
 
 
 def test_every_command_in_the_docs_is_one_that_anylag_takes():

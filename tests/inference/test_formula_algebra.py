@@ -84,7 +84,10 @@ def test_a_formula_may_have_thousands_of_terms():
         ("y ~ splines::ns(age, knots=50)", "packages are not supported"),
         ("y ~ factor(group, c('b', 'a'))", "lists levels, which is not supported"),
         ("y ~ s(age)", r"s\(\), which is not supported"),
-        ("cbind(y, died) ~ age", r"cbind\(\) is not supported"),
+        (
+            "cbind(y, died) ~ age",
+            r"cbind\(\) gives successes and failures, which --loss cox does not",
+        ),
         ("y ~ age:1", "R would drop"),
         ("y ~ age^0.5", r"I\(a\^2\)"),
     ],
