@@ -46,6 +46,7 @@ class Source(ABC):
     columns: Sequence[str] = ()
     """Under a policy, those that the run uses."""
     useful_cores = math.inf
+    may_compile = False
     weight = 0.0
     """Of its rows, once they have been described."""
 
@@ -137,7 +138,8 @@ class Rows(Source):
         if self.doubted_powers:
             raise RunError("it was asked for sums before their rows' leverage was known")
         cost = fitted.family.cost(fitted, self.shard, encoded, self.folds, problem.l2)
-        if self.preloads and isinstance(cost, LinearCost):
+        self.may_compile = isinstance(cost, LinearCost) and cost.may_compile
+        if self.preloads and isinstance(cost, LinearCost) and cost.may_compile:
             self.preloads = False
             threading.Thread(target=cost.load_kernel, name="anylag-kernels", daemon=True).start()
         return cost

@@ -28,7 +28,9 @@ class Worker:
         for lane in self._agent.iteration.lanes if self._agent.iteration else LANES:
             if (job := self._agent.take_job(lane, now)) is None:
                 continue
-            if job.work <= INLINE_WORK:
+            # Heartbeats must go on while numba is imported, and while a kernel compiles.
+            may_compile = lane is Lane.COST and self._agent.source.may_compile
+            if job.work <= INLINE_WORK and not may_compile:
                 self._agent.complete(lane, job.run(), time.monotonic())
                 return True
             if lane not in self._jobs:

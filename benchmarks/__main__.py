@@ -17,6 +17,7 @@ from benchmarks import (
     networks,
     scaling,
     speed,
+    starting,
     studies,
     subproblems,
     whole_solves,
@@ -30,6 +31,8 @@ BENCHMARKS = {
     "wide": speed.wide,
     "small": speed.small,
     "command": speed.whole_command,
+    "start": starting.stroke_trial,
+    "new-host": starting.new_host,
     "dask": speed.dask_glm,
     "relay": speed.relay,
     "admm-simulated": asynchrony.simulated,
@@ -66,6 +69,7 @@ if __name__ == "__main__":
     if unknown := set(names) - set(BENCHMARKS):
         sys.exit(f"There is no benchmark {unknown.pop()}. Choose from: {' '.join(BENCHMARKS)}")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    starting.form_habits()
     for name in names:
         print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
         BENCHMARKS[name]()

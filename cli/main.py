@@ -1,10 +1,12 @@
 """The `anylag` command. Commands import what they need when they run, so that help is quick."""
 
+import gc
 import io
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 import anylag
 from anylag.cli import (
@@ -25,7 +27,18 @@ from anylag.cli import (
 from anylag.cli.terminal import say
 from anylag.common.errors import InputError, RunError
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except EOFError as error:  # Typer takes it for Ctrl-D at a prompt, and says only "Aborted."
+            raise RuntimeError("A file or a pipe ended too early.") from error
+
+
+app = typer.Typer(
+    cls=_Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
 for command in (
     demo.demo,
     check.check,
@@ -70,3 +83,5 @@ def main() -> None:
     except MemoryError:
         say("error: Out of memory. Use fewer agents on this host, or --metric diagonal.")
         sys.exit(1)
+    finally:
+        gc.freeze()  # or Python would spend a tenth of a second on collecting before it exits

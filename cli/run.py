@@ -1,6 +1,7 @@
 """`anylag run`."""
 
 import contextlib
+import gc
 import os
 import time
 from itertools import count
@@ -35,6 +36,9 @@ def run(
     **options: Any,
 ) -> None:
     """Split a file among agents on this machine, and fit one model."""
+    # Idle BLAS threads spin for 2^28 cycles, which takes a core from the imports and the exit.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "22")
+    gc.disable()  # imports make many objects and no garbage
     from anylag.cli.live import live_progress
     from anylag.cli.report import finish
     from anylag.coordinator.saving import RunWriter
@@ -42,6 +46,8 @@ def run(
     from anylag.launch.task import Observer
     from anylag.launch.transports import check_transport, run_task
 
+    gc.freeze()
+    gc.enable()
     options = given(options | {"out": out, "partition": partition, "transport": transport})
     out = Path(options.pop("out")) if "out" in options else None
     transport = str(options.pop("transport", "zmq"))

@@ -41,7 +41,7 @@ def _print_directed(graph: "Graph") -> None:
     print(f"spectral gap {graph.spectral_gap:.6g}\n")
     rows = [["agent", "share", "it keeps that, and sends as much to each of"]]
     for i, name in enumerate(graph.names):
-        receivers = ", ".join(graph.names[j] for j in graph.digraph[i])
+        receivers = ", ".join(graph.names[j] for sender, j in graph.arcs or () if sender == i)
         rows.append([name, f"{graph.shares[i, i]:.4f}", receivers])
     print(*in_columns(rows, "<<<"), sep="\n")
 
@@ -77,7 +77,9 @@ def _draw(graph: "Graph", spec: str, out: Path) -> None:
     size, key = 500 if small else 20, "solid: the spanning tree, from its gold root"
     if graph.is_directed:
         colours, key = ["lightsteelblue"], "values go along the arrows"
-        nx.draw_networkx_edges(graph.digraph, places, ax=axes, edge_color="C0", node_size=size)
+        nx.draw_networkx_edges(
+            nx.DiGraph(graph.arcs), places, ax=axes, edge_color="C0", node_size=size
+        )
     else:
         nx.draw_networkx_edges(graph.networkx, places, ax=axes, edge_color="grey", style="dashed")
         nx.draw_networkx_edges(graph.tree.networkx, places, ax=axes, edge_color="C0", width=2.5)

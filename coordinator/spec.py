@@ -3,8 +3,6 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
-import networkx as nx
-
 from anylag.optim.methods import METHODS, Method
 from anylag.protocol.messages import Describe
 from anylag.runs.delays import DelayFunction
@@ -12,7 +10,7 @@ from anylag.runs.history import SENT_SAMPLES, SIMULATED_SAMPLES
 from anylag.runs.problem import DataSummary
 from anylag.runs.setting_groups import Settings
 from anylag.topologies.families import BY_NAMES, make_graph
-from anylag.topologies.graph import Graph
+from anylag.topologies.graph import Graph, NetworkX
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,7 @@ class RunSpec:
 
 
 def graph_for(
-    settings: Settings, method: Method, agents: int | None, drawn: nx.Graph | None = None
+    settings: Settings, method: Method, agents: int | None, drawn: NetworkX | None = None
 ) -> Graph:
     """That of the settings, or the one that came as an object, if the method can run on it."""
     obstacle = None

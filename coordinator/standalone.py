@@ -8,8 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import networkx as nx
-
 from anylag.common.errors import InputError
 from anylag.common.files import write_atomically
 from anylag.common.resources import ensure_open_files
@@ -35,7 +33,7 @@ from anylag.runs.result import EXIT_CODES, RESULT_FILE, read_result
 from anylag.runs.setting_groups import Settings
 from anylag.runs.settings import choose_method, make_settings, open_choices, refuse_delay_function
 from anylag.topologies.families import DRAWN, has_any_size
-from anylag.topologies.graph import Graph
+from anylag.topologies.graph import Graph, is_networkx
 
 TOKEN_FILE = "join.token"
 KEY_FILE = "coordinator.key"
@@ -127,7 +125,7 @@ async def start_coordinator(
 def _with_objects_named(options: Mapping[str, Any]) -> dict[str, Any]:
     """From Python, the graph and the rule may come as objects, which settings cannot hold."""
     named = dict(options)
-    if isinstance(options.get("topology"), nx.Graph):
+    if is_networkx(options.get("topology")):
         named["topology"] = DRAWN
     if isinstance(options.get("method"), type):
         named["method"] = choose_method(options).name
@@ -136,7 +134,7 @@ def _with_objects_named(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _first_graph(settings: Settings, method: Method, given: object) -> tuple[Graph, int]:
     """With the number of agents to wait for. A live run may begin with a part of its graph."""
-    drawn, agents = given if isinstance(given, nx.Graph) else None, settings.agents
+    drawn, agents = given if is_networkx(given) else None, settings.agents
     if drawn is None and settings.topology == DRAWN:
         raise InputError("This run began on a NetworkX graph. Give that as topology= again.")
     if not settings.live:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
-import networkx as nx
 import numpy as np
 
 from anylag.agent.source import Rows, Source, source_of
@@ -21,7 +20,7 @@ from anylag.runs.setting_groups import Settings
 from anylag.runs.settings import choose_method, make_settings, open_choices, refuse_live
 from anylag.shards import Shard, preview, split
 from anylag.topologies.families import DRAWN, FAMILIES
-from anylag.topologies.graph import Graph
+from anylag.topologies.graph import Graph, is_networkx
 
 T = TypeVar("T")
 Partition = Literal["shuffle", "contiguous", "by-label"]
@@ -56,7 +55,9 @@ def warm_up(source: Source, settings: Settings) -> None:
     codec.prepare()
     if isinstance(source, Rows) and isinstance(source.data, Shard):
         binary = settings.positive or (settings.loss and not settings.family_kind.compares_outputs)
-        load_kernels(preview(source.data), softmax=not binary and _has_many_classes(source.data))
+        rows = preview(source.data)
+        shards = (settings.agents or 1) * source.data.rows / max(rows.shape[0], 1)
+        load_kernels(rows, shards, softmax=not binary and _has_many_classes(source.data))
 
 
 def _has_many_classes(shard: Shard) -> bool:
@@ -73,7 +74,7 @@ def make_spec(options: Mapping[str, Any], agents: int | Sequence[str] | None = N
     if count is not None and options.get("agents") not in (None, count):
         raise InputError(f"--agents is {options['agents']}, but the data comes in {count} parts.")
     given = options.get("topology")
-    drawn = {"topology": DRAWN} if isinstance(given, nx.Graph) else {}
+    drawn = {"topology": DRAWN} if is_networkx(given) else {}
     settings = make_settings({**options, **drawn, "method": method.name})
     size = settings.agents if count is None else count
     if names and settings.topology not in FAMILIES:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import product
+from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
@@ -169,14 +170,15 @@ def _sites_own(problem: Problem) -> list[bool]:
 
 
 def _term(name: str, at: int, estimates: Estimates, df: int | None, has_errors: bool) -> Term:
-    from scipy import special
-
     if at in estimates.aliased or at in estimates.separated:
         return Term(name, note="aliased" if at in estimates.aliased else "separated")
     estimate, error = float(estimates.values[at]) + 0.0, float(estimates.std_errors[at])
     if not (has_errors and error > 0 and math.isfinite(statistic := estimate / error)):
         return Term(name, estimate, error if has_errors else None)
     below, tail = -abs(statistic), (1 + LEVEL) / 2
-    p_value = 2 * float(special.ndtr(below) if df is None else special.stdtr(df, below))
-    reach = error * float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+    p_value, reach = math.erfc(-below / math.sqrt(2)), error * NormalDist().inv_cdf(tail)
+    if df is not None:
+        from scipy.special import stdtr, stdtrit
+
+        p_value, reach = 2 * float(stdtr(df, below)), error * float(stdtrit(df, tail))
     return Term(name, estimate, error, statistic, p_value, estimate - reach, estimate + reach)

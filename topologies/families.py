@@ -8,11 +8,9 @@ from itertools import combinations, pairwise, permutations
 from numbers import Real
 from pathlib import Path
 
-import networkx as nx
-
 from anylag.common.arrays import MAX_AGENTS
 from anylag.common.errors import InputError
-from anylag.topologies.graph import Graph
+from anylag.topologies.graph import Graph, NetworkX
 
 Edges = Iterable[tuple[int, int]]
 DEFAULT_AGENTS = 4
@@ -40,6 +38,8 @@ def _exponential(n: int) -> Edges:
 
 def _random(n: int, seed: int) -> Edges:
     """A random tree, which keeps it connected, and n random edges: a mean degree of about 4."""
+    import networkx as nx
+
     tree = nx.random_labeled_tree(n, seed=seed)
     return [*tree.edges, *nx.gnm_random_graph(n, n, seed=seed + 1).edges]
 
@@ -67,6 +67,8 @@ FAMILIES: dict[str, Callable[[int, int], Edges]] = {
 
 def _random_arcs(n: int, seed: int) -> Edges:
     """A ring in a random order, which keeps it strongly connected, and n random arcs."""
+    import networkx as nx
+
     order = random.Random(seed).sample(range(n), n)
     extra = nx.gnm_random_graph(n, n, seed=seed + 1, directed=True)
     return [*((order[a], order[b]) for a, b in _ring(n)), *extra.edges]
@@ -85,7 +87,7 @@ def has_any_size(spec: str) -> bool:
 
 
 def make_graph(
-    spec: str | nx.Graph,
+    spec: str | NetworkX,
     agents: int | None = None,
     seed: int = 0,
     *,
@@ -153,7 +155,7 @@ def _from_file(path: Path, *, directed: bool) -> Graph:
     return graph.undirected()
 
 
-def _from_networkx(graph: nx.Graph, *, directed: bool) -> Graph:
+def _from_networkx(graph: NetworkX, *, directed: bool) -> Graph:
     """As in a file, numbered nodes are ordered by number, and others as they come."""
     if directed and not graph.is_directed():
         raise InputError("This NetworkX graph has no directions. Give a DiGraph.")

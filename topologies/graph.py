@@ -1,17 +1,24 @@
 """A communication graph over named agents: its weights, its spectral gap and its tree."""
 
 import re
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
+from typing import Any, TypeAlias
 
-import networkx as nx
 import numpy as np
+from scipy.sparse import csgraph, csr_array
 
 from anylag.common.arrays import Vector
 
 Edge = tuple[str, str]
+NetworkX: TypeAlias = Any  # a usual run does without it, since it is slow to import
+
+
+def is_networkx(given: object) -> bool:
+    return "networkx" in sys.modules and isinstance(given, sys.modules["networkx"].Graph)
 
 
 def natural_order(names: Iterable[str]) -> list[str]:
@@ -79,15 +86,14 @@ class Graph:
         return [(self.names[i], self.names[j]) for i, j in self.edges]
 
     def neighbours(self, position: int) -> list[int]:
-        return list(self.networkx[position])
+        start, end = self._links.indptr[position : position + 2]
+        return list(map(int, self._links.indices[start:end]))
 
     def parts(self) -> list[list[str]]:
         """In each, every agent's values can reach every other."""
-        if self.arcs is None:
-            found = nx.connected_components(self.networkx)
-        else:
-            found = nx.strongly_connected_components(self.digraph)
-        return [[self.names[at] for at in part] for part in sorted(map(sorted, found))]
+        flows = self._links if self.arcs is None else self._matrix(self.arcs)
+        labels = csgraph.connected_components(flows, connection="strong")[1]
+        return [list(compress(self.names, labels == label)) for label in dict.fromkeys(labels)]
 
     def describe_parts(self) -> str:
         parts = self.parts()
@@ -95,16 +101,18 @@ class Graph:
         return f"{len(parts)} parts: " + ", ".join(shown + ["…"] * (len(parts) > 6))
 
     @cached_property
-    def networkx(self) -> nx.Graph:
-        graph = nx.empty_graph(len(self.names))
-        graph.add_edges_from(self.edges)
-        return graph
+    def networkx(self) -> NetworkX:
+        import networkx as nx
+
+        return nx.Graph({at: self.neighbours(at) for at in range(len(self.names))})
 
     @cached_property
-    def digraph(self) -> nx.DiGraph:
-        graph = nx.empty_graph(len(self.names), nx.DiGraph)
-        graph.add_edges_from(self.arcs or ())
-        return graph
+    def _links(self) -> csr_array:
+        return self._matrix([*self.edges, *((j, i) for i, j in self.edges)])
+
+    def _matrix(self, pairs: Sequence[tuple[int, int]]) -> csr_array:
+        ends = np.array(pairs, np.int32).reshape(-1, 2).T
+        return csr_array((np.ones(len(pairs)), tuple(ends)), shape=(len(self.names),) * 2)
 
     @cached_property
     def weights(self) -> Vector:
@@ -114,7 +122,7 @@ class Graph:
         """
         if self.is_directed:
             return np.asarray(self._hears / self._hears.sum(axis=1, keepdims=True))
-        degree = dict(self.networkx.degree)
+        degree = self._links.sum(axis=1)
         weights = np.zeros((len(self.names), len(self.names)))
         for i, j in self.edges:
             weights[i, j] = weights[j, i] = 1 / (1 + max(degree[i], degree[j]))
@@ -128,7 +136,7 @@ class Graph:
 
     @cached_property
     def _hears(self) -> Vector:
-        return np.asarray(np.eye(len(self.names)) + nx.to_numpy_array(self.digraph).T)
+        return np.asarray(np.eye(len(self.names)) + self._matrix(self.arcs or ()).toarray().T)
 
     def link_weight(self, i: int, j: int) -> float:
         """One number for a link, to show."""
@@ -149,13 +157,14 @@ class Graph:
     @cached_property
     def centre(self) -> int:
         """The best-connected of the agents with the fewest hops to the farthest other one."""
-        central = sorted(nx.center(self.networkx, usebounds=len(self.names) > 1))
-        return int(max(central, key=self.networkx.degree))
+        farthest = csgraph.dijkstra(self._links).max(axis=1)
+        return int(np.lexsort((-self._links.sum(axis=1), farthest))[0])
 
     @cached_property
     def parents(self) -> dict[int, int]:
         """In a shallow spanning tree: breadth first from the centre, which has none."""
-        return {child: parent for parent, child in nx.bfs_edges(self.networkx, self.centre)}
+        order, parents = csgraph.breadth_first_order(self._links, self.centre)
+        return {int(child): int(parents[child]) for child in order[1:]}
 
     @cached_property
     def tree(self) -> "Graph":

@@ -3,10 +3,8 @@
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 
-import networkx as nx
-
 from anylag.topologies.families import BY_NAMES, FAMILIES
-from anylag.topologies.graph import Graph
+from anylag.topologies.graph import Graph, NetworkX
 
 Held = Mapping[str, Collection[str]]
 """The names that each agent holds."""
@@ -40,8 +38,10 @@ def _holders(agents: Collection[str], held: Held) -> dict[str, list[int]]:
     return holders
 
 
-def _with_carriers(graph: nx.Graph, holders: list[int]) -> set[int]:
+def _with_carriers(graph: NetworkX, holders: list[int]) -> set[int]:
     """The holders, and those on the short paths that join them."""
+    import networkx as nx
+
     if nx.is_connected(graph.subgraph(holders)):
         return set(holders)
     found = set(holders)

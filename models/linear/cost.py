@@ -11,8 +11,9 @@ from anylag.common.errors import TooLarge
 from anylag.common.terms import Terms
 from anylag.models.family import LabelSummary, ModelCost
 from anylag.models.frame import Frame
+from anylag.models.kernels import is_habit
 from anylag.models.linear.datafit import Datafit
-from anylag.models.linear.design import Design, Pass, uses_kernels
+from anylag.models.linear.design import Design, Pass, kind_of, preloaded, uses_kernels
 from anylag.models.linear.family import RowFamily
 from anylag.models.linear.gram import Gram
 from anylag.models.linear.hessian import coupled_classes, curvature_sums, softmax_coupling
@@ -51,6 +52,8 @@ class LinearCost(SmoothCost, ModelCost):
     ) -> None:
         self._design, self._fit, self._loss, self._all_weight = design, fit, fit.loss, all_weight
         self._l2, self._gram, self._folds = l2, Gram(design, l2 / _TYPICAL_CURVATURE), folds
+        kernels = kind_of(design.rows), fit.loss.outputs > 1
+        self.may_compile = design.compiled and kernels not in preloaded
         self.work = float((design.entries + design.count + design.scaling.size) * fit.loss.outputs)
 
     def profile(self) -> CostProfile:
@@ -68,10 +71,9 @@ class LinearCost(SmoothCost, ModelCost):
 
     def load_kernel(self) -> None:
         """That of a pass over the rows, which brings numba in. Any thread may call this."""
-        if self._design.compiled:
-            few = _first_rows(self._design.rows)
-            x = np.zeros(self._loss.outputs * few.scaling.size)
-            few.sweep(x, self._fit[: few.count], with_margins=True)
+        few = _first_rows(self._design.rows)
+        x = np.zeros(self._loss.outputs * few.scaling.size)
+        few.sweep(x, self._fit[: few.count], with_margins=True)
 
     def gradient(self, x: Vector) -> Vector:
         summed = self._design.sweep(x, self._fit, with_value=False).gradient
@@ -257,7 +259,9 @@ def linear_cost(
     if factors is not None:
         weights = factors if weights is None else weights * factors
     fit = Datafit(family, targets, weights, shard.annotations.offsets)
-    design = Design(rows.matrix, frame.scaling(rows.unit))
+    design = Design(
+        rows.matrix, frame.scaling(rows.unit), compiled=uses_kernels(rows.matrix, frame.sites)
+    )
     return LinearCost(design, fit, l2, frame.totals.weight, folds)
 
 
@@ -267,9 +271,9 @@ def _first_rows(rows: Matrix) -> Design:
     return Design(rows[:2], Scaling(np.ones(width), np.zeros(width), True), compiled=True)
 
 
-def load_kernels(rows: Matrix, *, softmax: bool) -> None:
+def load_kernels(rows: Matrix, shards: float, *, softmax: bool) -> None:
     """Load the kernels for rows like these, so that forked agents inherit them."""
-    if not uses_kernels(rows):
+    if not (uses_kernels(rows, shards) or (uses_kernels(rows) and is_habit(kind_of(rows)))):
         return
     design, width = _first_rows(rows), rows.shape[1]
     columns = (0, width)
@@ -280,3 +284,4 @@ def load_kernels(rows: Matrix, *, softmax: bool) -> None:
             cost.answer(Query(np.zeros(loss.outputs * (width + 1)), request))
     design.margins(np.zeros(width + 1))
     Gram(design).upper(np.ones(design.count), np.array(columns))
+    preloaded.update([(kind_of(rows), False), (kind_of(rows), softmax)])

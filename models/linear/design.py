@@ -17,11 +17,14 @@ from anylag.optim.scaling import Scaling
 _BLOCK_ENTRIES = 1 << 17  # as float64, a block stays in the second-level cache
 # Below these, importing numba costs more than it saves. SciPy is slow at sparse Gram matrices.
 _KERNEL_ENTRIES, _SPARSE_KERNEL_ENTRIES = 1 << 18, 1 << 15
+_LARGE = 32  # a problem so many times larger repays their compilation too, which takes ten seconds
 _TINY_ENTRIES = 1 << 15  # below this, calls cost more than numbers, so features are written out
 _KERNEL_COLUMN_ENTRIES = 8  # in sparser columns, the vectors take the time and not the rows
 _SPECIMENS = 64
 # Columns further than this from zero, in units of their spread, would lose digits in sums.
 _FAR_DENSE, _FAR_SPARSE = 1e4, 4.0
+# Each kind of rows, and whether for softmax. No simulation fills it, or the cache would sway one.
+preloaded: set[tuple[str, bool]] = set()
 
 
 @dataclass(slots=True)
@@ -36,20 +39,26 @@ class Pass:
     """With the offsets."""
 
 
-def uses_kernels(rows: Matrix) -> bool:
-    if isinstance(rows, np.ndarray):
-        return rows.size >= _KERNEL_ENTRIES
-    wide = rows.shape[1] > _KERNEL_ENTRIES
-    least = _KERNEL_COLUMN_ENTRIES * rows.shape[1] if wide else _SPARSE_KERNEL_ENTRIES
-    return bool(rows.size >= least)
+def kind_of(rows: Matrix) -> str:
+    return f"{type(rows).__name__}-{rows.dtype}"
+
+
+def uses_kernels(rows: Matrix, shards: float = np.inf) -> bool:
+    """For a problem of so many `shards` like these rows."""
+    dense = isinstance(rows, np.ndarray)
+    least = _KERNEL_ENTRIES if dense else _SPARSE_KERNEL_ENTRIES
+    wide = not dense and rows.shape[1] > _KERNEL_ENTRIES
+    repays = rows.size * shards >= _LARGE * least or (kind_of(rows), False) in preloaded
+    return bool(repays and rows.size >= (_KERNEL_COLUMN_ENTRIES * rows.shape[1] if wide else least))
 
 
 class Design:
-    def __init__(self, rows: Matrix, scaling: Scaling, *, compiled: bool = False) -> None:
-        """`compiled` asks for the kernels even if the rows are few."""
+    def __init__(self, rows: Matrix, scaling: Scaling, *, compiled: bool | None = None) -> None:
+        """`compiled` says whether to use the kernels. By default the rows' size decides."""
         self.count: int = rows.shape[0]
         self.entries: int = rows.size
-        self.dense, self.compiled = isinstance(rows, np.ndarray), compiled or uses_kernels(rows)
+        self.dense = isinstance(rows, np.ndarray)
+        self.compiled = uses_kernels(rows) if compiled is None else compiled
         if not (self.dense or rows.has_sorted_indices):  # the Gram kernel fills one triangle
             rows = rows.sorted_indices()
         self._stride = max(1, self.count // _SPECIMENS)

@@ -48,6 +48,7 @@ def stored_values(array: Any) -> Array:
 
 def words_of(array: Any, style: NumberStyle, *, typed: bool) -> Words:
     """Of a string array. `typed` says that its source knows these cells to be text."""
-    encoded = array.dictionary_encode(null_encoding="encode")
+    is_encoded = hasattr(array, "dictionary")  # which spares the import of Arrow's kernels
+    encoded = array if is_encoded else array.dictionary_encode(null_encoding="encode")
     cells, codes = encoded.dictionary.to_pylist(), stored_values(encoded.indices)
     return Words(codes, [style.word(cell or "") for cell in cells], cells if typed else ())

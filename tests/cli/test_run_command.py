@@ -8,7 +8,10 @@ import socket
 import numpy as np
 import pytest
 from oracles import classes_problem, pooled_classifier
-from processes import command, is_running, read_result, wait_until
+from processes import ENVIRONMENT, command, is_running, read_result, wait_until
+from typer.testing import CliRunner
+
+from anylag.cli.main import app
 
 ENDLESS = "--method", "dgd", "--step", "1e-6"
 
@@ -31,6 +34,30 @@ def test_a_run_reports_and_saves_scikit_learns_model(table, tmp_path):
     assert [(a["rows"], a["updates"] > 0) for a in result["agents"]] == [(60, True)] * 4
     trace = np.genfromtxt(tmp_path / "run" / "trace.csv", delimiter=",", names=True)
     assert trace["objective"][-1] == result["objective"]
+
+
+def test_a_mid_sized_fit_on_a_new_host_imports_only_what_it_needs(tmp_path):
+    rows = np.random.default_rng(0).integers(0, 2, (9000, 31))
+    header = ",".join(["y", *(f"x{n}" for n in range(30))]) + ",group"
+    lines = (",".join(map(str, row)) + "," + "abc"[at % 3] for at, row in enumerate(rows))
+    (tmp_path / "rows.csv").write_text("\n".join([header, *lines]))
+    environment = ENVIRONMENT | {"PYTHONPROFILEIMPORTTIME": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    options = "--formula", "y ~ .", "--agents", 1
+    done = command("run", "rows.csv", *options, cwd=tmp_path, env=environment)
+    assert done.returncode == 0 and "odds ratio" in done.stdout
+    imported = set(re.findall(r"\| +([\w.]+)$", done.stderr, re.MULTILINE))
+    slow = {"numba", "networkx", "sklearn", "pandas", "rich.console", "pyarrow.compute"}
+    slow |= {"scipy.special", "scipy.stats", "scipy.optimize", "scipy.interpolate"}
+    assert "pyarrow.lib" in imported and not imported & slow
+
+
+def test_an_early_end_of_file_is_not_taken_for_the_users_wish_to_abort(monkeypatch):
+    def read(*_):
+        raise EOFError("Ran out of input")
+
+    monkeypatch.setattr("anylag.cli.run.given", read)
+    done = CliRunner().invoke(app, ["run", "rows.csv"])
+    assert "Aborted" not in done.output and "Ran out" in str(done.exception.__cause__)
 
 
 def test_the_command_line_wins_over_a_config_file(table, tmp_path):

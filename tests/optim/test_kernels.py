@@ -10,6 +10,7 @@ import scipy.linalg
 from scipy.special import expit, log_softmax, softmax
 from test_costs import LOSSES, make_cost
 
+from anylag.models.kernels import HABIT_RUNS
 from anylag.optim.blocks import CurvatureRequest, unpack_upper
 from anylag.optim.sums import Query
 
@@ -104,18 +105,20 @@ def test_the_softmax_kernel_matches_scipy_at_any_margin(size, sparse):
     np.testing.assert_allclose(sums.gradient, expected.ravel(), rtol=1e-10, atol=1e-14)
 
 
-def test_the_first_run_that_compiles_says_so_and_the_next_does_not(tmp_path):
+def test_a_recurring_fit_comes_to_compile_and_says_so_once(tmp_path):
     script = """
 import numpy as np, anylag
 X = np.random.default_rng(0).normal(size=(9000, 30))
 assert anylag.solve(X, X[:, 0] + X[:, 1] ** 3 > 0, agents=1).status == "converged"
 """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    first, second = (
+    (tmp_path / "ndarray-float64.runs").write_text("." * (HABIT_RUNS - 1))
+    before, first, second = (
         subprocess.run(
             [sys.executable, "-c", script], env=environment, capture_output=True, text=True
         )
-        for _ in range(2)
+        for _ in range(3)
     )
+    assert (before.stderr, before.returncode) == ("", 0)
     assert first.stderr.count("Compiling anylag's kernels") == 1 and not first.returncode
     assert (second.stderr, second.returncode) == ("", 0)

@@ -23,6 +23,7 @@ from anylag.agent.storage import SavedIterate, StateFolder
 from anylag.coordinator.study.attendance import Attendance, Roll
 from anylag.coordinator.study.folder import StudyFolder
 from anylag.optim.methods import METHODS
+from anylag.optim.sums import Query
 from anylag.protocol.invitation import read_admission
 from anylag.protocol.messages import Hello
 from anylag.protocol.node import Lane
@@ -127,6 +128,27 @@ def test_a_stored_run_of_subproblems_opens_and_its_agent_resumes_on_its_links_st
     for _ in ("the plan", "an update"):
         agent.complete(Lane.COST, agent.take_job(Lane.COST, 0.0).run(), 0.0)
     assert agent.iteration.x == pytest.approx([21], rel=1e-3)
+
+
+@pytest.mark.parametrize("model", ["balanced", "cox", "huber"])
+def test_an_older_plan_has_the_cost_of_todays_and_neither_resumes_on_other_rows(tmp_path, model):
+    rows, sums = pd.read_csv(STORED.with_name("plans3") / model / "rows.csv")[::2], []
+
+    def resumed(plan, rows):
+        agent = Agent(Hello("agent-0", "", "", "", 1), Rows(table_from_arrays(rows)), METHODS, 0.0)
+        return agent._setup.resume(plan, np.zeros(plan.define.problem.dimension))
+
+    for version in ("plans3", "plans4"):
+        shutil.copytree(STORED.with_name(version) / model, tmp_path / version)
+        with contextlib.closing(StateFolder(tmp_path / version, pytest.fail)) as state:
+            plan = state.load(SavedPlan)
+        query = Query(np.full(plan.define.problem.dimension, 0.1))
+        sums.append(resumed(plan, rows).side.local.cost.answer(query))
+        assert resumed(plan, rows[1:]) is None
+    assert resumed(plan, rows.assign(age=rows.age + 1)) is None
+    assert sums[0].arrays.keys() == sums[1].arrays.keys()
+    for name, values in sums[0].arrays.items():
+        np.testing.assert_allclose(values, sums[1].arrays[name], rtol=1e-12)
 
 
 LIVE_ROWS = np.array([[0.0], [1.0]]), np.array([1.0, 3.0])

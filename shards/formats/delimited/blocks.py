@@ -55,11 +55,13 @@ def read_delimited(
     while True:
         builder, lines = TableBuilder(dialect.width, dialect.text), GrowingArray(np.int64)
         text, notes = dialect.text, tuple[Note, ...]()
-        for parsed in _parse_blocks(file, dialect):
+        for at, parsed in enumerate(_parse_blocks(file, dialect)):
             builder.add(parsed.batch)
             lines.append(parsed.lines)
             text |= parsed.new_text
             notes = notes or parsed.notes
+            if parsed.new_text and not at:  # starting again costs next to nothing yet
+                break
         if text == dialect.text:
             table = builder.finish(file.name, dialect.names)
             apart = {
@@ -69,7 +71,7 @@ def read_delimited(
             table = replace(table, apart=apart, lines=lines.finish(), notes=dialect.notes + notes)
             refuse_repeated_header(table)
             return replace(table, names_may_be_data=dialect.names_may_be_data)
-        dialect = replace(dialect, text=text)  # a second pass knows them all
+        dialect = replace(dialect, text=text)  # a whole pass finds them all
 
 
 def read_words(
@@ -101,7 +103,7 @@ def _parse_blocks(file: TextFile, dialect: Dialect) -> Iterator[_Parsed]:
         pending: deque[Future[_Parsed]] = deque()
         for line, block in _whole_rows(file, dialect):
             pending.append(pool.submit(_parse, block, line, dialect, file.name))
-            if len(pending) > _PARSERS:
+            if len(pending) > _PARSERS or line <= dialect.first_line:  # which may end the pass
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -138,8 +140,11 @@ def _end_of_rows(block: bytes) -> int:
 
 
 def _parse(block: bytes, line: int, dialect: Dialect, source: str) -> _Parsed:
-    if len(block) >= _WORTH_IMPORTING_ARROW and (batch := _parse_clean(block, dialect)):
-        return _Parsed(batch, np.arange(line, line + len(batch.numbers)))
+    if len(block) >= _WORTH_IMPORTING_ARROW and (clean := _for_fast_parsers(block, dialect)):
+        if batch := _parse_clean(clean, dialect):
+            return _Parsed(batch, np.arange(line, line + len(batch.numbers)))
+        if new_text := _new_text(clean, dialect):  # the file is read again, so no row is needed
+            return replace(_parse_carefully(b"", line, dialect, source), new_text=new_text)
     return _parse_carefully(block, line, dialect, source)
 
 
@@ -154,10 +159,8 @@ def _for_fast_parsers(block: bytes, dialect: Dialect) -> bytes | None:
     return block
 
 
-def _parse_clean(raw: bytes, dialect: Dialect) -> Batch | None:
+def _parse_clean(block: bytes, dialect: Dialect) -> Batch | None:
     """None unless each line is one row, which Arrow reads just as the careful parser would."""
-    if (block := _for_fast_parsers(raw, dialect)) is None:
-        return None
     if not dialect.text:
         integers = parse_integers(block, dialect.separator, dialect.width)
         if integers is not None:
@@ -176,11 +179,18 @@ def _parse_clean(raw: bytes, dialect: Dialect) -> Batch | None:
     return None if blank.any() else Batch(numbers, texts)
 
 
+def _new_text(block: bytes, dialect: Dialect) -> frozenset[int]:
+    every = frozenset(range(1, dialect.width + 1))
+    batch = _read_with_arrow(block, replace(dialect, text=every))
+    cells = ((n, batch[n - 1].dictionary.to_pylist()) for n in every - dialect.text if batch)
+    return frozenset(n for n, distinct in cells if None in map(dialect.style.read, distinct))
+
+
 def _read_with_arrow(block: bytes, dialect: Dialect, only: Collection[int] = ()) -> Any:
     import pyarrow as pa
     from pyarrow import csv
 
-    number, string = pa.float64(), pa.string()
+    number, string = pa.float64(), pa.dictionary(pa.int32(), pa.string())
     types = [string if n in dialect.text else number for n in range(1, dialect.width + 1)]
     types += [pa.null()] * dialect.spare
     names = [str(position) for position in range(len(types))]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 
 from anylag.common.errors import InputError
@@ -192,7 +193,7 @@ def _evidence(
 
 
 def _is_mostly_numbers(cells: Sequence[str], style: NumberStyle) -> bool:
-    values = [style.read(cell) for cell in cells]
+    values = list(map(cache(style.read), cells))
     numbers = sum(value is not None and not math.isnan(value) for value in values)
     return numbers >= max(values.count(None), 1)
 

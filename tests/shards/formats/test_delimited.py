@@ -335,3 +335,12 @@ def test_long_codes_stay_apart_or_are_refused(saved):
     assert_array_equal(as_read(path)[0].c, codes.astype(float))
     with pytest.raises(InputError, match="too long to be told from its neighbours"):
         as_read(path, categorical=("c",))
+
+
+@pytest.mark.parametrize("row", [15_000, 119_000], ids=["first block", "last block"])
+def test_a_column_whose_first_word_comes_late_is_text(saved, row):
+    frame = pd.DataFrame({"dose": np.arange(120_000) / 8, "site": "7", "y": 1})
+    frame.loc[row, "site"] = "none"
+    _, space, features, _ = load(saved(frame.to_csv(index=False)), categorical=("site",))
+    assert list(space.categories) == ["site"]
+    assert_array_equal(features, pd.get_dummies(frame.drop(columns="y")).astype(float))
