@@ -1,5 +1,6 @@
 """All the rounds of a fit, in order: any cross-validation, the fit itself, and any errors."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ from anylag.analyses.cross_validation import cross_validate
 from anylag.analyses.errors import StandardErrors
 from anylag.common.arrays import Vector
 from anylag.common.errors import TooLarge
-from anylag.common.terms import Sizes
+from anylag.common.terms import Sizes, Terms
 from anylag.optim.blocks import MAX_BLOCK_ENTRIES, CurvatureRequest, triangle_size
 from anylag.optim.newton.probe import MOST_QUERIES, Probe
 from anylag.optim.newton.schedule import Workload
@@ -59,7 +60,7 @@ class Fitting:
         self.rounds = 0
         self._held: np.ndarray | None = None
         self._accepted, self._parameters_gap = False, 0.0
-        self._best_sums: Sums | None = None
+        self._best_parts: Terms = {}
         self._stages = self._run(start)
         self._asked = next(self._stages)
 
@@ -132,27 +133,40 @@ class Fitting:
             yield from probe.review()
 
     def _fit_parameters(self) -> Rounds[Verdict]:
-        """In turns with the coefficients, as R's glm.nb does."""
-        fitted = self._problem.fitted
+        """A minimum may be only a local one, so the family may name another start to compare."""
+        verdict, value = yield from self._alternate()
+        first = self.parameters
+        if rival := self._problem.fitted.family.at(first).rival_start():
+            yield from self._minimise_at(rival)
+            verdict, rivals_value = yield from self._alternate()
+            if value < rivals_value - self._tol:
+                yield from self._minimise_at(first)
+                verdict, _ = yield from self._alternate()
+        return verdict
+
+    def _alternate(self) -> Rounds[tuple[Verdict, float]]:
+        """Between them and the coefficients, as R's glm.nb does. With the value that they lower."""
+        family, weight = self._problem.fitted.family, self._problem.fitted.totals.weight
         for _ in range(_MOST_REFITS):
-            assert self._best_sums is not None
-            family, gain = fitted.family.at(self.parameters).refit(
-                self._best_sums.parts["statistics"]
-            )
-            self._parameters_gap = gain / fitted.totals.weight
-            if self.solver.verdict == "stuck" or self._parameters_gap <= _SETTLED * self._tol:
+            statistics = self._best_parts["statistics"]
+            better, gain = family.at(self.parameters).refit(statistics)
+            self._parameters_gap = gain / weight
+            if self.solver.verdict == "stuck":
                 break
-            self.parameters, self._accepted = family.parameters, False
-            self.solver = self._new_solver(None, self.solver.descent.best.x)
-            yield from self._minimise()
-        else:
-            return "stuck"
-        return "stuck" if self.solver.verdict == "stuck" else "estimated"
+            if self._parameters_gap <= _SETTLED * self._tol:
+                return "estimated", self.solver.descent.best.value - statistics[1] / weight
+            yield from self._minimise_at(better.parameters)
+        return "stuck", math.inf
+
+    def _minimise_at(self, parameters: tuple[float, ...]) -> Rounds[None]:
+        self.parameters, self._accepted = parameters, False
+        self.solver = self._new_solver(None, self.solver.descent.best.x)
+        yield from self._minimise()
 
     def _tell_solver(self, sums: Sums) -> None:
         self._accepted = self.solver.tell(sums)
         if self._accepted and self.parameters:
-            self._best_sums = sums
+            self._best_parts = sums.parts
 
     def _first_round(self, errors: StandardErrors) -> Rounds[None]:
         solver, usual = self.solver, self.solver.query.curvature

@@ -70,7 +70,7 @@ class Study:
             held = (
                 Path(data)
                 if isinstance(data, str | PathLike)
-                else as_table(data, None, name, FileFormat())
+                else as_table(data, None, f"{name}'s frame", FileFormat())
             )
             files[name] = SiteFiles(held, FileFormat(), rules, _LOG.info)
         study = cls.__new__(cls)

@@ -65,11 +65,19 @@ class SimulatedAnalyst(Analyst):
     ) -> None:
         """`say` gets what the sites would print."""
         super().__init__(StudyFolder.create(path, list(sites), "tcp://localhost:7000").path)
+        self._sites, self._tell = sites, say
+        self._start()
+
+    def _start(self) -> None:
         self.simulation = StudySimulation(self.folder)
-        for name, files in sites.items():
-            self.simulation.start_site(name, files, say)
+        for name, files in self._sites.items():
+            self.simulation.start_site(name, files, self._tell)
 
     @contextlib.contextmanager
     def _port(self, should_stop: Callable[[], bool] = lambda: False) -> Iterator[Venue]:
         with self._turn:
-            yield self.simulation
+            try:
+                yield self.simulation
+            except KeyboardInterrupt:  # it may have cut an event short
+                self._start()
+                raise

@@ -18,7 +18,7 @@ def family_kind(options: Mapping[str, Any]) -> type[Family]:
     """`options` are the settings. The logistic loss stands for all that the rows may yet decide."""
     kind = Family.named(options["loss"]) if options["loss"] else Logistic
     formula = parse_formula(options["formula"]) if options["formula"] else None
-    is_ratio = formula and options["weights"] and formula.response[-1].operation == "/"
+    is_ratio = formula and options["weights"] and formula.label_columns[1:]
     return Binomial if kind is Logistic and formula and (formula.failures or is_ratio) else kind
 
 
@@ -28,9 +28,7 @@ def choose_family(options: Mapping[str, Any], space: FeatureSpace) -> Family:
         return kind.made_of(options)
     if space.has_proportions:
         if kind is Softmax or options["positive"] or options["class_weight"]:
-            raise InputError(
-                "The label holds shares of the weights. For classes, pass --categorical."
-            )
+            raise InputError("The label holds shares of the weights, and so has no classes.")
         return Binomial()
     classes = space.classes
     listed = ", ".join(f'"{name}"' if "," in name else name for name in classes[:12])

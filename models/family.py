@@ -144,6 +144,10 @@ class Family(Traits, Variant, ABC):
         """With better parameters, and about how far they raise the log-likelihood."""
         return self, 0.0
 
+    def rival_start(self) -> tuple[float, ...]:
+        """Parameters from which a better optimum than these may be found, if there are any."""
+        return ()
+
     def log_likelihood(
         self, deviance: float, constant: float, rows: int, weight: float
     ) -> float | None:

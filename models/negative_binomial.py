@@ -77,7 +77,13 @@ class NegativeBinomial(Poisson):
             return replace(self, theta=squares / spread), spread**2 / (4 * squares)
         step = min(max(slope / -bend, -1.0), 1.0) if bend < 0 else math.copysign(1.0, slope)
         theta = self.theta * math.exp(step)
-        return replace(self, theta=ENDLESS if theta > largest else theta), slope * step / 2
+        # Far above the means, the likelihood rises for ever if it does so at Poisson's end.
+        is_endless = theta > largest or (theta > 10 * squares / total and slope > 0 >= spread)
+        return replace(self, theta=ENDLESS if is_endless else theta), slope * step / 2
+
+    def rival_start(self) -> tuple[float, ...]:
+        """A few large counts that fit closely can make a large θ a local optimum."""
+        return (1.0,) if self.theta > 3 else ()
 
     def facts(self, space: FeatureSpace, options: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "theta", "infinite" if self.theta == ENDLESS else f"{self.theta:.6g}"

@@ -60,6 +60,8 @@ def _with_the_formula(settings: Settings) -> Iterator[str]:
         yield f"--formula has the label {formula.label}. Leave out --label."
     if formula.failures and settings.family_kind.label_domain != "proportion":
         yield f"cbind() gives successes and failures, which --loss {settings.loss} does not take."
+    if formula.label_columns[1:] and settings.family_kind.label_domain != "proportion":
+        yield "A label of two columns is a share. It needs --weights, and no other loss."
     if len(formula.response) > 1 and settings.family_kind.classifies:
         yield "A function of the label needs a loss for numbers, such as --loss squared."
 

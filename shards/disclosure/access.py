@@ -1,5 +1,6 @@
 """Which of a table's columns a policy lets a request use."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -47,7 +48,9 @@ def check_access(table: Table, selection: Selection, policy: Policy) -> list[str
     try:
         roles = assign_roles(table, selection)
     except InputError as error:  # it speaks of the request and of columns, and of no cell
-        words = error.shareable or str(error).replace(table.name, "Its file")
+        words = error.shareable or re.sub(
+            rf"(?<!\w){re.escape(table.name)}(?!\w)", "Its file", str(error)
+        )
         for number in barred:
             words = words.replace(table.describe(number), unnamed(number))
         error.shareable = words

@@ -81,6 +81,10 @@ def column_counts(
         counts = {"classes": by_class} | counts
     else:
         beside["The label"] = labels
+        if (space or shard).has_proportions:  # the sums show the totals of both sides
+            trials = 1.0 if shard.annotations.weights is None else shard.annotations.weights
+            beside["The count of successes"] = np.round(labels * trials, 6)
+            beside["The count of failures"] = np.round((1 - labels) * trials, 6)
     counts["beside"] = _unusual_among({k: v for k, v in beside.items() if v is not None}, min_count)
     if folds is not None:
         sizes = np.bincount(folds, minlength=fold_count).astype(np.float64)

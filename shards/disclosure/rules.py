@@ -5,13 +5,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from anylag.common.arrays import Matrix, Vector
-from anylag.common.text import quote
 from anylag.shards.disclosure.counts import Counts, usual_values
 from anylag.shards.disclosure.leverage import MAX_LEVERAGE
 from anylag.shards.disclosure.policy import Policy, Refused
 from anylag.shards.disclosure.strata import MOST_STRATA
 from anylag.shards.features.shard import Shard
-from anylag.shards.features.spelling import name_in
 from anylag.shards.formula.terms import Formula
 from anylag.shards.narrowing import dense_column, is_sparse
 from anylag.shards.options import Selection
@@ -79,17 +77,12 @@ def check_shared_baseline(policy: Policy) -> None:
 
 def check_influence(policy: Policy, shard: Shard, selection: Selection) -> None:
     """A weight, an offset or a function of the label must not single a few rows out."""
-    if (formula := selection.formula) and policy.min_count > 1:
-        # The label less such a term could be one row's cell, which no leverage would show.
-        used = (name_in(shard.layout, name) for name in formula.label_columns[1:])
-        for column in sorted({*used} & {*shard.layout.feature_columns()}):
-            reason = f"The label is computed from {quote(column)}, which is also among the terms."
-            raise policy.refusal("min_count", reason)
-    own, labels, suspects = shard.annotations, shard.labels, {}
-    if own.weights is not None:
-        suspects["The weight"] = own.weights
-    if own.offsets is not None and selection.label_domain != "any" and shard.rows:
-        suspects["The offset"] = np.exp(own.offsets - own.offsets.max())
+    formula = selection.formula
+    annotations, labels, suspects = shard.annotations, shard.labels, {}
+    if annotations.weights is not None:
+        suspects["The weight"] = annotations.weights
+    if annotations.offsets is not None and selection.label_domain != "any" and shard.rows:
+        suspects["The offset"] = np.exp(annotations.offsets - annotations.offsets.max())
     is_computed = formula and (formula.failures or len(formula.response) > 1)
     if is_computed and isinstance(labels, np.ndarray) and shard.rows:
         suspects["The function of the label"] = labels - usual_values(labels[:, None])

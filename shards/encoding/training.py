@@ -74,8 +74,9 @@ def align(shard: Shard, space: FeatureSpace) -> Aligned:
         names = [name for name in shard.layout.feature_columns() if name not in space.categories]
         numbers = _with_constants(numbers, np.array([space.constants.get(n) for n in names], float))
     if isinstance(labels := shard.labels, TextColumn) and space.has_proportions:
-        if not np.isin(labels := labels.numbers(), (0, 1)).all():
-            raise _mismatch(shard, "labels")
+        if not (((labels := labels.numbers()) >= 0) & (labels <= 1)).all():
+            words = "The label holds shares from 0 to 1 at other sites, but not here."
+            raise InputError(f"{shard.name}: {words}", shareable=words)
     elif isinstance(labels, TextColumn):
         labels = _in_agreed_words(labels, None, shard, space)
     elif space.classes:

@@ -50,12 +50,9 @@ def merge_summaries(given: Mapping[str, Summary], *, has_formula: bool = False) 
     counts = _category_counts(summaries)
     orders = {column: agree_on_order(summaries, column) for column in (None, *counts)}
     warnings += [note for order in orders.values() for note in order.notes]
-    check_classes(classes := orders[None].words, "Over all agents")
     has_proportions = any(summary.survey.has_proportions for summary in summaries.values())
-    if has_proportions and set(classes) - {"0", "1"}:
-        raise InputError(
-            "The label holds shares at some sites, and not at others. Check --weights."
-        )
+    classes = () if has_proportions else orders[None].words
+    check_classes(classes, "Over all agents")
 
     is_numeric = ~layout.is_among(counts)
     pool = _Pool(layout.feature_count)
@@ -78,7 +75,7 @@ def merge_summaries(given: Mapping[str, Summary], *, has_formula: bool = False) 
     squares = np.where(pool.minimum == pool.maximum, 0.0, pool.squares)[is_numeric]
     space = FeatureSpace(
         rows=sum(summary.rows for summary in summaries.values()),
-        classes=() if has_proportions else classes,
+        classes=classes,
         has_proportions=has_proportions,
         label=layout.label,
         layout=layout,

@@ -12,19 +12,20 @@ from anylag.shards.features.variables import transformed
 from anylag.shards.formula.terms import Formula
 from anylag.shards.table import Table
 
-_ROUNDING = 1e-3  # of a share, as written with three decimals
+_ROUNDING = 0.05  # of the successes, as a share with three decimals leaves it at 100 trials
 
 
 def count_successes(shares: Vector, trials: Vector) -> bool:
     """Whether the trials and the successes are whole numbers."""
     successes = shares * trials
-    return not (
-        (trials % 1).any() or (abs(successes - successes.round()) > _ROUNDING * trials).any()
-    )
+    return not ((trials % 1).any() or (abs(successes - successes.round()) > _ROUNDING).any())
 
 
 def holds_proportions(table: Table, label: int | None, weights: tuple[int, ...] | None) -> bool:
-    """Whether a label that was expected to hold classes has shares of its weights instead."""
+    """Whether a label that was expected to hold classes has shares of its weights instead.
+
+    Two values stay classes, whatever they are.
+    """
     if not (weights or "weights" in table.beside):
         return False
     if not all(holds_numbers(table.column(number)) for number in (label, *(weights or ()))):
@@ -36,7 +37,7 @@ def holds_proportions(table: Table, label: int | None, weights: tuple[int, ...] 
     )
     known = np.isfinite(shares + trials) & (trials > 0)
     shares, trials = shares[known], trials[known]
-    are_shares = ((shares >= 0) & (shares <= 1)).all() and (shares % 1).any()
+    are_shares = ((shares >= 0) & (shares <= 1)).all() and len(np.unique(shares)) > 2
     return bool(are_shares and (trials > 1).any() and count_successes(shares, trials))
 
 

@@ -39,7 +39,7 @@ class FeatureSpace:
     """The columns whose categories stand in an order that the sites declare, and not sorted."""
     declared_classes: bool = False
     has_proportions: bool = False
-    """Whether the label is a share. A site that has only 0 and 1 may have read it as classes."""
+    """Whether the label is a share. A site with only two values may have read it as classes."""
 
     @property
     def width(self) -> int:

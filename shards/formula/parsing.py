@@ -13,6 +13,7 @@ from anylag.shards.formula.unsupported import check_supported
 
 _TILDE, _DOT = Token("sign", "~"), Token("sign", ".")
 _SIGNS = ("+", "-", "*", ":", "/", "^", "%in%", "(", ")", ".")
+_SHARES = ("0", "1"), ("0", "10-"), ("01-", "1"), ("01/", "")
 _OTHERS = -1
 """Stands for the columns that a dot will bring, until they are known."""
 
@@ -69,15 +70,25 @@ def parse_formula(text: str, columns: tuple[str, ...] | None = None) -> Formula:
 
 
 def _response(tokens: Sequence[Token]) -> tuple[Expression, Expression]:
-    """With the failures of a cbind(). A sum is refused, since it would read as two labels."""
+    """With the failures of a cbind()."""
     is_one_call = tokens[0].kind == "name" and _end_of_call(tokens, 1) == len(tokens)
     if is_one_call or any(token.text == "/" for token in tokens):
         response, failures = read_label(tokens)
-        if not any(step.is_pending or step.operation == "date" for step in (*response, *failures)):
+        steps = (*response, *failures)
+        columns = list(dict.fromkeys(step.column for step in steps if step.column))
+        is_plain = not any(step.is_pending or step.operation == "date" for step in steps)
+        if is_plain and (len(columns) == 1 or _is_share(steps, len(response), columns)):
             return response, failures
     raise InputError(
-        "The label in --formula is one column, a function such as log(y), or cbind(yes, no)."
+        "The label in --formula is one column, or a function of it such as log(y). For shares it "
+        "is cbind(yes, no), cbind(yes, size - yes) or yes/size."
     )
+
+
+def _is_share(steps: Expression, split: int, columns: list[str]) -> bool:
+    """Any other function of two columns could hide one row's cell from a policy's counts."""
+    postfix = [str(columns.index(s.column)) if s.column else s.operation for s in steps]
+    return ("".join(postfix[:split]), "".join(postfix[split:])) in _SHARES
 
 
 def _items(tokens: Sequence[Token], factors: _Factors) -> list[Item]:

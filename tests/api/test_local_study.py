@@ -63,6 +63,25 @@ def test_bad_input_is_named(sites, policy, words):
         anylag.Study.local(sites, policy=policy)
 
 
+def test_an_interrupt_within_an_event_leaves_it_usable():
+    study = anylag.Study.local(FRAMES)
+    simulation = study._analyst.simulation
+
+    def interrupt():
+        simulation.kill("b")  # as if its alarm had been lost
+        raise KeyboardInterrupt
+
+    simulation.at(0.0, interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        study.describe()
+    assert study.fit(formula=FORMULA).status == "converged"
+
+
+def test_a_short_name_does_not_garble_a_sites_error():
+    with pytest.raises(anylag.InputError, match="is the label, so it cannot be --offset too"):
+        anylag.Study.local(FRAMES).fit(formula="age ~ bmi", offset="age", loss="squared")
+
+
 def test_its_temporary_folder_goes_with_it():
     study = anylag.Study.local(FRAMES)
     folder = study._analyst.folder.path

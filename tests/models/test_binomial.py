@@ -69,16 +69,24 @@ def test_rows_with_no_trials_or_a_gap_are_left_out_and_offsets_count():
 
 
 @pytest.mark.parametrize("secure", [False, True])
-def test_a_site_whose_shares_are_all_0_or_1_joins_those_that_have_fractions(secure):
+def test_a_site_whose_shares_have_two_values_joins_those_that_have_more(secure):
     table = grouped(1)
     first = table.site == 0
-    table.loc[first, "yes"] = table.n * (table.p > 0.5)
+    table.loc[first, "n"], table.loc[first, "yes"] = 4, 1 + 3 * (table.p > 0.5)
     table = table.eval("no = n - yes").eval("p = yes / n")
     result, expected = (
         fit(table, None, f"p ~ {TERMS}", weights="n", secure_sums=secure),
         pooled(table),
     )
     assert_agrees(result, expected.params, expected.bse)
+
+
+def test_two_values_stay_classes_and_large_weights_make_no_shares():
+    table = grouped().eval("half = (p > 0.5) / 2").eval("whole = 2 * half").eval("n = 1000 * n + 7")
+    halves, wholes = (fit(table, None, f"{y} ~ age", weights="n") for y in ("half", "whole"))
+    assert halves.inference.terms == wholes.inference.terms
+    with pytest.raises(anylag.InputError, match="labels are continuous"):
+        fit(table, None, "p ~ age", weights="n")
 
 
 def test_shares_that_count_nothing_are_fitted_only_on_request_and_with_a_warning():
@@ -101,7 +109,10 @@ def test_a_level_with_no_failures_is_separated():
 @pytest.mark.parametrize(
     ("label", "options", "words"),
     [
-        ("cbind(yes, no - 1)", {}, "0 or more"),
+        ("cbind(yes, no - yes)", {}, "0 or more"),
+        ("cbind(yes + age, no)", {}, "one column"),
+        ("I(yes*0^abs(n - 8) + w)", {"loss": "squared"}, "one column"),
+        ("yes/n", {"loss": "squared", "weights": "n"}, "is a share"),
         ("cbind(yes, no)", {"weights": "w"}, "takes no weights"),
         ("cbind(yes, no)", {"loss": "poisson"}, "does not take"),
         ("cbind(yes, no)", {"class_weight": "balanced"}, "is for classes"),
@@ -121,10 +132,12 @@ def test_what_is_no_grouped_binomial_is_refused(label, options, words):
     ("policy", "formula", "words"),
     [
         ({"deny_columns": ["no"]}, PAIRED, "deny_columns"),
-        ({}, "cbind(yes*0^abs(n - 8) + age, n) ~ age", "also among the terms"),
+        ({}, "cbind(nearly_five, n) ~ age", "count of successes has a value"),
     ],
 )
 def test_a_policy_covers_every_column_of_the_label(policy, formula, words):
-    sites = {f"s{at}": part for at, part in grouped().groupby("site")}
+    table = grouped().assign(nearly_five=5)
+    table.loc[0, "nearly_five"] = 12
+    sites = {f"s{at}": part for at, part in table.groupby("site")}
     with pytest.raises(anylag.InputError, match=words):
         anylag.Study.local(sites, policy=policy).fit(formula=formula)

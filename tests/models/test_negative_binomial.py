@@ -80,6 +80,32 @@ def test_counts_with_less_spread_than_poissons_give_that_fit_and_say_so():
     assert result.inference.log_likelihood == pytest.approx(expected.llf, rel=1e-10)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_large_count_that_fits_closely_does_not_hide_the_others_spread(seed):
+    """The likelihood then has a second maximum at Poisson's end."""
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"x": np.append(rng.normal(size=39), 7), "site": np.arange(40) % 2})
+    table["y"] = rng.poisson(rng.gamma(1, np.exp(1 + table.x)))
+    rows = sm.add_constant(table.x)
+    profile = [
+        sm.GLM(table.y, rows, sm.families.NegativeBinomial(alpha=1 / theta)).fit(method="bfgs").llf
+        for theta in np.geomspace(0.2, 1e4, 12)
+    ]
+    assert fit(table, LOSS, "y ~ x").inference.log_likelihood >= max(profile) - 1e-6
+
+
+def test_of_two_maxima_the_higher_is_taken_at_either_end():
+    table = pd.DataFrame(
+        {"y": [0, 0, 1, 2, 20, 30, 0, 9, 1000, 1001], "g": [*"aaaaaaaabb"], "site": 0}
+    )
+    assert fit(table, LOSS, "y ~ g").inference.theta == pytest.approx(0.454, abs=1e-3)  # glm.nb's
+    close = pd.DataFrame({"y": [1000, 1001] * 3, "g": "b", "site": 0})
+    table = pd.concat([table.assign(y=[0, 0, 0, 0, 9, 9, 0, 1, 1000, 1001]), close])
+    with pytest.warns(anylag.FitWarning, match="θ is infinite"):
+        result = fit(table, LOSS, "y ~ g")
+    assert result.inference.aic == pytest.approx(fit(table, "poisson", "y ~ g").inference.aic + 2)
+
+
 def test_a_level_with_only_zeros_is_named_and_the_other_terms_keep_their_estimates():
     table = counts(5, 2)
     rest = fit(table[table.group != "c"], LOSS)

@@ -58,7 +58,7 @@ def test_each_form_of_the_curvature_is_the_hessian(name, rows, storage):
     def answer(**request):
         query = Query(x, CurvatureRequest(**request))
         sums = cost.answer(query)
-        assert sums.answers(query, len(hessian))
+        assert sums.has_sizes(query.answer_sizes(len(hessian)))
         return sums
 
     np.testing.assert_allclose(whole(answer().curvature.triangles), flat, **close)
@@ -68,7 +68,7 @@ def test_each_form_of_the_curvature_is_the_hessian(name, rows, storage):
     root = unpack_upper(answer(form="factor").curvature.factor)
     np.testing.assert_allclose(root.T @ root, flat, **close)
     part = answer(form="by-class", columns=columns)
-    np.testing.assert_allclose(part.diagonal, flat.diagonal(), **close)
+    np.testing.assert_allclose(part.curvature.diagonal, flat.diagonal(), **close)
     for c, packed in enumerate(part.curvature.triangles.reshape(len(hessian), -1)):
         np.testing.assert_allclose(
             whole(packed), hessian[c, :, c][np.ix_(columns, columns)], **close
@@ -90,7 +90,9 @@ def test_the_coupling_is_the_hessian_at_the_intercepts(name, rows, storage):
     expected = hessian[0, :, 0, -1]
     if name == "softmax":
         expected = np.append(hessian.reshape(138, -1).diagonal(), hessian[:, -1, :, -1])
-    np.testing.assert_allclose(cost.answer(Query(x, coupling=True)).coupling, expected, atol=1e-12)
+    np.testing.assert_allclose(
+        cost.answer(Query(x, coupling=True)).parts["coupling"], expected, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("sparse", [False, True])

@@ -103,7 +103,9 @@ def test_the_rows_that_a_step_takes_too_far_are_counted(size):
     falls = {Poisson(): -moves, Logistic(): expit(np.sign(moves) * (features @ base)) * abs(moves)}
     for loss, fall in falls.items():
         cost = LinearCost(design, Datafit(loss, np.ones(ROWS)), 0.0, ROWS)
-        assert cost.answer(Query(base, move=Move(base, step))).too_far == np.sum(fall > 0.5)
+        assert cost.answer(Query(base, move=Move(base, step))).parts["move"][0] == np.sum(
+            fall > 0.5
+        )
 
 
 @pytest.mark.parametrize("intercept", [False, True])
