@@ -4,6 +4,8 @@ import contextlib
 import gc
 import os
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -17,8 +19,9 @@ from anylag.common.errors import InputError
 if TYPE_CHECKING:
     from anylag.launch.task import Partition, Task
     from anylag.runs.folder import RunFolder
-    from anylag.shards import FileFormat, Selection, Shard
+    from anylag.shards import FileFormat, Table
 
+_SMALL_BYTES = 1 << 22
 _RANK = "{rank}"
 
 
@@ -38,29 +41,43 @@ def run(
     """Split a file among agents on this machine, and fit one model."""
     # Idle BLAS threads spin for 2^28 cycles, which takes a core from the imports and the exit.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "22")
-    gc.disable()  # imports make many objects and no garbage
-    from anylag.cli.live import live_progress
-    from anylag.cli.report import finish
-    from anylag.coordinator.saving import RunWriter
-    from anylag.launch import mpi
-    from anylag.launch.task import Observer
-    from anylag.launch.transports import check_transport, run_task
-
-    gc.freeze()
-    gc.enable()
     options = given(options | {"out": out, "partition": partition, "transport": transport})
     out = Path(options.pop("out")) if "out" in options else None
     transport = str(options.pop("transport", "zmq"))
+    gc.disable()  # imports make many objects and no garbage
+    from anylag.shards import read_table
+
+    # Arrow reads without the GIL, so a small file is read on another core during the imports.
+    with ThreadPoolExecutor(1) as pool:
+        is_early = transport != "mpi" and _is_small_and_plain(data, options)
+        early = [pool.submit(read_table, data)] if is_early else []
+        from anylag.cli.live import live_progress
+        from anylag.cli.report import finish
+        from anylag.coordinator.saving import RunWriter
+        from anylag.launch import mpi
+        from anylag.launch.task import Observer
+        from anylag.launch.transports import check_transport, run_task
+    gc.freeze()
+    gc.enable()
     check_transport(transport)
     if transport == "mpi" and mpi.under_launcher():
         _run_as_rank(data, out, overwrite, options)
         return
     with contextlib.closing(_open_folder(out, overwrite)) as folder:
-        task = _split_file(data, options)
+        task = _split_file(
+            data, options, read=(lambda *_: early.pop().result()) if early else read_table
+        )
         with stop_requests() as should_stop, live_progress() as show:
             observer = Observer(show, should_stop)
             outcome = run_task(task, transport, observer, RunWriter(folder), may_fork=True)
     finish(outcome, folder.path)
+
+
+def _is_small_and_plain(data: Path, options: Options) -> bool:
+    with contextlib.suppress(OSError):
+        is_small = data.is_file() and data.stat().st_size < _SMALL_BYTES
+        return is_small and options.keys().isdisjoint(FILE_FORMAT)
+    return False
 
 
 def _open_folder(out: Path | None, overwrite: bool) -> "RunFolder":
@@ -73,20 +90,20 @@ def _open_folder(out: Path | None, overwrite: bool) -> "RunFolder":
     return RunFolder.fresh(out, overwrite=overwrite)
 
 
-def _read(data: Path, file_format: "FileFormat", selection: "Selection") -> "Shard":
-    from anylag.shards import read_table, select
-
-    return select(read_table(data, file_format), selection, consume=True)
-
-
-def _split_file(data: Path, options: Options, agents: int | None = None) -> "Task":
+def _split_file(
+    data: Path,
+    options: Options,
+    read: "Callable[[Path, FileFormat], Table]",
+    agents: int | None = None,
+) -> "Task":
     from anylag.launch.task import make_spec, split_task
     from anylag.runs.settings import take_file_format
+    from anylag.shards import select
 
     file_format = take_file_format(options)
     partition: Partition = options.pop("partition", "shuffle")
     spec = make_spec(options, agents)
-    shard = _read(data, file_format, spec.settings.selection)
+    shard = select(read(data, file_format), spec.settings.selection, consume=True)
     return split_task(spec, shard, partition)
 
 
@@ -100,6 +117,7 @@ def _run_as_rank(data: Path, out: Path | None, overwrite: bool, options: Options
     from anylag.launch import mpi
     from anylag.launch.task import Observer, make_spec
     from anylag.runs.settings import take_file_format
+    from anylag.shards import read_table, select
 
     mpi.require_mpi4py()
     from anylag.launch.mpi_mailbox import Mailbox
@@ -118,15 +136,16 @@ def _run_as_rank(data: Path, out: Path | None, overwrite: bool, options: Options
                     say(f"note: There are {mailbox.size} ranks, so none of them reads {beyond}.")
                 folder = stack.enter_context(contextlib.closing(_open_folder(out, overwrite)))
             if _RANK in str(data):
-                own, file_format = (
-                    str(data).replace(_RANK, str(mailbox.rank)),
+                path, file_format = (
+                    Path(str(data).replace(_RANK, str(mailbox.rank))),
                     take_file_format(options),
                 )
                 options.pop("partition", None)
                 spec = make_spec(options, mailbox.size)
-                source = Rows(_read(Path(own), file_format, spec.settings.selection), Path(own))
+                shard = select(read_table(path, file_format), spec.settings.selection, consume=True)
+                source = Rows(shard, path)
             else:
-                task = _split_file(data, options, mailbox.size)
+                task = _split_file(data, options, read_table, mailbox.size)
                 spec, source = task.spec, list(task.sources.values())[mailbox.rank]
                 del task
         except InputError as error:

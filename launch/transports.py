@@ -3,9 +3,7 @@
 from anylag.common.errors import InputError
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
-from anylag.launch.detached import run_detached
 from anylag.launch.local import run_local
-from anylag.launch.simulator import run_simulation
 from anylag.launch.task import TRANSPORTS, Observer, Task
 
 
@@ -20,7 +18,11 @@ def run_task(
     """Only a program that knows all its own threads `may_fork`, which saves copying the rows."""
     check_transport(transport)
     if transport == "sim":
+        from anylag.launch.simulator import run_simulation
+
         return run_simulation(task, observer, writer)
     if transport == "zmq" and may_fork:
         return run_local(task, observer, writer)
+    from anylag.launch.detached import run_detached
+
     return run_detached(task, observer, writer, over_mpi=transport == "mpi")
