@@ -51,7 +51,7 @@ def test_random_networks_agree_with_cvxpy(seed):
     terms = {name: [] for name in result.violation}
     for agent, problem in zip(result.agents, parts, strict=True):
         problem.problem.variables()[0].value = result.local[agent.name]["x"]
-        assert max(c.violation().max() for c in problem.problem.constraints) < 1e-6
+        assert max(np.max(c.violation()) for c in problem.problem.constraints) < 1e-6
         for name, term in (problem.shared | problem.balance | problem.limit).items():
             terms[name].append(term.value)
     assert sum(p.problem.objective.value for p in parts) == pytest.approx(result.objective, 1e-6)
