@@ -1,5 +1,6 @@
 """How a run ended, and `result.json`."""
 
+from anylag.runs.flow import FlowStep, LevelRows
 import hashlib
 import json
 from collections.abc import Collection, Iterator
@@ -134,6 +135,10 @@ class Report:
     """By name: how far the agents' terms are from being equal, or from adding up as they should."""
     local: dict[str, dict[str, Array]] = field(default_factory=dict)
     """Each subproblem's own variables. Those of `agent start` stay in its state folder."""
+    flow: tuple[FlowStep, ...] = ()
+    levels: tuple[LevelRows, ...] = ()
+    date: str | None = None
+    """The day on which it ended, as 2024-01-31."""
 
     @property
     def caveat(self) -> str | None:

@@ -96,6 +96,13 @@ class ColumnSettings:
 
 
 @dataclass(frozen=True)
+class CohortSettings:
+    where: tuple[str, ...] = ()
+    derive: tuple[str, ...] = ()
+    """Each as NAME=EXPRESSION. A later one may use an earlier one."""
+
+
+@dataclass(frozen=True)
 class MethodSettings:
     method: str = "auto"
     sync: bool = False
@@ -132,7 +139,7 @@ class RunSettings:
 
 @dataclass(frozen=True)
 class Settings(
-    Impairments, RunSettings, MethodSettings, ColumnSettings, PenaltySettings, ModelSettings
+    Impairments, RunSettings, MethodSettings, CohortSettings, ColumnSettings, PenaltySettings, ModelSettings
 ):
     @property
     def family_kind(self) -> type[Family]:
