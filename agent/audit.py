@@ -49,7 +49,9 @@ class AuditLog:
         if (words := in_words(request)) is None:
             return
         if type(request) is not wire.Tally and not isinstance(request, wire.Plan):
-            fit = f"Fit {self._about['fit']} asks" if self._about.get("fit") else "Asked"
+            is_fit = not isinstance(request, wire.Describe) or request.selection.analysis == "fit"
+            number = self._about.get("fit")
+            fit = f"{'Fit' if is_fit else 'Analysis'} {number} asks" if number else "Asked"
             self._say(f"{fit} for {words}.")
         keys = request.mask_keys if isinstance(request, wire.Tally) else ()
         details = {"options": options_of(request), "mask_keys": keys not in self._noted and keys}

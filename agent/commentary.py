@@ -32,7 +32,7 @@ class Commentary:
         if iteration is None or saved is None:
             if silence > _QUIET_SECONDS:
                 yield f"No coordinator has answered yet{contact.cause}. Still calling."
-            elif contact.admitted:
+            elif contact.admitted and agent.gate.analysis == "fit":
                 yield "Joined. Waiting for the plan, which comes when all agents have joined."
             return
         names = ", ".join(iteration.links) or "no neighbours"

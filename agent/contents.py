@@ -19,7 +19,7 @@ _SORTS = {
     "counts": (
         *("rows", "dropped_rows", "entries", "events", "missing", "squared_lengths", "count"),
         *("category_counts", "fold_rows", "weight", "class_weights", "pull"),
-        *("roles", "holders", "doubts", "move", "ray"),
+        *("roles", "holders", "doubts", "move", "ray", "flow"),
     ),
     "moments": ("mean", "squares", "deviation", "location"),
     "quartiles": ("lower_quartile", "upper_quartile"),
@@ -30,13 +30,14 @@ _SORTS = {
         *("convexity", "smoothness", "proposals", "weights"),
     ),
     "coefficients": ("x", "vector", "messages", "values", "terms", "parameters"),
+    "near cohorts": ("sets", "others", "among"),
     "masked": ("masked",),
 }
 _SORT_OF = {field: sort for sort, fields in _SORTS.items() for field in fields}
 _NOT_OF_THE_ROWS = (
     *("slowest", "late", "silent", "absent", "born", "seconds_left", "tol", "counters"),
     *("staleness", "points", "site", "kind", "form", "of", "verdict", "unit", "mask_key"),
-    *("ranges", "two_valued", "truth_columns", "measure"),
+    *("ranges", "two_valued", "truth_columns", "measure", "min_count"),
 )
 
 

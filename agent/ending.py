@@ -3,6 +3,7 @@
 import sysconfig
 import traceback
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
 from anylag.agent.setup import SavedPlan
@@ -51,6 +52,7 @@ def own_report(ending: Ending, own: AgentReport, method: str, notes: tuple[str, 
         inference=shared.inference if shared else None,
         cross_validation=shared.cross_validation if shared else None,
         version=VERSION,
+        date=date.today().isoformat(),
     )
 
 

@@ -20,13 +20,14 @@ from anylag.protocol import newton_messages as newton
 from anylag.protocol import rule_messages as rules
 from anylag.protocol.codec import digest
 from anylag.protocol.live_messages import Presence
-from anylag.protocol.secure.masks import Masks, encode_share
+from anylag.protocol.secure.masks import Masks
 from anylag.protocol.secure.sums import MaskedSums
+from anylag.protocol.secure.terms import encode_terms
 from anylag.protocol.study_messages import ColumnList, ListColumns
 from anylag.shards.disclosure.counts import Counts
 from anylag.shards.disclosure.policy import Refused
 from anylag.stats import STATISTICS
-from anylag.stats.counts import ColumnCounts, TermCounts, behind_features
+from anylag.stats.counts import CohortCounts, ColumnCounts, TermCounts, behind_features
 from anylag.stats.statistic import Site, Statistic
 
 _MASKABLE = {
@@ -71,6 +72,7 @@ class Gate:
         """Counts that have left masked, and whose total has yet to come back."""
         self._passed: set[bytes] = set()
         self._column_counts: Terms = {}
+        self.analysis = "fit"
 
     def admit(self, request: object) -> None:
         """As it arrives."""
@@ -98,6 +100,13 @@ class Gate:
             self.masks = self.masks or Masks()
         if self.masks and not _is_maskable(request):
             raise RunError("it was asked for figures without a mask")
+        if isinstance(request, wire.Describe):
+            self.analysis = request.selection.analysis
+        elif type(request) is not wire.Tally and self.analysis != "fit":
+            raise _unknown(f"In this analysis, the request {type(request).__name__}")
+        for statistic in request.statistics if isinstance(request, wire.Tally) else ():
+            if self.analysis not in statistic.analyses:
+                raise _unknown(f"In this analysis, the statistic {type(statistic).__name__}")
 
     def send(self, recipient: str, message: object) -> None:
         """Raises if it may not leave, or cannot be logged."""
@@ -128,10 +137,12 @@ class Gate:
             self._name, rows, self._column_counts, cost if isinstance(cost, ModelCost) else None
         )
         for statistic in request.statistics:
+            if not isinstance(statistic, CohortCounts):
+                rows.before_sums()
             if request.counts_only and self.masks:
                 self._awaiting = statistic, (counts := statistic.counts(site))
                 terms |= {kind: each.terms() for kind, each in counts.items()}
-            else:
+            elif not isinstance(statistic, CohortCounts):
                 self._require(statistic.behind(), site)
                 terms |= statistic.terms(site)
         if not all(np.isfinite(values).all() for values in terms.values()):
@@ -142,8 +153,8 @@ class Gate:
             raise RunError("it was asked for figures without a mask")
         # With the request in it, sites that were asked different things give no total.
         asked = {name: getattr(request, name) for name in wire.Tally.__dataclass_fields__}
-        values, keys = np.concatenate([[], *terms.values()]), request.mask_keys
-        masked = self.masks.cover(encode_share(values, len(keys)), len(values), keys, digest(asked))
+        keys = request.mask_keys
+        masked = self.masks.cover(*encode_terms(terms, len(keys)), keys, digest(asked))
         return wire.Tallied({}, masked, sizes_of(terms), serial=request.serial)
 
     def masks_for_rounds(self, request: wire.Define) -> MaskedSums | None:
@@ -151,6 +162,7 @@ class Gate:
         if not (self.masks and isinstance(rows := self.source, Rows)):
             return None
         problem = request.problem
+        rows.before_sums()
         self._require(behind_features(problem.fitted.space), Site(self._name, rows))
         return MaskedSums(self.masks, request.mask_keys, problem.outputs, digest(problem))
 
@@ -164,7 +176,8 @@ class Gate:
 
     def _require(self, behind: tuple[Statistic, ...], site: Site) -> None:
         if self.masks and site.rows.shard.rows:
-            if not (self._column_counts and self._passed.issuperset(map(digest, behind))):
+            has_columns = self._column_counts or self.analysis != "fit"
+            if not (has_columns and self._passed.issuperset(map(digest, behind))):
                 raise RunError("it was asked for sums before their rows were counted")
         elif self.source.policy and site.rows.shard.rows:
             for statistic in behind:  # the rows have judged these two as they were read

@@ -3,11 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from anylag.agent.served import ServedCohorts
 from anylag.agent.source import Rows
 from anylag.common.arrays import Matrix, Vector
+from anylag.common.errors import RunError
 from anylag.common.terms import Terms
 from anylag.common.text import quote
 from anylag.protocol.messages import Define, Describe, Request, Tally
+from anylag.protocol.secure.masks import FEWEST_SITES
+from anylag.protocol.study_messages import ListColumns
 from anylag.runs.problem import DataSummary
 from anylag.shards import (
     Encoded,
@@ -18,7 +22,8 @@ from anylag.shards import (
 )
 from anylag.shards.disclosure import rules
 from anylag.shards.disclosure.access import check_access, with_names_of
-from anylag.shards.disclosure.counts import Counts, column_counts, feature_counts
+from anylag.shards.disclosure.cohorts import CohortCheck, Nearness
+from anylag.shards.disclosure.counts import MERGE_LEVELS, Counts, column_counts, feature_counts
 from anylag.shards.disclosure.leverage import design_of, own_leverages, standardised, weight_powers
 from anylag.shards.disclosure.listing import ColumnDescription, list_columns
 from anylag.shards.disclosure.policy import Policy, Refused
@@ -28,28 +33,53 @@ from anylag.shards.disclosure.redaction import (
     outline,
     without_notes,
 )
-from anylag.stats.counts import ColumnCounts
+from anylag.shards.features.cohorts.deriving import Derivation
+from anylag.stats.counts import NEAR_ROWS, ColumnCounts
+from anylag.stats.grouping import GroupedStatistic
 
 
 class GuardedRows(Rows):
     policy: Policy
 
-    def __init__(self, table: Table, policy: Policy, *, keeps_table: bool = False) -> None:
+    def __init__(
+        self,
+        table: Table,
+        policy: Policy,
+        served: ServedCohorts | None = None,
+        *,
+        keeps_table: bool = False,
+    ) -> None:
         super().__init__(table, keeps_table=keeps_table)
-        self.policy = policy
+        self.policy, self._served = policy, served or ServedCohorts()
+        self._cohort: CohortCheck | None = None
+        self._is_served = False
+        self._nearness = Nearness()
+        """Until all sites' rows have dispelled it."""
+        self._counted = Nearness()
         self._pools = False
         """Whether the rules on sizes apply to all sites' total."""
         self._advice = ""
 
     def screen(self, request: Request) -> None:
         policy = self.policy
+        if isinstance(request, ListColumns):
+            rules.check_analysis(policy, "describe")
         if isinstance(request, Describe):
+            rules.check_analysis(policy, analysis := request.selection.analysis)
+            if analysis != "fit" and request.sites >= FEWEST_SITES and not request.secure:
+                raise Refused("against unmasked counts", "Among so many sites, they go masked.")
             if request.live:
                 raise Refused("against live runs", "They show each change of the rows.")
             if policy.require_secure_sums and not request.secure:
-                raise policy.refusal("require_secure_sums", "Pass --secure-sums.")
+                raise policy.refusal(
+                    "require_secure_sums",
+                    "Pass --secure-sums."
+                    if analysis == "fit"
+                    else f"They need {FEWEST_SITES} sites.",
+                )
             self._pools = request.secure and policy.pool_size_rules
-            self._advice = rules.POOLING * (policy.pool_size_rules and not request.secure)
+            could_pool = policy.pool_size_rules and not request.secure and analysis == "fit"
+            self._advice = rules.POOLING if could_pool else ""
             rules.check_sites(policy, request.sites)
             rules.check_no_extremes(policy, request.selection, asked=request.extremes)
         if isinstance(request, Define) and (fitted := request.problem.regression):
@@ -66,14 +96,37 @@ class GuardedRows(Rows):
                     raise Refused("against extremes", f"It keeps {statistic.words} to itself.")
                 if isinstance(statistic, ColumnCounts):
                     rules.check_rows(policy, self._rows_in(statistic.space))
+                if isinstance(statistic, GroupedStatistic):
+                    rules.check_rows(policy, self._rows_in(statistic.grouping.space))
+                    if statistic.grouping.min_count < policy.min_count:
+                        raise policy.refusal("min_count", "The analysis would protect fewer rows.")
 
     def describe(self, selection: Selection, moments: bool) -> DataSummary:
         self._take_up(selection)
+        self.before_sums()
         return self._described(guarded_summary(self.shard, moments, self.policy.min_count))
 
     def outline(self, selection: Selection) -> DataSummary:
         self._take_up(selection)
-        return self._described(outline(without_notes(self.shard), self.policy.min_count))
+        data = self._described(outline(without_notes(self.shard), self.policy.min_count))
+        return replace(data, min_count=self.policy.min_count, nearness=self._nearness)
+
+    def before_sums(self) -> None:
+        if self._nearness:
+            raise RunError("it was asked for sums before its cohort was judged")
+        if self._cohort and not self._is_served:
+            self._served.add(self.selection.cohort)
+            self._is_served = True
+
+    def count_nearness(self, asked: Nearness) -> Counts:
+        if self._cohort is None:
+            return super().count_nearness(asked)
+        self._counted = asked
+        return self._cohort.counts(asked, self.policy.min_count)
+
+    def check_unpooled(self, counts: Mapping[str, Counts]) -> None:
+        if not self._pools:
+            self.check_counts(counts, None)
 
     def checksum(self) -> int | None:
         """It would let a guess at a few rows be tested."""
@@ -93,10 +146,12 @@ class GuardedRows(Rows):
             name = error.column
             subject = f"Column {quote(name)} has a category" if name else "The label has a class"
             reason = f"{subject} that too few rows hold at any one site."
-            raise self.policy.refusal("min_count", reason) from None
+            raise self.policy.refusal("min_count", reason + MERGE_LEVELS) from None
 
     def check_counts(self, counts: Mapping[str, Counts], totals: Terms | None) -> None:
         rules.check_counts(self.policy, counts, totals if self._pools else None, self._advice)
+        if NEAR_ROWS in counts and Nearness.union([self._counted, self._nearness]) == self._counted:
+            self._nearness = Nearness()
 
     def check_pooled_leverages(self, leverages: Vector, power: int) -> None:
         rules.check_leverages(self.policy, leverages, power, "among all sites' rows")
@@ -105,18 +160,27 @@ class GuardedRows(Rows):
     def _take_up(self, selection: Selection) -> None:
         policy = self.policy
         if isinstance(self.data, Table):
-            self.columns = check_access(self.data, selection, policy)
+            self.columns, derivation = check_access(self.data, selection, policy)
+            if selection.cohort and policy.min_count > 1:
+                self._judge_cohort(self.data, selection, derivation)
         self._select(selection)
         layout = with_names_of(self.shard.layout, self.columns)
         self.data = shard = replace(self.shard, layout=layout)
         if not self._pools:
             rules.check_rows(policy, shard.rows, self._advice)
-        if shard.rows and not self._pools:
+        if shard.rows and not self._pools and selection.analysis == "fit":
             counts = column_counts(shard, self.folds, selection.folds, policy.min_count)
             rules.check_counts(policy, counts, advice=self._advice)
             if not selection.formula:
                 rules.check_parameters(policy, shard.layout.feature_count, shard.rows, self._advice)
         rules.check_influence(policy, shard, selection)
+
+    def _judge_cohort(self, table: Table, selection: Selection, derivation: Derivation) -> None:
+        check = CohortCheck(selection, derivation, self._served.sets_in(table, selection.site))
+        nearness = check.nearness(self.policy.min_count)
+        if not self._pools:
+            self.check_counts({"cohort": check.counts(nearness, self.policy.min_count)}, None)
+        self._cohort, self._nearness = check, nearness
 
     def _encode(self, space: FeatureSpace, name: str) -> Encoded:
         policy, shard = self.policy, self.shard

@@ -12,17 +12,24 @@ from anylag.runs.options import flag
 from anylag.runs.problem import Problem, Regression
 from anylag.runs.setting_groups import Settings
 from anylag.shards import Selection
+from anylag.shards.formula.cohort import Cohort
 
 # A field that is not named here is an option, so that a new one is logged unasked.
 _NO_OPTIONS = (
     *("serial", "clock", "cores", "basis", "mask_keys", "seconds_left", "impairments"),
     *("space", "totals", "divisor", "centre", "start", "intercepts", "workload", "neighbours"),
-    *("routes", "entries", "origin", "carried", "live", "event_times", "counted"),
+    *("routes", "entries", "origin", "carried", "live", "event_times", "counted", "site"),
 )
 _SELECTING = (
     *("weights", "offset", "exposure", "event", "fold", "ignore", "categorical", "strata"),
     *("missing", "folds", "seed", "baseline"),
 )
+_ANALYSES = {
+    "describe": "a description of",
+    "table": "a table of",
+    "survival": "survival curves of",
+    "evaluate": "an evaluation of the model",
+}
 
 
 def options_of(request: Request) -> dict[str, Any]:
@@ -37,7 +44,8 @@ def in_words(request: Request) -> str | None:
     if isinstance(request, Describe):
         manner = "with secure sums" if request.secure else "without secure sums"
         sites = counted(request.sites, "site")
-        return f"{_selection(request.selection)}, among {sites}, by {request.method}, {manner}"
+        method = f", by {request.method}" if request.selection.analysis == "fit" else ""
+        return f"{_selection(request.selection)}, among {sites}{method}, {manner}"
     if isinstance(request, Define):
         return _problem(request.problem)
     if isinstance(request, Tally):
@@ -58,6 +66,8 @@ def _fields(record: Any) -> dict[str, Any]:
             options |= {"loss": value.name} | _fields(value)
         elif name == "statistics":
             options[name] = [statistic.name for statistic in value]
+        elif name == "cohort":
+            options["where"], options["derive"] = _where(value), _derive(value)
         elif name == "formula" and value:
             options[name] = value.text
         else:
@@ -70,8 +80,26 @@ def _selection(selection: Selection) -> str:
         subject = selection.formula.text
     else:
         subject = f"{selection.label or 'the last column'} on all other columns"
+    if selection.columns is not None:
+        subject = list_names([*filter(None, [selection.label]), *selection.columns])
+    flags = [f"--where {text}" for text in _where(selection.cohort)]
+    flags += (f"--derive {text}" for text in _derive(selection.cohort))
+    if selection.analysis != "fit":
+        flags += (f"--by {name}" for name in selection.needed)
+        return _with_flags(
+            f"{_ANALYSES[selection.analysis]} {subject}", _flags(selection, ["event"]) + flags
+        )
     balanced = ["--class-weight balanced"] if selection.weighs_classes else []
-    return _with_flags(subject, _flags(selection, _SELECTING) + balanced)
+    return _with_flags(subject, _flags(selection, _SELECTING) + balanced + flags)
+
+
+def _where(cohort: Cohort) -> list[str]:
+    return [criterion.text for criterion in cohort.criteria]
+
+
+def _derive(cohort: Cohort) -> list[str]:
+    """Those that a formula implies stand in its text."""
+    return [f"{named.name}={named.text}" for named in cohort.derived if named.name != named.text]
 
 
 def _problem(problem: Problem) -> str:

@@ -175,8 +175,9 @@ class Setup:
                 f"start this agent with --rule {request.method}."
             )
         source, masks = self._source, self._gate.masks
-        if masks and isinstance(source, Rows):
-            data = replace(source.outline(request.selection), mask_key=masks.key)
+        if (masks or request.selection.analysis != "fit") and isinstance(source, Rows):
+            data = source.outline(request.selection.at_site(self._agent.name))
+            data = replace(data, mask_key=masks.key if masks else "")
         else:
             data = self._described(source, request)
         self._describe, self._rows = request, data.rows
@@ -188,7 +189,7 @@ class Setup:
     def _described(self, source: Source, request: Describe) -> DataSummary:
         """To a rule that calls a smooth cost's prox itself, that is a cost like any other."""
         data, rule = (
-            source.describe(request.selection, request.moments),
+            source.describe(request.selection.at_site(self._agent.name), request.moments),
             self._methods[request.method].rule,
         )
         is_smooth = isinstance(source, OwnCost) and isinstance(source.user_cost, Cost)

@@ -31,6 +31,7 @@ from anylag.shards import (
     select,
     summarise,
 )
+from anylag.shards.disclosure.cohorts import Nearness
 from anylag.shards.disclosure.counts import Counts, column_counts
 from anylag.shards.disclosure.identifiers import with_identifier_warnings
 from anylag.shards.disclosure.listing import ColumnDescription
@@ -71,6 +72,9 @@ class Source(ABC):
 
     def check_counts(self, counts: Mapping[str, Counts], totals: Terms | None) -> None:  # noqa: B027
         """Raises if too few rows stand behind a sum. Under masks, `totals` are all sites'."""
+
+    def before_sums(self) -> None:  # noqa: B027 (optional)
+        """Raises if no figure of its rows may leave yet."""
 
     def list_columns(self, site: str) -> tuple[ColumnDescription, ...]:
         raise RunError("only a study's sites describe their columns")
@@ -131,6 +135,13 @@ class Rows(Source):
     def check_pooled_leverages(self, leverages: Vector, power: int) -> None:
         """Raises if a row stands out even among all sites' rows."""
 
+    def check_unpooled(self, counts: Mapping[str, Counts]) -> None:
+        """For counts that only a site that judges its own rows objects to."""
+
+    def count_nearness(self, asked: Nearness) -> Counts:
+        """Without a policy, it adds nothing to the others' counts."""
+        return Counts(np.zeros(len(asked.sets) * len(asked.others) * len(asked.among)), str)
+
     def cost(self, problem: Problem, name: str) -> LocalCost:
         fitted = problem.fitted
         encoded = self.encoded(fitted.space, name) if self.shard.rows else None
@@ -150,7 +161,8 @@ class Rows(Source):
             raise InputError("The run now selects other columns or rows. Start this agent again.")
         self.selection = selection
         if isinstance(self.data, Table):
-            shard = select(self.data, selection, consume=not self._keeps_table)
+            keeps = self._keeps_table
+            shard = select(self.data, selection, consume=not keeps, identify=keeps)
             self.data = with_identifier_warnings(shard) if self.path else shard
             self.notes = self.data.notes
         weights = self.shard.annotations.weights

@@ -52,9 +52,11 @@ def read_parts(
     if "exposure" in arrays:
         check_conflicts(replace(spec.settings, exposure="an array"))
 
-    def shard(X: Any, own_y: Any, name: str, own_arrays: Mapping[str, Any]) -> Shard:
+    def shard(
+        X: Any, own_y: Any, name: str, own_arrays: Mapping[str, Any], site: str = ""
+    ) -> Shard:
         table = with_row_arrays(as_table(X, own_y, name, file_format), own_arrays)
-        return select(table, spec.settings.selection)
+        return select(table, spec.settings.selection.at_site(site))
 
     if is_whole:
         return spec, Parts(shard(data, y, "X", arrays), partition)
@@ -65,7 +67,8 @@ def read_parts(
         return spec, Parts(sources if isinstance(data, Mapping) else list(sources.values()))
     pairs = [e if isinstance(e, tuple) and len(e) == 2 else (e, None) for e in data]
     each = enumerate(arrays_by_shard(arrays, len(data)))
-    shards = (shard(pairs[at][0], pairs[at][1], f"shard {at}", own) for at, own in each)
+    names = spec.graph.names
+    shards = (shard(pairs[at][0], pairs[at][1], f"shard {at}", own, names[at]) for at, own in each)
     return spec, Parts(list(map(Rows, shards)))
 
 

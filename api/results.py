@@ -14,8 +14,10 @@ import numpy as np
 from anylag.common.arrays import Vector
 from anylag.common.errors import DataWarning, FitWarning, InputError, MissingValue, RunError
 from anylag.dask_prediction import predict_lazily
+from anylag.findings import as_records
 from anylag.inputs import as_table, require_a_file, with_row_arrays
 from anylag.keywords import with_keywords
+from anylag.runs.findings import read_findings
 from anylag.runs.folder import read_trace
 from anylag.runs.history import History, Sample, read_history, samples_of
 from anylag.runs.model import Model
@@ -157,7 +159,12 @@ def result_of(outcome: "Outcome") -> Result:
 
 
 def load(folder: str | PathLike[str]) -> Result:
-    """Read a run's folder, or an agent's state folder."""
+    """Read a run's folder, or an agent's state folder.
+
+    That of a study's table, curves or evaluation gives what their method gave.
+    """
+    if findings := read_findings(Path(folder)):
+        return as_records(findings)  # type: ignore[no-any-return]
     report, model = read_result(Path(folder))
     return _as_result(report, read_trace(Path(folder)), read_history(Path(folder)), model)
 

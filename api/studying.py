@@ -7,26 +7,34 @@ import threading
 import time
 import warnings
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, TypeVar, Unpack
 
 from anylag.agent.site.files import SiteFiles
+from anylag.analyses.design import Design
 from anylag.common.errors import DataWarning, InputError
 from anylag.common.names import list_names, split_names
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.study.analyst import JOIN_SECONDS, ROLL_CALL_SECONDS, Analyst
 from anylag.coordinator.study.catalogue import Catalogue
+from anylag.findings import Evaluation, Survival, TableOne, as_records
 from anylag.inputs import as_table
 from anylag.keywords import with_keywords
 from anylag.launch.simulated_study import SimulatedAnalyst
 from anylag.results import Result, result_of
 from anylag.runs.options import StudyOptions
+from anylag.runs.result import read_result
+from anylag.runs.settings import make_analysis_settings
 from anylag.shards import FileFormat
 from anylag.shards.disclosure.policy import STUDY_POLICY, make_policy
 
+T = TypeVar("T")
+Where = str | Sequence[str] | None
+Derive = Mapping[str, str] | str | Sequence[str] | None
 _LOG = logging.getLogger("anylag")
 _QUIET_SECONDS = 3.0
 
@@ -108,22 +116,91 @@ class Study:
         site is not online within `wait` seconds, and InputError, with the site and the rule, if
         one refuses. Otherwise it is as `solve`.
         """
-        stop, folder = threading.Event(), Path(out) if out else None
-        with ThreadPoolExecutor(1, "anylag") as pool:  # so that an interrupt can stop the fit
-            running = pool.submit(
-                self._analyst.fit,
-                options,
-                _names(sites),
-                folder,
-                overwrite=overwrite,
-                wait=wait,
-                tick=_WaitReporter().tick,
-                should_stop=stop.is_set,
+        fit = partial(self._analyst.fit, options, tick=_WaitReporter().tick)
+        return result_of(_interruptibly(fit, sites, out, overwrite, wait))
+
+    def table(
+        self,
+        columns: str | Sequence[str],
+        by: str | None = None,
+        *,
+        categorical: str | Sequence[str] | None = None,
+        tests: bool | Mapping[str, str] = False,
+        where: Where = None,
+        derive: Derive = None,
+        sites: Sequence[str] | None = None,
+        out: str | PathLike[str] | None = None,
+        overwrite: bool = False,
+        wait: float = JOIN_SECONDS,
+    ) -> TableOne:
+        """Table 1: counts and shares, means and deviations, and quartiles, by group and in all.
+
+        `tests` adds a p-value for each column. A dict names the test of some, as {"crp": "rank"}.
+        The other arguments, and the errors, are as for `fit`.
+        """
+        from anylag.analyses.table import design_table
+
+        options = {"columns": columns, "by": by, "categorical": categorical, "tests": tests}
+        options |= {"tests": True, "test": tests} if isinstance(tests, Mapping) else {}
+        settings = make_analysis_settings({**options, "where": where, "derive": derive})
+        return self._analyse(design_table(settings), sites, out, overwrite, wait)  # type: ignore[no-any-return]
+
+    def survival(
+        self,
+        formula: str,
+        times: float | Sequence[float] | None = None,
+        *,
+        where: Where = None,
+        derive: Derive = None,
+        sites: Sequence[str] | None = None,
+        out: str | PathLike[str] | None = None,
+        overwrite: bool = False,
+        wait: float = JOIN_SECONDS,
+    ) -> Survival:
+        """Kaplan–Meier curves and the log-rank test, for 'Surv(time, event) ~ arm + strata(a)'.
+
+        Its records are at the `times`, or else at each event. The rest is as for `fit`.
+        """
+        from anylag.analyses.survival import design_survival
+
+        options = {"formula": formula, "times": times, "where": where, "derive": derive}
+        design = design_survival(make_analysis_settings(options))
+        return self._analyse(design, sites, out, overwrite, wait)  # type: ignore[no-any-return]
+
+    def evaluate(
+        self,
+        result: Result | str | PathLike[str],
+        sites: Sequence[str] | None = None,
+        *,
+        where: Where = None,
+        derive: Derive = None,
+        out: str | PathLike[str] | None = None,
+        overwrite: bool = False,
+        wait: float = JOIN_SECONDS,
+    ) -> Evaluation:
+        """How well a fit, or the one in that folder, predicts the sites' rows.
+
+        The fit's own criteria and derived columns apply. The rest is as for `fit`.
+        """
+        from anylag.analyses.evaluation import design_evaluation
+
+        if isinstance(result, str | PathLike):
+            folder: Path | None = Path(result).absolute()
+            report, model = read_result(Path(result))
+        elif isinstance(result, Result):
+            report, model, folder = (
+                result,
+                result._model,
+                self._analyst.folder.find_fit(result.study, result.fit),
             )
-            try:
-                return result_of(running.result()[0])
-            finally:
-                stop.set()
+        else:
+            raise InputError("evaluate takes the result of a fit, or its folder.")
+        options = {"model": folder and str(folder), "where": where, "derive": derive}
+        design = design_evaluation(make_analysis_settings(options), report, model)
+        return self._analyse(design, sites, out, overwrite, wait)  # type: ignore[no-any-return]
+
+    def _analyse(self, design: Design, *how: Any) -> Any:
+        return as_records(_interruptibly(partial(self._analyst.analyse, design), *how))
 
     def describe(
         self, sites: Sequence[str] | None = None, *, wait: float = ROLL_CALL_SECONDS
@@ -158,6 +235,25 @@ class _WaitReporter:
             self._quiet_until, self._said = now + _QUIET_SECONDS, awaited
             if awaited:
                 _LOG.warning("The fit is waiting for %s.", awaited)
+
+
+def _interruptibly(
+    work: Callable[..., tuple[T, Path]],
+    sites: Sequence[str] | None,
+    out: str | PathLike[str] | None,
+    overwrite: bool,
+    wait: float,
+) -> T:
+    """On another thread, so that an interrupt can stop it in good order."""
+    stop, folder = threading.Event(), Path(out) if out else None
+    with ThreadPoolExecutor(1, "anylag") as pool:
+        running = pool.submit(
+            work, _names(sites), folder, overwrite=overwrite, wait=wait, should_stop=stop.is_set
+        )
+        try:
+            return running.result()[0]
+        finally:
+            stop.set()
 
 
 def _names(sites: Sequence[str] | None) -> Sequence[str] | None:

@@ -91,7 +91,7 @@ def start(
             raise InputError("Give either --data or --cost.")
 
         def read() -> "Source":
-            return _source(str(name), data, cost, policy, options, kept)
+            return _source(str(name), data, cost, policy, state, options, kept)
 
         watcher = FileWatcher(data, read, kept.say) if data else None
         # Before a wait for the token, so that a bad file is told at once.
@@ -170,9 +170,16 @@ def _announce(ending: "Ending", log: Log) -> None:
 
 
 def _source(
-    name: str, data: Path | None, cost: str | None, policy: Path | None, options: Options, log: Log
+    name: str,
+    data: Path | None,
+    cost: str | None,
+    policy: Path | None,
+    state: Path | None,
+    options: Options,
+    log: Log,
 ) -> "Source":
     from anylag.agent.guard import GuardedRows
+    from anylag.agent.served import ServedCohorts
     from anylag.agent.source import Rows
     from anylag.runs.settings import take_file_format
     from anylag.shards import read_table
@@ -189,7 +196,7 @@ def _source(
         return Rows(table, data)
     barred_columns(table, rules)
     log.say(policy_in_words(table, rules))
-    return GuardedRows(table, rules)
+    return GuardedRows(table, rules, ServedCohorts(state))
 
 
 def _own_cost(name: str, cost: str) -> "Source":

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from anylag.cli.options import COLUMNS, FILE_FORMAT, SETTINGS, given, with_options
+from anylag.cli.options import COHORT, COLUMNS, FILE_FORMAT, SETTINGS, given, with_options
 from anylag.common.columns import in_columns
 from anylag.common.errors import InputError
 from anylag.common.escaping import plain
@@ -20,7 +20,10 @@ _WIDEST_NAME = 32
 
 
 @with_options(
-    {name: SETTINGS[name] for name in ("loss", "formula", "cv", "config")}, COLUMNS, FILE_FORMAT
+    {name: SETTINGS[name] for name in ("loss", "formula", "cv", "config")},
+    COLUMNS,
+    COHORT,
+    FILE_FORMAT,
 )
 def check(
     files: Annotated[
@@ -49,11 +52,13 @@ def check(
         shard, selection = _select(table, selection, may_regress=settings.loss is None)
         if not table.rows:
             raise InputError(shard.warnings[-1])
+        if (cohort := shard.attrition.left[-1]) < table.rows:
+            _print_notes(f"{cohort:,} of {table.rows:,} rows meet the criteria.")
         if gaps := shard.dropped_rows:
             unlabelled = any(column.missing for column in columns if column.role == "label")
             needed = "--missing drop" if unlabelled else "--missing drop or --missing fill"
             fate = f"so the run needs {needed}" if may_drop else "and are dropped"
-            _print_notes(f"{gaps:,} of {table.rows:,} rows have a missing value, {fate}.")
+            _print_notes(f"{gaps:,} of {cohort:,} rows have a missing value, {fate}.")
         _print_notes(*shard.warnings)
         checked.append(table)
         print()

@@ -20,6 +20,7 @@ from anylag.cli.options import (
     Options,
     TokenFileOption,
     given,
+    repeated,
     with_options,
 )
 from anylag.cli.terminal import caught_signals, say
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from anylag.coordinator.outcome import Outcome
     from anylag.protocol.addresses import Address
     from anylag.protocol.watch_messages import Progress
+    from anylag.runs.result import AgentReport
 
 app = typer.Typer(no_args_is_help=True, help="Start, watch or stop a run across hosts.")
 
@@ -67,7 +69,7 @@ def start(
     from anylag.protocol.addresses import Address
 
     own = {"bind": bind, "out": out, "on_sigterm": on_sigterm, "log": log, "log_format": log_format}
-    options = given(options | own)
+    earlier, options = repeated(options), given(options | own)
     with keep_log(options.pop("log", None), options.pop("log_format", None), "coordinator") as kept:
         if missing := [name for name in ("bind", "out") if name not in options]:
             raise InputError(f"--{missing[0]} is needed, on the command line or in --config.")
@@ -75,14 +77,19 @@ def start(
             raise InputError(f"--on-sigterm is stop or leave, not {on_sigterm!r}.")
         address = Address.parse(str(options.pop("bind")), "--bind", needs_port=False)
         out = Path(options.pop("out"))
-        outcome = _serve(address, out, options, kept, on_sigterm)
+        outcome = _serve(address, out, options, kept, on_sigterm, earlier.agents if earlier else ())
         report = outcome.report
         kept.record(report.message, "ending", status=report.status, objective=report.objective)
         finish(outcome, out, kept.say)
 
 
 def _serve(
-    address: "Address", out: Path, options: Options, log: Log, on_sigterm: str | None
+    address: "Address",
+    out: Path,
+    options: Options,
+    log: Log,
+    on_sigterm: str | None,
+    repeats: "tuple[AgentReport, ...]",
 ) -> "Outcome":
     from anylag.cli.live import logging_progress
     from anylag.coordinator.standalone import start_coordinator
@@ -100,7 +107,7 @@ def _serve(
         show(coordinator.progress())
 
     with caught_signals() as caught:
-        return asyncio.run(start_coordinator(address, out, options, log.say, tick))
+        return asyncio.run(start_coordinator(address, out, options, log.say, tick, repeats=repeats))
 
 
 @app.command()

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from anylag.common.errors import InputError
 from anylag.runs.options import (
+    CohortOptions,
     ColumnOptions,
     FileOptions,
     ImpairmentOptions,
@@ -20,6 +21,10 @@ from anylag.runs.options import (
     options_of,
     signature_with,
 )
+
+if TYPE_CHECKING:
+    from anylag.runs.findings import Findings
+    from anylag.runs.result import Report
 
 Command = Callable[..., None]
 Options = dict[str, Any]
@@ -36,14 +41,17 @@ def _group(panel: str, group: Any) -> Options:
     return {option.name: _flag(option.on_command_line, option.help, panel) for option in flags}
 
 
+CONFIG_HELP = "A TOML file of these options, or a result.json to repeat. The command line wins."
 COLUMNS = _group("The columns", ColumnOptions)
+COHORT = _group("The cohort (each may be repeated)", CohortOptions)
 SETTINGS = (
     _group("The model", ModelOptions)
     | _group("Errors and cross-validation", StatisticsOptions)
     | COLUMNS
+    | COHORT
     | _group("The method", MethodOptions)
     | _group("The run", RunOptions)
-    | {"config": _flag(Path, "A TOML file of these options. The command line wins.", "The run")}
+    | {"config": _flag(Path, CONFIG_HELP, "The run")}
     | _group("Impairments", ImpairmentOptions)
 )
 RECORD = _group("The run", RecordOptions)
@@ -68,7 +76,7 @@ def with_options(*groups: Options) -> Callable[[Command], Command]:
     return extend
 
 
-def given(options: Options) -> Options:
+def given(options: Options, command: str = "fit") -> Options:
     """The options that were given, over those in the --config file."""
     from anylag.runs.settings import read_config
 
@@ -77,7 +85,7 @@ def given(options: Options) -> Options:
         if isinstance(chosen[name], list):  # a repeated flag adds to the earlier ones
             chosen[name] = ",".join(filter(None, chosen[name]))
     if config := chosen.pop("config", None):
-        chosen = read_config(config) | chosen
+        chosen = read_config(config, command) | chosen
     if isinstance(slow := chosen.get("slow"), list):
         try:
             pairs = (str(entry).rsplit("=", 1) for entry in slow)
@@ -85,3 +93,12 @@ def given(options: Options) -> Options:
         except ValueError:
             raise InputError("--slow takes NAME=SECONDS, as in --slow agent-0=0.05.") from None
     return chosen
+
+
+def repeated(options: Options) -> "Report | Findings | None":
+    """The result that --config names, if it names one."""
+    if not (config := options.get("config")):
+        return None
+    from anylag.runs.repeating import is_result, read_earlier
+
+    return read_earlier(config) if is_result(config) else None

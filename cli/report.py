@@ -82,6 +82,7 @@ def report_lines(report: Report, model: Model | None) -> list[tuple[str, str]]:
         lines.append(
             ("model", f"{model.family.name}, {model.space.width:,} features{classes}{label}")
         )
+    lines += _block("flow", _flow(report))
     lines += fit_facts(report)
     lines += _block("theory", _theory(report))
     if delays := report.delays:
@@ -93,6 +94,15 @@ def report_lines(report: Report, model: Model | None) -> list[tuple[str, str]]:
 
 def _block(heading: str, texts: list[str]) -> list[tuple[str, str]]:
     return [("" if at else heading, text) for at, text in enumerate(texts)]
+
+
+def _flow(report: Report) -> list[str]:
+    first, *steps = report.flow or (None,)
+    if not (first and steps):
+        return []
+    width = len(f"{first.rows:,}")
+    after = (f"{step.rows:>{width},} after {step.step} (−{step.removed:,})" for step in steps)
+    return [f"{first.rows:,} rows", *after]
 
 
 def _theory(report: Report) -> list[str]:

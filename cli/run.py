@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from anylag.cli.options import FILE_FORMAT, RECORD, SETTINGS, Options, given, with_options
+from anylag.cli.options import FILE_FORMAT, RECORD, SETTINGS, Options, given, repeated, with_options
 from anylag.cli.terminal import say, stop_requests
 from anylag.common.errors import InputError
 
@@ -41,6 +41,7 @@ def run(
     """Split a file among agents on this machine, and fit one model."""
     # Idle BLAS threads spin for 2^28 cycles, which takes a core from the imports and the exit.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "22")
+    earlier = repeated(options)
     options = given(options | {"out": out, "partition": partition, "transport": transport})
     out = Path(options.pop("out")) if "out" in options else None
     transport = str(options.pop("transport", "zmq"))
@@ -69,7 +70,13 @@ def run(
         )
         with stop_requests() as should_stop, live_progress() as show:
             observer = Observer(show, should_stop)
-            outcome = run_task(task, transport, observer, RunWriter(folder), may_fork=True)
+            outcome = run_task(
+                task,
+                transport,
+                observer,
+                RunWriter(folder, earlier.agents if earlier else ()),
+                may_fork=True,
+            )
     finish(outcome, folder.path)
 
 

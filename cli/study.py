@@ -1,19 +1,25 @@
 """`anylag study …`."""
 
 import contextlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from anylag.cli.options import SETTINGS, given, with_options
+from anylag.cli.options import COHORT, CONFIG_HELP, SETTINGS, Options, given, repeated, with_options
 from anylag.cli.terminal import say, stop_requests
 from anylag.common.columns import in_columns
+from anylag.common.errors import InputError
 from anylag.common.escaping import plain
 from anylag.common.names import split_names
 
 if TYPE_CHECKING:
+    from anylag.analyses.design import Design
+    from anylag.coordinator.study.analyst import Analyst
     from anylag.coordinator.study.folder import StudyFolder
+    from anylag.runs.findings import AnalysisSettings, Findings
+    from anylag.runs.result import Report
 
 app = typer.Typer(no_args_is_help=True, help="Fit many models on sites that start once.")
 
@@ -21,6 +27,23 @@ FolderArgument = Annotated[Path, typer.Argument(help="The study's folder.")]
 SiteArgument = Annotated[str, typer.Argument(help="The site's name.")]
 SitesOption = Annotated[str | None, typer.Option(help="Only these sites, with commas.")]
 WaitOption = Annotated[float, typer.Option(help="Seconds for the sites to call.", min=0)]
+OutOption = Annotated[
+    Path | None, typer.Option(help="The result's folder. Default: the next in the study's fits.")
+]
+OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace what is there.")]
+SaveOption = Annotated[
+    list[Path] | None, typer.Option(help="A .csv or .html file to write too. It may be repeated.")
+]
+_OF_ANALYSES: Options = {
+    "sites": SitesOption,
+    "save": SaveOption,
+    "out": OutOption,
+    "overwrite": OverwriteOption,
+    "wait": Annotated[
+        float | None, typer.Option(help="Seconds for the sites to call. Default: 60.", min=0)
+    ],
+    "config": Annotated[Path | None, typer.Option(help=CONFIG_HELP)],
+}
 
 
 @app.command()
@@ -88,10 +111,8 @@ def describe(folder: FolderArgument, sites: SitesOption = None, wait: WaitOption
 @with_options({name: kind for name, kind in SETTINGS.items() if name != "agents"})
 def fit(
     folder: FolderArgument,
-    out: Annotated[
-        Path | None, typer.Option(help="The run's folder. Default: the next in the study's fits.")
-    ] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace a run in --out.")] = False,
+    out: OutOption = None,
+    overwrite: OverwriteOption = False,
     sites: SitesOption = None,
     wait: WaitOption = 60,
     **options: Any,
@@ -101,7 +122,8 @@ def fit(
     from anylag.cli.report import finish
     from anylag.coordinator.study.analyst import Analyst
 
-    options = given(options | {"out": out})
+    earlier, options = repeated(options), given(options | {"out": out})
+    options |= {"agents": None} if earlier else {}
     out = Path(options.pop("out")) if "out" in options else None
     with (
         contextlib.closing(Analyst(folder, say)) as analyst,
@@ -110,14 +132,117 @@ def fit(
     ):
         outcome, path = analyst.fit(
             options,
-            _names(sites),
+            _sites_for(sites, earlier, analyst),
             out,
             overwrite=overwrite,
             wait=wait,
             tick=lambda coordinator: show(coordinator.progress()),
             should_stop=should_stop,
+            earlier=earlier.agents if earlier else (),
         )
     finish(outcome, out or folder / path.relative_to(analyst.folder.path))
+
+
+@app.command()
+@with_options(COHORT, _OF_ANALYSES)
+def table(
+    folder: FolderArgument,
+    columns: Annotated[list[str] | None, typer.Option(help="Its rows, with commas.")] = None,
+    by: Annotated[str | None, typer.Option(help="The column of the groups.")] = None,
+    categorical: Annotated[
+        list[str] | None, typer.Option(help="Columns of numbers to count as categories.")
+    ] = None,
+    tests: Annotated[bool | None, typer.Option(help="Add a p-value for each column.")] = None,
+    test: Annotated[
+        list[str] | None,
+        typer.Option(help="COLUMN=TEST: chi-squared, fisher, welch, anova or rank."),
+    ] = None,
+    **options: Any,
+) -> None:
+    """Table 1: counts, means and quartiles, by group and in all."""
+    from anylag.analyses.table import design_table
+
+    own = {"columns": columns and ",".join(columns), "by": by, "categorical": categorical}
+    _analyse(folder, "table", design_table, options | own | {"tests": tests, "test": test})
+
+
+@app.command()
+@with_options(COHORT, _OF_ANALYSES)
+def survival(
+    folder: FolderArgument,
+    formula: Annotated[
+        str | None, typer.Option(help="As 'Surv(days, status == 2) ~ arm + strata(stage)'.")
+    ] = None,
+    times: Annotated[str | None, typer.Option(help="The times to report, with commas.")] = None,
+    **options: Any,
+) -> None:
+    """Kaplan–Meier curves, medians and the log-rank test."""
+    from anylag.analyses.survival import design_survival
+
+    _analyse(folder, "survival", design_survival, options | {"formula": formula, "times": times})
+
+
+@app.command()
+@with_options(COHORT, _OF_ANALYSES)
+def evaluate(
+    folder: FolderArgument,
+    model: Annotated[Path | None, typer.Option(help="The folder of a fit.")] = None,
+    **options: Any,
+) -> None:
+    """How well a stored model predicts the sites' rows: AUC, Brier score and calibration."""
+    from anylag.analyses.evaluation import design_evaluation
+    from anylag.runs.result import read_result
+
+    def design(settings: "AnalysisSettings") -> "Design":
+        if settings.model is None:
+            raise InputError("Name the folder of a fit with --model.")
+        return design_evaluation(settings, *read_result(Path(settings.model)))
+
+    _analyse(folder, "evaluate", design, options | {"model": model and str(model.absolute())})
+
+
+def _analyse(
+    folder: Path, command: str, design: "Callable[[AnalysisSettings], Design]", options: Options
+) -> None:
+    from anylag.coordinator.study.analyst import JOIN_SECONDS, Analyst
+    from anylag.runs.result import RESULT_FILE
+    from anylag.runs.settings import make_analysis_settings
+    from anylag.runs.summary import summary_of
+
+    out, sites, wait, overwrite = map(options.pop, ("out", "sites", "wait", "overwrite"))
+    for file in (files := options.pop("save") or []):
+        if file.suffix.lower() not in (".csv", ".html", ".htm"):
+            raise InputError(f"--save writes .csv or .html, and {file} is neither.")
+        if file.exists() and not overwrite:
+            raise InputError(f"{file} exists. Choose another --save, or add --overwrite.")
+    earlier, chosen = repeated(options), design(make_analysis_settings(given(options, command)))
+    with contextlib.closing(Analyst(folder, say)) as analyst, stop_requests() as should_stop:
+        findings, path = analyst.analyse(
+            chosen,
+            _sites_for(sites, earlier, analyst),
+            out,
+            overwrite=bool(overwrite),
+            wait=JOIN_SECONDS if wait is None else wait,
+            should_stop=should_stop,
+            earlier=earlier.agents if earlier else (),
+        )
+    print(summary := summary_of(findings), end="\n\n")
+    if (path / RESULT_FILE).exists():
+        print(
+            plain(f"Saved {(out or folder / path.relative_to(analyst.folder.path)) / RESULT_FILE}")
+        )
+    for file in files:
+        summary.save(file)
+        print(plain(f"Saved {file}"))
+
+
+def _sites_for(
+    sites: str | None, earlier: "Report | Findings | None", analyst: "Analyst"
+) -> list[str] | None:
+    """A result of this study is repeated on its own sites."""
+    if not sites and earlier and earlier.study == analyst.folder.read().name:
+        return [agent.name for agent in earlier.agents]
+    return _names(sites)
 
 
 def _names(sites: str | None) -> list[str] | None:

@@ -14,19 +14,25 @@ def summary(
     out: Annotated[Path | None, typer.Option(help="A .csv or .html file to write.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace --out.")] = False,
 ) -> None:
-    """Show the table of estimates, or save it as CSV or as a page with a forest plot."""
+    """Show a fit's table, or an analysis, or save it as CSV or as a page with a figure."""
+    from anylag.runs.findings import read_findings
     from anylag.runs.result import read_result, why_no_model
-    from anylag.runs.summary import FitSummary
+    from anylag.runs.summary import FitSummary, summary_of
 
     if out and out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
-    report, model = read_result(run_dir)
-    if model is None:
-        raise InputError(why_no_model(report, f"The run in {run_dir}"))
+    caveat = None
+    if findings := read_findings(run_dir):
+        shown = summary_of(findings)
+    else:
+        report, model = read_result(run_dir)
+        if model is None:
+            raise InputError(why_no_model(report, f"The run in {run_dir}"))
+        shown, caveat = FitSummary(report, model), report.caveat
     if out is None:
-        print(FitSummary(report, model))
+        print(shown)
         return
-    FitSummary(report, model).save(out)
-    if caveat := report.caveat:  # a CSV file has no place for it
+    shown.save(out)
+    if caveat:  # a CSV file has no place for it
         say(f"note: {caveat}")
     print(f"Saved {out}")

@@ -16,6 +16,7 @@ class Doubt(Enum):
     ROW_NAMES = "has a first column with no name, which was left out as row names"
     TOTALS = "ends in what looks like a row of totals, which counts as data"
     NO_ROWS = "has no usable rows"
+    EXCLUDED = "has no row that meets the criteria"
     WEIGHTLESS = "has rows whose weight is 0, which were left out"
     CHANGED = "could not be read again as it was, so codes that are equal as numbers count as one"
     DATES = "holds dates, and each one becomes a category"

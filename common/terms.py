@@ -12,6 +12,8 @@ Sizes: TypeAlias = dict[str, int]
 
 LARGEST = "largest "
 """Terms whose name begins so combine by their maximum. No mask can hide those."""
+WHOLE = "whole "
+"""Terms whose name begins so are whole numbers from 0 to 2^53. Masked, they take less room."""
 
 
 def add_terms(first: Terms, second: Terms) -> Terms:

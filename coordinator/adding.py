@@ -7,12 +7,13 @@ from typing import TypeVar
 
 from anylag.common.errors import InputError, RunError
 from anylag.common.names import list_names
-from anylag.common.terms import Sizes, Terms, add_terms, sizes_of, split_terms
+from anylag.common.terms import Sizes, Terms, add_terms, sizes_of
 from anylag.coordinator.dialogue import Dialogue
 from anylag.protocol.codec import digest
 from anylag.protocol.messages import Tallied, Tally
 from anylag.protocol.secure import fixed_point
 from anylag.protocol.secure.masks import FEWEST_SITES, masked_size, uncover
+from anylag.protocol.secure.terms import count_numbers, decode_terms
 from anylag.runs.problem import DataSummary
 from anylag.stats.statistic import Analysis
 
@@ -24,22 +25,23 @@ class Adding:
 
     def __init__(self, held_by: Mapping[str, DataSummary], serials: Iterator[int]) -> None:
         self._held_by, self._serials = held_by, serials
+        self.rounds = 0
         self._sites = [name for name, held in held_by.items() if held.rows]
 
-    def conduct(self, analysis: Analysis[T]) -> Dialogue[T]:
-        """With the agents that have rows."""
+    def conduct(self, analysis: Analysis[T], *, with_all: bool = False) -> Dialogue[T]:
+        """With the agents that have rows, or with all."""
+        sites = list(self._held_by) if with_all else self._sites
         try:
             statistics = next(analysis)
             while True:
-                total, _ = yield from self.total(
-                    dict.fromkeys(self._sites, Tally(statistics=statistics))
-                )
+                total, _ = yield from self.total(dict.fromkeys(sites, Tally(statistics=statistics)))
                 statistics = analysis.send(total)
         except StopIteration as finished:
             return finished.value  # type: ignore[no-any-return]
 
     def total(self, requests: Mapping[str, Tally]) -> Dialogue[tuple[Terms, list[Tallied]]]:
         """All the requests have the same statistics. The replies come with their total."""
+        self.rounds += 1
         serial, first = next(self._serials), next(iter(requests.values()))
         replies = yield {name: replace(asked, serial=serial) for name, asked in requests.items()}
         sizes = {name: size for each in first.statistics for name, size in each.sizes().items()}
@@ -90,8 +92,8 @@ class MaskedAdding(Adding):
 
     def _fits(self, reply: Tallied, sizes: Sizes) -> bool:
         same = list(reply.sizes.items()) == list(sizes.items())
-        return same and len(reply.masked) == masked_size(sum(sizes.values()))
+        return same and len(reply.masked) == masked_size(count_numbers(sizes))
 
     def _add(self, tallies: list[Tallied], sizes: Sizes) -> Terms:
         total = uncover(reduce(fixed_point.add, (each.masked for each in tallies)), len(tallies))
-        return split_terms(fixed_point.decode(total, sum(sizes.values())), sizes)
+        return decode_terms(total, sizes)

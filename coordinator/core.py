@@ -307,7 +307,9 @@ class Coordinator:
             self._make_open_choices()
         if (graph := self._routing.usable_graph()) is None:
             return
-        if mistake := unknown_agent_in(self.spec.settings.recorded_delays, roster.members):
+        settings, sites = self.spec.settings, self.spec.invited or roster.members
+        mistake = unknown_agent_in(settings.recorded_delays, roster.members)
+        if mistake := mistake or settings.cohort.unknown_site(sites):
             self._end("failed", mistake, bad_input=True)
             return
         roster.closed, roster.needs_plan = True, False

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass, field
+from datetime import date
 
 from anylag.common.arrays import shaped
 from anylag.common.names import list_names
@@ -162,6 +163,9 @@ def conclude(
         tol=tol,
         version=VERSION,
         row_arrays=row_arrays,
+        flow=planner.flow,
+        levels=planner.levels,
+        date=date.today().isoformat(),
     )
     report, model, verified = bare, None, None
     if evaluated and verdict.status == "infeasible":

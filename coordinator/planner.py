@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from anylag.analyses.cohort import cohort_counts, flow_of
 from anylag.analyses.prepare import agree, learn_features, null_model
 from anylag.common.arrays import Vector
 from anylag.common.errors import RunError
@@ -22,10 +23,13 @@ from anylag.optim.newton.schedule import Workload
 from anylag.protocol import messages as wire
 from anylag.protocol.codec import digest
 from anylag.runs.defining import with_scaling
+from anylag.runs.flow import FlowStep, LevelRows
 from anylag.runs.problem import DataSummary, Problem
 from anylag.runs.setting_groups import DEFAULT_TOL, RELATIVE_TOL, Settings
 from anylag.shards import ColumnStatistics
+from anylag.stats.flow import LevelCounts
 from anylag.stats.labels import LabelSums
+from anylag.stats.statistic import Statistic
 
 R = TypeVar("R", bound=wire.Reply)
 
@@ -58,6 +62,8 @@ class Planner:
         self.deadline = math.inf
         self.data_warnings: tuple[str, ...] = ()
         """From comparing the agents' rows."""
+        self.flow: tuple[FlowStep, ...] = ()
+        self.levels: tuple[LevelRows, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -82,6 +88,8 @@ class Planner:
     ) -> Dialogue[Problem]:
         self.plan_serial, self.running, settings = 0, False, self.settings
         adding = (MaskedAdding if settings.secure_sums else Adding)(summaries, self.serials)
+        if counts := cohort_counts(summaries.values()):
+            yield from adding.total(dict.fromkeys(summaries, wire.Tally(statistics=counts)))
         problem, columns, warnings = yield from adding.conduct(agree(settings, summaries))
         for warning in warnings:
             if warning not in self.data_warnings:
@@ -98,7 +106,13 @@ class Planner:
         if columns:
             problem = with_scaling(problem, settings, columns, centre=centre)
         self.problem, self.columns, self.intercepts = problem, columns, np.zeros(1)
-        asked = (LabelSums(fitted.family.class_count),) if fitted else ()
+        asked: tuple[Statistic, ...] = ()
+        if fitted:
+            flow = flow_of(settings.selection, fitted.space, summaries.values())
+            levels = LevelCounts(fitted.space)
+            asked = (LabelSums(fitted.family.class_count),)
+            asked += (flow,) if flow.criteria or flow.columns or settings.weights else ()
+            asked += (levels,) if any(levels.sizes().values()) else ()
         self._sums, replies = yield from adding.total(
             {
                 name: wire.Define(problem, layout.cores[name], settings.method, statistics=asked)
@@ -107,6 +121,9 @@ class Planner:
         )
         self.profiles = [reply.profile for reply in replies]
         if problem.regression:
+            self.flow = (FlowStep("all rows", 0, problem.regression.space.rows),)
+            self.flow = flow.read(self._sums) if flow in asked else self.flow
+            self.levels = levels.read(self._sums) if levels in asked else ()
             start = null_model(problem.regression, self._sums, settings.tol)
             self.intercepts, self.tol = yield from adding.conduct(start)
         elif problem.couplings:

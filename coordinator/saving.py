@@ -2,15 +2,18 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 
 from anylag.coordinator.outcome import Outcome
 from anylag.runs.folder import RunFolder, rescue_result
-from anylag.runs.result import TracePoint
+from anylag.runs.repeating import changes_since
+from anylag.runs.result import AgentReport, TracePoint
 
 
 class RunWriter:
-    def __init__(self, folder: RunFolder | None) -> None:
-        self._folder = folder
+    def __init__(self, folder: RunFolder | None, earlier: Sequence[AgentReport] = ()) -> None:
+        """`earlier` are the agents of a result that the run repeats."""
+        self._folder, self._earlier = folder, earlier
         self._trace_trouble: str | None = None
 
     def trace(self, point: TracePoint) -> None:
@@ -31,6 +34,9 @@ class RunWriter:
         if self._folder is None or (outcome.bad_input and outcome.model is None):
             return outcome
         report = outcome.report
+        if self._earlier and outcome.model:
+            note = changes_since(self._earlier, (*report.agents, *report.missing_agents))
+            report = dataclasses.replace(report, notes=(*report.notes, note))
         if self._trace_trouble:
             report = dataclasses.replace(report, notes=(*report.notes, self._trace_trouble))
         try:

@@ -27,6 +27,8 @@ class RunSpec:
     row_arrays: tuple[str, ...] = ()
     expects_forwarding: bool = False
     """Whether a link through the coordinator is too usual for a note."""
+    invited: tuple[str, ...] = ()
+    """All sites of a study. A derived column may name one that takes no part."""
     open_choices: frozenset[str] = frozenset()
     """Which of `method` and `topology` the user has left out."""
     looks: bool = True

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,7 @@ from anylag.protocol.keys import KeyPair, Token
 from anylag.runs.conflicts import check_conflicts
 from anylag.runs.folder import TRACE_FILE, CoordinatorState, RunFolder, read_trace
 from anylag.runs.options import flag
-from anylag.runs.result import EXIT_CODES, RESULT_FILE, read_result
+from anylag.runs.result import EXIT_CODES, RESULT_FILE, AgentReport, read_result
 from anylag.runs.setting_groups import Settings
 from anylag.runs.settings import choose_method, make_settings, open_choices, refuse_delay_function
 from anylag.topologies.families import DRAWN, has_any_size
@@ -48,6 +48,7 @@ async def start_coordinator(
     say: Callable[[str], None],
     tick: Tick,
     on_listening: Callable[[Address], None] = lambda _: None,
+    repeats: Sequence[AgentReport] = (),
 ) -> Outcome:
     by_name = _with_objects_named(options)
     refuse_delay_function(make_settings(by_name))  # before a folder is made
@@ -98,7 +99,7 @@ async def start_coordinator(
                 earlier_seconds=seconds,
                 open_choices=open_choices(chosen, old_settings),
             )
-            writer = RunWriter(folder)
+            writer = RunWriter(folder, repeats)
             coordinator = (
                 LiveCoordinator(spec, time.monotonic(), definition, partial(_keep, out))
                 if settings.live

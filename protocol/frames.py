@@ -3,7 +3,7 @@
 A frame that starts with none of these is a whole message (codec.py).
 """
 
-VERSION = 9
+VERSION = 10
 HEADER = VERSION.to_bytes(2, "big")
 
 PIECE = HEADER + b"\x01"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from anylag.protocol.messages import Reply, Request
 from anylag.runs.setting_groups import Settings
 from anylag.shards.disclosure.listing import ColumnDescription
+from anylag.shards.options import AnalysisName
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,8 @@ class Agenda:
     """The fit's number in the study, or 0 for a listing of the columns."""
     settings: Settings | None = None
     """For the site's copy of the result. The rules judge the requests, and not this."""
+    analysis: AnalysisName = "fit"
+    """For the site's own user. Analyses are numbered along with the fits."""
 
 
 @dataclass(frozen=True)

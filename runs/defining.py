@@ -30,7 +30,10 @@ from anylag.shards import (
 from anylag.shards.features.events import unite_event_times
 
 _SMALLEST_REACH = 1e-150
-_FOR_ROWS = ("formula", "cv", "class_weight", "weights", "offset", "exposure", "event")
+_FOR_ROWS = (
+    *("formula", "cv", "class_weight", "weights", "offset", "exposure", "event"),
+    *("where", "derive"),
+)
 
 
 def define_problem(
@@ -214,7 +217,7 @@ def _regression(
         check_width(space)
     named = {role: getattr(settings, role) for role in ("offset", "exposure")}
     offsets = {role: name_in(space.layout, name) for role, name in named.items() if name}
-    space = replace(space, offset_columns=offsets)
+    space = replace(space, offset_columns=offsets, derived=settings.cohort.derived)
     shared = [times for name in sites if (times := held_by[name].event_times)]
     known = len(sites), Totals(space.rows), unite_event_times(shared) if shared else None
     unpenalised = settings.formula or settings.error_kind or settings.cv

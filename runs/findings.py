@@ -4,12 +4,14 @@ A figure that is None is withheld, or is not defined. A `bound` is the most by w
 beside it can differ from those of the pooled rows: 0 where they are exact.
 """
 
+import json
 from dataclasses import dataclass
+from pathlib import Path
 from typing import ClassVar, Literal, TypeAlias
 
-from anylag.common.records import Variant
+from anylag.common.records import Variant, from_plain, to_plain
 from anylag.runs.flow import FlowStep
-from anylag.runs.result import AgentReport
+from anylag.runs.result import FORMAT, AgentReport, stored_result
 from anylag.runs.setting_groups import CohortSettings
 
 ALL = "(all)"
@@ -202,3 +204,19 @@ class Evaluation(Findings):
     """With the slope fixed at 1."""
     calibration_slope: float | None = None
     records: tuple[CalibrationBin, ...] = ()
+
+
+def findings_to_json(findings: Findings) -> bytes:
+    """One line for each key, as a fit's result has."""
+    stored = to_plain(findings, binary=False)
+    stored = {"format": FORMAT, "analysis": stored.pop("name"), **stored}
+    lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in stored.items())
+    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+
+def read_findings(folder: Path) -> Findings | None:
+    """None for the result of a fit."""
+    with stored_result(folder) as stored:
+        if "analysis" not in stored:
+            return None
+        return from_plain(Findings, stored | {"name": stored["analysis"]})

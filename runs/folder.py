@@ -15,6 +15,7 @@ from pathlib import Path
 from anylag.common.errors import InputError
 from anylag.common.files import write_atomically
 from anylag.common.records import from_plain, to_plain
+from anylag.runs.findings import Findings, findings_to_json
 from anylag.runs.history import HISTORY_FILE, History, history_to_npz
 from anylag.runs.model import Model
 from anylag.runs.result import RESULT_FILE, Report, TracePoint, result_to_json
@@ -104,6 +105,10 @@ class RunFolder(Folder):
         super().write_result(report, model)
         if not (self.path / TRACE_FILE).exists():
             write_atomically(self.path / TRACE_FILE, (",".join(_TRACE_COLUMNS) + "\r\n").encode())
+
+    def write_findings(self, findings: Findings) -> None:
+        self._clear()
+        write_atomically(self.path / RESULT_FILE, findings_to_json(findings), secret=True)
 
     def write_verified(self, result: tuple[Report, Model] | None) -> None:
         """The best evaluated model, where the result's own is provisional."""

@@ -98,6 +98,17 @@ class StatisticsOptions(TypedDict, total=False):
     ]
 
 
+class CohortOptions(TypedDict, total=False):
+    where: Annotated[
+        str | Sequence[str] | None, list[str], "Keep the rows that meet it, as in 'age >= 65'."
+    ]
+    derive: Annotated[
+        Mapping[str, str] | str | Sequence[str] | None,
+        list[str],
+        "Add or replace a column, as in 'bmi = weight/height^2'.",
+    ]
+
+
 class ColumnOptions(TypedDict, total=False):
     label: Annotated[
         str | int | None, str, "The label's name, or its number from 1. Default: the last column."
@@ -274,6 +285,7 @@ class SolveOptions(
     ModelOptions,
     StatisticsOptions,
     ColumnOptions,
+    CohortOptions,
     ArrayOptions,
     FileOptions,
     MethodOptions,
@@ -289,6 +301,7 @@ class SolveOptions(
 class CompareOptions(
     ModelOptions,
     ColumnOptions,
+    CohortOptions,
     ArrayOptions,
     FileOptions,
     MethodOptions,
@@ -303,6 +316,7 @@ class StudyOptions(
     ModelOptions,
     StatisticsOptions,
     ColumnOptions,
+    CohortOptions,
     MethodOptions,
     RunOptions,
     ImpairmentOptions,

@@ -14,6 +14,7 @@ from anylag.optim.penalty import Penalty
 from anylag.optim.scaling import Scaling
 from anylag.runs.options import ErrorKind
 from anylag.shards import EventTimes, FeatureSpace, Summary
+from anylag.shards.disclosure.cohorts import Nearness
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,10 @@ class DataSummary:
     has_prox: bool = False
     subproblem: tuple[Coupling, ...] | None = None
     """The names that it uses."""
+    min_count: int = 1
+    """That of its policy, where all sites' rows are to be judged by it."""
+    nearness: Nearness = field(default_factory=Nearness)
+    """Where its own rows are too few to pass the cohort."""
 
     @property
     def needs_admm(self) -> bool:

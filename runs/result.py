@@ -1,19 +1,20 @@
 """How a run ended, and `result.json`."""
 
-from anylag.runs.flow import FlowStep, LevelRows
+import contextlib
 import hashlib
 import json
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from anylag.common.arrays import Array
 from anylag.common.errors import InputError
 from anylag.common.records import from_plain, to_plain
+from anylag.runs.flow import FlowStep, LevelRows
 from anylag.runs.inference import CrossValidation, Inference
 from anylag.runs.model import Model
 from anylag.runs.setting_groups import Settings
@@ -227,14 +228,25 @@ def _in_pieces(value: object) -> Iterator[bytes]:
 
 
 def read_result(folder: Path) -> tuple[Report, Model | None]:
+    with stored_result(folder) as stored:
+        if analysis := stored.get("analysis"):
+            raise InputError(
+                f"{folder} is the result of anylag study {analysis}, and has no model."
+            )
+        model = None if stored["coef"] is None else Model.from_json(stored)
+        stored["gap_estimate"] = _known(stored.get("gap_estimate"))
+        return from_plain(Report, stored), model
+
+
+@contextlib.contextmanager
+def stored_result(folder: Path) -> Iterator[dict[str, Any]]:
+    """Whatever goes wrong in reading it counts as damage."""
     path = folder if folder.is_file() else folder / RESULT_FILE
     try:
         stored = json.loads(path.read_bytes())
         if stored["format"] > FORMAT:
             raise InputError(f"{path} has format {stored['format']}. Upgrade anylag to read it.")
-        model = None if stored["coef"] is None else Model.from_json(stored)
-        stored["gap_estimate"] = _known(stored.get("gap_estimate"))
-        return from_plain(Report, stored), model
+        yield stored
     except InputError:
         raise
     except OSError as error:

@@ -8,6 +8,7 @@ from anylag.models.family import Family
 from anylag.runs.delays import RecordedDelays
 from anylag.runs.options import ErrorKind
 from anylag.shards import Formula, Selection, parse_formula
+from anylag.shards.formula.cohort import Cohort, parse_cohort
 
 DEFAULT_L2 = 1e-3
 DEFAULT_TOL = 1e-8
@@ -139,7 +140,13 @@ class RunSettings:
 
 @dataclass(frozen=True)
 class Settings(
-    Impairments, RunSettings, MethodSettings, CohortSettings, ColumnSettings, PenaltySettings, ModelSettings
+    Impairments,
+    RunSettings,
+    MethodSettings,
+    CohortSettings,
+    ColumnSettings,
+    PenaltySettings,
+    ModelSettings,
 ):
     @property
     def family_kind(self) -> type[Family]:
@@ -155,6 +162,11 @@ class Settings(
         return "model" if self.family_kind.has_likelihood and not self.class_weight else "robust"
 
     @property
+    def cohort(self) -> Cohort:
+        formula = self.parsed_formula
+        return parse_cohort(self.where, self.derive, formula.derived if formula else ())
+
+    @property
     def selection(self) -> Selection:
         return Selection(
             **{f.name: getattr(self, f.name) for f in fields(ColumnSettings)},
@@ -164,6 +176,7 @@ class Settings(
             folds=self.cv or 0,
             seed=self.seed if self.cv else 0,
             weighs_classes=self.class_weight is not None,
+            cohort=self.cohort,
         )
 
     @property

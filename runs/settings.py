@@ -15,20 +15,24 @@ from anylag.common.errors import InputError
 from anylag.common.records import RecordError, from_plain, to_plain
 from anylag.common.text import TextFile, parse_toml
 from anylag.models import FAMILIES
+from anylag.models.choosing import implied_options
 from anylag.optim.cost import takes
 from anylag.optim.methods import Method, find_method
 from anylag.runs.conflicts import check_conflicts
 from anylag.runs.delays import as_recorded, read_delays
+from anylag.runs.findings import AnalysisSettings
 from anylag.runs.options import FileOptions, flag
+from anylag.runs.repeating import is_result, options_to_repeat
 from anylag.runs.setting_groups import Settings
 from anylag.shards import FileFormat, written_class
+from anylag.shards.formula.cohort import as_derivations
 
 T = TypeVar("T")
 MAX_FOLDS = 100
 _DERIVED = ("l1_path", "l2_path", "recorded_delays", "delay_function")
 OPTION_NAMES = tuple(f.name for f in dataclasses.fields(Settings) if f.name not in _DERIVED)
-_ONE_COLUMN = ("label", "weights", "offset", "exposure", "event", "fold")
-_NAME_LISTS = ("positive", "ignore", "categorical", "strata")
+_ONE_COLUMN = ("label", "weights", "offset", "exposure", "event", "fold", "by")
+_NAME_LISTS = ("columns", "positive", "ignore", "categorical", "strata")
 _ABOVE_ZERO = (
     *("tol", "max_seconds", "max_updates", "max_samples", "lost_after"),
     *("huber_delta", "step", "agents", "delay_tail"),
@@ -58,8 +62,24 @@ def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> S
         raise InputError("--delay-file takes the place of --delay. Give one of them.")
     settings = _from_options(Settings, plain)
     _check(settings)
+    settings = dataclasses.replace(settings, **implied_options(vars(settings)))
+    _ = settings.cohort  # so that a mistake shows before any file is read
     check_conflicts(settings)
     return settings
+
+
+def make_analysis_settings(options: Mapping[str, Any]) -> AnalysisSettings:
+    plain: dict[str, Any] = {}
+    for name, value in ((name, value) for name, value in options.items() if value is not None):
+        if not hasattr(AnalysisSettings, name):
+            raise InputError(f"An analysis has no option {name!r}. See docs/tables.md.")
+        try:
+            plain[name] = _as_plain(name, value)
+        except InputError:
+            raise
+        except (AttributeError, TypeError, ValueError, csv.Error):
+            raise InputError(f"{flag(name)} cannot be {value!r}.") from None
+    return _from_options(AnalysisSettings, plain)
 
 
 def refuse_live(options: Mapping[str, Any]) -> None:
@@ -154,6 +174,14 @@ def _penalty(name: str, value: Any) -> dict[str, Any]:
 
 
 def _as_plain(name: str, value: Any) -> Any:
+    if name == "derive" and isinstance(value, Mapping):
+        return as_derivations(value.items())
+    if name == "test" and isinstance(value, Mapping):
+        return [f"{column}={test}" for column, test in value.items()]
+    if name == "times":
+        return [float(t) for t in (value.split(",") if isinstance(value, str) else np.ravel(value))]
+    if name in ("where", "derive", "test"):
+        return [value] if isinstance(value, str) else list(value)
     if name in _NAME_LISTS:
         items = np.atleast_1d(value).tolist()
         if isinstance(value, str):  # as in CSV, a name that holds a comma is quoted
@@ -202,14 +230,15 @@ def _check(settings: Settings) -> None:
         raise InputError(f"--cv is a number of folds from 2 to {MAX_FOLDS}, not {settings.cv}.")
 
 
-def read_config(path: Path) -> dict[str, Any]:
-    """The options in a TOML file. Keys may have dashes or underscores."""
+def read_config(path: Path, command: str = "fit") -> dict[str, Any]:
+    """The options of a result, or those in a TOML file, whose keys may have dashes."""
+    if is_result(path):
+        return options_to_repeat(path, command)
     options = parse_toml(TextFile(path, remedy="save it as UTF-8").read(), path)
     options = {key.replace("-", "_"): value for key, value in options.items()}
+    known = {key: options[key] for key in options if key in OPTION_NAMES and key != "slow"}
     try:
-        make_settings(
-            {key: options[key] for key in options if key in OPTION_NAMES and key != "slow"}
-        )
+        make_settings(known) if command == "fit" else make_analysis_settings(options)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return options

@@ -1,12 +1,14 @@
 """What a user can say about a file and its columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 from anylag.common.arrays import LabelDomain
+from anylag.shards.formula.cohort import Cohort
 from anylag.shards.formula.terms import Formula
 
 Missing: TypeAlias = Literal["error", "drop", "fill"]
+AnalysisName: TypeAlias = Literal["fit", "describe", "table", "survival", "evaluate"]
 
 
 @dataclass(frozen=True)
@@ -43,3 +45,14 @@ class Selection:
     weighs_classes: bool = False
     baseline: Literal["site", "shared"] | None = None
     """None is one for each site, and so a shared one for the parts of one table."""
+    cohort: Cohort = field(default_factory=Cohort)
+    analysis: AnalysisName = "fit"
+    columns: tuple[str, ...] | None = None
+    """In place of a formula: the only columns to use. Then a label must be named."""
+    needed: tuple[str, ...] = ()
+    """Those of them without which a row is dropped, whatever `missing` says."""
+    site: str = ""
+    """Each fills in its own name, if there is a cohort."""
+
+    def at_site(self, site: str) -> "Selection":
+        return replace(self, site=site) if self.cohort else self

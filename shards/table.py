@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +16,10 @@ from anylag.shards.codes import with_plain_numbers
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import Column, TextColumn, as_text
 from anylag.shards.narrowing import Array, dense_column
+
+K = TypeVar("K")
+V = TypeVar("V")
+C = TypeVar("C", bound=Column)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +53,10 @@ class Table:
     """For a text file that can be read again: fills `written` for some columns."""
     written: Mapping[int, TextColumn] = field(default_factory=dict, repr=False)
     """By number: numeric columns as the file spells them, where that is not the plain way."""
+    source_rows: Array | None = field(default=None, repr=False)
+    """The place of each row in the file, if these are not all of them."""
+    added: int = 0
+    """How many of the last columns are derived."""
 
     def __post_init__(self) -> None:
         if self.layout.count > MAX_COEFFICIENTS:
@@ -102,6 +111,59 @@ class Table:
             column = replace(column, order=_by_code({*labels, *column.words})).renamed(labels)
         return with_plain_numbers(column)
 
+    def take(self, rows: Array) -> "Table":
+        """Errors still name the rows of the file."""
+
+        def of_rows(columns: Mapping[K, C]) -> dict[K, C]:
+            return {key: column[rows] for key, column in columns.items()}  # type: ignore[misc]
+
+        def reread(part: Table, numbers: set[int]) -> Table:
+            whole = self.with_codes(numbers)
+            return replace(part, written=of_rows(whole.written), notes=whole.notes)
+
+        return replace(
+            self,
+            block=self.block[rows],
+            apart=of_rows(self.apart),
+            labels=None if self.labels is None else self.labels[rows],
+            lines=None if self.lines is None else self.lines[rows],
+            owns_block=True,
+            long_integers=of_rows(self.long_integers),
+            beside=of_rows(self.beside),
+            reread=reread if self.reread else None,
+            written=of_rows(self.written),
+            source_rows=rows if self.source_rows is None else self.source_rows[rows],
+        )
+
+    def with_column(self, number: int, name: str, column: Column) -> "Table":
+        """In place of the one that has this number, or after the last."""
+
+        def others(by_number: Mapping[int, V]) -> dict[int, V]:
+            return {key: value for key, value in by_number.items() if key != number}
+
+        def reread(changed: Table, numbers: set[int]) -> Table:
+            before = self.with_codes(numbers - {number})
+            return replace(changed, written=others(before.written), notes=before.notes)
+
+        layout, block, is_new = self.layout, self.block, number > self.layout.last
+        if is_new:
+            names = (*map(layout.name, range(1, number)), name)
+            layout = replace(layout, last=number, names=names)
+        elif number not in self.apart:
+            block = np.delete(block, self.block_positions(np.array(number)), axis=1)
+        return replace(
+            self,
+            layout=layout,
+            block=block,
+            apart={**self.apart, number: column},
+            long_integers=others(self.long_integers),
+            value_labels=others(self.value_labels),
+            calendars=others(self.calendars),
+            reread=reread if self.reread else None,
+            written=others(self.written),
+            added=self.added + is_new,
+        )
+
     def describe(self, number: int | None) -> str:
         if number is None:
             return "the label"
@@ -118,7 +180,8 @@ class Table:
         )
 
     def place(self, row: int, number: int | None) -> str:
-        where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        source = row if self.source_rows is None else self.source_rows[row]
+        where = f"row {source + 1}" if self.lines is None else f"line {self.lines[row]}"
         return f"{self.name}, {where}, {self.describe(number)}"
 
 

@@ -1,4 +1,4 @@
-"""What the set-up may compute from a site's rows. A site refuses all that is not on this list."""
+"""What may be computed from a site's rows. A site refuses all that is not on this list."""
 
 STATISTICS = {
     "column counts": "anylag.stats.counts:ColumnCounts",
@@ -10,4 +10,15 @@ STATISTICS = {
     "leverage": "anylag.stats.leverage:Leverage",
     "labels": "anylag.stats.labels:LabelSums",
     "null loss": "anylag.stats.labels:NullLoss",
+    "cohort counts": "anylag.stats.counts:CohortCounts",
+    "flow": "anylag.stats.flow:Flow",
+    "levels": "anylag.stats.flow:LevelCounts",
+    "group counts": "anylag.stats.grouping:GroupCounts",
+    "cross-table": "anylag.stats.tables:CrossTable",
+    "group moments": "anylag.stats.tables:GroupMoments",
+    "grid": "anylag.stats.grid:GridCounts",
+    "prediction sums": "anylag.stats.predictions:PredictionSums",
+    "calibration": "anylag.stats.predictions:CalibrationSums",
+    "bin sums": "anylag.stats.predictions:BinSums",
+    "concordance": "anylag.stats.predictions:Concordance",
 }

@@ -2,9 +2,14 @@
 
 from dataclasses import dataclass
 
+from anylag.common.terms import WHOLE
 from anylag.shards import FeatureSpace
+from anylag.shards.disclosure.cohorts import Nearness
 from anylag.shards.disclosure.counts import Counts, feature_counts
+from anylag.shards.disclosure.policy import ANALYSES
 from anylag.stats.statistic import Site, Statistic
+
+NEAR_ROWS = f"{WHOLE}near rows"
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,16 @@ class TermCounts(Statistic):
     def counts(self, site: Site) -> dict[str, Counts]:
         encoded = site.encoded(self.space)
         return feature_counts(site.rows.shard, self.space, encoded, site.name, site.column_counts)
+
+
+@dataclass(frozen=True)
+class CohortCounts(Statistic):
+    name, words = "cohort counts", "the differences between this cohort and others"
+    analyses = ANALYSES
+    nearness: Nearness
+
+    def counts(self, site: Site) -> dict[str, Counts]:
+        return {NEAR_ROWS: site.rows.count_nearness(self.nearness)}
 
 
 def behind_features(space: FeatureSpace) -> tuple[Statistic, ...]:

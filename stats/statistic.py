@@ -1,7 +1,7 @@
 """What a statistic must declare. docs/extending.md shows how to add one."""
 
 import pkgutil
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, Protocol, TypeVar
 
@@ -13,6 +13,7 @@ from anylag.common.records import Variant
 from anylag.common.terms import Sizes, Terms
 from anylag.models.family import ModelCost
 from anylag.shards import Encoded, FeatureSpace, Selection, Shard
+from anylag.shards.disclosure.cohorts import Nearness
 from anylag.shards.disclosure.counts import Counts
 from anylag.stats import STATISTICS
 
@@ -35,6 +36,10 @@ class SelectedRows(Protocol):
     def count_columns(self, space: FeatureSpace) -> dict[str, Counts]: ...
 
     def check_pooled_leverages(self, leverages: Vector, power: int) -> None: ...
+
+    def check_unpooled(self, counts: Mapping[str, Counts]) -> None: ...
+
+    def count_nearness(self, asked: Nearness) -> Counts: ...
 
 
 @dataclass
@@ -68,6 +73,8 @@ class Statistic(Variant):
     """For the site's user and its audit log."""
     shows_cells: ClassVar[bool] = False
     """Then a policy refuses it, and so do secure sums."""
+    analyses: ClassVar[tuple[str, ...]] = ("fit",)
+    """Those that may ask for it. A policy allows or refuses each by its name."""
 
     @classmethod
     def named(cls, name: str) -> type["Statistic"]:

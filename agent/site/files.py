@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from anylag.agent.guard import GuardedRows
+from anylag.agent.served import ServedCohorts
 from anylag.common.errors import InputError
 from anylag.common.files import Stamp, stamp_of
 from anylag.common.names import counted, list_names
@@ -74,8 +75,8 @@ class SiteFiles:
 class StandingRows(GuardedRows):
     """For one fit. The files are looked at in its first job, off the event loop."""
 
-    def __init__(self, files: SiteFiles) -> None:
-        super().__init__(files.table, STUDY_POLICY, keeps_table=True)
+    def __init__(self, files: SiteFiles, served: ServedCohorts) -> None:
+        super().__init__(files.table, STUDY_POLICY, served, keeps_table=True)
         self._files: SiteFiles | None = files
 
     def screen(self, request: Request) -> None:

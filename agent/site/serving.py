@@ -8,6 +8,7 @@ from pathlib import Path
 
 from anylag.agent.audit import AuditLog
 from anylag.agent.ending import Ending, own_report
+from anylag.agent.served import ServedCohorts
 from anylag.agent.site.attending import SiteAgent
 from anylag.agent.site.files import SiteFiles, StandingRows
 from anylag.common.errors import InputError
@@ -33,14 +34,14 @@ class Site:
     ) -> None:
         self._hello, self._study, self._files, self._state = hello, study, files, state
         self._methods, self._say, self._audit = methods, say, AuditLog(state, say)
-        self._is_concluded = False
+        self._is_concluded, self._served = False, ServedCohorts(state)
         say(f"{hello.name} stands by for the study {study}.")
 
     def next_agent(self, last: SiteAgent | None, now: float) -> SiteAgent:
         agenda = (last.next_agenda if last else None) or Agenda()
         served = last.agenda.run if last and not last.next_agenda else 0
         self._audit.begin({"study": self._study, "fit": agenda.fit or None})
-        self._is_concluded, source = False, StandingRows(self._files)
+        self._is_concluded, source = False, StandingRows(self._files, self._served)
         return SiteAgent(self._hello, source, self._methods, now, agenda, served, self._audit)
 
     def before_sending(self, agent: SiteAgent) -> None:
@@ -50,7 +51,18 @@ class Site:
 
     def _conclude(self, agent: SiteAgent, ending: Ending) -> None:
         """Before its Goodbye, so that the analyst's result comes after this site's copy."""
-        if number := agent.agenda.fit:
+        if (number := agent.agenda.fit) and agent.agenda.analysis != "fit":
+            finish = ending.finish
+            status, message = (
+                (finish.status, finish.message) if finish else (ending.status, ending.message)
+            )
+            self._audit.end(
+                word := "done" if status == "converged" else status,
+                finish,
+                agent.counters.bytes_sent,
+            )
+            self._say(f"Analysis {number}: {word}. {message}")
+        elif number:
             place = self._save(agent, ending) if ending.has_run_model else ""
             self._audit.end(ending.status, ending.finish, agent.counters.bytes_sent)
             self._say(f"Fit {number}: {ending.status}. {ending.message}{place}")

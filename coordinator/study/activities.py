@@ -134,7 +134,11 @@ class Fit(Activity):
         if coordinator.outcome:
             self.done.set_result(coordinator.outcome)
         elif absent and now >= self._join_by and not coordinator.verdict:
-            words = f"These sites are not online: {list_names(absent)}."
-            remedy = "Start them, wait longer with --wait, or choose others with --sites."
-            self.done.set_exception(RunError(" ".join([words, *coordinator.log.notices, remedy])))
+            self.done.set_exception(not_online(absent, coordinator.log.notices))
         return wake_at
+
+
+def not_online(sites: list[str], notices: Sequence[str] = ()) -> RunError:
+    words = f"These sites are not online: {list_names(sites)}."
+    remedy = "Start them, wait longer with --wait, or choose others with --sites."
+    return RunError(" ".join([words, *notices, remedy]))

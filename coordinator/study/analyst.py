@@ -5,22 +5,30 @@ import dataclasses
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any, Protocol
 
+from anylag.analyses.design import Design
 from anylag.common.errors import InputError
 from anylag.common.names import list_names
+from anylag.common.version import VERSION
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.saving import RunWriter
 from anylag.coordinator.spec import RunSpec, graph_for
 from anylag.coordinator.study.activities import Activity, Fit, Listed, Listing, RollCall
+from anylag.coordinator.study.analysing import Analysing
 from anylag.coordinator.study.attendance import SILENT_SECONDS
 from anylag.coordinator.study.folder import StudyFolder
 from anylag.coordinator.study.listening import Listening
 from anylag.coordinator.study.port import PortLock
+from anylag.runs.findings import Findings
 from anylag.runs.folder import RunFolder
+from anylag.runs.repeating import changes_since
+from anylag.runs.result import AgentReport
 from anylag.runs.settings import choose_method, make_settings, refuse_delay_function, refuse_live
+from anylag.shards.formula.cohort import parse_cohort
 
 JOIN_SECONDS = 60.0
 ROLL_CALL_SECONDS = 5.0
@@ -52,6 +60,7 @@ class Analyst:
         wait: float = JOIN_SECONDS,
         tick: Callable[[Coordinator], None] = lambda _: None,
         should_stop: Callable[[], bool] = lambda: False,
+        earlier: Sequence[AgentReport] = (),
     ) -> tuple[Outcome, Path]:
         """With the run's folder. `tick` is called on another thread."""
         record = self.folder.read()
@@ -62,18 +71,64 @@ class Analyst:
                 coordinator.stop()
             tick(coordinator)
 
-        with self._port(should_stop) as venue:
-            number = self.folder.next_fit()
-            path = out or self.folder.folder_of(number)
-            with contextlib.closing(RunFolder.fresh(path, overwrite=overwrite)) as folder:
-                self.folder.note_fit(number, spec.graph.names, path.absolute())
-                writer, now = RunWriter(folder), venue.clock()
-                spec = dataclasses.replace(spec, launch=1 + number % _LAUNCHES)
-                fit = Fit(Coordinator(spec, now, writer.trace), number, now + wait, watch)
-                venue.conduct(fit)
-                outcome = fit.done.result()
-                report = dataclasses.replace(outcome.report, study=record.name, fit=number)
-                return writer.save(dataclasses.replace(outcome, report=report)), path
+        with self._numbered(spec.graph.names, out, overwrite, should_stop) as (
+            venue,
+            number,
+            folder,
+        ):
+            writer, now = RunWriter(folder, earlier), venue.clock()
+            launch, invited = 1 + number % _LAUNCHES, tuple(record.sites)
+            spec = dataclasses.replace(spec, launch=launch, invited=invited)
+            fit = Fit(Coordinator(spec, now, writer.trace), number, now + wait, watch)
+            venue.conduct(fit)
+            outcome = fit.done.result()
+            report = dataclasses.replace(outcome.report, study=record.name, fit=number)
+            return writer.save(dataclasses.replace(outcome, report=report)), folder.path
+
+    def analyse(
+        self,
+        design: Design,
+        sites: Sequence[str] | None,
+        out: Path | None,
+        *,
+        overwrite: bool = False,
+        wait: float = JOIN_SECONDS,
+        should_stop: Callable[[], bool] = lambda: False,
+        earlier: Sequence[AgentReport] = (),
+    ) -> tuple[Findings, Path]:
+        """With its folder. `earlier` are the sites of a result that it repeats."""
+        record, wait = self.folder.read(), _seconds(wait)
+        chosen, settings = record.choose(sites), design.settings
+        # A stored model's columns may name the sites of another study.
+        cohort = (
+            parse_cohort(settings.where, settings.derive)
+            if design.space
+            else design.selection.cohort
+        )
+        if mistake := cohort.unknown_site(record.sites):
+            raise InputError(mistake)
+        with self._numbered(chosen, out, overwrite, should_stop) as (venue, number, folder):
+            analysing = Analysing(design, chosen, number, venue.clock(), wait, should_stop)
+            venue.conduct(analysing)
+            findings: Findings = analysing.done.result()
+            notes = (
+                *findings.notes,
+                *([changes_since(earlier, findings.agents)] if earlier else []),
+            )
+            findings = dataclasses.replace(
+                findings,
+                notes=notes,
+                study=record.name,
+                fit=number,
+                date=date.today().isoformat(),
+                version=VERSION,
+            )
+            try:
+                folder.write_findings(findings)
+            except OSError as error:
+                note = f"This result could not be saved in {folder.path}: {error.strerror}."
+                findings = dataclasses.replace(findings, notes=(*notes, note))
+            return findings, folder.path
 
     def describe(self, sites: Sequence[str] | None, wait: float = ROLL_CALL_SECONDS) -> Listed:
         chosen, wait = self.folder.read().choose(sites), _seconds(wait)
@@ -102,6 +157,21 @@ class Analyst:
         if self._listening:
             self._listening.close()
             self._listening = None
+
+    @contextlib.contextmanager
+    def _numbered(
+        self,
+        sites: Sequence[str],
+        out: Path | None,
+        overwrite: bool,
+        should_stop: Callable[[], bool],
+    ) -> Iterator[tuple[Venue, int, RunFolder]]:
+        with self._port(should_stop) as venue:
+            number = self.folder.next_fit()
+            path = out or self.folder.folder_of(number)
+            with contextlib.closing(RunFolder.fresh(path, overwrite=overwrite)) as folder:
+                self.folder.note_fit(number, sites, path.absolute())
+                yield venue, number, folder
 
     @contextlib.contextmanager
     def _port(self, should_stop: Callable[[], bool] = lambda: False) -> Iterator[Venue]:

@@ -130,6 +130,14 @@ class StudyFolder:
     def folder_of(self, fit: int) -> Path:
         return self.path / "fits" / f"{fit:04}"
 
+    def find_fit(self, study: str | None, fit: int | None) -> Path | None:
+        """The folder in which it was saved, if it is one of this study's."""
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            for entry in map(json.loads, (self.path / FITS_FILE).read_bytes().splitlines()):
+                if entry["fit"] == fit and study == self.read().name:
+                    return Path(entry["out"])
+        return None
+
     def note_fit(self, number: int, sites: Sequence[str], out: Path) -> None:
         time = datetime.now().astimezone().isoformat(timespec="seconds")
         entry = {"format": FORMAT, "fit": number, "time": time, "sites": sites, "out": str(out)}

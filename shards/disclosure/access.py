@@ -1,7 +1,8 @@
 """Which of a table's columns a policy lets a request use."""
 
+import contextlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from anylag.common.errors import InputError
@@ -9,6 +10,7 @@ from anylag.common.names import list_names
 from anylag.common.text import quote, tidy
 from anylag.shards.column_layout import ColumnLayout, unnamed
 from anylag.shards.disclosure.policy import Policy
+from anylag.shards.features.cohorts.deriving import Derivation, columns_read, derive
 from anylag.shards.features.roles import assign_roles
 from anylag.shards.features.spelling import folded
 from anylag.shards.options import Selection
@@ -42,12 +44,31 @@ def policy_in_words(table: Table, policy: Policy) -> str:
     return f"The policy is: {policy.in_words()}.{lacking}"
 
 
-def check_access(table: Table, selection: Selection, policy: Policy) -> list[str]:
-    """Before any cell is read. Returns the names of the columns that the request uses."""
-    barred = barred_columns(table, policy)
+def check_access(
+    table: Table, selection: Selection, policy: Policy
+) -> tuple[list[str], Derivation]:
+    """With the names of the columns that the request uses. No cell of any other is read."""
+    barred, cohort = barred_columns(table, policy), selection.cohort.at_site(selection.site)
+    with _naming_no_barred(table, barred):
+        read = columns_read(table, cohort)
+    _refuse_barred(read, barred, table, selection, policy)
+    derivation = derive(table, cohort)
+    barred = {number: rule for number, rule in barred.items() if number not in derivation.derived}
+    with _naming_no_barred(table, barred):
+        roles = assign_roles(derivation.table, selection)
+    used = {*roles.layout.feature_numbers().tolist(), roles.layout.label_number, *read}
+    used.update(*roles.annotations.values())
+    numbers = sorted(number for number in used if number is not None)
+    _refuse_barred(numbers, barred, table, selection, policy)
+    return [derivation.table.layout.name(number) for number in numbers], derivation
+
+
+@contextlib.contextmanager
+def _naming_no_barred(table: Table, barred: Iterable[int]) -> Iterator[None]:
+    """For errors that speak of the request and of columns, and of no cell."""
     try:
-        roles = assign_roles(table, selection)
-    except InputError as error:  # it speaks of the request and of columns, and of no cell
+        yield
+    except InputError as error:
         words = error.shareable or re.sub(
             rf"(?<!\w){re.escape(table.name)}(?!\w)", "Its file", str(error)
         )
@@ -55,15 +76,18 @@ def check_access(table: Table, selection: Selection, policy: Policy) -> list[str
             words = words.replace(table.describe(number), unnamed(number))
         error.shareable = words
         raise
-    used = {*roles.layout.feature_numbers().tolist(), roles.layout.label_number}
-    used.update(*roles.annotations.values())
-    numbers = sorted(number for number in used if number is not None)
+
+
+def _refuse_barred(
+    numbers: list[int], barred: dict[int, str], table: Table, selection: Selection, policy: Policy
+) -> None:
     for rule in ("deny_columns", "allow_columns"):
         if refused := [number for number in numbers if barred.get(number) == rule]:
             names = list_names([_as_asked(table.layout, number, selection) for number in refused])
-            reason = f"The fit would use {names}, which the site does not offer."
-            raise policy.refusal(rule, f"{reason} Choose others with --formula or --ignore.")
-    return [table.layout.name(number) for number in numbers]
+            is_fit = selection.analysis == "fit"
+            reason = f"The {'fit' if is_fit else 'analysis'} would use {names}, which the site "
+            remedy = "Choose others with --formula or --ignore." if is_fit else "Choose others."
+            raise policy.refusal(rule, f"{reason}does not offer. {remedy}")
 
 
 def with_names_of(layout: ColumnLayout, used: Iterable[str]) -> ColumnLayout:

@@ -15,6 +15,7 @@ from anylag.shards.features.shard import Shard
 from anylag.shards.features.space import FeatureSpace
 from anylag.shards.narrowing import Array, dense_column, is_sparse
 
+MERGE_LEVELS = """ Merge rare levels, as with --derive 'x = recode(x, "rare" = "other")'."""
 _SAMPLED_ROWS = 1025
 _MOST_CELLS = 1 << 20
 _CODES = 0, 1, 2, -1
@@ -31,6 +32,7 @@ class Counts:
     """For a place in `rows`: what is too rare. It quotes no cell."""
     table: StratumTable | None = None
     """Where the sites have no common order for `rows`, they add this up instead."""
+    remedy: str = ""
 
     def terms(self) -> Vector:
         return self.table.terms() if self.table else self.rows
@@ -71,6 +73,7 @@ def column_counts(
         "categories": Counts(
             np.concatenate([[], *(_count_words(texts[name], own) for name, own in words.items())]),
             lambda at: f"Column {quote(owners[at])} has a category",
+            remedy=MERGE_LEVELS,
         ),
         "present": Counts(present, lambda at: f"{column(at)} has values"),
         "unusual": Counts(unusual.ravel(), lambda at: f"{column(at // _KINDS)} has a value"),

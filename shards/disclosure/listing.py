@@ -13,7 +13,7 @@ from anylag.shards.disclosure.counts import usual_values
 from anylag.shards.disclosure.policy import Policy, Refused
 from anylag.shards.disclosure.redaction import common_words
 from anylag.shards.disclosure.rules import check_rows
-from anylag.shards.features.selecting import is_categorical
+from anylag.shards.features.kinds import is_categorical
 from anylag.shards.table import Table
 
 MOST_LISTED = 4096

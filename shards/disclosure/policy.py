@@ -5,10 +5,11 @@ import difflib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from anylag.common.errors import InputError
 from anylag.common.text import TextFile, parse_toml
+from anylag.shards.options import AnalysisName
 
 
 class Refused(InputError):
@@ -31,6 +32,7 @@ class Policy:
     require_secure_sums: bool = False
     pool_size_rules: bool = True
     """Whether, with secure sums, the three rules on sizes apply to all sites' total."""
+    allow_analyses: tuple[str, ...] | None = None
 
     def refusal(self, rule: str, reason: str) -> Refused:
         value = getattr(self, rule)
@@ -44,6 +46,7 @@ class Policy:
 # vantage6's defaults, but for DataSHIELD's limit on parameters.
 STUDY_POLICY = Policy(min_rows=10, max_parameters_per_row=0.33, min_sites=3)
 
+ANALYSES = get_args(AnalysisName)
 _RULES = [rule.name for rule in dataclasses.fields(Policy)]
 
 
@@ -73,6 +76,10 @@ def _checked(rule: str, value: Any, path: str) -> Any:
         if type(value) in (list, tuple) and all(type(column) in (str, int) for column in value):
             return tuple(map(str, value))
         wanted = 'a list of names or numbers, as in ["age", "sex"]'
+    elif rule == "allow_analyses":
+        if type(value) in (list, tuple) and all(name in ANALYSES for name in value):
+            return tuple(value)
+        wanted = f"a list of some of {', '.join(ANALYSES)}"
     elif rule.startswith("min_"):
         if type(value) is int and value >= 0:
             return value

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from anylag.common.arrays import Matrix, Vector
+from anylag.common.names import list_names
 from anylag.shards.disclosure.counts import Counts, usual_values
 from anylag.shards.disclosure.leverage import MAX_LEVERAGE
 from anylag.shards.disclosure.policy import Policy, Refused
@@ -16,6 +17,12 @@ from anylag.shards.options import Selection
 
 _NEGLIGIBLE = 1e-3  # the other rows' size, beside that of the few
 POOLING = " With --secure-sums, this rule counts all sites' rows."
+
+
+def check_analysis(policy: Policy, name: str) -> None:
+    if (allowed := policy.allow_analyses) is not None and name not in allowed:
+        offered = f"It serves {list_names(list(allowed))}." if allowed else "It serves none."
+        raise policy.refusal("allow_analyses", f"The site does not serve {name}. {offered}")
 
 
 def check_sites(policy: Policy, sites: int) -> None:
@@ -53,7 +60,8 @@ def check_counts(
         if (rare := (counts.rows > 0) & (rows < policy.min_count)).any():
             where = "here" if totals is None else "at all sites together"
             subject = counts.subject(int(rare.argmax()))
-            raise policy.refusal("min_count", f"{subject} that too few rows hold {where}.{advice}")
+            reason = f"{subject} that too few rows hold {where}.{counts.remedy}{advice}"
+            raise policy.refusal("min_count", reason)
 
 
 def check_no_extremes(policy: Policy, selection: Selection, *, asked: bool) -> None:

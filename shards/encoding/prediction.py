@@ -1,5 +1,6 @@
 """Applying a trained model's columns, categories and fill values to new rows."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -15,6 +16,7 @@ from anylag.shards.columns import Column, TextColumn, missing_rows
 from anylag.shards.encoding.assembly import assemble
 from anylag.shards.encoding.matching import match_columns
 from anylag.shards.features.annotations import read_annotations
+from anylag.shards.features.cohorts.deriving import columns_read, derive, needed_for
 from anylag.shards.features.extraction import take_features
 from anylag.shards.features.labels import read_classes, read_targets
 from anylag.shards.features.reconciling import pairs_in_words
@@ -22,6 +24,7 @@ from anylag.shards.features.shard import dropped_note
 from anylag.shards.features.space import FeatureSpace
 from anylag.shards.features.spelling import match_names, match_words, truth_of
 from anylag.shards.features.variables import check_transforms, transformed, with_dates
+from anylag.shards.formula.cohort import Cohort
 from anylag.shards.narrowing import Array, non_finite_cells
 from anylag.shards.options import Missing
 from anylag.shards.table import Table
@@ -48,6 +51,7 @@ def encode_for_prediction(
 ) -> ForPrediction:
     """Unless `scored`, any labels in the table are left alone."""
     _check_site(space, site)
+    table = _with_derived(table, space, site, scored)
     match = match_columns(table, space)
     scored &= not (space.formula and (space.formula.failures or space.formula.label_columns[1:]))
     is_text = space.layout.is_among(space.categories)
@@ -121,6 +125,19 @@ def encode_for_prediction(
         )
     offsets = annotations[kept].offsets
     return ForPrediction(matrix, table.unit, labels, kept, offsets, tuple(notes))
+
+
+def _with_derived(table: Table, space: FeatureSpace, site: str | None, scored: bool) -> Table:
+    """New rows need not have what only the label or a criterion was made of."""
+    if not space.derived:
+        return table
+    derived = Cohort(space.derived).at_site(site or "").derived
+    names = [*space.layout.feature_columns(), *space.offset_columns.values()]
+    if scored and space.label:
+        with contextlib.suppress(InputError):
+            columns_read(table, Cohort(needed_for(derived, [space.label])))
+            names.append(space.label)
+    return derive(table, Cohort(needed_for(derived, names))).table
 
 
 def _check_site(space: FeatureSpace, site: str | None) -> None:

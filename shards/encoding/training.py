@@ -57,14 +57,14 @@ def encode(shard: Shard, space: FeatureSpace, site: str | None = None) -> Encode
     return Encoded(matrix, shard.unit, labels)
 
 
-def align(shard: Shard, space: FeatureSpace) -> Aligned:
+def align(shard: Shard, space: FeatureSpace, *, any_words: bool = False) -> Aligned:
     shard = _renamed(shard, respelled(shard.layout, space.layout))
     if not _has_columns_of(shard, space):
         raise _mismatch(shard, "columns")
     is_numeric = ~shard.layout.is_among(space.categories)
     own_numeric = ~shard.layout.is_among(shard.texts)
     texts = {
-        name: _in_agreed_words(_category_column(shard, name), name, shard, space)
+        name: _in_agreed_words(_category_column(shard, name), name, shard, space, any_words)
         for name in space.categories
     }
     numbers = take_columns(shard.numbers, np.flatnonzero(is_numeric[own_numeric]))
@@ -123,12 +123,12 @@ def _category_column(shard: Shard, name: str) -> TextColumn:
 
 
 def _in_agreed_words(
-    column: TextColumn, name: str | None, shard: Shard, space: FeatureSpace
+    column: TextColumn, name: str | None, shard: Shard, space: FeatureSpace, any_words: bool = False
 ) -> TextColumn:
     known, spellings = space.words(name)
     column = column.renamed(agreed_codes(column.written, known)).renamed(spellings)
     all_known = set(column.words) <= set(known)
-    if (column.codes if all_known else column.positions_in(known)).min() < 0:
+    if not any_words and (column.codes if all_known else column.positions_in(known)).min() < 0:
         raise UnknownWords(shard, name)
     return column
 

@@ -19,6 +19,7 @@ from anylag.shards.table import Table
 Measure: TypeAlias = Literal["time", "exposure", "weights", "offset", "exp(offset)"]
 
 _SAMPLED_ROWS = 256
+_OTHER_CODES = 'For other codes, write Surv(time, status == 2) or Surv(time, status == "dead").'
 _Rule = tuple[Callable[[Vector], Array], str]
 _RULES: dict[str, _Rule] = {
     "weights": (lambda v: (v >= 0) & (v < 1e100), "a weight must be finite, and 0 or more"),
@@ -63,15 +64,16 @@ def read_annotations(
 
         if own := roles.get(role):
             values = _as_events(table, *own) if role == "event" else None
-            values = as_numbers(table, own[0], "Correct the cell.") if values is None else values
+            remedy = f"Correct the cell. {_OTHER_CODES}" if role == "event" else "Correct the cell."
+            values = as_numbers(table, own[0], remedy) if values is None else values
         elif (values := table.beside.get(role)) is None:
             return None
         note_gaps(role, missing := np.isnan(values), place)
         if (wrong := ~(rule[0](values) | missing)).any():
-            row = int(wrong.argmax())
+            row, advice = int(wrong.argmax()), f" {_OTHER_CODES}" if role == "event" else ""
             raise InputError(
-                f"{place(row)}: {rule[1]}, not {values[row]:g}.",
-                shareable=f"The column of --{role} has another value, but {rule[1]}.",
+                f"{place(row)}: {rule[1]}, not {values[row]:g}.{advice}",
+                shareable=f"The column of --{role} has another value, but {rule[1]}.{advice}",
             )
         return values
 

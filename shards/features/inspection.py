@@ -9,8 +9,9 @@ import numpy as np
 from anylag.common.text import quote
 from anylag.shards.cells import is_date, sorted_words
 from anylag.shards.columns import TextColumn, missing_rows
+from anylag.shards.features.cohorts.deriving import derive
+from anylag.shards.features.kinds import is_categorical, is_true_or_false
 from anylag.shards.features.roles import assign_roles
-from anylag.shards.features.selecting import is_categorical, is_true_or_false
 from anylag.shards.options import Selection
 from anylag.shards.table import Table
 
@@ -29,6 +30,7 @@ class ColumnFacts(NamedTuple):
 
 def inspect_columns(table: Table, selection: Selection, most: int) -> Iterator[ColumnFacts]:
     """The first `most` columns, and the label."""
+    table = derive(table, selection.cohort).cohort
     layout, forced, _, annotations, _ = assign_roles(table, selection)
     table = table.with_codes(forced)
     options = {number: option for option, own in annotations.items() for number in own}

@@ -14,7 +14,8 @@ from anylag.shards.features.space import ColumnStatistics, FeatureSpace
 from anylag.shards.features.spelling import match_words, name_in
 from anylag.shards.features.summary import Summary
 from anylag.shards.formula.parsing import parse_formula
-from anylag.shards.formula.terms import Expression, Factor, Formula, Term
+from anylag.shards.formula.steps import Expression
+from anylag.shards.formula.terms import Factor, Formula, Term
 
 
 def with_formula(

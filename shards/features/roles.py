@@ -52,9 +52,14 @@ def assign_roles(table: Table, selection: Selection) -> Roles:
     if formula := selection.formula:
         variables = _variables(table, formula, labels | ignored)
         forced |= {variables[s.column] for own, s in formula.each_step() if own.kind == "category"}
-        if formula.all_but is None:
+    elif selection.columns is not None:
+        _check_is_table(table)
+        variables = {name: find_column(table, name, "the analysis") for name in selection.columns}
+    if formula or selection.columns is not None:
+        all_but = formula.all_but if formula else None
+        if all_but is None:
             skipped, row_names = set(range(1, layout.last + 1)), set()
-        skipped |= {find_column(table, name, "--formula") for name in formula.all_but or ()}
+        skipped |= {find_column(table, name, "--formula") for name in all_but or ()}
         skipped -= set(variables.values())
         # Not even the names of the other columns leave the site.
         unused = skipped - labels - annotated
@@ -82,9 +87,13 @@ def _annotations(
     return found
 
 
-def _variables(table: Table, formula: Formula, taken: set[int]) -> dict[str, int]:
+def _check_is_table(table: Table) -> None:
     if table.layout.open_ended or table.unit != 1:
         raise InputError(f"A formula needs a table, and {table.name} is LIBSVM or IDX.")
+
+
+def _variables(table: Table, formula: Formula, taken: set[int]) -> dict[str, int]:
+    _check_is_table(table)
     variables = {}
     for _, step in formula.each_step():
         if step.column == "site" and "site" not in map(str.lower, table.layout.names):
@@ -147,13 +156,15 @@ def find_column(table: Table, column: str, flag: str) -> int:
 
 
 def _label_number(table: Table, selection: Selection, ignored: set[int]) -> int | None:
+    if selection.columns is not None and selection.label is None:
+        return None
     if table.labels is not None:
         if selection.label is not None:
             raise InputError(f"{table.name} has its labels beside its columns. Leave out --label.")
         return None
     if selection.label is None and not selection.formula and table.no_labels_remedy:
         raise InputError(f"{table.name} comes without labels. {table.no_labels_remedy}")
-    label = table.layout.last
+    label = table.layout.last - table.added
     if selection.formula:
         label = find_column(table, selection.formula.label, "--formula")
     elif selection.label is not None:

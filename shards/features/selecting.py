@@ -9,9 +9,8 @@ from anylag.common.errors import InputError
 from anylag.common.names import counted
 from anylag.common.notes import Doubt, Note
 from anylag.common.text import quote
-from anylag.shards.cells import TRUTH_VALUES
 from anylag.shards.column_layout import ColumnLayout
-from anylag.shards.columns import Column, TextColumn, as_text, missing_rows
+from anylag.shards.columns import Column, TextColumn, missing_rows
 from anylag.shards.features.advice import (
     column_advice,
     no_rows_note,
@@ -19,7 +18,10 @@ from anylag.shards.features.advice import (
     word_advice,
 )
 from anylag.shards.features.annotations import read_annotations, read_measures, sampled_rows
-from anylag.shards.features.extraction import holds_numbers, take_features
+from anylag.shards.features.cohorts.deriving import derive
+from anylag.shards.features.extraction import take_features
+from anylag.shards.features.gaps import Attrition, find_gaps, needed_numbers
+from anylag.shards.features.kinds import is_categorical, is_true_or_false
 from anylag.shards.features.labels import (
     check_classes,
     check_domain,
@@ -37,17 +39,43 @@ from anylag.shards.features.variables import (
     transformed,
     with_dates,
 )
-from anylag.shards.narrowing import is_sparse
+from anylag.shards.narrowing import Array, is_sparse
 from anylag.shards.options import Selection
 from anylag.shards.table import Table
 
 
-def select(table: Table, selection: Selection, *, consume: bool = False) -> Shard:
-    """With `consume`, the shard may take over the table's memory: never use the table again."""
+def select(
+    table: Table, selection: Selection, *, consume: bool = False, identify: bool = False
+) -> Shard:
+    """With `consume`, the shard may take over the table's memory: never use the table again.
+
+    It has a `rows_checksum` with a formula, or if it is to `identify` its rows.
+    """
+    identify |= selection.formula is not None
+    checksum = _checksum(table) if selection.folds or identify else 0
+    whole, derivation = table.rows, derive(table, selection.cohort.at_site(selection.site))
+    table, left = derivation.cohort, tuple(int(rows.sum()) for rows in derivation.left)
+    shard, kept = _select(table, selection, consume)
+    if table.source_rows is not None:
+        kept = table.source_rows if kept is None else table.source_rows[kept]
+    if whole and not table.rows:
+        note = Note(Doubt.EXCLUDED, f"{table.name}: no row meets all the criteria of --where.")
+        shard = replace(shard, warnings=(*shard.warnings[:-1], note))
+    used = 0 if kept is None or shard.rows == whole else checksum_of(kept)
+    return replace(
+        shard,
+        fold_seed=checksum if selection.folds else 0,
+        rows_checksum=checksum << 32 | used if identify else None,
+        attrition=replace(shard.attrition, left=left),
+    )
+
+
+def _select(table: Table, selection: Selection, consume: bool) -> tuple[Shard, Array | None]:
+    """With the rows that it keeps, unless those are all."""
     layout, forced, has_row_names, roles, variables = assigned = assign_roles(table, selection)
     label, skipped, formula = layout.label_number, set(layout.skipped), selection.formula
-    _check_layout(layout, table, may_lack_features=formula is not None)
-    checksum = _checksum(table) if selection.folds or formula else 0
+    is_named = formula is not None or selection.columns is not None
+    _check_layout(layout, table, may_lack_features=is_named)
     if (
         selection.classify
         and label not in forced
@@ -64,11 +92,11 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
     table = table.with_codes(coded)
     table = with_dates(table, formula, variables) if formula else table
 
-    labels = (
-        read_classes(table, label, any_words=label in forced)
-        if selection.classify
-        else read_targets(table, label)
-    )
+    labels: Column = np.zeros(table.rows)
+    if selection.classify:
+        labels = read_classes(table, label, any_words=label in forced)
+    elif selection.columns is None or selection.label:
+        labels = read_targets(table, label)
     unusable, may_drop = missing_rows(labels), selection.missing == "drop"
     if unusable.any() and not may_drop:
         raise InputError(
@@ -98,13 +126,18 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
     # These come first, since the features may overwrite the table.
     codes = labelled_codes(table, assigned)
     measures = read_measures(table, roles, log_link=selection.label_domain != "any")
+    lacking = {}
+    if may_drop or selection.needed:
+        lacking = find_gaps(table, needed_numbers(assigned, selection))
+    for name in selection.needed:
+        gaps |= missing_rows(table.column(variables[name]))
     features = take_features(
         table,
         wanted,
         categorical,
         selection.missing,
         unusable=unusable | gaps | weightless,
-        consume=consume and not formula,
+        consume=consume and not is_named,
     )
     if features.kept is not None:
         labels, annotations = labels[features.kept], annotations[features.kept]
@@ -140,8 +173,7 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
     numeric = (
         number for number in table.apart if number not in skipped and number not in categorical
     )
-    used = 0 if features.kept is None or len(labels) == table.rows else checksum_of(features.kept)
-    return Shard(
+    shard = Shard(
         name=table.name,
         layout=layout,
         numbers=features.numbers,
@@ -155,12 +187,12 @@ def select(table: Table, selection: Selection, *, consume: bool = False) -> Shar
         truth_columns=tuple(layout.name(n) for n in numeric if is_true_or_false(table.column(n))),
         annotations=annotations,
         labelled=labelled,
-        keeps_order=formula is not None,
+        keeps_order=is_named,
         measures=measures,
-        fold_seed=checksum if selection.folds else 0,
         has_proportions=selection.label_domain == "proportion",
-        rows_checksum=checksum << 32 | used if formula else None,
+        attrition=Attrition(gaps=lacking),
     )
+    return shard, features.kept
 
 
 def _checksum(table: Table) -> int:
@@ -192,14 +224,6 @@ def _categorical(table: Table, forced: set[int], skipped: set[int]) -> list[int]
     return sorted(forced | {number for number in typed if is_categorical(table, number)})
 
 
-def is_categorical(table: Table, number: int) -> bool:
-    """Whether a column holds text, or codes that all have a value label."""
-    column, labels = table.column(number), table.value_labels.get(number, {})
-    if not holds_numbers(column):
-        return True
-    return len(labels) > 1 and labels.keys() >= as_text(column).held().keys()
-
-
 def _coded_classes(table: Table, label: int | None, labels: Column) -> tuple[str, ...]:
     if label is None or label not in table.value_labels or not isinstance(labels, TextColumn):
         return ()
@@ -214,8 +238,3 @@ def _has_two_fractions(table: Table, label: int) -> bool:
         return False
     values = column[np.isfinite(column)]
     return bool((values != values.round()).any()) and len(np.unique(values)) <= 2
-
-
-def is_true_or_false(column: Column) -> bool:
-    words = column.words if isinstance(column, TextColumn) else ()
-    return 0 < len(words) <= 2 and TRUTH_VALUES.keys() >= set(words)

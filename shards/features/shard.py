@@ -13,6 +13,7 @@ from anylag.shards.cells import sorted_words
 from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.columns import TextColumn
 from anylag.shards.features.annotations import Annotations, Measure
+from anylag.shards.features.gaps import Attrition
 from anylag.shards.features.value_labels import Labelled
 from anylag.shards.narrowing import Array, is_sparse
 from anylag.shards.options import Selection
@@ -49,6 +50,7 @@ class Shard:
     has_proportions: bool = False
     rows_checksum: int | None = None
     """With a formula: of the whole table, and of which of its rows are used."""
+    attrition: Attrition = field(default_factory=Attrition, repr=False)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -101,7 +103,10 @@ def split(
     else:
         order = np.arange(shard.rows)
     first, *others = (_take(shard, rows) for rows in np.array_split(order, parts))
-    return [first, *(replace(part, dropped_rows=0, warnings=()) for part in others)]
+    return [
+        first,
+        *(replace(p, dropped_rows=0, warnings=(), attrition=Attrition()) for p in others),
+    ]
 
 
 def _label_ranks(labels: TextColumn | Vector) -> Array:

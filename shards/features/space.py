@@ -7,6 +7,7 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.shards.column_layout import ColumnLayout
+from anylag.shards.formula.steps import Named
 from anylag.shards.formula.terms import Formula
 from anylag.shards.narrowing import Array
 
@@ -40,6 +41,8 @@ class FeatureSpace:
     declared_classes: bool = False
     has_proportions: bool = False
     """Whether the label is a share. A site with only two values may have read it as classes."""
+    derived: tuple[Named, ...] = ()
+    """The columns that are computed before any other step."""
 
     @property
     def width(self) -> int:

@@ -10,7 +10,8 @@ from anylag.common.errors import InputError
 from anylag.shards.features.extraction import as_numbers, holds_numbers
 from anylag.shards.formula.dates import read_dates
 from anylag.shards.formula.evaluation import Undefined, evaluate
-from anylag.shards.formula.terms import Expression, Formula
+from anylag.shards.formula.steps import Expression
+from anylag.shards.formula.terms import Formula
 from anylag.shards.narrowing import Array
 from anylag.shards.table import Table
 
@@ -19,11 +20,11 @@ def with_dates(table: Table, formula: Formula, variables: Mapping[str, int]) -> 
     forms = {
         variables[s.column]: s.date_format for _, s in formula.each_step() if s.operation == "date"
     }
-    days = {number: _days(table, number, form) for number, form in forms.items()}
+    days = {number: days_in(table, number, form) for number, form in forms.items()}
     return replace(table, apart={n: days.get(n, own) for n, own in table.apart.items()})
 
 
-def _days(table: Table, number: int, date_format: str) -> Vector:
+def days_in(table: Table, number: int, date_format: str) -> Vector:
     if not (number in table.calendars and holds_numbers(table.column(number))):
         return read_dates(table, number, date_format)
     counts = as_numbers(table, number, "Correct the cell.")

@@ -24,7 +24,7 @@ def read_dates(table: Table, number: int, date_format: str) -> Vector:
                 "out, or save the dates as 2024-01-31."
             )
         return column
-    days = np.array([*(_days(word, date_format) for word in column.words), np.nan])[column.codes]
+    days = np.array([*(days_of(word, date_format) for word in column.words), np.nan])[column.codes]
     if (unread := np.isnan(days) & (column.codes >= 0)).any():
         row = int(unread.argmax())
         fault = f"is not a date of the form {date_format or '2024-01-31'}"
@@ -33,7 +33,7 @@ def read_dates(table: Table, number: int, date_format: str) -> Vector:
     return days
 
 
-def _days(word: str, date_format: str) -> float:
+def days_of(word: str, date_format: str) -> float:
     try:
         moment = (
             datetime.strptime(word, date_format) if date_format else datetime.fromisoformat(word)

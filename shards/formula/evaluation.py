@@ -6,10 +6,11 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
-from anylag.shards.formula.terms import Expression, Factor
+from anylag.shards.formula.steps import Expression, with_operands
+from anylag.shards.formula.terms import Factor
 from anylag.shards.narrowing import Array
 
-_FUNCTIONS: dict[str, Callable[..., Vector]] = {
+FUNCTIONS: dict[str, Callable[..., Vector]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -42,12 +43,11 @@ def evaluate(steps: Expression, columns: Mapping[str, Array], name: str) -> Arra
     if len(steps) == 1:
         return columns[steps[0].column]
     stack: list[tuple[Vector, str]] = []
-    for step in steps:
-        operands = [stack.pop() for _ in range(step.operands)][::-1]
+    for step, operands in with_operands(steps, stack):
         column = next((own for _, own in reversed(operands) if own), step.column)
         values = [own for own, _ in operands]
-        if step.operation in _FUNCTIONS:
-            result = _FUNCTIONS[step.operation](*values)
+        if step.operation in FUNCTIONS:
+            result = FUNCTIONS[step.operation](*values)
             lost = ~np.isfinite(result) & np.isfinite(values[0]) & np.isfinite(values[-1])
             if lost.any():
                 raise Undefined(name, int(lost.argmax()), column)

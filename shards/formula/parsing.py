@@ -6,8 +6,9 @@ from functools import lru_cache
 
 from anylag.common.errors import InputError
 from anylag.shards.formula.algebra import Item, Product, expand_terms
-from anylag.shards.formula.factors import read_factor, read_label
-from anylag.shards.formula.terms import Expression, Factor, Formula, Term
+from anylag.shards.formula.factors import FactorReader, Label, column_factor
+from anylag.shards.formula.steps import COMPARISONS, Expression, Named
+from anylag.shards.formula.terms import Factor, Formula, Term
 from anylag.shards.formula.tokens import Token, tokenise
 from anylag.shards.formula.unsupported import check_supported
 
@@ -24,6 +25,12 @@ class _Factors:
     def __init__(self) -> None:
         self.all: list[Factor] = []
         self._places: dict[tuple[str, str], int] = {}
+        self.derived: dict[str, Named] = {}
+
+    def read(self, tokens: Sequence[Token]) -> int:
+        if len(tokens) == 1:
+            return self.place_of(column_factor(tokens[0].value))
+        return self.place_of((reader := FactorReader(tokens, self.derived)).read(reader.factor))
 
     def place_of(self, factor: Factor) -> int:
         at = self._places.setdefault((factor.name, factor.kind), len(self.all))
@@ -42,13 +49,17 @@ def parse_formula(text: str, columns: tuple[str, ...] | None = None) -> Formula:
     if tokens.count(_TILDE) != 1 or _TILDE in (tokens[0], tokens[-1]):
         raise InputError("--formula needs a label, one ~, and terms, as in 'y ~ a + b'.")
     left, right = tokens[: tokens.index(_TILDE)], tokens[tokens.index(_TILDE) + 1 :]
-    (response, failures), factors = _response(left), _Factors()
-    items = _items(right, factors)
+    factors = _Factors()
+    response, failures, event = _label(left, factors.derived)
     label = next(step.column for step in response if step.column)
+    outcomes = [column for named in factors.derived.values() for column in named.columns]
+    right, strata = _without_strata(right, factors.derived)
+    items = _items(right, factors)
     is_open = columns is None and _DOT in right
     named = [f.steps[0].column for f in factors.all if f.kind in ("column", "category")]
-    named = [name for name in dict.fromkeys(named if columns is None else columns) if name != label]
-    dotted = [factors.place_of(read_factor([Token("name", f"`{name}`")])) for name in named]
+    undotted = {label, *outcomes, *factors.derived}
+    named = [n for n in dict.fromkeys(named if columns is None else columns) if n not in undotted]
+    dotted = [factors.place_of(column_factor(name)) for name in named]
     dot = (*dotted, _OTHERS) if is_open else tuple(dotted)
     expanded = expand_terms([dot if item == "." else item for item in items])
     known = dict.fromkeys(term - {_OTHERS} for term in expanded.terms)
@@ -58,31 +69,54 @@ def parse_formula(text: str, columns: tuple[str, ...] | None = None) -> Formula:
     read = {step.column for factor in kept for step in factor.steps}
     if label in read:
         raise InputError(f"--formula has the label {label} on both sides of its ~.")
+    left_out = [*named, *outcomes, *factors.derived]
     return Formula(
         text,
         response,
         kept,
         tuple(Term(tuple(sorted(map(places.__getitem__, t)))) for t in sorted(terms, key=len)),
         expanded.intercept is not False,
-        tuple(name for name in named if name not in read) if is_open else None,
+        tuple(name for name in left_out if name not in read) if is_open else None,
         failures,
+        tuple(factors.derived.values()),
+        event,
+        strata,
     )
 
 
-def _response(tokens: Sequence[Token]) -> tuple[Expression, Expression]:
-    """With the failures of a cbind()."""
+def _label(tokens: Sequence[Token], derived: dict[str, Named]) -> Label:
+    if len(tokens) == 1 and tokens[0].kind == "name":
+        return Label(column_factor(tokens[0].value).steps)
     is_one_call = tokens[0].kind == "name" and _end_of_call(tokens, 1) == len(tokens)
-    if is_one_call or any(token.text == "/" for token in tokens):
-        response, failures = read_label(tokens)
-        steps = (*response, *failures)
+    if is_one_call or any(token.text in ("/", *COMPARISONS) for token in tokens):
+        label = (reader := FactorReader(tokens, derived)).read(reader.label)
+        steps = (*label.response, *label.failures)
         columns = list(dict.fromkeys(step.column for step in steps if step.column))
         is_plain = not any(step.is_pending or step.operation == "date" for step in steps)
-        if is_plain and (len(columns) == 1 or _is_share(steps, len(response), columns)):
-            return response, failures
+        if is_plain and (len(columns) == 1 or _is_share(steps, len(label.response), columns)):
+            return label
     raise InputError(
         "The label in --formula is one column, or a function of it such as log(y). For shares it "
         "is cbind(yes, no), cbind(yes, size - yes) or yes/size."
     )
+
+
+def _without_strata(
+    tokens: Sequence[Token], derived: dict[str, Named]
+) -> tuple[list[Token], tuple[str, ...]]:
+    kept, strata, at, depth = list[Token](), list[str](), 0, 0
+    while at < len(tokens):
+        end = _end_of_call(tokens, at + 1) if tokens[at].kind == "name" else at + 1
+        depth += (tokens[at].text == "(") - (tokens[at].text == ")")
+        if tokens[at].text != "strata" or end == at + 1:
+            kept += tokens[at:end]
+        elif depth or any(t.text != "+" for t in (*kept[-1:], *tokens[end : end + 1])):
+            raise InputError("In --formula, strata() can only be added to the other terms, by +.")
+        else:
+            strata += (reader := FactorReader(tokens[at:end], derived)).read(reader.strata)
+            kept.append(Token("number", "1"))  # it adds no term
+        at = end
+    return kept, tuple(dict.fromkeys(strata))
 
 
 def _is_share(steps: Expression, split: int, columns: list[str]) -> bool:
@@ -98,7 +132,7 @@ def _items(tokens: Sequence[Token], factors: _Factors) -> list[Item]:
         token, end = tokens[at], at + 1
         if token.kind == "name":
             end = _end_of_call(tokens, end)
-            items.append((factors.place_of(read_factor(tokens[at:end])),))
+            items.append((factors.read(tokens[at:end]),))
         elif token.text in (*_SIGNS, "0", "1") or items[-1:] == ["^"]:
             items.append(token.text)
         else:

@@ -1,39 +1,14 @@
-"""A formula as data. This is all that sites get of it, so nothing in it can be run as code."""
+"""A formula as data: its factors and its terms."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
-from typing import Literal, TypeAlias
+from typing import Literal
 
-Operation: TypeAlias = Literal[
-    "column", "date", "number", "+", "-", "*", "/", "^", "negate",
-    "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "center", "scale",
-]  # fmt: skip
+from anylag.shards.formula.steps import Expression, Named, Step, check_expression, is_arithmetic
+
 MAX_DEGREE = 20
-
-
-@dataclass(frozen=True)
-class Step:
-    operation: Operation
-    column: str = ""
-    date_format: str = ""
-    numbers: tuple[float, ...] = ()
-    """A constant; or once the sites have agreed on them, a mean and a divisor."""
-
-    @property
-    def operands(self) -> int:
-        if self.operation in ("column", "date", "number"):
-            return 0
-        return 2 if self.operation in ("+", "-", "*", "/", "^") else 1
-
-    @property
-    def is_pending(self) -> bool:
-        return self.operation in ("center", "scale") and not self.numbers
-
-
-Expression: TypeAlias = tuple[Step, ...]
-"""In postfix order."""
 
 
 @dataclass(frozen=True)
@@ -100,6 +75,11 @@ class Formula:
     """While it has a dot, which stands for all columns: the ones that it takes out again."""
     failures: Expression = ()
     """Of cbind(), whose successes are the response."""
+    derived: tuple[Named, ...] = ()
+    """Its parts that are more than arithmetic. It reads each as a column, named by its text."""
+    event: str | None = None
+    strata: tuple[str, ...] = ()
+    """The columns in Surv() and strata(). They go to the options of these names."""
 
     def __post_init__(self) -> None:
         for expression in (self.response, self.failures or self.response):
@@ -170,11 +150,6 @@ class Formula:
 
 
 def _check_expression(steps: Expression) -> None:
-    depth = 0
-    for step in steps:
-        counts = {"number": (1,), "center": (0, 2), "scale": (0, 2)}.get(step.operation, (0,))
-        if depth < step.operands or len(step.numbers) not in counts:
-            raise ValueError("an expression is malformed")
-        depth += 1 - step.operands
-    if depth != 1 or not any(step.column for step in steps):
+    check_expression(steps)
+    if not (is_arithmetic(steps) and any(step.column for step in steps)):
         raise ValueError("an expression is malformed")

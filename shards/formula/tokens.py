@@ -27,12 +27,12 @@ class Token(NamedTuple):
         return tidy(self.text[1:-1] if self.text[0] in "`'\"" else self.text)
 
 
-def tokenise(formula: str) -> list[Token]:
+def tokenise(formula: str, option: str = "--formula") -> list[Token]:
     text, tokens, at = tidy(formula), [], 0
     while at < len(text):
         if not (found := _TOKEN.match(text, at)):
             raise InputError(
-                f"--formula cannot be read from {quote(text[at:].strip())} on. Put a column's name "
+                f"{option} cannot be read from {quote(text[at:].strip())} on. Put a column's name "
                 "in backticks if it has spaces or signs."
             )
         kind, at = str(found.lastgroup), found.end()

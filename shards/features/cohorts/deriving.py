@@ -1,0 +1,140 @@
+"""A cohort's expressions on one table."""
+
+import hashlib
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from anylag.common.errors import InputError
+from anylag.shards.columns import Column
+from anylag.shards.features.cohorts.operations import constant, operate
+from anylag.shards.features.cohorts.values import Fault, Split, Value
+from anylag.shards.features.roles import find_column
+from anylag.shards.features.spelling import folded, match_names
+from anylag.shards.features.variables import days_in
+from anylag.shards.formula.cohort import Cohort
+from anylag.shards.formula.steps import Named, with_operands
+from anylag.shards.narrowing import Array, is_sparse
+from anylag.shards.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Derivation:
+    table: Table
+    """With all its rows, and the derived columns."""
+    derived: frozenset[int]
+    """Their numbers."""
+    left: tuple[Array, ...]
+    """Marks all rows, and then those that are left after each criterion."""
+    splits: tuple[tuple[str, Split], ...]
+    """Within the cohort, each with the name of its column or criterion."""
+
+    @property
+    def cohort(self) -> Table:
+        return self.table.take(np.flatnonzero(self.left[-1])) if self.left[1:] else self.table
+
+
+def derive(table: Table, cohort: Cohort, *, lax: bool = False) -> Derivation:
+    """An undefined value is an error where it decides a row's fate, or is in the cohort.
+
+    If `lax`, it is only missing.
+    """
+    if cohort and (table.layout.open_ended or table.unit != 1 or is_sparse(table.block)):
+        raise InputError(f"--where and --derive need a table, and {table.name} is sparse or IDX.")
+    if cohort.sites:
+        raise InputError(
+            "The derived columns depend on site(), so each site needs a table of its own. To "
+            "predict, say whose rows these are with --site."
+        )
+    source, faults, values = table, dict[int, tuple[Fault, ...]](), list[tuple[Named, Value]]()
+    for at, named in enumerate(cohort.derived):
+        value = _evaluate(table, named, faults, f"column {at}").used()
+        number = _number_for(table, named.name)
+        table, faults[number] = table.with_column(number, named.name, _stored(value)), value.faults
+        values.append((named, value))
+    left, splits = [np.ones(table.rows, bool)], list[tuple[str, Split]]()
+    for at, criterion in enumerate(cohort.criteria):
+        value = _evaluate(table, criterion, faults, f"criterion {at}")
+        if value.kind != "truth" and value.table is None:
+            words = f"--where {criterion.name} is no condition. Compare it, as in age >= 65."
+            raise InputError(words, shareable=words)
+        value = value.as_truths().within(left[-1])
+        _raise_faults(table, source, criterion, () if lax else value.faults)
+        splits += ((criterion.name, split) for split in value.splits)
+        left.append(left[-1] & (value.numbers == 1))
+    for named, value in values:
+        inside = value.within(left[-1])
+        _raise_faults(table, source, named, () if lax else inside.faults)
+        splits += ((named.name, split) for split in inside.splits)
+    return Derivation(table, frozenset(faults), tuple(left), tuple(splits))
+
+
+def columns_read(table: Table, cohort: Cohort) -> list[int]:
+    """Those of the table itself, found before any cell is read."""
+    numbers: dict[int, None] = {}
+    made: set[str] = set()
+    for option, part in (("--derive", cohort.derived), ("--where", cohort.criteria)):
+        for named in part:
+            for column in named.columns:
+                if column not in made and not _is_respelled(column, made, table):
+                    numbers[find_column(table, column, option)] = None
+            made |= {named.name} if option == "--derive" else set()
+    return list(numbers)
+
+
+def needed_for(derived: Sequence[Named], names: Collection[str]) -> tuple[Named, ...]:
+    """Those that the named columns are made of."""
+    wanted, kept = set(map(folded, names)), []
+    for named in reversed(derived):
+        if folded(named.name) in wanted:
+            wanted = wanted - {folded(named.name)} | set(map(folded, named.columns))
+            kept.append(named)
+    return tuple(reversed(kept))
+
+
+def _is_respelled(column: str, made: set[str], table: Table) -> bool:
+    return column not in table.layout.names and bool(match_names([column], made))
+
+
+def _evaluate(table: Table, named: Named, faults: dict[int, tuple[Fault, ...]], key: str) -> Value:
+    stack: list[Value] = []
+    option, keys = "--where" if key.startswith("criterion") else "--derive", list[str]()
+    for step, operands in with_operands(named.steps, stack):
+        # A key rests on the step's own operands, since sites may take different branches.
+        described = repr((key, step, [keys.pop() for _ in operands]))
+        keys.append(hashlib.sha256(described.encode()).hexdigest()[:12])
+        if operands:
+            stack.append(operate(step, operands, keys[-1]))
+        elif step.column:
+            number = find_column(table, step.column, option)
+            value = (
+                Value("number", days_in(table, number, step.date_format), number)
+                if step.operation == "date"
+                else Value.of(table, number)
+            )
+            stack.append(replace(value, faults=faults.get(number, ())))
+        else:
+            stack.append(constant(step, table.rows))
+    return stack[0]
+
+
+def _number_for(table: Table, name: str) -> int:
+    """That of the column that it replaces, or else a new one."""
+    names = table.layout.names
+    is_held = match_names([name], names).get(name, name) in names
+    return find_column(table, name, "--derive") if is_held else table.layout.last + 1
+
+
+def _stored(value: Value) -> Column:
+    return value.cells if value.kind == "number" else value.as_words()
+
+
+def _raise_faults(table: Table, source: Table, named: Named, faults: Sequence[Fault]) -> None:
+    for fault in (fault for fault in faults if fault.rows.any()):
+        remedy = f"{named.name} is computed from it: correct the cell, or change the expression."
+        if fault.number is None:
+            words = f"A constant in {named.name} {fault.words}."
+            raise InputError(words, shareable=words)
+        blamed = source if fault.number <= source.layout.last else table
+        raise blamed.bad_cell(int(fault.rows.argmax()), fault.number, fault.words, remedy)
