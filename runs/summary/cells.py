@@ -1,74 +1,81 @@
-"""The table's cells, rounded for reading."""
+"""A fit's table of estimates, rounded for reading."""
 
-import math
 from collections.abc import Sequence
 
 from anylag.runs.inference import Term
 from anylag.runs.summary.contents import Contents, is_intercept
+from anylag.runs.summary.document import Cell, Row, Table
+from anylag.runs.summary.estimates import REFERENCE, entries, estimate_form, ratio_form
+from anylag.runs.summary.rounding import count, p_value, shown
 
-_MOST_DECIMALS = 7
+INTERVAL = "95% interval"
 
 
-def exp(value: float | None) -> float | None:
-    return None if value is None else math.exp(value) if value < 709 else math.inf
+def term_rows(contents: Contents) -> Table:
+    """For a terminal: each term by its name in the CSV, and p with its digits."""
+    terms = [entry.term for entry in entries(contents) if entry.term]
+    columns = term_columns(contents, terms, ratio_decimals=3)
+    rows = [Row(term.name, cells) for term, *cells in zip(terms, *columns.values(), strict=True)]
+    return Table("Estimates", ["term", *columns], rows)
 
 
-def term_rows(contents: Contents) -> list[list[str]]:
-    """With the heading first."""
-    terms, inference = contents.shown, contents.report.inference
-    estimates, errors = [t.estimate for t in terms], [t.std_error for t in terms]
-    form = _common_form(estimates, errors)
-    columns = {
-        "term": [term.name for term in terms],
-        "estimate": [t.note or _number(t.estimate, form) for t in terms],
-    }
-    if inference:
-        columns["std. error"] = [_number(error, form) for error in errors]
-        columns["p"] = [_p_value(term.p_value) for term in terms]
+def journal_table(contents: Contents) -> Table:
+    """For a page: the levels under their category and with their rows, and p at the end."""
+    lines = list(entries(contents))
+    terms = [entry.term or Term(entry.label) for entry in lines]
+    columns = term_columns(contents, terms, ratio_decimals=2)
+    if any(entry.rows is not None for entry in lines):
+        columns = {"rows": [shown(entry.rows, count, absent="") for entry in lines], **columns}
+    if columns.pop("p", None):
+        columns["p"] = [shown(term.p_value, p_value, absent="") for term in terms]
+    rows = [
+        Row(entry.label, cells if entry.term else (), entry.factor is not None)
+        for entry, *cells in zip(lines, *columns.values(), strict=True)
+    ]
+    footnotes = []
     if contents.ratio:
-        ratios = [_ratio_cells(term) for term in terms]
-        columns[contents.ratio] = [ratio for ratio, _ in ratios]
-        intervals = [interval for _, interval in ratios]
-    else:
-        intervals = [_interval(term.low, term.high, form) for term in terms]
-    if inference:
-        columns["95% interval"] = intervals
-    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+        footnotes.append(f"The {contents.ratio} is the exponential of the estimate.")
+    if INTERVAL in columns:
+        subject = contents.ratio or "estimate"
+        footnotes.append(f"The interval is that of the {subject}. It and the test are Wald's.")
+    return Table("Estimates", ["term", *columns], rows, [" ".join(footnotes)] if footnotes else ())
 
 
-def site_rows(contents: Contents) -> list[list[str]]:
-    if not (inference := contents.report.inference):
-        return []
-    rows = ([site.name, f"{site.rows:,}", f"{site.dropped_rows:,}"] for site in inference.sites)
-    return [["site", "rows used", "dropped"], *rows]
+def term_columns(
+    contents: Contents, terms: Sequence[Term], ratio_decimals: int
+) -> dict[str, Sequence[Cell]]:
+    form, has_errors = estimate_form(terms), contents.report.inference is not None
+    as_ratio = ratio_form(terms, ratio_decimals)
 
+    def ratio(term: Term) -> str:
+        logarithm = 0.0 if term.note == REFERENCE else term.estimate
+        return "" if logarithm is None or is_intercept(term) else as_ratio(term, logarithm)
 
-def _common_form(estimates: Sequence[float | None], errors: Sequence[float | None]) -> str:
-    """Decimals that line up, and give the least error three digits."""
-    sizes = [abs(value) for value in (errors if any(errors) else estimates) if value]
-    decimals = max(2 - math.floor(math.log10(min(sizes, default=1.0))), 0 if any(errors) else 4)
-    fits = decimals <= _MOST_DECIMALS and max(map(abs, filter(None, estimates)), default=0) < 1e9
-    return f".{decimals}f" if fits else ".4e"
+    def interval(term: Term) -> Cell:
+        if term.low is None or term.high is None or (contents.ratio and is_intercept(term)):
+            return ""
+        if contents.ratio:
+            return as_ratio(term, term.low), f"to {as_ratio(term, term.high)}"
+        return f"{term.low:{form}}", f"to {term.high:{form}}"
+
+    columns: dict[str, Sequence[Cell]] = {
+        "estimate": [term.note or _number(term.estimate, form) for term in terms]
+    }
+    if has_errors:
+        columns["std. error"] = [_number(term.std_error, form) for term in terms]
+        columns["p"] = [_full_p_value(term.p_value) for term in terms]
+    if contents.ratio:
+        columns[contents.ratio] = list(map(ratio, terms))
+    if has_errors:
+        columns[INTERVAL] = list(map(interval, terms))
+    return columns
 
 
 def _number(value: float | None, form: str) -> str:
     return "" if value is None else format(value, form) if value else "0"
 
 
-def _interval(low: float | None, high: float | None, form: str) -> str:
-    return "" if low is None or high is None else f"{low:{form}} to {high:{form}}"
-
-
-def _p_value(value: float | None) -> str:
+def _full_p_value(value: float | None) -> str:
     if value is None:
         return ""
     return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}" if value > 1e-300 else "<1e-300"
-
-
-def _ratio_cells(term: Term) -> tuple[str, str]:
-    """A ratio near 1 gets the digits that tell it from its interval's ends."""
-    if (ratio := exp(term.estimate)) is None or is_intercept(term):
-        return "", ""
-    digits = min(max(4, 2 - math.floor(math.log10(term.std_error or 1.0))), 10)
-    form = f"#.{digits}g"
-    return format(ratio, form), _interval(exp(term.low), exp(term.high), form)

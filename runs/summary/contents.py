@@ -1,4 +1,4 @@
-"""What a summary says, whatever its form."""
+"""What the summary of a fit says, whatever its form."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -100,6 +100,10 @@ def _facts(report: Report, model: Model) -> Iterator[tuple[str, str]]:
     yield from ((role, "given as an array") for role in report.row_arrays if role != "weights")
     yield "status", f"{report.status}. {report.message}"
     yield from fit_facts(report)
+    if not report.inference and report.agents:
+        yield "rows", ", ".join(f"{agent.rows:,} at {agent.name}" for agent in report.agents)
+    if report.date:
+        yield "date", report.date
 
 
 def _weights(report: Report, model: Model) -> str:

@@ -1,35 +1,34 @@
-"""The forest plot and the cross-validation curve, as SVG. They need no plotting library."""
+"""The parts of a figure, as SVG. They need no plotting library."""
 
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from anylag.common.escaping import plain
-from anylag.runs.inference import CrossValidation
-from anylag.runs.summary.contents import MOST_SHOWN, Contents, is_intercept
+from anylag.runs.summary.document import width_of
+from anylag.runs.summary.rounding import with_minus
 
-_WIDTH, _ROW, _LETTER, _LONGEST_NAME = 720, 24, 8.0, 40
-_INK, _GRID = "#2b6cb0", "#8885"
-_FARTHEST_LOG = 700.0
+WIDTH = 720
+INK, GRID = "#0072b2", "#8884"
 
 Ticks = list[tuple[float, str]]
 
 
-def escape(text: str) -> str:
+def escape(words: str) -> str:
     """Dollar signs too, which a notebook would take for mathematics."""
-    return html.escape(plain(text)).replace("$", "&#36;")
+    return html.escape(plain(words)).replace("$", "&#36;")
 
 
 @dataclass(frozen=True)
-class _Axis:
+class Axis:
     low: float
     high: float
     start: float
     end: float
 
     @classmethod
-    def around(cls, values: Sequence[float], start: float, end: float) -> "_Axis":
+    def around(cls, values: Sequence[float], start: float, end: float) -> "Axis":
         margin = (max(values) - min(values)) / 20 or abs(values[0]) / 20 or 1.0
         return cls(min(values) - margin, max(values) + margin, start, end)
 
@@ -38,93 +37,125 @@ class _Axis:
         return round(self.start + share * (self.end - self.start), 1)
 
 
-def forest_plot(contents: Contents) -> str:
-    """Each estimate with its interval. Ratios lie on a logarithmic axis."""
-    terms = [t for t in contents.shown if not is_intercept(t)][:MOST_SHOWN]
-    ends = [end for t in terms for end in (t.low, t.high) if end is not None]
-    if not ends:
-        return ""
-    if contents.ratio:
-        ends = [min(max(end, -_FARTHEST_LOG), _FARTHEST_LOG) for end in ends]
-    names = [t.name[: _LONGEST_NAME - 1] + "…" if t.name[_LONGEST_NAME:] else t.name for t in terms]
-    left, bottom = 16 + _LETTER * max(map(len, names)), _ROW * len(terms) + 8
-    x = _Axis.around([0.0, *ends], left, _WIDTH - 24)
-    ticks = _log_ticks(x.low, x.high) if contents.ratio else _even_ticks(x.low, x.high)
-    parts = _x_axis(x, ticks, bottom, f"{contents.ratio or 'estimate'}, with its 95% interval")
-    parts.append(_line(x(0), 0, x(0), bottom, "currentColor"))
-    for at, (term, name) in enumerate(zip(terms, names, strict=True)):
-        y = _ROW * at + 16
-        parts.append(_text(left - 10, y + 4, name, "end"))
-        if term.estimate is None or term.low is None or term.high is None:
-            parts.append(_text(left + 4, y + 4, term.note or "no interval", "start"))
-        else:
-            parts += [_line(x(term.low), y, x(term.high), y, _INK, 2), _dot(x(term.estimate), y)]
-    return _svg(bottom + 46, "Forest plot of the estimates", parts)
+def span(words: str) -> float:
+    """About the pixels that the words take."""
+    return 7.2 * width_of(words) + 2.5 * sum(map(str.isupper, words))
 
 
-def validation_curve(curve: CrossValidation) -> str:
-    points = [p for p in zip(curve.values, curve.mean, curve.std_error, strict=True) if p[0] > 0]
-    if not points:
-        return ""
-    left, bottom = 96, 260
-    x = _Axis.around([math.log(value) for value, _, _ in points], left, _WIDTH - 24)
-    y = _Axis.around([mean + side * se for _, mean, se in points for side in (-1, 1)], bottom, 24)
-    parts = _x_axis(x, _log_ticks(x.low, x.high), bottom, curve.penalty, top=24)
-    parts.append(_text(left, 14, "mean held-out loss, ± its standard error", "start"))
-    for value, name in _even_ticks(y.low, y.high):
-        parts.append(_line(left, y(value), x.end, y(value), _GRID))
-        parts.append(_text(left - 6, y(value) + 4, name, "end"))
-    for value, mean, error in points:
-        at = x(math.log(value))
-        parts += [_line(at, 24, at, bottom, "currentColor")] * (value == curve.best)
-        parts += [_line(at, y(mean - error), at, y(mean + error), _INK, 2), _dot(at, y(mean))]
-    return _svg(bottom + 46, "Cross-validation curve", parts)
+def shortened(name: str, letters: int) -> str:
+    """It loses its middle, since long names often differ only at their ends."""
+    short, kept = (name := plain(name)), letters
+    while span(short) > 7.5 * letters:
+        kept -= 1
+        short = f"{name[: kept - kept // 2]}…{name[len(name) - kept // 2 :]}"
+    return short
 
 
-def _even_ticks(low: float, high: float) -> Ticks:
+def tick_name(value: float) -> str:
+    return with_minus(f"{value:z,.10g}")
+
+
+def even_ticks(low: float, high: float) -> Ticks:
+    step = _step(low, high)
+    return _multiples(step, math.ceil(low / step), math.floor(high / step))
+
+
+def enclosing_ticks(low: float, high: float) -> Ticks:
+    """Even ones, from at or below `low` to at or above `high`."""
+    if high - low <= 1e-9 * abs(high):
+        low, high = low - (abs(low) / 10 or 1.0), high + (abs(high) / 10 or 1.0)
+    step = _step(low, high)
+    return _multiples(step, math.floor(low / step), math.ceil(high / step))
+
+
+def _step(low: float, high: float) -> float:
     decade = 10.0 ** math.floor(math.log10((high - low) / 7))
-    step = next(m * decade for m in (1, 2, 5, 10, 20) if (high - low) / (m * decade) <= 7)
-    counts = range(math.ceil(low / step), math.floor(high / step) + 1)
-    return [(count * step, f"{count * step:.10g}") for count in counts]
+    return next(m * decade for m in (1, 2, 5, 10, 20) if (high - low) / (m * decade) <= 7)
 
 
-def _log_ticks(low: float, high: float) -> Ticks:
-    """Between two natural logarithms."""
+def _multiples(step: float, first: int, last: int) -> Ticks:
+    """Their names have the same decimals."""
+    values = [number * step for number in range(first, last + 1)]
+    if not 1e-7 < step < 1:
+        return [(value, tick_name(value)) for value in values]
+    decimals = -math.floor(math.log10(step) + 1e-9)
+    return [(value, with_minus(f"{value:z,.{decimals}f}")) for value in values]
+
+
+def log_ticks(low: float, high: float) -> Ticks:
+    """Round numbers that enclose two natural logarithms. Each is placed at its own logarithm."""
+    if high - low < 1:
+        ticks = enclosing_ticks(math.exp(low), math.exp(high))
+        return [(math.log(value), name) for value, name in ticks]
     decade = math.log(10)
-    if high - low < 1.5:
-        return [(math.log(v), name) for v, name in _even_ticks(math.exp(low), math.exp(high))]
     first, last = math.floor(low / decade), math.ceil(high / decade)
-    stride = math.ceil((last - first) / 9)
+    stride = math.ceil((last - first) / 7)
     digits = (1, 2, 5) if high - low < 3 * decade else (1,)
-    each = [(d, power) for power in range(first, last + 1) if not power % stride for d in digits]
     ticks = [
         (math.log(d) + power * decade, f"{d * 10.0**power:g}" if abs(power) < 5 else f"{d}e{power}")
-        for d, power in each
+        for power in range(first // stride * stride - stride, last + 2 * stride, stride)
+        for d in digits
     ]
-    return [tick for tick in ticks if low <= tick[0] <= high]
+    below, above = max(t for t in ticks if t[0] <= low), min(t for t in ticks if t[0] >= high)
+    return [tick for tick in ticks if below <= tick <= above]
 
 
-def _x_axis(x: _Axis, ticks: Ticks, bottom: float, title: str, top: float = 0) -> list[str]:
-    parts = [_line(x.start, bottom, x.end, bottom, "currentColor")]
+def spaced(x: Axis, ticks: Ticks, least_width: float = 0.0) -> Ticks:
+    """Without those whose names would touch that of an earlier one."""
+    kept: Ticks = []
     for value, name in ticks:
-        parts += [_line(x(value), top, x(value), bottom, _GRID), _text(x(value), bottom + 16, name)]
-    return [*parts, _text((x.start + x.end) / 2, bottom + 38, title)]
+        widths = ((at, max(least_width, (span(name) + span(other)) / 2)) for at, other in kept)
+        if all(abs(x(value) - x(at)) > width + 4 for at, width in widths):
+            kept.append((value, name))
+    return sorted(kept)
 
 
-def _line(x1: float, y1: float, x2: float, y2: float, colour: str, width: int = 1) -> str:
-    return f'<path d="M{x1} {y1}L{x2} {y2}" stroke="{colour}" stroke-width="{width}"/>'
+def x_axis(x: Axis, ticks: Ticks, bottom: float, title: str) -> list[str]:
+    parts = [line(x.start, bottom, x.end, bottom)]
+    for value, name in ticks:
+        parts += [line(x(value), bottom, x(value), bottom + 5), text(x(value), bottom + 19, name)]
+    return [*parts, text((x.start + x.end) / 2, bottom + 39, title)]
 
 
-def _dot(x: float, y: float) -> str:
-    return f'<circle cx="{x}" cy="{y}" r="3.5" fill="{_INK}"/>'
+def y_axis(y: Axis, ticks: Ticks, x: Axis, title: str) -> list[str]:
+    parts = [line(x.start, y.start, x.start, y.end)]
+    for value, name in ticks:
+        at = y(value)
+        parts += [line(x.start, at, x.end, at, GRID, 0.5), line(x.start - 5, at, x.start, at)]
+        parts.append(text(x.start - 8, at + 4, name, "end"))
+    left = x.start - 24 - max(span(name) for _, name in ticks)
+    place = f"translate({left:g} {(y.start + y.end) / 2:g}) rotate(-90)"
+    return [*parts, f'<g transform="{place}">{text(0, 0, title)}</g>']
 
 
-def _text(x: float, y: float, text: str, anchor: str = "middle") -> str:
-    return f'<text x="{x}" y="{y}" text-anchor="{anchor}">{escape(text)}</text>'
+def stroke(path: str, colour: str, width: float, dashes: str = "none") -> str:
+    dashed = "" if dashes == "none" else f' stroke-dasharray="{dashes}"'
+    return f'<path d="{path}" fill="none" stroke="{colour}" stroke-width="{width}"{dashed}/>'
 
 
-def _svg(height: float, title: str, parts: list[str]) -> str:
+def line(
+    x1: float,
+    y1: float,
+    x2: float,
+    y2: float,
+    colour: str = "currentColor",
+    width: float = 1,
+    dashes: str = "none",
+) -> str:
+    return stroke(f"M{x1:g} {y1:g}L{x2:g} {y2:g}", colour, width, dashes)
+
+
+def dot(x: float, y: float) -> str:
+    return f'<circle cx="{x:g}" cy="{y:g}" r="3.5" fill="{INK}"/>'
+
+
+def text(x: float, y: float, words: str, anchor: str = "middle", *, bold: bool = False) -> str:
+    weight = ' font-weight="600"' if bold else ""
+    return f'<text x="{x:g}" y="{y:g}" text-anchor="{anchor}"{weight}>{escape(words)}</text>'
+
+
+def svg(height: float, title: str, parts: Iterable[str]) -> str:
     return (
-        f'<svg viewBox="0 0 {_WIDTH} {height}" width="{_WIDTH}" role="img" aria-label="{title}" '
+        f'<svg viewBox="0 0 {WIDTH} {height:g}" width="{WIDTH}" role="img" aria-label="{title}" '
         f'font-size="13" fill="currentColor" style="max-width:100%">{"".join(parts)}</svg>'
     )

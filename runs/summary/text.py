@@ -1,37 +1,54 @@
-"""A summary for a terminal, and as CSV."""
+"""A document for a terminal."""
 
-import csv
-import io
+import textwrap
+from collections.abc import Iterator
+from itertools import zip_longest
 
 from anylag.common.columns import in_columns
-from anylag.common.escaping import plain, spreadsheet_text
-from anylag.runs.summary.cells import exp, site_rows, term_rows
-from anylag.runs.summary.contents import Contents
+from anylag.common.escaping import plain
+from anylag.runs.summary.document import (
+    LONGEST_HEADING,
+    LONGEST_LABEL,
+    Document,
+    Table,
+    lined_up,
+    parts_of,
+)
+
+_WIDTH = 100
 
 
-def as_text(contents: Contents) -> str:
-    blocks = [
-        [contents.title, *(f"{name:<10} {plain(text)}" for name, text in contents.facts)],
-        table_lines(term_rows(contents)),
-        table_lines(site_rows(contents)),
-        [f"note: {plain(remark)}" for remark in contents.remarks],
-    ]
+def as_text(document: Document) -> str:
+    blocks = [[plain(document.title), *(plain(f"{n:<10} {text}") for n, text in document.facts)]]
+    for table in (*document.results, *document.sources):
+        if isinstance(table, Table):
+            blocks += map(table_lines, table.panels(_WIDTH))
+            blocks.append([line for note in table.footnotes for line in _wrapped(note, _WIDTH)])
+    blocks.append([f"note: {plain(note)}" for note in document.notes])
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
-def table_lines(rows: list[list[str]]) -> list[str]:
-    return list(in_columns(rows, "<" + ">" * (len(rows[0]) - 1))) if rows else []
+def table_lines(table: Table) -> list[str]:
+    rows = [*_heading(table), *_body(table)]
+    return list(in_columns(rows, "<" + ">" * (len(table.heading) - 1)))
 
 
-def as_csv(contents: Contents) -> str:
-    file = io.StringIO()
-    writer = csv.writer(file, lineterminator="\n")
-    figures = ["estimate", "std_error", "statistic", "p_value", "low", "high"]
-    ratio = (contents.ratio or "").replace(" ", "_")
-    ratios = [ratio, f"{ratio}_low", f"{ratio}_high"] if ratio else []
-    writer.writerow(["term", *figures, *ratios, "note"])
-    for term in contents.terms():
-        own = [getattr(term, figure) for figure in figures]
-        own += map(exp, (term.estimate, term.low, term.high)) if ratio else []
-        writer.writerow([spreadsheet_text(term.name), *own, term.note])
-    return file.getvalue()
+def _heading(table: Table) -> list[tuple[str, ...]]:
+    """Headings of several lines end on the same one."""
+    stacks = [
+        [line for part in parts_of(cell) for line in _wrapped(part, LONGEST_HEADING)]
+        for cell in table.heading
+    ]
+    return list(zip_longest(*map(reversed, stacks), fillvalue=""))[::-1]
+
+
+def _body(table: Table) -> Iterator[list[str]]:
+    for row, *cells in zip(table.rows, *map(lined_up, table.columns()), strict=True):
+        indent = "  " * row.is_indented
+        lines = _wrapped(row.label, LONGEST_LABEL - len(indent)) if table.folds else [row.label]
+        yield [indent + lines[0], *cells]
+        yield from ([indent + line, *[""] * len(cells)] for line in lines[1:])
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    return textwrap.wrap(plain(text), width, break_on_hyphens=False) or [""]
