@@ -138,7 +138,7 @@ class Gate:
         )
         for statistic in request.statistics:
             if not isinstance(statistic, CohortCounts):
-                rows.before_sums()
+                rows.before_sums(counts_only=request.counts_only and bool(self.masks))
             if request.counts_only and self.masks:
                 self._awaiting = statistic, (counts := statistic.counts(site))
                 terms |= {kind: each.terms() for kind, each in counts.items()}

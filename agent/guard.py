@@ -111,10 +111,11 @@ class GuardedRows(Rows):
         data = self._described(outline(without_notes(self.shard), self.policy.min_count))
         return replace(data, min_count=self.policy.min_count, nearness=self._nearness)
 
-    def before_sums(self) -> None:
+    def before_sums(self, *, counts_only: bool = False) -> None:
+        """Another site may yet refuse on the counts, and then the cohort was never served."""
         if self._nearness:
             raise RunError("it was asked for sums before its cohort was judged")
-        if self._cohort and not self._is_served:
+        if self._cohort and not (self._is_served or counts_only):
             self._served.add(self.selection.cohort)
             self._is_served = True
 

@@ -73,7 +73,7 @@ class Source(ABC):
     def check_counts(self, counts: Mapping[str, Counts], totals: Terms | None) -> None:  # noqa: B027
         """Raises if too few rows stand behind a sum. Under masks, `totals` are all sites'."""
 
-    def before_sums(self) -> None:  # noqa: B027 (optional)
+    def before_sums(self, *, counts_only: bool = False) -> None:  # noqa: B027 (optional)
         """Raises if no figure of its rows may leave yet."""
 
     def list_columns(self, site: str) -> tuple[ColumnDescription, ...]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from anylag.stats.statistic import Analysis
 from anylag.stats.tables import Centring, GroupMoments
 
 QUANTILES = {"lower_quartile": 0.25, "median": 0.5, "upper_quartile": 0.75}
+_CANCELLED = 1e-3  # of the squares: the centre was then too far from the mean
 
 
 def by_group(histogram: Histogram) -> list[Array]:
@@ -54,27 +56,35 @@ def find_moments(
     asked, found = [], {}
     for column, histogram in histograms.items():
         rows = histogram.counts.sum(axis=0).astype(np.float64)
-        found[column] = Moments(rows, np.full(len(rows), np.nan), np.full(len(rows), np.nan))
+        found[column] = Moments(rows, *np.full((3, len(rows)), np.nan))
         for group, counts in enumerate(histogram.counts.T):
             if counts.any() and (_is_varied(histogram, counts) or _is_constant(histogram, counts)):
                 asked.append(_centring(column, group, histogram))
-    if asked:
-        terms = yield (GroupMoments(grouping, tuple(asked)),)
+    origins = {one.column: one.centre for one in asked}
+    for _ in range(2):
+        if not asked:
+            break
+        terms, again = (yield (GroupMoments(grouping, tuple(asked)),)), []
         for one, total, squares in zip(asked, terms["mean"], terms["squares"], strict=True):
-            rows, means, variances = found[one.column]
-            means[one.group] = one.centre + one.scale * total / (count := rows[one.group])
-            spread = max(squares - total**2 / count, 0.0) / max(count - 1, 1)
-            variances[one.group] = one.scale**2 * spread
+            rows, means, variances, shifts = found[one.column]
+            shift = one.scale * total / (count := rows[one.group])
+            means[one.group] = one.centre + shift
+            shifts[one.group] = one.centre - origins[one.column] + shift
+            spread = max(squares - total**2 / count, 0.0)
+            variances[one.group] = one.scale**2 * spread / max(count - 1, 1)
+            if spread < _CANCELLED * squares:
+                again.append(replace(one, centre=float(means[one.group])))
+        asked = again
     return found
 
 
 def mean_and_deviation(moments: Moments, groups: Array) -> dict[str, Any]:
     """Of these groups together. None if that of any is withheld, which it would give away."""
-    rows, means, variances = (each[groups & (moments.rows > 0)] for each in moments)
+    rows, means, variances, shifts = (each[groups & (moments.rows > 0)] for each in moments)
     if not len(rows) or np.isnan(means).any():
         return {"mean": None, "deviation": None}
     mean = means[0] + rows @ (means - means[0]) / rows.sum()
-    squares = (rows - 1) @ variances + rows @ (means - mean) ** 2
+    squares = (rows - 1) @ variances + rows @ (shifts - rows @ shifts / rows.sum()) ** 2
     deviation = math.sqrt(squares / (rows.sum() - 1)) if rows.sum() > 1 else None
     return {"mean": float(mean), "deviation": deviation}
 

@@ -15,11 +15,13 @@ from anylag.common.arrays import Vector
 from anylag.common.float_keys import Keys, keys_of, values_of
 from anylag.common.terms import Terms
 from anylag.shards.narrowing import Array
+from anylag.stats.counts import CohortCounts
 from anylag.stats.grid import COUNTS, DIGIT_BITS, DIGIT_SUMS, DIGITS, LARGEST, Grid, GridCounts
 from anylag.stats.grouping import Grouping
 from anylag.stats.statistic import Analysis, Statistic
 
 MOST_ROUNDS = 8
+"""With that of a cohort's counts. A table has two more before these, and up to two after."""
 MOST_NUMBERS = 1 << 19
 """For one column in one round. All columns together get eight times as many."""
 _FEWEST_PARTS, _PARTS_FOR_A_VALUE, _PARTS_FOR_TIES = 16, 256, 4096
@@ -63,7 +65,8 @@ def refine(
         for column, table in zip(wishes, counts, strict=True)
     }
     room = min(MOST_NUMBERS, 8 * MOST_NUMBERS // max(len(wishes), 1))
-    for left in reversed(range(1, MOST_ROUNDS)):
+    has_doubts = any(isinstance(statistic, CohortCounts) for statistic in beside)
+    for left in reversed(range(1, MOST_ROUNDS - has_doubts)):
         planned = {
             c: _plan(found[c], wish(found[c]), room, left <= 2) for c, wish in wishes.items()
         }
@@ -108,7 +111,10 @@ def _plan(histogram: Histogram, wanted: Wanted, room: int, is_late: bool) -> _St
     has_mean = cells.means > cells.lows
     to_probe = is_due & ~outer & ~has_mean & (cells.is_suspect | (rows == 1) | is_late)
     to_split = is_due & (rows > 1) & (~to_probe | is_late)
-    parts = np.clip(2 * rows, _FEWEST_PARTS, np.where(wanted.order, 1 << 16, _PARTS_FOR_A_VALUE))
+    # A column far from 0, such as one of dates, lies in a tiny part of its first cell.
+    to_probe |= is_due & ~outer & ~has_mean & (2 * rows > rows.sum())
+    fewest = _PARTS_FOR_A_VALUE if is_late else _FEWEST_PARTS
+    parts = np.clip(2 * rows, fewest, np.where(wanted.order, 1 << 16, _PARTS_FOR_A_VALUE))
     # Near the ends, a finer grid than is needed would show more of where the outermost rows lie.
     parts[outer] = np.where(cells.is_suspect | is_late, _PARTS_FOR_TIES, _FEWEST_PARTS)[outer]
     probed = _heaviest(to_probe, rows, room // 2 // (DIGITS + 1))
@@ -128,8 +134,17 @@ def _plan(histogram: Histogram, wanted: Wanted, room: int, is_late: bool) -> _St
     edges = np.minimum(parents.lows[owners] + places * widths[owners], parents.highs[owners])
     ties = cells[to_split & outer & cells.is_suspect]
     rounds = keys_of([*map(_roundest, values_of(ties.lows), values_of(ties.highs - 1))])
-    more = parents.highs, parents.means, rounds, rounds + 1
+    more = parents.highs, parents.means, _around_means(parents), rounds, rounds + 1
     return _Step(split, np.unique(np.concatenate([edges, *more])), probed)
+
+
+def _around_means(cells: Cells) -> Keys:
+    """Edges at doubling distances, for the few cells with many rows that lie close to their mean."""
+    rows = cells.counts.sum(axis=1)
+    cells = cells[_heaviest((cells.means > cells.lows) & (rows >= _FEWEST_PARTS), rows, 8)]
+    distances = 1 << np.arange(56)
+    edges = cells.means[:, None] + np.append(-distances, distances)
+    return np.asarray(edges[(edges > cells.lows[:, None]) & (edges < cells.highs[:, None])])
 
 
 def _heaviest(marked: Array, rows: Array, most: int) -> Array:
@@ -185,5 +200,7 @@ def _after_splits(cells: Cells, step: _Step, counts: Array) -> Cells:
     parts, parents = parts[inside], parents[owners[inside]]
     rows, before = parts.counts.sum(axis=1), parents.counts.sum(axis=1)
     evenly = before * ((parts.highs - parts.lows) / (parents.highs - parents.lows))
-    is_suspect = (rows == before) | (rows >= np.maximum(4, 8 * evenly))
-    return Cells.joined(cells[~is_split], replace(parts, is_suspect=is_suspect))
+    is_whole, had_mean = rows == before, parents.means > parents.lows
+    is_suspect = is_whole | ((rows >= np.maximum(4, 8 * evenly)) & ~(had_mean & parents.is_suspect))
+    means = np.where(is_whole & had_mean, parents.means, parts.lows)
+    return Cells.joined(cells[~is_split], replace(parts, is_suspect=is_suspect, means=means))

@@ -29,6 +29,8 @@ class Moments(NamedTuple):
     rows: Vector
     means: Vector
     variances: Vector
+    shifts: Vector
+    """The means less one number, so that their differences keep all digits."""
 
 
 def expected_counts(table: Array) -> Vector:
@@ -56,7 +58,7 @@ def fisher(table: Array) -> Tested:
 
 def welch(moments: Moments) -> Tested | None:
     """As t.test for two groups, and as oneway.test for more."""
-    rows, means, variances = moments
+    rows, _, variances, means = moments
     groups, errors = len(rows), variances / rows
     if rows.min() < 2 or not (errors.any() if groups == 2 else errors.all()):
         return None
@@ -73,7 +75,7 @@ def welch(moments: Moments) -> Tested | None:
 
 
 def anova(moments: Moments) -> Tested | None:
-    rows, means, variances = moments
+    rows, _, variances, means = moments
     df, spare = len(rows) - 1, rows.sum() - len(rows)
     if not (within := (rows - 1) @ variances):
         return None
@@ -127,7 +129,7 @@ def difference_of_means(moments: Moments) -> float | None:
     """Standardised, and averaged over the pairs of groups, as in R's tableone."""
     sizes = []
     for pair in map(list, combinations(range(len(moments.rows)), 2)):
-        gap, variance = float(np.ptp(moments.means[pair])), moments.variances[pair].mean()
+        gap, variance = float(np.ptp(moments.shifts[pair])), moments.variances[pair].mean()
         if gap and not variance:
             return None
         sizes.append(gap / math.sqrt(variance) if gap else 0.0)

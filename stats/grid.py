@@ -1,6 +1,5 @@
 """Counts on a grid, by class. Medians, rank tests, survival curves and the AUC all come from it."""
 
-from anylag.shards.narrowing import Array
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from anylag.common.arrays import Vector
 from anylag.common.errors import TooLarge
 from anylag.common.float_keys import keys_of
 from anylag.common.terms import WHOLE, Sizes, Terms
+from anylag.shards.narrowing import Array
 from anylag.stats.grouping import GroupedRows, GroupedStatistic
 from anylag.stats.statistic import Site
 

@@ -1,9 +1,9 @@
 """A site's rows in classes, as tables, curves and evaluations count them."""
 
-from typing import ClassVar
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, field
+from typing import ClassVar
 from weakref import WeakKeyDictionary
 
 import numpy as np

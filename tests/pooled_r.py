@@ -52,4 +52,8 @@ def assert_within(found, expected, bound=0.0):
     if expected is None:
         assert found is None
     else:
-        assert abs(found - expected) <= bound + 1e-9 * abs(expected) + 1e-300, (found, expected, bound)
+        assert abs(found - expected) <= bound + 1e-9 * abs(expected) + 1e-300, (
+            found,
+            expected,
+            bound,
+        )

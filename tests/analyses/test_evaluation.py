@@ -55,7 +55,10 @@ def test_the_interval_of_the_auc_is_delongs():
 
 @pytest.mark.parametrize(("loss", "family"), [("squared", "Gaussian"), ("poisson", "Poisson")])
 def test_a_regression(loss, family):
-    result, frame = fit(random_table(7, rows=300), "visits ~ age + arm", loss=loss), random_table(8, 400)
+    result, frame = (
+        fit(random_table(7, rows=300), "visits ~ age + arm", loss=loss),
+        random_table(8, 400),
+    )
     found, predicted = study_of(frame).evaluate(result), result.predict(frame)
     assert_within(found.rmse, metrics.root_mean_squared_error(frame.visits, predicted))
     assert_within(found.mae, metrics.mean_absolute_error(frame.visits, predicted))
@@ -79,7 +82,9 @@ def test_coxs_concordance_is_rs_within_sites(tmp_path):
     study = anylag.Study.local({f"c{name}": rows for name, rows in frame.groupby("centre")})
     result = study.fit(formula="Surv(days, status == 2) ~ age + smoker + strata(arm)")
     model = "Surv(days, status == 2) ~ age + smoker + strata(arm, centre)"
-    call = f"with(coxph({model}, {pooled(frame, tmp_path, 'all')}), c(coefficients, concordance[6]))"
+    call = (
+        f"with(coxph({model}, {pooled(frame, tmp_path, 'all')}), c(coefficients, concordance[6]))"
+    )
     [[*coefficients, concordance]] = ask_r(tmp_path, [call], "library(survival)")
     np.testing.assert_allclose(result.coef, coefficients, rtol=1e-6)
     assert_within(study.evaluate(result).concordance, concordance)
@@ -95,7 +100,9 @@ def test_the_models_criteria_and_columns_apply_and_a_new_site_can_be_mended(tmp_
         study.evaluate(result)
     found = study.evaluate(tmp_path / "model", derive={"arm": 'recode(arm, drug = "active")'})
     kept = frame[frame.age >= 50]
-    assert_within(found.brier, metrics.brier_score_loss(kept.died, result.predict_proba(kept)[:, 1]))
+    assert_within(
+        found.brier, metrics.brier_score_loss(kept.died, result.predict_proba(kept)[:, 1])
+    )
     assert [step.rows for step in found.flow] == [400, len(kept)]
 
 

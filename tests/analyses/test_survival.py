@@ -81,7 +81,9 @@ def test_without_protection_all_is_rs(from_r, seed):
             assert_within(step.time, row[0])
             assert step.at_risk == row[1]
             assert_is_rs(step, row)
-        for value, other in zip((group.median, group.low, group.high), expected["table"][2:], strict=True):
+        for value, other in zip(
+            (group.median, group.low, group.high), expected["table"][2:], strict=True
+        ):
             assert_within(value, other)
 
 
@@ -90,7 +92,7 @@ def test_by_default_it_is_within_its_bounds_and_shows_no_outermost_time(from_r, 
     frame, (formula, _) = random_table(seed), formula_of(seed)
     found = study_of(frame).survival(formula, TIMES)
     assert_within_its_bounds(found, from_r[seed])
-    assert found.log_rank.bound < 0.2 * max(found.log_rank.statistic, 1)
+    assert found.log_rank.bound is not None and found.log_rank.p_bound < 0.25
     days = np.sort((frame.dropna(subset="stage") if "stage" in formula else frame).days)
     times = [*(step.time for step in found.curve), *(group.end for group in found.groups)]
     assert days[3] * (1 - 1e-9) <= min(times) and max(times) <= days[-4] * (1 + 1e-9)
@@ -110,7 +112,9 @@ def test_a_grid_that_is_too_small_states_bounds_that_hold(from_r, seed, monkeypa
 def test_times_that_differ_by_rounding_are_tied():
     frame = random_table(1, rows=150).assign(start=np.linspace(20, 80, 150))
     study = study_of(frame.assign(end=frame.start + frame.days / 10), UNPROTECTED)
-    plain, computed = (study.survival(f"Surv({t}, status == 2) ~ arm") for t in ("days", "end - start"))
+    plain, computed = (
+        study.survival(f"Surv({t}, status == 2) ~ arm") for t in ("days", "end - start")
+    )
     assert computed.log_rank.statistic == pytest.approx(plain.log_rank.statistic, rel=1e-12)
     assert len(computed) == len(plain)
 
@@ -122,7 +126,10 @@ def test_one_curve_has_no_test_and_two_columns_cross():
     assert pd.DataFrame(one).survival.is_monotonic_decreasing and one.risk_table[0].at_risk == 150
     crossed = study.survival("Surv(days, died) ~ arm + I(age >= 60)")
     old = (frame.arm == "active") & (frame.age >= 60)
-    assert (crossed.groups[1].name, crossed.groups[1].rows) == ("arm=active, I(age>=60)=True", old.sum())
+    assert (crossed.groups[1].name, crossed.groups[1].rows) == (
+        "arm=active, I(age>=60)=True",
+        old.sum(),
+    )
 
 
 @pytest.mark.parametrize(

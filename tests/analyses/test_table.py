@@ -90,7 +90,9 @@ def test_categories_and_their_tests_are_rs(from_r, seed):
         expected = from_r[seed][column]
         assert records["count"].tolist() == expected["counts"]
         assert records.groupby("group").share.sum().tolist() == pytest.approx([1] * (2 + seed % 2))
-        assert_within(records.p_value.iloc[0], expected["fisher" if tests[column] == "fisher" else "chi"])
+        assert_within(
+            records.p_value.iloc[0], expected["fisher" if tests[column] == "fisher" else "chi"]
+        )
         assert records.smd.iloc[0] == pytest.approx(expected["smd"], rel=1e-9, abs=1e-12)
 
 
@@ -98,7 +100,9 @@ def test_categories_and_their_tests_are_rs(from_r, seed):
 def test_a_grid_that_is_too_small_states_bounds_that_hold(from_r, seed, monkeypatch):
     monkeypatch.setattr(refining, "MOST_NUMBERS", 64)
     monkeypatch.setattr(refining, "MOST_ROUNDS", 3)
-    table = study_of(random_table(seed)).table(NUMBERS, by_of(seed), tests=dict.fromkeys(NUMBERS, "rank"))
+    table = study_of(random_table(seed)).table(
+        NUMBERS, by_of(seed), tests=dict.fromkeys(NUMBERS, "rank")
+    )
     assert any(record.bound for record in table) and any(r.p_bound > 1e-3 for r in table)
     assert_numbers(table, from_r[seed], "rank")
 
@@ -135,7 +139,12 @@ def test_sites_may_spell_and_type_a_column_otherwise():
     counts = [(record.level and record.level.lower(), record.count) for record in table]
     present = kept.crp.drop(range(50, 100), errors="ignore").count()
     smokers = kept.smoker.sum()
-    assert counts == [("active", len(kept)), ("false", len(kept) - smokers), ("true", smokers), (None, present)]
+    assert counts == [
+        ("active", len(kept)),
+        ("false", len(kept) - smokers),
+        ("true", smokers),
+        (None, present),
+    ]
 
 
 @pytest.mark.parametrize(
