@@ -6,7 +6,7 @@ from anylag.runs.inference import Term
 from anylag.runs.summary.contents import Contents, is_intercept
 from anylag.runs.summary.document import Cell, Row, Table
 from anylag.runs.summary.estimates import REFERENCE, entries, estimate_form, ratio_form
-from anylag.runs.summary.rounding import count, p_value, shown
+from anylag.runs.summary.rounding import CI, count, p_value, shown
 
 INTERVAL = "95% interval"
 
@@ -27,7 +27,8 @@ def journal_table(contents: Contents) -> Table:
     if any(entry.rows is not None for entry in lines):
         columns = {"rows": [shown(entry.rows, count, absent="") for entry in lines], **columns}
     if columns.pop("p", None):
-        columns["p"] = [shown(term.p_value, p_value, absent="") for term in terms]
+        columns[CI] = columns.pop(INTERVAL)
+        columns["p-value"] = [shown(term.p_value, p_value, absent="") for term in terms]
     rows = [
         Row(entry.label, cells if entry.term else (), entry.factor is not None)
         for entry, *cells in zip(lines, *columns.values(), strict=True)
@@ -35,17 +36,18 @@ def journal_table(contents: Contents) -> Table:
     footnotes = []
     if contents.ratio:
         footnotes.append(f"The {contents.ratio} is the exponential of the estimate.")
-    if INTERVAL in columns:
+    if CI in columns:
         subject = contents.ratio or "estimate"
-        footnotes.append(f"The interval is that of the {subject}. It and the test are Wald's.")
+        footnotes.append(f"CI: Wald's confidence interval of the {subject}.")
     return Table("Estimates", ["term", *columns], rows, [" ".join(footnotes)] if footnotes else ())
 
 
 def term_columns(
     contents: Contents, terms: Sequence[Term], ratio_decimals: int
 ) -> dict[str, Sequence[Cell]]:
-    form, has_errors = estimate_form(terms), contents.report.inference is not None
-    as_ratio = ratio_form(terms, ratio_decimals)
+    form, has_errors = estimate_form(contents.shown), contents.report.inference is not None
+    # Without intervals, nothing says how few digits are enough.
+    as_ratio = ratio_form(contents.shown, ratio_decimals if has_errors else 4)
 
     def ratio(term: Term) -> str:
         logarithm = 0.0 if term.note == REFERENCE else term.estimate

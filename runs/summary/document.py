@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import TypeAlias
 
 from anylag.common.escaping import plain
@@ -10,8 +11,9 @@ Cell: TypeAlias = str | tuple[str, str]
 """A pair is a figure and what follows it, as 12 and (3.4). A column lines up between the two."""
 Facts: TypeAlias = Sequence[tuple[str, str]]
 
-LONGEST_LABEL, LONGEST_HEADING = 24, 20
-"""In a table that folds, longer ones take several lines."""
+LONGEST_HEADING = 18
+"""A longer one takes several lines."""
+_LEAST_LABEL, _LONGEST_LABEL = 17, 60
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Table:
     rows: Sequence[Row]
     footnotes: Sequence[str] = ()
     folds: bool = False
-    """Whether long names wrap, and columns that do not fit go on below."""
+    """Whether long names wrap, and groups that do not fit go on below."""
 
     def columns(self) -> list[list[Cell]]:
         """Without the labels and the heading."""
@@ -44,17 +46,27 @@ class Table:
         if not self.folds:
             yield self
             return
-        labels = [str(self.heading[0]), *("  " * row.is_indented + row.label for row in self.rows)]
-        room = width - min(max(map(width_of, labels)), LONGEST_LABEL)
-        start = used = 0
-        for at, column in enumerate(self.columns()):
-            heading = min(max(map(width_of, parts_of(self.heading[at + 1]))), LONGEST_HEADING)
-            needed = 2 + max(heading, *map(len, lined_up(column)), 0)
-            if used and used + needed > room:
+        needs = self._column_widths()
+        # A group takes along the plain columns after it, such as p, which mean little alone.
+        starts = [at for at, cell in enumerate(self.heading[1:]) if isinstance(cell, tuple)]
+        start = 0
+        for at, end in pairwise([*starts, len(needs)]):
+            if at > start and sum(needs[start:end]) > width - _LEAST_LABEL:
                 yield self._panel(start, at)
-                start, used = at, 0
-            used += needed
-        yield self._panel(start, len(self.heading))
+                start = at
+        yield self._panel(start, len(needs))
+
+    def label_width(self, width: int) -> int:
+        """What the other columns leave of so many characters."""
+        return min(max(width - sum(self._column_widths()), _LEAST_LABEL), _LONGEST_LABEL)
+
+    def _column_widths(self) -> list[int]:
+        """Each with the gap before it."""
+        headings = (min(max(map(width_of, parts_of(c))), LONGEST_HEADING) for c in self.heading[1:])
+        return [
+            2 + max([heading, *map(len, lined_up(column))])
+            for heading, column in zip(headings, self.columns(), strict=True)
+        ]
 
     def _panel(self, start: int, end: int) -> "Table":
         heading = [self.heading[0], *self.heading[start + 1 : end + 1]]

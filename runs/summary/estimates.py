@@ -91,18 +91,13 @@ def ratio_form(terms: Sequence[Term], least: int) -> Callable[[Term, float], str
     """
 
     def to_tell_apart(term: Term) -> int:
-        reach = (
-            (exp(term.high) or 0.0) - (exp(term.estimate) or 0.0) if term.high is not None else 0
-        )
-        return min(decimals_for(reach, 1), 10)
+        ratio, high = exp(term.estimate), exp(term.high)
+        return min(decimals_for(high - ratio, 1), 10) if ratio and high else 0
 
-    needs = [
-        need
-        for term in terms
-        if not is_intercept(term)
-        for need in (to_tell_apart(term), decimals_for(exp(term.low or term.estimate) or 1.0, 2))
-    ]
-    shared = max([least, *(need for need in needs if need <= _MOST_SHARED_DECIMALS)])
+    terms = [term for term in terms if not is_intercept(term)]
+    needs = [need for need in map(to_tell_apart, terms) if need <= _MOST_SHARED_DECIMALS]
+    has_small = any(term.low is not None and term.low < math.log(0.1) for term in terms)
+    shared = max([least, *needs, 3 if has_small else 0])
 
     def form(term: Term, logarithm: float) -> str:
         ratio = exp(logarithm) or 0.0

@@ -6,6 +6,7 @@ from anylag.runs.findings import CalibrationBin, Evaluation
 from anylag.runs.summary import drawings as draw
 from anylag.runs.summary.document import Cell, Document, Figure, Row, Table
 from anylag.runs.summary.rounding import (
+    CI,
     bounds_note,
     count,
     decimals_for,
@@ -31,7 +32,7 @@ MEASURES = {
 }
 _MAY_BE_SMALL = ("brier", "log_loss", "rmse", "mae", "observed", "predicted")
 _FOOTNOTES = {
-    "auc": "AUC: the area under the ROC curve. Its interval is DeLong's.",
+    "auc": "AUC: the area under the ROC curve. CI: confidence interval, by DeLong's method.",
     "concordance": "Harrell's C is over the pairs of rows within a site and a stratum.",
     "calibration_intercept": "The calibration intercept is with the slope fixed at 1. "
     "Perfect calibration has intercept 0 and slope 1.",
@@ -58,7 +59,7 @@ def _measure_table(found: Evaluation) -> Table:
         if name == "auc" and has_interval:
             cells.append(interval(found.auc_low, found.auc_high, form))
         rows.append(Row(MEASURES[name], cells))
-    heading = ["measure", "value", *["95% interval"] * has_interval]
+    heading = ["measure", "value", *[CI] * has_interval]
     footnotes = [text for name, text in _FOOTNOTES.items() if name in values]
     return Table("Performance", heading, rows, footnotes + marks_explained(rows))
 
@@ -68,8 +69,8 @@ def _calibration(bins: Sequence[CalibrationBin]) -> Iterator[Table | Figure]:
         return
     yield Figure(
         _calibration_plot(bins),
-        "Calibration: the mean outcome, with its 95% interval, against the mean prediction, in "
-        "bins of the prediction. The dashed line is perfect calibration.",
+        "Calibration: the mean outcome, with its 95% confidence interval, against the mean "
+        "prediction in each bin. The dashed line is perfect calibration.",
     )
     reach = min((b.high - b.low for b in bins if b.high > b.low), default=0.01)
     form = fixed(decimals_for(reach, 2))
@@ -80,7 +81,7 @@ def _calibration(bins: Sequence[CalibrationBin]) -> Iterator[Table | Figure]:
         )
         for number, b in enumerate(bins, 1)
     ]
-    heading = ["bin", "rows", "predicted", "observed", "95% interval"]
+    heading = ["bin", "rows", "predicted", "observed", CI]
     yield Table("Calibration, in bins of the prediction", heading, rows)
 
 

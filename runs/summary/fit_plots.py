@@ -10,7 +10,7 @@ from anylag.runs.summary.contents import MOST_SHOWN, Contents, is_intercept
 from anylag.runs.summary.document import Figure, parts_of
 from anylag.runs.summary.drawings import Axis
 from anylag.runs.summary.estimates import Entry, entries
-from anylag.runs.summary.rounding import count, with_minus
+from anylag.runs.summary.rounding import CI, count, with_minus
 
 _ROW, _INDENT, _LONGEST_NAME, _ROWS_ON_A_SHEET = 22, 14, 26, 36
 _FARTHEST_LOG, _NEAREST_LOG = 700.0, 1e-6
@@ -19,7 +19,7 @@ _FARTHEST_LOG, _NEAREST_LOG = 700.0, 1e-6
 def forest_plots(contents: Contents) -> Iterator[Figure]:
     """Each estimate with its interval. A long list takes several, so that each can be printed."""
     lines = [e for e in entries(contents) if not (e.term and is_intercept(e.term))]
-    caption = f"Each {contents.ratio or 'estimate'} with its 95% interval"
+    caption = f"Each {contents.ratio or 'estimate'} with its 95% confidence interval (CI)"
     caption += ", on a logarithmic axis." if contents.ratio else "."
     if any(entry.is_reference for entry in lines):
         caption += " A hollow square marks a reference level."
@@ -34,7 +34,7 @@ def forest_plots(contents: Contents) -> Iterator[Figure]:
     widest = max(draw.span(_label(entry)) + _INDENT * bool(entry.factor) for entry in lines)
     counts = [draw.span(count(entry.rows)) for entry in lines if entry.rows is not None]
     left = max(widest, 36) + (max(*counts, 36) + 16 if counts else 0)
-    title = f"{(contents.ratio or 'estimate').capitalize()} ({INTERVAL})"
+    title = f"{(contents.ratio or 'estimate').capitalize()} ({CI})"
     right = draw.WIDTH - max(map(draw.span, [title, *figures.values()]))
     x = Axis(ticks[0][0], ticks[-1][0], left + 28, right - 16)
     # Where names would touch, the ends and the line of no effect keep theirs.

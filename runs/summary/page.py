@@ -86,7 +86,8 @@ def _recipe(recipe: Recipe) -> Iterator[str]:
     yield _facts(recipe.facts)
     yield f"<p>{escape(recipe.lead)}</p>"
     if recipe.lines:
-        yield "<pre>" + " \\\n".join(map(escape, recipe.lines)) + "</pre>"
+        indent = "" if recipe.lines[0].startswith("-") else "    "  # under a command
+        yield "<pre>" + f" \\\n{indent}".join(map(escape, recipe.lines)) + "</pre>"
     if recipe.closing:
         yield f"<p>{escape(recipe.closing)}</p>"
     yield "</div>"
@@ -152,4 +153,4 @@ def _cells(column: Sequence[Cell]) -> Iterator[str]:
 
 def _digit_widths(text: str) -> float:
     """A little more than the text's width in any usual font."""
-    return sum(0.65 if letter in " .,()[]t" else 1.35 if letter in "-~" else 1 for letter in text)
+    return sum(0.65 if letter in " .,()[]t" else 1.35 if letter in "-≈" else 1 for letter in text)

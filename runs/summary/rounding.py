@@ -10,7 +10,8 @@ from anylag.runs.summary.document import Row, parts_of
 
 Form: TypeAlias = Callable[[float], str]
 
-WITHHELD, ABSENT, ROUGH = "†", "–", "~"
+CI = "95% CI"
+WITHHELD, ABSENT, ROUGH = "†", "–", "≈"
 _MEANINGS = {
     WITHHELD: "Withheld by the sites' rules on small counts.",
     ABSENT: "Not available: too few rows, or not defined.",

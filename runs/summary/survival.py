@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Iterator
 
 from anylag.runs.findings import Survival
-from anylag.runs.summary.document import Document, Row, Table
+from anylag.runs.summary.document import Document, Figure, Row, Table
 from anylag.runs.summary.rounding import (
     ABSENT,
+    CI,
     ROUGH,
     Form,
     bounds_note,
@@ -28,7 +29,8 @@ def survival_document(found: Survival) -> Document:
     facts = [("formula", formula)] if formula else []
     if test := _log_rank(found):
         facts.append(("log-rank", test))
-    results = [_group_table(found), *survival_figures(found, test), *_time_table(found)]
+    results: list[Table | Figure] = [_group_table(found), *survival_figures(found, test)]
+    results += _time_table(found)
     return Document("Kaplan-Meier estimates", facts, results, list(_notes(found)))
 
 
@@ -37,11 +39,11 @@ def _log_rank(found: Survival) -> str:
         return ""
     statistic = shown(test.statistic, fixed(2), test.bound or 0.0)
     p = shown(test.p_value, p_value, test.p_bound)
-    if test.bound is None:
-        statistic, p = ROUGH + statistic, ROUGH + p.removeprefix(ROUGH)
+    caveat = " (approximate)" if test.bound is None or ROUGH in statistic + p else ""
+    statistic, p = statistic.removeprefix(ROUGH), p.removeprefix(ROUGH)
     kind = "stratified; " if "strata(" in (found.settings.formula or "") else ""
     relation = f"{p[0]} {p[1:]}" if p[0] in "<>" else f"= {p}"
-    return f"{kind}chi-squared {statistic} on {test.df} df, p {relation}"
+    return f"{kind}chi-squared {statistic} on {test.df} df, p {relation}{caveat}"
 
 
 def _time_form(times: Iterable[float | None], digits: int) -> Form:
@@ -64,8 +66,9 @@ def _group_table(found: Survival) -> Table:
             shown(group.end, form),
         ]
         rows.append(Row(group_label(group.name), cells))
-    heading = ["group", "rows", "events", "median", "95% interval", "curve ends"]
-    footnotes = ["A curve ends where too few rows are still at risk.", *marks_explained(rows)]
+    heading = ["group", "rows", "events", "median", CI, "curve ends"]
+    terms = "CI: confidence interval. A curve ends where too few rows are still at risk."
+    footnotes = [terms, *marks_explained(rows)]
     return Table("Events and median survival time", heading, rows, footnotes, folds=True)
 
 
@@ -85,8 +88,8 @@ def _time_table(found: Survival) -> Iterator[Table]:
             rows.append(Row(form(record.time), cells, has_groups))
     if rows:
         heading = ["group and time" if has_groups else "time", "at risk", "events so far"]
-        heading += ["survival, %", "95% interval"]
-        method = "The intervals are from Greenwood's variance, on the logarithmic scale."
+        heading += ["survival, %", CI]
+        method = "CI: confidence interval, from Greenwood's variance on the logarithmic scale."
         yield Table("Survival over time", heading, rows, [method, *marks_explained(rows)], True)
 
 

@@ -45,9 +45,11 @@ def survival_figures(found: Survival, log_rank: str) -> Iterator[Figure]:
     figures = -(-len(names) // len(_PENS))
     for at in range(figures):
         first, last = (len(names) * edge // figures for edge in (at, at + 1))
-        caption = "Kaplan-Meier estimates of survival, with pointwise 95% intervals."
+        caption = "Kaplan-Meier estimates of survival, with pointwise 95% confidence intervals."
         if figures > 1:
             caption += f" Groups {first + 1} to {last} of {len(names)}."
+        if len(names) < len(found.groups):
+            caption += " Groups with too few rows have no curve."
         if plot.floor > 0:
             caption += " The vertical axis does not start at 0."
         if log_rank and at == figures - 1:

@@ -56,7 +56,7 @@ def table_one_document(found: TableOne) -> Document:
     has_p = any(column.comparison.p_value is not None for column in columns)
     heading: list[Cell] = ["characteristic"]
     heading += [("All" if g.name == ALL else g.name, f"(n = {g.rows:,})") for g in found.groups]
-    heading += ["SMD"] * has_smd + ["p"] * has_p
+    heading += ["SMD"] * has_smd + ["p-value"] * has_p
     rows = []
     for column in columns:
         whole = column.comparison
@@ -78,8 +78,8 @@ def _columns(found: TableOne) -> list[_Column]:
         nested[record.column].setdefault(record.level, {})[record.group] = record
 
     def in_order(name: str, level: str | None) -> list[TableRecord]:
-        records = nested[name][level]
-        return [records[group.name] for group in found.groups]
+        records, lacking = nested[name][level], TableRecord(name, level, "", None, None)
+        return [records.get(group.name, lacking) for group in found.groups]
 
     return [_Column(n, {level: in_order(n, level) for level in nested[n]}) for n in nested]
 
@@ -89,6 +89,7 @@ def _rows(column: _Column) -> Iterator[Row]:
         if level is None:
             form = _form(records)
             yield Row("mean (SD)", [_mean(record, form) for record in records], True)
+            form = fixed(0) if _are_whole(records) else form
             yield Row("median [Q1, Q3]", [_median(record, form) for record in records], True)
         else:
             yield Row(level, [_share(record) for record in records], True)
@@ -103,6 +104,12 @@ def _form(records: Sequence[TableRecord]) -> Form:
     sizes = [abs(value) for r in records for value in (r.mean, r.median) if value]
     spread = (spreads or sizes or [1.0])[-1]
     return fixed(max(decimals_for(spread, 2), int(spread < 100)))
+
+
+def _are_whole(records: Sequence[TableRecord]) -> bool:
+    """The quartiles of ages, scores and the like need no decimals."""
+    values = (v for r in records for v in (r.median, r.lower_quartile, r.upper_quartile) if v)
+    return all(value % 1 == 0 for value in values)
 
 
 def _mark(record: TableRecord) -> str:

@@ -6,14 +6,7 @@ from itertools import zip_longest
 
 from anylag.common.columns import in_columns
 from anylag.common.escaping import plain
-from anylag.runs.summary.document import (
-    LONGEST_HEADING,
-    LONGEST_LABEL,
-    Document,
-    Table,
-    lined_up,
-    parts_of,
-)
+from anylag.runs.summary.document import LONGEST_HEADING, Document, Table, lined_up, parts_of
 
 _WIDTH = 100
 
@@ -43,9 +36,10 @@ def _heading(table: Table) -> list[tuple[str, ...]]:
 
 
 def _body(table: Table) -> Iterator[list[str]]:
+    width = table.label_width(_WIDTH)
     for row, *cells in zip(table.rows, *map(lined_up, table.columns()), strict=True):
         indent = "  " * row.is_indented
-        lines = _wrapped(row.label, LONGEST_LABEL - len(indent)) if table.folds else [row.label]
+        lines = _wrapped(row.label, width - len(indent)) if table.folds else [row.label]
         yield [indent + lines[0], *cells]
         yield from ([indent + line, *[""] * len(cells)] for line in lines[1:])
 

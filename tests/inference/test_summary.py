@@ -1,12 +1,12 @@
 import csv
 import io
 import shlex
-from html.parser import HTMLParser
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from pages import HOSTILE, Page
 from processes import command
 from studies import TERMS, fit, pooled_glm, study
 
@@ -14,31 +14,6 @@ import anylag
 from anylag import InputError
 
 pytestmark = pytest.mark.forked_programs
-
-HOSTILE = [
-    "</td><script>alert(1)</script>",
-    "=cmd|' /C calc'!A0",
-    "\x1b[31mred",
-    "$x^2$",
-    '"><img>',
-]
-
-
-class Page(HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.texts = [], {}
-        self.feed(text)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, text):
-        if text.strip():
-            self.texts.setdefault(self.tags[-1][0], []).append(text)
-
-    def all(self, wanted):
-        return [attributes for tag, attributes in self.tags if tag == wanted]
 
 
 def test_the_table_reads_as_statsmodels_figures_in_text_and_csv():
@@ -59,6 +34,7 @@ def test_the_forest_plot_puts_ratios_where_its_axis_says():
     result = fit(study("poisson"), "poisson")
     page = Page(result.summary().as_html())
     labels = zip(page.texts["text"], page.all("text"), strict=True)
+    labels = [(t, at) for t, at in labels if at["text-anchor"] == "middle"]
     ticks = np.array([(np.log(float(t)), float(at["x"])) for t, at in labels if t[0].isdigit()])
     places = np.polyval(np.polyfit(*ticks.T, 1), result.coef)
     assert len(ticks) > 2
@@ -76,7 +52,7 @@ def test_users_text_stays_text_in_every_form():
     for text in (summary.as_html(), summary._repr_html_()):
         page = Page(text)
         assert not page.all("script") + page.all("img") and "$" not in text
-        assert f"group={HOSTILE[0]}" in page.texts["td"]
+        assert {"group", HOSTILE[0]} <= set(page.texts["td"])
         assert not any({"src", "href"} & attributes.keys() for _, attributes in page.tags)
 
 
@@ -130,7 +106,7 @@ def test_extreme_units_can_still_be_shown(loss, unit):
     result = fit(study(loss).assign(age=lambda t: t.age * unit), loss)
     page = Page(result.summary().as_html())
     estimate = page.texts["td"][page.texts["td"].index("age") + 1]
-    assert float(estimate) == pytest.approx(result.coef[0], rel=0.02)
+    assert float(estimate.replace("−", "-")) == pytest.approx(result.coef[0], rel=0.02)
     assert all(0 <= float(dot["cx"]) <= 720 for dot in page.all("circle"))
 
 
