@@ -139,7 +139,7 @@ def _plan(histogram: Histogram, wanted: Wanted, room: int, is_late: bool) -> _St
 
 
 def _around_means(cells: Cells) -> Keys:
-    """Edges at doubling distances, for the few cells with many rows that lie close to their mean."""
+    """Edges at doubling distances, for the few cells with many rows close to their mean."""
     rows = cells.counts.sum(axis=1)
     cells = cells[_heaviest((cells.means > cells.lows) & (rows >= _FEWEST_PARTS), rows, 8)]
     distances = 1 << np.arange(56)

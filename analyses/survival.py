@@ -68,7 +68,7 @@ def _follow(formula: Formula, outlines: Outlines) -> Analysis[Findings]:
         grouping, {OUTCOME: partial(_wanted, grouping)}, outlines.opening
     )
     asked = tied_times(np.unique(outlines.settings.times))
-    times = asked if len(asked) else _round_times(found[OUTCOME])
+    times = np.union1d(0.0, asked) if len(asked) else _round_times(found[OUTCOME])
     histogram = yield from cut_at(grouping, OUTCOME, found[OUTCOME], times)
     counts = histogram.counts.reshape(-1, *grouping.shape)
     curves = [
@@ -81,7 +81,7 @@ def _follow(formula: Formula, outlines: Outlines) -> Analysis[Findings]:
     notes = list(_notes(histogram, counts[..., 1].sum(axis=(1, 2)) > 0))
     return Survival(
         groups=tuple(curve.summary() for curve in curves),
-        records=table if len(asked) else steps,
+        records=tuple(record for record in table if record.time in asked) or steps,
         curve=steps,
         risk_table=table,
         log_rank=log_rank(counts, histogram.is_unordered) if len(curves) > 1 else None,

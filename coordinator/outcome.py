@@ -98,7 +98,7 @@ def finish_message(side: CoordinatorSide, verdict: Verdict) -> Finish:
     planner, evaluated = side.planner, side.reported(verdict.status)
     ending = verdict.status, verdict.message
     notes = (*planner.data_warnings, *fit_warnings_of(evaluated, planner.settings))
-    notes += remarks_on(planner.settings)
+    notes += tuple(remarks_on(planner.settings, planner.problem))
     if provisional := _provisional(side, verdict.status):
         return Finish(*ending, provisional.x, planner.basis, None, provisional=True, notes=notes)
     if evaluated and evaluated.problem is planner.problem and verdict.status != "infeasible":
@@ -141,7 +141,7 @@ def conclude(
     if evaluated and verdict.status == "converged" and min(evaluated.gap or 0.0, tol) > planner.tol:
         notes.append(rounding_in_words(planner.tol, tol))
     notes += [warning for warning in data_warnings if warning not in planner.log.notices]
-    notes += remarks_on(planner.settings)
+    notes += remarks_on(planner.settings, planner.problem)
     history = _history(members, tracks, planner)
     if history or (planner.settings.record and evaluated):
         notes += history_in_words(history, [member.name for member in members])

@@ -78,13 +78,20 @@ def fit_warnings_of(evaluated: Evaluated | None, settings: Settings) -> tuple[st
     return (*warnings, *unused_options(settings, evaluated.problem))
 
 
-def remarks_on(settings: Settings) -> tuple[str, ...]:
+def remarks_on(settings: Settings, problem: Problem | None) -> Iterator[str]:
     """Notes that follow from the user's own choice, and so are no warnings."""
-    unchecked = (
-        "With secure sums, the sites' units and numeric codes were not compared. Make sure that "
-        "all sites record each column alike."
-    )
-    return (unchecked,) if settings.secure_sums else ()
+    if settings.secure_sums:
+        yield (
+            "With secure sums, the sites' units and numeric codes were not compared. Make sure "
+            "that all sites record each column alike."
+        )
+    fitted = problem.regression if problem else None
+    has_surv = fitted and fitted.space.formula and fitted.space.formula.event
+    if fitted and has_surv and fitted.sites > 1 and not (settings.baseline or fitted.event_times):
+        yield (
+            "Each site has a baseline hazard of its own, as if R's formula had strata(site) too. "
+            "--baseline site says so; --baseline shared fits one for all."
+        )
 
 
 def history_in_words(history: History, agents: Sequence[str]) -> list[str]:

@@ -153,7 +153,7 @@ class Survival(Findings):
     curve: tuple[SurvivalRecord, ...]
     """For each group, its steps in the order of time. It is 1 before the first."""
     risk_table: tuple[SurvivalRecord, ...]
-    """For each group: at the `times`, or else at round ones from 0 on, for a figure's axis."""
+    """For each group, for a figure's axis: at 0, and at the `times` or else at round ones."""
     log_rank: LogRank | None
     """None with one group."""
 

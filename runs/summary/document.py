@@ -56,6 +56,9 @@ class Table:
                 start = at
         yield self._panel(start, len(needs))
 
+    def is_wider_than(self, width: int) -> bool:
+        return sum(self._column_widths()) > width - _LEAST_LABEL
+
     def label_width(self, width: int) -> int:
         """What the other columns leave of so many characters."""
         return min(max(width - sum(self._column_widths()), _LEAST_LABEL), _LONGEST_LABEL)

@@ -7,6 +7,7 @@ from anylag.runs.summary.drawings import escape
 from anylag.runs.summary.rounding import with_minus
 
 _PRINTED_WIDTH = 112  # in characters, of a table across a sheet of paper
+_SCREEN_WIDTH = 88  # of one that fits the page in the full size of type
 _STYLE = """
 .anylag table { border-collapse: collapse; font-variant-numeric: tabular-nums; min-width: 24em }
 .anylag caption { caption-side: top; color: inherit; font-weight: 600; text-align: left;
@@ -27,6 +28,7 @@ _STYLE = """
 .anylag thead th { border-top: 2px solid; border-bottom: 1px solid }
 .anylag tbody { border-bottom: 2px solid }
 .anylag .wide { overflow-x: auto; margin: 1.8em 0 .5em }
+.anylag .dense table { font-size: .86em }
 .anylag figure { margin: 1.8em 0 }
 .anylag .footnote, .anylag figcaption { font-size: .87em; margin: .2em 0 }
 .anylag p, .anylag figcaption { overflow-wrap: anywhere }
@@ -122,6 +124,7 @@ def _table(table: Table, caption: str) -> str:
             lines.append(f'<tr class="spanning"><td colspan="{len(cells) + 1}">{label}</td></tr>')
     body = "\n".join(lines)
     kind = "wide short" if len(lines) < 25 else "wide"
+    kind += " dense" if table.is_wider_than(_SCREEN_WIDTH) else ""
     return (
         f'<div class="{kind}"><table><caption>{escape(caption)}</caption>'
         f"<thead><tr>{heading}</tr></thead>\n<tbody>{body}</tbody></table></div>"

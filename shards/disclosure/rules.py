@@ -27,7 +27,8 @@ def check_analysis(policy: Policy, name: str) -> None:
 
 def check_sites(policy: Policy, sites: int) -> None:
     if sites < policy.min_sites:
-        raise policy.refusal("min_sites", f"The fit has the rows of too few sites: {sites}.")
+        remedy = "Take in more sites, or ask this one to lower its rule."
+        raise policy.refusal("min_sites", f"The rows are those of too few sites: {sites}. {remedy}")
 
 
 def check_rows(policy: Policy, rows: int, advice: str = "") -> None:

@@ -225,10 +225,12 @@ class ExpressionReader(Syntax):
 
 def _bin_names(ends: list[float], is_right: bool, is_closed: bool) -> tuple[str, ...]:
     """As R's, with all digits."""
-    names = []
+    names, infinite = [], " Inf" if ends[0] == -math.inf else "Inf"  # R pads it to -Inf's width
     for at, pair in enumerate(pairwise(ends)):
         opening = "(" if is_right and not (is_closed and at == 0) else "["
         closing = "]" if is_right or (is_closed and at == len(ends) - 2) else ")"
-        low, high = (f"{end:.15g}".replace("inf", "Inf") for end in pair)
+        low, high = (
+            infinite if end == math.inf else f"{end:.15g}".replace("inf", "Inf") for end in pair
+        )
         names.append(f"{opening}{low},{high}{closing}")
     return tuple(names)

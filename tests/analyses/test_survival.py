@@ -20,7 +20,8 @@ curves <- function(d, by, f) {{
     fit <- survfit(Surv(days, status == 2) ~ 1, g)
     rows <- function(s) lapply(seq_along(s$time), function(i)
       c(s$time[i], s$n.risk[i], s$surv[i], s$lower[i], s$upper[i]))
-    list(steps = rows(summary(fit)), at = rows(summary(fit, times = c{tuple(TIMES)}, extend = TRUE)),
+    list(steps = rows(summary(fit)),
+         at = rows(summary(fit, times = c{tuple(TIMES)}, extend = TRUE)),
          table = unname(summary(fit)$table[c("records", "events", "median", "0.95LCL", "0.95UCL")]))
   }}))
 }}

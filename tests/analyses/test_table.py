@@ -12,7 +12,10 @@ from anylag.analyses import refining
 NUMBERS = ["age", "crp", "change", "score", "stamp"]
 SEEDS = range(8)
 R_CODE = """
-figures <- function(x) { x <- x[!is.na(x)]; c(length(x), mean(x), sd(x), unname(quantile(x, 1:3/4))) }
+figures <- function(x) {
+  x <- x[!is.na(x)]
+  c(length(x), mean(x), sd(x), unname(quantile(x, 1:3/4)))
+}
 pairs <- function(k, f) mean(combn(k, 2, function(p) f(p[1], p[2])))
 numbers <- function(x, g) {
   m <- tapply(x, g, mean, na.rm = TRUE); v <- tapply(x, g, var, na.rm = TRUE); two <- length(m) == 2

@@ -90,7 +90,7 @@ def test_a_site_without_events_takes_part():
         ({"died": 2}, {}, "an event is 1 or true"),
         ({}, {"event": None}, "needs --event"),
         ({}, {"formula": "y ~ age + site()"}, "absorbs site"),
-        ({}, {"formula": "Surv(y, died) ~ age"}, "--event"),
+        ({}, {"formula": "Surv(y, died) ~ age", "event": "w"}, "Leave out --event"),
     ],
 )
 def test_refusals(change, options, reason):

@@ -70,15 +70,9 @@ def test_a_formula_may_have_thousands_of_terms():
     ("formula", "reason"),
     [
         ("Surv(entry, y, died) ~ age", r"not supported.*\(start, stop\] intervals"),
-        ("Surv(y, died == 2) ~ age", "form of Surv.* not supported"),
-        ("Surv(y, died, type='left') ~ age", "form of Surv.* not supported"),
-        ("Surv(y, died) ~ age", "Write y as the label.*--event died.*--baseline shared"),
+        ("Surv(y, died, type='left') ~ age", "not supported. Its form is Surv"),
         ("y ~ age + cluster(id)", r"cluster\(\) is not supported"),
-        ("y ~ age + strata(group)", "--strata.*--baseline shared"),
         ("y ~ age + (1 | group)", "random effects.* not supported"),
-        ("y ~ I(age >= 65)", "comparisons are not supported"),
-        ("y ~ I(!old)", "logical operators are not supported"),
-        ("y ~ I(group %in% c('a', 'b'))", r"%in% inside I\(\) is not supported"),
         ("y ~ I(age %/% 10)", "%/% inside .* not supported"),
         ("y ~ bs(age, knots=40:42)", "not supported"),
         ("y ~ splines::ns(age, knots=50)", "packages are not supported"),
@@ -117,3 +111,25 @@ def test_a_note_says_when_r_would_take_another_reference(formula, options, note)
     with pytest.warns(anylag.DataWarning, match=note) if note else contextlib.nullcontext():
         result = anylag.solve(table, formula=formula, transport="sim", **options)
     assert len(result.notes) == bool(note)
+
+
+@pytest.mark.parametrize("baseline", [None, "site", "shared"])
+def test_a_note_says_when_surv_gets_a_baseline_for_each_site_unasked(baseline):
+    result = fit(study("cox"), "cox", "Surv(y, died) ~ age", baseline=baseline)
+    assert any("strata(site)" in note for note in result.notes) == (baseline is None)
+    by_flags = fit(study("cox"), "cox", "y ~ age", baseline=baseline)
+    assert_allclose(result.coef, by_flags.coef)
+
+
+@pytest.mark.parametrize(
+    ("term", "holds"),
+    [
+        ("I(age >= 65)", lambda table: table.age >= 65),
+        ("I(!old)", lambda table: ~table.old),
+        ("I(group %in% c('a', 'b'))", lambda table: table.group != "c"),
+    ],
+)
+def test_a_condition_is_a_term(term, holds):
+    table = with_truths()
+    means = table.y.groupby(holds(table)).mean()
+    assert_allclose(fit(table, "squared", f"y ~ {term}").coef, means[True] - means[False])

@@ -129,7 +129,7 @@ def test_long_vectors_travel_as_views_and_a_frame_that_is_cut_short_is_rejected(
 
 
 def test_another_protocol_version_is_named():
-    with pytest.raises(WrongVersion, match=r"version 1, and this anylag speaks version 9"):
+    with pytest.raises(WrongVersion, match=r"version 1, and this anylag speaks version 10"):
         decode(b"\x00\x01" + encode(VALUE)[2:])
 
 
