@@ -20,6 +20,7 @@ from benchmarks import (
     starting,
     studies,
     subproblems,
+    tables,
     whole_solves,
 )
 
@@ -54,6 +55,7 @@ BENCHMARKS = {
     "networks": networks.slow_lines,
     "study": studies.overhead,
     "secure": studies.secure_sums,
+    "tables": tables.growth,
     "memory": footprint.peak_memory,
     "parquet": footprint.wide_parquet,
     "frozen": footprint.beside_a_frozen_neighbour,
