@@ -5,17 +5,15 @@ All of this is heavy, so it runs as jobs: off the event loop, and one at a time.
 
 import hashlib
 import math
+import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-from anylag.agent.admm.side import AdmmSide
 from anylag.agent.gate import Gate
 from anylag.agent.live.changes import check_ties
 from anylag.agent.live.membership import Membership
 from anylag.agent.live.side import LiveSide
 from anylag.agent.method import AgentContext, AgentSide, Iteration, LocalProblem
-from anylag.agent.newton.iteration import NewtonSide
-from anylag.agent.rules.side import RuleSide
 from anylag.agent.source import OwnCost, Rows, Source
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError, RunError
@@ -33,14 +31,20 @@ from anylag.protocol.messages import (
 from anylag.protocol.study_messages import ColumnList, ListColumns
 from anylag.runs.problem import DataSummary
 
-_SIDES: dict[Family, type[AgentSide]] = {
-    "newton": NewtonSide,
-    "admm": AdmmSide,
-    "gossip": RuleSide,
-    "relay": RuleSide,
-    "pg-extra": RuleSide,
-    "tracking": RuleSide,
+_SIDES: dict[Family, str] = {
+    "newton": "anylag.agent.newton.iteration:NewtonSide",
+    "admm": "anylag.agent.admm.side:AdmmSide",
+    "gossip": "anylag.agent.rules.side:RuleSide",
+    "relay": "anylag.agent.rules.side:RuleSide",
+    "pg-extra": "anylag.agent.rules.side:RuleSide",
+    "tracking": "anylag.agent.rules.side:RuleSide",
 }
+
+
+def side_class(family: Family) -> type[AgentSide]:
+    """Imported when it is first used, which spares a short run the other methods."""
+    side: type[AgentSide] = pkgutil.resolve_name(_SIDES[family])
+    return side
 
 
 @dataclass(frozen=True)
@@ -206,7 +210,7 @@ class Setup:
         method, masked = self._methods[name], self._gate.masks_for_rounds(request)
         cost = source.cost(problem, self._agent.name)
         local = LocalProblem(method, problem, cost, rows, request.cores, masked, source.weight)
-        side = _SIDES[method.family](self._agent, local)
+        side = side_class(method.family)(self._agent, local)
         return LiveSide(side, self._membership) if self._describe.live else side
 
 

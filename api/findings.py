@@ -6,7 +6,7 @@ from os import PathLike
 from typing import Any
 
 from anylag.runs import findings as stored
-from anylag.runs.summary import Summary, summary_of
+from anylag.runs.summary.forms import Summary, summary_of
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -31,7 +31,7 @@ from anylag.runs.result import (
     why_no_model,
 )
 from anylag.runs.settings import take_file_format
-from anylag.runs.summary import FitSummary
+from anylag.runs.summary.forms import FitSummary
 from anylag.shards import FileFormat, encode_for_prediction
 
 if TYPE_CHECKING:

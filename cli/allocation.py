@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 
 import numpy as np
-from rich.cells import cell_len
 
 from anylag.common.arrays import Array
-from anylag.common.escaping import plain
+from anylag.runs.summary.document import width_of
 from anylag.topologies.graph import natural_order
 
 _NAMES_LISTED = 8
@@ -35,7 +34,7 @@ def violation_lines(violation: Mapping[str, float]) -> list[str]:
 
 
 def _aligned(texts: Mapping[str, str]) -> list[str]:
-    widths = {name: cell_len(plain(name)) for name in texts}
+    widths = {name: width_of(name) for name in texts}
     widest = max(widths.values(), default=0)
     return [f"{name}{' ' * (widest - widths[name])}  {text}" for name, text in texts.items()]
 

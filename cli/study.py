@@ -207,7 +207,7 @@ def _analyse(
     from anylag.coordinator.study.analyst import JOIN_SECONDS, Analyst
     from anylag.runs.result import RESULT_FILE
     from anylag.runs.settings import make_analysis_settings
-    from anylag.runs.summary import summary_of
+    from anylag.runs.summary.forms import summary_of
 
     out, sites, wait, overwrite = map(options.pop, ("out", "sites", "wait", "overwrite"))
     for file in (files := options.pop("save") or []):

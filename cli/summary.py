@@ -17,7 +17,7 @@ def summary(
     """Show a fit's table, or an analysis, or save it as CSV or as a page with a figure."""
     from anylag.runs.findings import read_findings
     from anylag.runs.result import read_result, why_no_model
-    from anylag.runs.summary import FitSummary, summary_of
+    from anylag.runs.summary.forms import FitSummary, summary_of
 
     if out and out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")

@@ -59,6 +59,8 @@ def to_plain(value: Any, *, binary: bool) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, tuple | list):
+        if _SCALARS.issuperset(map(type, value)):
+            return list(value)
         return [to_plain(item, binary=binary) for item in value]
     if isinstance(value, Variant):
         value = {"name": value.name, **vars(value)}
@@ -104,6 +106,13 @@ def is_finite(vector: Vector) -> bool:
     return math.isfinite(np.vdot(vector, vector)) or bool(np.isfinite(vector).all())
 
 
+def _read_floats(origin: Any, item: _Reader, plain: Any) -> Any:
+    """A covariance has so many that a call for each would take as long as its fit."""
+    _expect(type(plain) is list, "a list")
+    is_sound = {*map(type, plain)} == {float} and math.isfinite(sum(plain))
+    return origin(plain if is_sound else map(item, plain))
+
+
 def _read_array(plain: Any) -> Array:
     """From a number, or from nested lists of them."""
     if type(plain) is not list:
@@ -142,6 +151,8 @@ def _reader(hint: Any) -> _Reader:
         return lambda plain: None if plain is None else present(plain)
     if origin in (tuple, list):
         item = _reader(arguments[0])
+        if arguments[0] in (float, float | None):
+            return partial(_read_floats, origin, item)
         return _checked(lambda p: type(p) is list, "a list", lambda p: origin(map(item, p)))
     if origin is dict:
         key, entry = map(_reader, arguments)

@@ -2,18 +2,17 @@
 
 import dataclasses
 import math
+import pkgutil
 from collections.abc import Callable, Collection
 from itertools import count
 
 from anylag.common.errors import Diverged, InputError, RunError
 from anylag.common.names import list_names
 from anylag.common.phases import Lifecycle
-from anylag.coordinator.admm.side import AdmmSide
 from anylag.coordinator.clock import RunClock
 from anylag.coordinator.dialogue import Dialogue
 from anylag.coordinator.log import RunLog
 from anylag.coordinator.method import CoordinatorSide
-from anylag.coordinator.newton import NewtonSide
 from anylag.coordinator.outcome import Outcome, Verdict, conclude, finish_message, verdict_message
 from anylag.coordinator.parting import Parting
 from anylag.coordinator.phases import TRANSITIONS, CoordinatorEvent, CoordinatorPhase
@@ -21,10 +20,6 @@ from anylag.coordinator.planner import Planner
 from anylag.coordinator.requests import PendingRequests
 from anylag.coordinator.roster import Member, Roster
 from anylag.coordinator.routing import Routing
-from anylag.coordinator.rules.pg_extra import PgExtraSide
-from anylag.coordinator.rules.relay import RelaySide
-from anylag.coordinator.rules.side import RuleSide
-from anylag.coordinator.rules.tracking import TrackingSide
 from anylag.coordinator.spec import RunSpec
 from anylag.coordinator.watchers import Watchers
 from anylag.optim.methods import Family
@@ -38,14 +33,19 @@ from anylag.topologies.graph import natural_order
 
 _LAST_LOOK_SECONDS = 2.0
 _SET_UP_PATIENCE = 3  # times --lost-after, so that a short budget still gets a run
-_SIDES: dict[Family, type[CoordinatorSide]] = {
-    "newton": NewtonSide,
-    "admm": AdmmSide,
-    "gossip": RuleSide,
-    "relay": RelaySide,
-    "pg-extra": PgExtraSide,
-    "tracking": TrackingSide,
+_SIDES: dict[Family, str] = {
+    "newton": "anylag.coordinator.newton:NewtonSide",
+    "admm": "anylag.coordinator.admm.side:AdmmSide",
+    "gossip": "anylag.coordinator.rules.side:RuleSide",
+    "relay": "anylag.coordinator.rules.relay:RelaySide",
+    "pg-extra": "anylag.coordinator.rules.pg_extra:PgExtraSide",
+    "tracking": "anylag.coordinator.rules.tracking:TrackingSide",
 }
+
+
+def _side_for(spec: RunSpec, planner: Planner) -> CoordinatorSide:
+    side: type[CoordinatorSide] = pkgutil.resolve_name(_SIDES[spec.method.family])
+    return side(planner, spec.method, looks=spec.looks)
 
 
 class Coordinator:
@@ -73,7 +73,7 @@ class Coordinator:
         self._serials = count(spec.launch << 32)
         samples = 0 if spec.is_simulated else spec.samples_per_agent
         self._planner = Planner(settings, self._serials, self.log, self._clock, samples)
-        self._side = _SIDES[spec.method.family](self._planner, spec.method, looks=spec.looks)
+        self._side = _side_for(spec, self._planner)
         self._requests = PendingRequests(self.outbox)
         self._beat_at = now
         self.tracks: Callable[[], History | None] = lambda: None
@@ -325,7 +325,7 @@ class Coordinator:
         spec = self.spec.fitted_to([m.summary for m in self.roster.active if m.summary])
         self._planner.settings = self.roster.settings = spec.settings
         if spec.method != self.spec.method:
-            self._side = _SIDES[spec.method.family](self._planner, spec.method, looks=spec.looks)
+            self._side = _side_for(spec, self._planner)
         self.spec = spec
 
     def _turns_misfits_away(self) -> bool:

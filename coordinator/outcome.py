@@ -102,13 +102,17 @@ def finish_message(side: CoordinatorSide, verdict: Verdict) -> Finish:
     if provisional := _provisional(side, verdict.status):
         return Finish(*ending, provisional.x, planner.basis, None, provisional=True, notes=notes)
     if evaluated and evaluated.problem is planner.problem and verdict.status != "infeasible":
+        # Writing a large covariance as text takes as long as the fit, so only this host does.
+        inference = evaluated.inference and dataclasses.replace(
+            evaluated.inference, covariance=None
+        )
         return Finish(
             *ending,
             evaluated.x,
             planner.basis,
             evaluated.objective,
             notes=notes,
-            inference=evaluated.inference,
+            inference=inference,
             cross_validation=evaluated.cross_validation,
             violation=evaluated.violation,
             look=evaluated.look,

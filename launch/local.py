@@ -68,7 +68,7 @@ def _start_agents(
     listening: socket.socket,
     processes: dict[str, BaseProcess],
 ) -> None:
-    warm_up(next(iter(task.sources.values())), task.spec.settings)
+    warm_up(next(iter(task.sources.values())), task.spec)
     gc.freeze()  # or each agent's collector would touch, and so copy, every inherited page
     context = (
         multiprocessing.get_context("fork") if _FORKS else multiprocessing.get_context("spawn")

@@ -77,7 +77,7 @@ def run_rank(
     mailbox: "Mailbox", spec: RunSpec, source: Source, observer: Observer, writer: RunWriter
 ) -> Outcome | None:
     """Returns the outcome on rank 0."""
-    warm_up(source, spec.settings)
+    warm_up(source, spec)
     mailbox.first_complaint(None)
     names, now = spec.graph.names, time.monotonic()
     ranks = {name: rank for rank, name in enumerate(names)}

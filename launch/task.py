@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from anylag.agent.setup import side_class
 from anylag.agent.source import Rows, Source, source_of
 from anylag.common.errors import InputError
 from anylag.common.names import check_name, list_names
@@ -16,7 +17,6 @@ from anylag.models.linear.cost import load_kernels
 from anylag.protocol import codec
 from anylag.protocol.watch_messages import Progress
 from anylag.runs.delays import unknown_agent_in
-from anylag.runs.setting_groups import Settings
 from anylag.runs.settings import choose_method, make_settings, open_choices, refuse_live
 from anylag.shards import Shard, preview, split
 from anylag.topologies.families import DRAWN, FAMILIES
@@ -50,9 +50,13 @@ class Observer:
             self.show(coordinator.progress())
 
 
-def warm_up(source: Source, settings: Settings) -> None:
-    """Load the kernels before the clock starts, and before any fork."""
+def warm_up(source: Source, spec: RunSpec) -> None:
+    """Load the method and the kernels before the clock starts, and before any fork."""
     codec.prepare()
+    settings = spec.settings
+    side_class(spec.method.family)
+    if not isinstance(source, Rows):  # `auto` may yet turn to it
+        side_class("admm")
     if isinstance(source, Rows) and isinstance(source.data, Shard):
         binary = settings.positive or (settings.loss and not settings.family_kind.compares_outputs)
         rows = preview(source.data)

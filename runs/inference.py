@@ -16,7 +16,7 @@ from anylag.shards.formula.terms import Term as FormulaTerm
 INTERCEPT = "Intercept"
 LEVEL = 0.95
 MOST_COVARIED = 512
-"""The covariance of more terms would fill each site's result with megabytes of text."""
+"""The covariance of more terms would fill the result with megabytes of text."""
 
 
 @dataclass(frozen=True)

@@ -108,9 +108,11 @@ class Document:
 
 def width_of(text: str) -> int:
     """As it is shown. Wide characters count twice."""
+    if (text := plain(text)).isascii() and text.isprintable():
+        return len(text)
     from rich.cells import cell_len
 
-    return cell_len(plain(text))
+    return cell_len(text)
 
 
 def parts_of(cell: Cell) -> tuple[str, ...]:

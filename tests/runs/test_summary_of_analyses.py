@@ -14,7 +14,7 @@ from pages import HOSTILE, Page, html_rows, text_rows
 from anylag.runs.findings import ALL, AnalysisSettings, CalibrationBin, LogRank, SurvivalGroup
 from anylag.runs.flow import FlowStep
 from anylag.runs.result import AgentReport
-from anylag.runs.summary import summary_of
+from anylag.runs.summary.forms import summary_of
 
 EXAMPLES = [table_one, survival, evaluation]
 

@@ -11,7 +11,7 @@ import anylag
 from anylag.runs.flow import FlowStep, LevelRows
 from anylag.runs.inference import Term
 from anylag.runs.result import read_result
-from anylag.runs.summary import FitSummary
+from anylag.runs.summary.forms import FitSummary
 
 LEVELS = (
     LevelRows("arm", "placebo", 1100),
