@@ -21,6 +21,7 @@ from anylag.coordinator.wording import (
 from anylag.protocol.messages import DELAY_BINS, Finish
 from anylag.runs.coupling import Allocation, read_answer
 from anylag.runs.history import History
+from anylag.runs.inference import MOST_COVARIED_AT_SITES
 from anylag.runs.model import Model
 from anylag.runs.problem import Problem
 from anylag.runs.result import EXIT_CODES, AgentReport, Delays, Report, Status, TracePoint
@@ -102,10 +103,8 @@ def finish_message(side: CoordinatorSide, verdict: Verdict) -> Finish:
     if provisional := _provisional(side, verdict.status):
         return Finish(*ending, provisional.x, planner.basis, None, provisional=True, notes=notes)
     if evaluated and evaluated.problem is planner.problem and verdict.status != "infeasible":
-        # Writing a large covariance as text takes as long as the fit, so only this host does.
-        inference = evaluated.inference and dataclasses.replace(
-            evaluated.inference, covariance=None
-        )
+        if (inference := evaluated.inference) and len(inference.terms) > MOST_COVARIED_AT_SITES:
+            inference = dataclasses.replace(inference, covariance=None)
         return Finish(
             *ending,
             evaluated.x,

@@ -15,8 +15,8 @@ from anylag.shards.formula.terms import Term as FormulaTerm
 
 INTERCEPT = "Intercept"
 LEVEL = 0.95
-MOST_COVARIED = 512
-"""The covariance of more terms would fill the result with megabytes of text."""
+MOST_COVARIED, MOST_COVARIED_AT_SITES = 512, 128
+"""The covariance of more terms would be megabytes of text, and slower to write than to fit."""
 
 
 @dataclass(frozen=True)

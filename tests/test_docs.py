@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import typer.main
+from r import ask_r
 
 from anylag.cli.main import app
 from anylag.coordinator.study.folder import StudyFolder
@@ -21,6 +22,8 @@ from anylag.runs.settings import OPTION_NAMES, flag
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 STUDIES = ROOT / "docs/studies.md"
+R_FIGURES = """unname(c(wilcox.test(crp ~ arm, cohort)$p.value, coef(model),
+    concordance(west$early ~ margin)$concordance, coef(glm(west$early ~ margin, binomial))[2]))"""
 
 
 def blocks(page, language):
@@ -40,6 +43,11 @@ def test_the_python_examples_of_a_page_run_as_one_script(page, tmp_path):
     if page.name == "statistics.md":
         (table,) = blocks(page, "text")
         assert table in done.stdout and blocks(PAGES[0], "text")[1:] == [table]
+    if page.name == "tables.md":
+        shown = [table for block in blocks(page, "text") for table in block.split("\n\n")]
+        assert len(shown) == 6 and all(table in done.stdout for table in shown)
+        pooled = ask_r(tmp_path, [R_FIGURES], "\n".join(blocks(page, "r")))[0]
+        assert all(f" {figure:.3f}" in "".join(shown) for figure in pooled)
     if page.name == "experiments.md":
         (table,) = blocks(page, "text")
         reached = (re.findall(r"^.*? \d/5 ", text, re.MULTILINE) for text in (table, done.stdout))

@@ -90,6 +90,7 @@ def _why_no_errors(report: Report) -> str:
 def _facts(report: Report, model: Model) -> Iterator[tuple[str, str]]:
     if model.space and model.space.formula:
         yield "formula", model.space.formula.text
+    yield from (("derived", text) for text in (report.settings.derive if report.settings else ()))
     if len(model.biases) > 1 and report.inference:
         yield "outcome", f"each class against {model.classes[0]}"
     if model.space and model.family:

@@ -17,6 +17,7 @@ from sklearn.preprocessing import StandardScaler
 
 import anylag
 from anylag.agent.core import Agent
+from anylag.agent.served import ServedCohorts
 from anylag.agent.setup import SavedPlan
 from anylag.agent.source import Rows, source_of
 from anylag.agent.storage import SavedIterate, StateFolder
@@ -185,3 +186,20 @@ def test_a_stored_history_opens_with_the_iterates_of_its_run():
         np.testing.assert_allclose(iterates, x)
         x = x.mean(axis=0) - 0.1 * gradients(costs, x)
     assert result.history[-1][2:5] == (3, 3, 48)
+
+
+def test_stored_analyses_open_and_a_site_still_knows_their_cohort():
+    folder = STORED.with_name("analyses1")
+    everyone = pd.read_csv(folder / "rows.csv")
+    cohort = everyone.query("age >= 50")
+    table, curves, fit, valid = (
+        anylag.load(folder / name) for name in ("table", "survival", "fit", "evaluate")
+    )
+    assert table[2].mean == pytest.approx(cohort.age.mean() / 10)
+    assert sum(record.at_risk for record in curves) == (cohort.days >= 100).sum()
+    errors = fit.predict_proba(cohort)[:, 1] - cohort.died
+    assert valid.brier == pytest.approx((errors**2).mean())
+    for found in (table, curves, fit, valid):
+        assert found.flow[-1].rows == len(cohort) and "age &gt;= 50" in found.summary().as_html()
+    served = ServedCohorts(folder / "site").sets_in(read_table(folder / "rows.csv"), "")
+    assert {each.rows.bit_count() for each in served.values()} >= {len(cohort)}
