@@ -46,7 +46,7 @@ def test_the_python_examples_of_a_page_run_as_one_script(page, tmp_path):
     if page.name == "tables.md":
         shown = [table for block in blocks(page, "text") for table in block.split("\n\n")]
         assert len(shown) == 6 and all(table in done.stdout for table in shown)
-        pooled = ask_r(tmp_path, [R_FIGURES], "\n".join(blocks(page, "r")))[0]
+        pooled = ask_r(tmp_path, [" ".join(R_FIGURES.split())], "\n".join(blocks(page, "r")))[0]
         assert all(f" {figure:.3f}" in "".join(shown) for figure in pooled)
     if page.name == "experiments.md":
         (table,) = blocks(page, "text")

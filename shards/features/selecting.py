@@ -18,7 +18,7 @@ from anylag.shards.features.advice import (
     word_advice,
 )
 from anylag.shards.features.annotations import read_annotations, read_measures, sampled_rows
-from anylag.shards.features.cohorts.deriving import derive
+from anylag.shards.features.cohorts.deriving import derive, spelling_advice
 from anylag.shards.features.extraction import take_features
 from anylag.shards.features.gaps import Attrition, find_gaps, needed_numbers
 from anylag.shards.features.kinds import is_categorical, is_true_or_false
@@ -53,7 +53,9 @@ def select(
     """
     identify |= selection.formula is not None
     checksum = _checksum(table) if selection.folds or identify else 0
-    whole, derivation = table.rows, derive(table, selection.cohort.at_site(selection.site))
+    whole, cohort = table.rows, selection.cohort.at_site(selection.site)
+    derivation = derive(table, cohort)
+    advice = tuple(spelling_advice(derivation.table, cohort))
     table, left = derivation.cohort, tuple(int(rows.sum()) for rows in derivation.left)
     shard, kept = _select(table, selection, consume)
     if table.source_rows is not None:
@@ -64,6 +66,7 @@ def select(
     used = 0 if kept is None or shard.rows == whole else checksum_of(kept)
     return replace(
         shard,
+        warnings=tuple(dict.fromkeys((*advice, *shard.warnings))),
         fold_seed=checksum if selection.folds else 0,
         rows_checksum=checksum << 32 | used if identify else None,
         attrition=replace(shard.attrition, left=left),

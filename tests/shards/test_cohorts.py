@@ -231,3 +231,18 @@ def test_codes_keep_their_zeros_and_errors_their_line_after_a_criterion(tmp_path
 def test_bad_input_is_named(options, words):
     with pytest.raises(anylag.InputError, match=words):
         solve(**{"formula": "died ~ age"} | options)
+
+
+@pytest.mark.parametrize("stray", ["Active", "active.", "ａｃｔｉｖｅ"])
+def test_a_stray_spelling_in_a_compared_column_brings_a_warning_until_it_is_recoded(stray):
+    frame = FRAME.assign(arm=[stray, *FRAME.arm[1:]])
+    options = {"formula": "died ~ age", "where": 'arm == "active"'}
+    with pytest.warns(anylag.DataWarning, match=f"both '{stray}' and 'active'"):
+        assert solve(frame, **options).flow[-1].rows == (frame.arm == "active").sum()
+    mended = solve(frame, derive={"arm": f'recode(arm, "{stray}" = "active")'}, **options)
+    assert mended.flow[-1].rows == (frame.arm != "placebo").sum() and not mended.notes
+
+
+def test_a_missing_column_is_blamed_on_the_option_that_names_it():
+    with pytest.raises(anylag.InputError, match="'weight', which --formula names"):
+        solve(formula="died ~ I(weight > 80)")

@@ -1,13 +1,15 @@
 """A cohort's expressions on one table."""
 
 import hashlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from anylag.common.errors import InputError
-from anylag.shards.columns import Column
+from anylag.common.notes import Note
+from anylag.shards.columns import Column, TextColumn
+from anylag.shards.features.advice import word_advice
 from anylag.shards.features.cohorts.operations import constant, operate
 from anylag.shards.features.cohorts.values import Fault, Split, Value
 from anylag.shards.features.roles import find_column
@@ -78,9 +80,19 @@ def columns_read(table: Table, cohort: Cohort) -> list[int]:
         for named in part:
             for column in named.columns:
                 if column not in made and not _is_respelled(column, made, table):
-                    numbers[find_column(table, column, option)] = None
+                    numbers[find_column(table, column, _option(named, option))] = None
             made |= {named.name} if option == "--derive" else set()
     return list(numbers)
+
+
+def spelling_advice(table: Table, cohort: Cohort) -> Iterator[Note]:
+    """`table` has the derived columns. A comparison with "drug" misses a stray "Drug"."""
+    each = (*cohort.derived, *cohort.criteria)
+    compared = (named for named in each if any(step.words for step in named.steps))
+    names = (s.column for named in compared for s in named.steps if s.operation == "column")
+    for number in dict.fromkeys(find_column(table, name, "--derive") for name in names):
+        if isinstance(column := table.column(number), TextColumn):
+            yield from word_advice(table, number, column.held())
 
 
 def needed_for(derived: Sequence[Named], names: Collection[str]) -> tuple[Named, ...]:
@@ -91,6 +103,11 @@ def needed_for(derived: Sequence[Named], names: Collection[str]) -> tuple[Named,
             wanted = wanted - {folded(named.name)} | set(map(folded, named.columns))
             kept.append(named)
     return tuple(reversed(kept))
+
+
+def _option(named: Named, option: str) -> str:
+    """A part of a formula is named by its own text."""
+    return "--formula" if option == "--derive" and named.name == named.text else option
 
 
 def _is_respelled(column: str, made: set[str], table: Table) -> bool:
@@ -107,7 +124,7 @@ def _evaluate(table: Table, named: Named, faults: dict[int, tuple[Fault, ...]], 
         if operands:
             stack.append(operate(step, operands, keys[-1]))
         elif step.column:
-            number = find_column(table, step.column, option)
+            number = find_column(table, step.column, _option(named, option))
             value = (
                 Value("number", days_in(table, number, step.date_format), number)
                 if step.operation == "date"
