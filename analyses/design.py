@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 from anylag.analyses.cohort import cohort_counts, flow_of
 from anylag.common.errors import InputError
 from anylag.common.terms import Terms
+from anylag.common.text import quote
 from anylag.runs.findings import AnalysisSettings, Findings
 from anylag.runs.problem import DataSummary
-from anylag.shards import FeatureSpace, Selection, Summary, merge_summaries
+from anylag.shards import FeatureSpace, Selection, Summary, merge_summaries, name_in
 from anylag.stats.flow import Flow
 from anylag.stats.statistic import Analysis, Statistic
 
@@ -30,6 +31,9 @@ class Outlines:
         if not (rows := sum(summary.rows for summary in summaries.values())):
             raise InputError("No site has a usable row. Check --where, and the columns' gaps.")
         space, notes = design.space and replace(design.space, rows=rows), tuple[str, ...]()
+        for column in (design.selection.columns or ()) if space is None else ():
+            if all(_lacks(summary, column) for summary in summaries.values() if summary.rows):
+                raise InputError(f"Column {quote(column)} has no value at any site. Leave it out.")
         if space is None:
             space, _, notes = merge_summaries(summaries, has_formula=True)
         return cls(design.settings, design.selection, held_by, space, notes)
@@ -63,3 +67,8 @@ class Design(NamedTuple):
     analyse: Callable[[Outlines], Analysis[Findings]]
     space: FeatureSpace | None = None
     """A stored model's. Otherwise the sites agree on one."""
+
+
+def _lacks(summary: Summary, column: str) -> bool:
+    name = name_in(summary.layout, column)
+    return name in summary.numeric_columns and summary.is_blank(name)

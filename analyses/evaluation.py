@@ -18,6 +18,7 @@ from anylag.runs.findings import AnalysisSettings, Evaluation, Findings
 from anylag.runs.inference import LEVEL
 from anylag.runs.model import Model
 from anylag.runs.result import Report, why_no_model
+from anylag.shards import parse_formula
 from anylag.shards.formula.cohort import parse_cohort
 from anylag.stats.grouping import OUTCOME, Grouping, Predictor
 from anylag.stats.predictions import Concordance, PredictionSums
@@ -36,12 +37,17 @@ def design_evaluation(settings: AnalysisSettings, report: Report, model: Model |
     if space.has_proportions or family.label_domain == "proportion":
         raise InputError("A model of shares cannot be evaluated, since its rows are no persons.")
     cohort = parse_cohort((*fitted.where, *settings.where), settings.derive, space.derived)
+    # Exactly the model's columns, whatever else a new site's file has.
+    columns = tuple(space.layout.feature_columns())
     selection = replace(
         fitted.selection,
+        formula=parse_formula(fitted.formula, columns) if fitted.formula else None,
         label=None if fitted.formula else space.label,
+        columns=None if fitted.formula else columns,
         missing="drop" if space.fill_values is None else "fill",
-        weights=None if space.formula and "." not in space.formula.text else fitted.weights,
-        ignore=(*fitted.ignore, *([fitted.fold] if fitted.fold and not fitted.formula else [])),
+        categorical=tuple(name for name in fitted.categorical if name not in fitted.ignore),
+        weights=None,
+        ignore=(),
         fold=None,
         folds=0,
         seed=0,

@@ -44,7 +44,9 @@ class Curve:
         self._least[:merged] = min(self._least[0], np.nextafter(0.0, 1.0))
         self._most[:merged] = np.nextafter(self._least[min(merged, len(rows) - 1)], -np.inf)
         enough = at_risk[:-1] >= max(histogram.min_count, 1)
-        self._is_shown = enough & ~histogram.is_lowest & ~histogram.is_highest
+        # A curve of one or two events would show a cell that a table withholds, and their times.
+        self.is_withheld = 0 < self._deaths[-1] < histogram.min_count
+        self._is_shown = enough & ~(histogram.is_lowest | histogram.is_highest | self.is_withheld)
 
     def steps(self) -> list[SurvivalRecord]:
         falls = self._events > 0
@@ -56,6 +58,7 @@ class Curve:
         gone, begun = np.searchsorted(self._most, time), np.searchsorted(self._least, time)
         passed, reached = (np.searchsorted(e, time, "right") for e in (self._most, self._least))
         is_over = gone == len(self._rows) or self._histogram.is_highest[gone]
+        is_over |= self.is_withheld
         if time > 0 and (is_over or self._at_risk[begun] < max(self._histogram.min_count, 1)):
             return SurvivalRecord(self._name, time, None, None, None, None, None)
         return self._record(time, *map(int, (gone, begun, passed, reached)))
@@ -70,7 +73,9 @@ class Curve:
         median, low, high = (self._halfway(curve, self._most, shown=True) for curve in each)
         earliest = self._halfway(self._lowest, self._least, shown=False)
         bound = 0.0 if median is None or earliest is None else median - earliest
-        sizes = int(self._at_risk[0]), int(self._deaths[-1])
+        rows, events = int(self._at_risk[0]), int(self._deaths[-1])
+        is_rare = self.is_withheld or 0 < rows - events < self._histogram.min_count
+        sizes = rows, None if is_rare else events
         end = float(max(ends)) if ends else None
         return SurvivalGroup(self._name, *sizes, end, median, low, high, bound)
 

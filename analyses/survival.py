@@ -79,6 +79,8 @@ def _follow(formula: Formula, outlines: Outlines) -> Analysis[Findings]:
     steps = tuple(step for curve in curves for step in curve.steps())
     table = tuple(curve.at(time) for curve in curves for time in times.tolist())
     notes = list(_notes(histogram, counts[..., 1].sum(axis=(1, 2)) > 0))
+    if any(curve.is_withheld for curve in curves):
+        notes.append(f"A curve of under {histogram.min_count} events is withheld. Merge groups.")
     return Survival(
         groups=tuple(curve.summary() for curve in curves),
         records=tuple(record for record in table if record.time in asked) or steps,

@@ -44,6 +44,8 @@ def design_table(settings: AnalysisSettings) -> Design:
         raise InputError("Name the table's columns, as in --columns age,sex.")
     if (settings.tests or settings.test) and not settings.by:
         raise InputError("Tests compare groups. Name their column with --by.")
+    if settings.by == "site()":
+        raise InputError("A table by site would show each site's own sums. See study describe.")
     _chosen_tests(settings)
     by = (settings.by,) if settings.by else ()
     selection = Selection(

@@ -96,8 +96,9 @@ def given(options: Options, command: str = "fit") -> Options:
 
 
 def repeated(options: Options) -> "Report | Findings | None":
-    """The result that --config names, if it names one."""
-    if not (config := options.get("config")):
+    """The result that --config names, unless the command line chooses other rows."""
+    choices = ("where", "derive", "formula", "missing", "by", "model")
+    if not (config := options.get("config")) or any(map(options.get, choices)):
         return None
     from anylag.runs.repeating import is_result, read_earlier
 

@@ -23,6 +23,7 @@ class Doubt(Enum):
     IDENTIFIER = "looks like an identifier"
     MARKER = "has a value that may stand for a missing one, but counts as a value of its own"
     TWINS = "has values that are spelled nearly alike, and count as different"
+    UNMATCHED = "holds none of the values that an expression compares it with"
     SOME_LABELS = "has labels for only some of its values, so all count as numbers"
     UNUSED_LABELS = "has value labels, but its codes count as numbers"
     SHARED_LABEL = "has one label for several codes, which count as one value"
@@ -34,11 +35,15 @@ class Note(str):
     kind: Doubt
     column: int | None
     """Its number. None stands for the whole file."""
+    name: str | None
+    """The column's, where the request has named it though the model does not use it."""
 
-    def __new__(cls, kind: Doubt, text: str, column: int | None = None) -> "Note":
+    def __new__(
+        cls, kind: Doubt, text: str, column: int | None = None, name: str | None = None
+    ) -> "Note":
         note = super().__new__(cls, text)
-        note.kind, note.column = kind, column
+        note.kind, note.column, note.name = kind, column, name
         return note
 
-    def __reduce__(self) -> tuple[type, tuple[Doubt, str, int | None]]:
-        return Note, (self.kind, str(self), self.column)
+    def __reduce__(self) -> tuple[type, tuple[Doubt, str, int | None, str | None]]:
+        return Note, (self.kind, str(self), self.column, self.name)

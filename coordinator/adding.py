@@ -70,9 +70,11 @@ class MaskedAdding(Adding):
         if not all(held.summary and held.mask_key for held in held_by.values()):
             raise InputError("--secure-sums needs rows of data, not costs of your own.")
         if len(self._sites) < FEWEST_SITES:
+            empty = list_names([name for name in held_by if name not in self._sites])
             raise InputError(
-                f"--secure-sums needs {FEWEST_SITES} sites with usable rows, since of two each "
+                f"Secure sums need {FEWEST_SITES} sites with usable rows, since of two each "
                 f"could subtract its own terms. They are: {list_names(self._sites) or 'none'}."
+                + (f" No row is left at {empty}: check --where and the gaps." if empty else "")
             )
 
     def total(self, requests: Mapping[str, Tally]) -> Dialogue[tuple[Terms, list[Tallied]]]:

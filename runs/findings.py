@@ -123,7 +123,8 @@ class SurvivalRecord:
 class SurvivalGroup:
     name: str
     rows: int
-    events: int
+    events: int | None
+    """None if they, or the other rows, are too few."""
     end: float | None
     """The last time of its curve, beyond which too few are at risk. None if it has no curve."""
     median: float | None

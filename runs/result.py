@@ -19,7 +19,8 @@ from anylag.runs.inference import CrossValidation, Inference
 from anylag.runs.model import Model
 from anylag.runs.setting_groups import Settings
 
-FORMAT = 1
+FORMAT, DERIVING_FORMAT = 1, 2
+"""A model with derived columns has the second, since an older reader would pass over them."""
 RESULT_FILE = "result.json"
 _PIECE_ITEMS = 1 << 14
 _NO_GAP = 1e300  # what files of release 0.1 hold in place of null
@@ -201,7 +202,8 @@ def offset_warning(report: Report, given: Collection[str] = ()) -> str | None:
 
 def result_to_json(report: Report, model: Model | None) -> Iterator[bytes]:
     """One line for each key: readable, and far quicker to write than json's own indenting."""
-    stored = {"format": FORMAT, **to_plain(report, binary=False)}
+    derives = model and model.space and model.space.derived
+    stored = {"format": DERIVING_FORMAT if derives else FORMAT, **to_plain(report, binary=False)}
     stored |= model.to_json() if model else dict.fromkeys(("coef", "intercept", "features"))
     stored.setdefault("classes", None)
     for at, (key, value) in enumerate(stored.items()):
@@ -244,7 +246,7 @@ def stored_result(folder: Path) -> Iterator[dict[str, Any]]:
     path = folder if folder.is_file() else folder / RESULT_FILE
     try:
         stored = json.loads(path.read_bytes())
-        if stored["format"] > FORMAT:
+        if stored["format"] > DERIVING_FORMAT:
             raise InputError(f"{path} has format {stored['format']}. Upgrade anylag to read it.")
         yield stored
     except InputError:

@@ -8,6 +8,7 @@ from anylag.runs.summary.rounding import (
     ABSENT,
     CI,
     ROUGH,
+    WITHHELD,
     Form,
     bounds_note,
     count,
@@ -60,7 +61,7 @@ def _group_table(found: Survival) -> Table:
         absent = ABSENT if group.end is None else _NOT_REACHED
         cells = [
             count(group.rows),
-            count(group.events),
+            shown(group.events, count, absent=WITHHELD),
             shown(group.median, form, group.bound, absent),
             interval(group.low, group.high, form, absent),
             shown(group.end, form),

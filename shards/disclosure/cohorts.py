@@ -22,7 +22,10 @@ from anylag.shards.narrowing import Array
 from anylag.shards.options import Selection
 
 _NONE, _ALL, _USED = "no rows", "all rows", "used rows"
-_REMEDY = " Use a wider or a rounder criterion, repeat an earlier one exactly, or merge levels."
+_REMEDY = (
+    " Use a wider or a rounder criterion, repeat an earlier one exactly, or merge levels. A few "
+    "wrong cells can only be corrected by the site, in its file."
+)
 
 
 class RowSet(NamedTuple):

@@ -107,7 +107,7 @@ def without_notes(shard: Shard) -> Shard:
         if not isinstance(note, Note):
             return "Reading its file gave a warning."
         if note.column is not None:
-            return f"Column {quote(shard.layout.name(note.column))} {note.kind.value}."
+            return f"Column {quote(note.name or shard.layout.name(note.column))} {note.kind.value}."
         return f"Its file {note.kind.value}."
 
     told = dict.fromkeys(map(shareable, shard.warnings))

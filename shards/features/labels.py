@@ -45,7 +45,8 @@ def check_domain(
         raise InputError(
             f"{table.place(at if kept is None else int(kept[at]), number)}: under this loss a "
             f"label must be {wanted}, not {targets[at]:g}. Correct the cell, or {remedy}.",
-            shareable=f"Under this loss a label must be {wanted}, and one is not.",
+            shareable=f"Under this loss a label must be {wanted}, and one is not. The site can "
+            f"correct it{f' in column {quote(table.layout.name(number))}' if number else ''}.",
         )
 
 

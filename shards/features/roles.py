@@ -35,7 +35,8 @@ class Roles(NamedTuple):
 
 def assign_roles(table: Table, selection: Selection) -> Roles:
     ignored = {find_column(table, column, "--ignore") for column in selection.ignore}
-    forced = {find_column(table, column, "--categorical") for column in selection.categorical}
+    flag = "--categorical" if selection.columns is None else "the analysis"
+    forced = {find_column(table, column, flag) for column in selection.categorical}
     label = _label_number(table, selection, ignored)
     labels = set() if label is None else {label}
     annotations = _annotations(table, selection, label)

@@ -55,7 +55,7 @@ def select(
     checksum = _checksum(table) if selection.folds or identify else 0
     whole, cohort = table.rows, selection.cohort.at_site(selection.site)
     derivation = derive(table, cohort)
-    advice = tuple(spelling_advice(derivation.table, cohort))
+    advice = tuple(spelling_advice(derivation, cohort))
     table, left = derivation.cohort, tuple(int(rows.sum()) for rows in derivation.left)
     shard, kept = _select(table, selection, consume)
     if table.source_rows is not None:

@@ -21,7 +21,8 @@ def read_dates(table: Table, number: int, date_format: str) -> Vector:
         if len(held := np.flatnonzero(~np.isnan(column))):
             raise InputError(
                 f"{table.place(int(held[0]), number)}: this is a number, not a date. Leave date() "
-                "out, or save the dates as 2024-01-31."
+                "out, or save the dates as 2024-01-31.",
+                shareable=f"Column {quote(table.layout.name(number))} holds numbers, not dates.",
             )
         return column
     days = np.array([*(days_of(word, date_format) for word in column.words), np.nan])[column.codes]

@@ -133,8 +133,10 @@ class ExpressionReader(Syntax):
         match function:
             case "I":
                 return self.steps(self.arguments(node, ())[0])
-            case "date" | "as.Date":
+            case "date":
                 return self._date(node)
+            case "as.Date":  # R drops the time of day
+                return *self._date(node), Step("floor")
             case "ifelse":
                 return self._ifelse(node)
             case "cut":

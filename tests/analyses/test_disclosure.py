@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from consortium import leaves, ward
+from pooled_r import random_table, study_of
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import anylag
@@ -16,6 +17,7 @@ from anylag.agent.site.files import SiteFiles
 from anylag.analyses.suppression import cells_to_withhold
 from anylag.coordinator.adding import MaskedAdding
 from anylag.protocol import messages as wire
+from anylag.runs.findings import findings_to_json
 from anylag.shards import FileFormat, table_from_arrays
 from anylag.stats.grid import GridCounts
 
@@ -159,7 +161,7 @@ REQUESTS = {
 def test_a_cohort_that_isolates_a_person_is_refused(ask):
     study = anylag.Study.local(FRAMES)
     for cohort in ISOLATING:
-        with pytest.raises(anylag.InputError, match=r"refused, by its rule min_|needs 3 sites"):
+        with pytest.raises(anylag.InputError, match=r"refused, by its rule min_|need 3 sites"):
             ask(study, **cohort)
 
 
@@ -270,3 +272,14 @@ def test_a_site_that_is_killed_in_mid_table_rejoins_it(after):
     simulation.kill("c")
     with pytest.raises(anylag.RunError, match="not online: c"):
         study.table("age")
+
+
+def test_a_curve_shows_no_cell_that_a_table_withholds():
+    frame = random_table(0, rows=300).assign(group="rest")
+    frame.loc[200:211, ["group", "died"]] = "tiny", 0
+    frame.loc[200, ["days", "died"]] = 77.125, 1
+    found = study_of(frame).survival("Surv(days, died) ~ group", times=100)
+    rest, tiny = found.groups
+    assert rest.events == frame.died.sum() - 1 and (tiny.events, tiny.end) == (None, None)
+    assert found[1].survival is None and "77.125" not in findings_to_json(found).decode()
+    assert "A curve of under 3 events is withheld" in repr(found) and found.log_rank

@@ -123,3 +123,15 @@ def test_what_is_no_model_of_columns_is_refused():
     for given, words in ((arrays, "a model of a table's columns"), (3, "the result of a fit")):
         with pytest.raises(anylag.InputError, match=words):
             study.evaluate(given)
+
+
+@pytest.mark.parametrize("options", [{"formula": "died ~ ."}, {"label": "died"}])
+def test_a_model_of_all_columns_takes_only_its_own_at_a_new_site(options):
+    frame = random_table(1, rows=300)[["age", "arm", "smoker", "died"]]
+    model = study_of(frame).fit(ignore="smoker", secure_sums=True, **options)
+    other = frame.drop(columns="smoker").assign(extra=frame.age**2)
+    found = study_of(other).evaluate(model, derive={"old": "age > 50"}, where="old")
+    old = frame[frame.age > 50]
+    assert found.brier == pytest.approx(((model.predict_proba(old)[:, 1] - old.died) ** 2).mean())
+    with pytest.raises(anylag.InputError, match="no column 'age'"):
+        study_of(other.drop(columns="age")).evaluate(model)

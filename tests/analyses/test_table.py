@@ -170,3 +170,12 @@ def test_bad_input_is_named_and_the_study_goes_on(options, words):
     with pytest.raises(anylag.InputError, match=words):
         study.table(**{"columns": "age"} | options)
     assert study.table("age")[0].count == 150
+
+
+def test_an_empty_column_and_a_site_without_rows_are_named():
+    frame = random_table(0, rows=90).assign(blank=np.nan, place=np.arange(90))
+    study = anylag.Study.local({name: frame[30 * at :][:30] for at, name in enumerate("abc")})
+    with pytest.raises(anylag.InputError, match="'blank' has no value at any site"):
+        study.table(["age", "blank"])
+    with pytest.raises(anylag.InputError, match="No row is left at a: check --where"):
+        study.table("age", where="place >= 30")

@@ -85,7 +85,7 @@ def test_a_stored_run_resumes_with_its_token_options_and_states(cluster, version
 
 
 @pytest.mark.parametrize(
-    ("change", "words"), [({"format": 2}, "Upgrade"), ({"coef": [1]}, "damaged")]
+    ("change", "words"), [({"format": 3}, "Upgrade"), ({"coef": [1]}, "damaged")]
 )
 def test_a_newer_or_damaged_result_is_refused_clearly(tmp_path, change, words):
     (tmp_path / "result.json").write_text(json.dumps(read_result(STORED / "run") | change))

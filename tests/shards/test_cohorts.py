@@ -1,5 +1,7 @@
 """Criteria and derived columns against R, and in fits and predictions."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -246,3 +248,40 @@ def test_a_stray_spelling_in_a_compared_column_brings_a_warning_until_it_is_reco
 def test_a_missing_column_is_blamed_on_the_option_that_names_it():
     with pytest.raises(anylag.InputError, match="'weight', which --formula names"):
         solve(formula="died ~ I(weight > 80)")
+
+
+@pytest.mark.parametrize("coding", [{"active": "A", "placebo": "P"}, {"active": 1, "placebo": 2}])
+def test_a_site_that_codes_a_compared_column_otherwise_is_named(coding):
+    other = FRAME.assign(arm=FRAME.arm.map(coding))
+    study = anylag.Study.local({"a": FRAME[:40], "b": other[40:80], "c": FRAME[80:]})
+    [note] = study.table("treated", derive={"treated": 'arm == "active"'}).notes
+    assert note.startswith("b") and "'arm' holds none of the values" in note
+    both = {"treated": 'arm == "active" | arm %in% c("A", 1)'}
+    table = study.table("treated", derive=both)
+    assert table[1].count == (FRAME.arm == "active").sum() and not table.notes
+
+
+@pytest.mark.parametrize("form", ["frame", "dta", "csv"])
+def test_dates_compare_as_dates_however_they_are_stored(form, tmp_path):
+    days = pd.date_range("2020-01-01", periods=3)
+    frame = pd.DataFrame({"day": days, "late": days + pd.Timedelta("23h"), "y": 1})
+    path = tmp_path / f"a.{form}"
+    if form == "dta":
+        frame.to_stata(path, write_index=False, convert_dates={"day": "td"})
+    else:
+        frame.to_csv(path, index=False)
+    table = table_from_arrays(frame) if form == "frame" else read_table(path)
+    table = derive(table, parse_cohort((), ("copy = date(day)",))).table
+    for column in ("day", "date(day)", "as.Date(late)"):
+        assert values_of(f'{column} != "2020-01-02"', table) == [True, False, True]
+        assert values_of(f'{column} %in% c("2020-01-03", NA)', table) == [False, False, True]
+        assert values_of(f'{column} <= "2020-01-02"', table) == [True, True, False]
+    assert values_of("as.Date(late) - as.Date(day)", table) == [0, 0, 0]
+    cohort = parse_cohort(('d > "2020-01-01"', 'd != "2020-01-03"'), ("d = date(day)",))
+    assert derive(table, cohort).left[-1].tolist() == [False, True, False]
+
+
+def test_only_a_model_with_derived_columns_has_a_format_that_older_releases_refuse(tmp_path):
+    for version, options in enumerate([{"where": "age > 50"}, {"derive": "age = age/10"}], 1):
+        solve(formula="died ~ age", out=(out := tmp_path / str(version)), **options)
+        assert json.loads((out / "result.json").read_text())["format"] == version

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from anylag.common.errors import InputError
-from anylag.common.notes import Note
+from anylag.common.notes import Doubt, Note
 from anylag.shards.columns import Column, TextColumn
 from anylag.shards.features.advice import word_advice
 from anylag.shards.features.cohorts.operations import constant, operate
@@ -16,7 +16,7 @@ from anylag.shards.features.roles import find_column
 from anylag.shards.features.spelling import folded, match_names
 from anylag.shards.features.variables import days_in
 from anylag.shards.formula.cohort import Cohort
-from anylag.shards.formula.steps import Named, with_operands
+from anylag.shards.formula.steps import Named, Step, with_operands
 from anylag.shards.narrowing import Array, is_sparse
 from anylag.shards.table import Table
 
@@ -31,6 +31,8 @@ class Derivation:
     """Marks all rows, and then those that are left after each criterion."""
     splits: tuple[tuple[str, Split], ...]
     """Within the cohort, each with the name of its column or criterion."""
+    unmatched: tuple[int, ...] = ()
+    """The columns that hold none of the words that they are compared with."""
 
     @property
     def cohort(self) -> Table:
@@ -49,15 +51,17 @@ def derive(table: Table, cohort: Cohort, *, lax: bool = False) -> Derivation:
             "The derived columns depend on site(), so each site needs a table of its own. To "
             "predict, say whose rows these are with --site."
         )
-    source, faults, values = table, dict[int, tuple[Fault, ...]](), list[tuple[Named, Value]]()
+    source, evaluator, values = table, _Evaluator(), list[tuple[Named, Value]]()
     for at, named in enumerate(cohort.derived):
-        value = _evaluate(table, named, faults, f"column {at}").used()
+        value = evaluator.evaluate(table, named, f"column {at}").used()
         number = _number_for(table, named.name)
-        table, faults[number] = table.with_column(number, named.name, _stored(value)), value.faults
+        table = table.with_column(number, named.name, _stored(value))
+        evaluator.faults[number] = value.faults
+        evaluator.dates |= {number} if any(s.operation == "date" for s in named.steps) else set()
         values.append((named, value))
     left, splits = [np.ones(table.rows, bool)], list[tuple[str, Split]]()
     for at, criterion in enumerate(cohort.criteria):
-        value = _evaluate(table, criterion, faults, f"criterion {at}")
+        value = evaluator.evaluate(table, criterion, f"criterion {at}")
         if value.kind != "truth" and value.table is None:
             words = f"--where {criterion.name} is no condition. Compare it, as in age >= 65."
             raise InputError(words, shareable=words)
@@ -69,7 +73,8 @@ def derive(table: Table, cohort: Cohort, *, lax: bool = False) -> Derivation:
         inside = value.within(left[-1])
         _raise_faults(table, source, named, () if lax else inside.faults)
         splits += ((named.name, split) for split in inside.splits)
-    return Derivation(table, frozenset(faults), tuple(left), tuple(splits))
+    unmatched = tuple(number for number, is_held in evaluator.matched.items() if not is_held)
+    return Derivation(table, frozenset(evaluator.faults), tuple(left), tuple(splits), unmatched)
 
 
 def columns_read(table: Table, cohort: Cohort) -> list[int]:
@@ -85,14 +90,20 @@ def columns_read(table: Table, cohort: Cohort) -> list[int]:
     return list(numbers)
 
 
-def spelling_advice(table: Table, cohort: Cohort) -> Iterator[Note]:
-    """`table` has the derived columns. A comparison with "drug" misses a stray "Drug"."""
+def spelling_advice(derivation: Derivation, cohort: Cohort) -> Iterator[Note]:
+    """A comparison with "drug" misses a stray "Drug", and all rows of a site that writes "D"."""
+    table = derivation.table
+    for number in derivation.unmatched:
+        text = f"{table.name}: {table.describe(number)} {Doubt.UNMATCHED.value}."
+        text += " Check their spelling, or use recode()."
+        yield Note(Doubt.UNMATCHED, text, number, table.layout.name(number))
     each = (*cohort.derived, *cohort.criteria)
     compared = (named for named in each if any(step.words for step in named.steps))
     names = (s.column for named in compared for s in named.steps if s.operation == "column")
     for number in dict.fromkeys(find_column(table, name, "--derive") for name in names):
         if isinstance(column := table.column(number), TextColumn):
-            yield from word_advice(table, number, column.held())
+            for note in word_advice(table, number, column.held()):
+                yield Note(note.kind, note, number, table.layout.name(number))
 
 
 def needed_for(derived: Sequence[Named], names: Collection[str]) -> tuple[Named, ...]:
@@ -114,26 +125,50 @@ def _is_respelled(column: str, made: set[str], table: Table) -> bool:
     return column not in table.layout.names and bool(match_names([column], made))
 
 
-def _evaluate(table: Table, named: Named, faults: dict[int, tuple[Fault, ...]], key: str) -> Value:
-    stack: list[Value] = []
-    option, keys = "--where" if key.startswith("criterion") else "--derive", list[str]()
-    for step, operands in with_operands(named.steps, stack):
-        # A key rests on the step's own operands, since sites may take different branches.
-        described = repr((key, step, [keys.pop() for _ in operands]))
-        keys.append(hashlib.sha256(described.encode()).hexdigest()[:12])
-        if operands:
-            stack.append(operate(step, operands, keys[-1]))
-        elif step.column:
-            number = find_column(table, step.column, _option(named, option))
-            value = (
-                Value("number", days_in(table, number, step.date_format), number)
-                if step.operation == "date"
-                else Value.of(table, number)
-            )
-            stack.append(replace(value, faults=faults.get(number, ())))
-        else:
-            stack.append(constant(step, table.rows))
-    return stack[0]
+class _Evaluator:
+    """It remembers what the earlier expressions have shown."""
+
+    def __init__(self) -> None:
+        self.faults: dict[int, tuple[Fault, ...]] = {}
+        """By the number of each derived column."""
+        self.dates: set[int] = set()
+        """The derived columns that count days."""
+        self.matched: dict[int, bool] = {}
+        """For the columns that are compared with words, whether they hold any of them."""
+
+    def evaluate(self, table: Table, named: Named, key: str) -> Value:
+        stack: list[Value] = []
+        option, keys = "--where" if key.startswith("criterion") else "--derive", list[str]()
+        for step, operands in with_operands(named.steps, stack):
+            # A key rests on the step's own operands, since sites may take different branches.
+            described = repr((key, step, [keys.pop() for _ in operands]))
+            keys.append(hashlib.sha256(described.encode()).hexdigest()[:12])
+            if operands:
+                self._note_match(step, operands)
+                stack.append(operate(step, operands, keys[-1]))
+            elif step.column:
+                number = find_column(table, step.column, _option(named, option))
+                stack.append(self._column(table, number, step))
+            else:
+                stack.append(constant(step, table.rows))
+        return stack[0]
+
+    def _column(self, table: Table, number: int, step: Step) -> Value:
+        value = Value.of(table, number)
+        if step.operation == "date" and not (number in self.dates and value.kind == "number"):
+            value = Value("number", days_in(table, number, step.date_format), number)
+        return replace(value, faults=self.faults.get(number, ()))
+
+    def _note_match(self, step: Step, operands: list[Value]) -> None:
+        if step.operation not in ("==", "!=", "%in%"):
+            return
+        constants = (each for each in operands if each.kind == "text" and each.number is None)
+        words = [*step.words, *(word for each in constants for word in each.as_words().words)]
+        for column in operands:
+            is_sought = any(words) or column.kind == "text"
+            if column.table and column.number and is_sought and not column.missing.all():
+                is_held = not words or (column.places_among([*filter(None, words)]) >= 0).any()
+                self.matched[column.number] = self.matched.get(column.number) or bool(is_held)
 
 
 def _number_for(table: Table, name: str) -> int:

@@ -1,5 +1,6 @@
 """A value for each row, in the middle of an expression."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
@@ -11,6 +12,7 @@ from anylag.shards.cells import is_date, plain_number, written_class
 from anylag.shards.columns import Column, TextColumn, as_text, missing_rows
 from anylag.shards.features.kinds import is_categorical, is_true_or_false
 from anylag.shards.features.spelling import match_words, truth_of, truth_words
+from anylag.shards.formula.dates import days_of
 from anylag.shards.narrowing import Array
 from anylag.shards.table import Table
 
@@ -130,9 +132,21 @@ class Value:
             column, spelled = self.as_words(), [written_class(word) for word in constants]
             matched = match_words(spelled, column.words, {})
             places = column.positions_in([matched.get(word, word) for word in spelled])
+        days = [math.nan if plain_number(word) else days_of(word, "") for word in constants]
+        if not np.isnan(days).all():
+            own = self._days()
+            for at, day in enumerate(days):
+                places[(own == day) & (places < 0)] = at
         is_labelled = self.table and self.number in self.table.value_labels
         if is_labelled or (self.kind == "number" and not self.table):
             codes = self.as_numbers().numbers
             for at, number in enumerate(numbers):
                 places[(codes == number) & (places < 0)] = at
         return places
+
+    def _days(self) -> Vector:
+        """NaN where it holds no date."""
+        if isinstance(cells := self.cells, TextColumn):
+            return np.array([*(days_of(word, "") for word in cells.words), np.nan])[cells.codes]
+        calendar = self.table.calendars.get(self.number or 0) if self.table else None
+        return calendar.days(np.asarray(cells, np.float64)) if calendar else cells
