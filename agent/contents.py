@@ -19,7 +19,7 @@ _SORTS = {
     "counts": (
         *("rows", "dropped_rows", "entries", "events", "missing", "squared_lengths", "count"),
         *("category_counts", "fold_rows", "weight", "class_weights", "pull"),
-        *("roles", "holders", "doubts", "move", "ray", "flow"),
+        *("roles", "holders", "doubts", "move", "ray", "flow", "groups"),
     ),
     "moments": ("mean", "squares", "deviation", "location"),
     "quartiles": ("lower_quartile", "upper_quartile"),

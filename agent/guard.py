@@ -80,6 +80,7 @@ class GuardedRows(Rows):
             self._pools = request.secure and policy.pool_size_rules
             could_pool = policy.pool_size_rules and not request.secure and analysis == "fit"
             self._advice = rules.POOLING if could_pool else ""
+            self._advice += rules.GROUPING if any(request.selection.groupings) else ""
             rules.check_sites(policy, request.sites)
             rules.check_no_extremes(policy, request.selection, asked=request.extremes)
         if isinstance(request, Define) and (fitted := request.problem.regression):
@@ -147,7 +148,7 @@ class GuardedRows(Rows):
             name = error.column
             subject = f"Column {quote(name)} has a category" if name else "The label has a class"
             reason = f"{subject} that too few rows hold at any one site."
-            raise self.policy.refusal("min_count", reason + MERGE_LEVELS) from None
+            raise self.policy.refusal("min_count", reason + MERGE_LEVELS + self._advice) from None
 
     def check_counts(self, counts: Mapping[str, Counts], totals: Terms | None) -> None:
         rules.check_counts(self.policy, counts, totals if self._pools else None, self._advice)
@@ -155,7 +156,7 @@ class GuardedRows(Rows):
             self._nearness = Nearness()
 
     def check_pooled_leverages(self, leverages: Vector, power: int) -> None:
-        rules.check_leverages(self.policy, leverages, power, "among all sites' rows")
+        rules.check_leverages(self.policy, leverages, power, "among all sites' rows", self._advice)
         self.doubted_powers.discard(power)
 
     def _take_up(self, selection: Selection) -> None:

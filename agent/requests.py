@@ -22,7 +22,7 @@ _NO_OPTIONS = (
 )
 _SELECTING = (
     *("weights", "offset", "exposure", "event", "fold", "ignore", "categorical", "strata"),
-    *("missing", "folds", "seed", "baseline"),
+    *("cluster", "missing", "folds", "seed", "baseline"),
 )
 _ANALYSES = {
     "describe": "a description of",
@@ -64,6 +64,8 @@ def _fields(record: Any) -> dict[str, Any]:
             options |= _fields(value)
         elif name == "family":
             options |= {"loss": value.name} | _fields(value)
+        elif name == "mixed":
+            options |= {"reml": value.reml, "quadrature": value.points} if value else {}
         elif name == "statistics":
             options[name] = [statistic.name for statistic in value]
         elif name == "cohort":

@@ -153,6 +153,15 @@ class Rows(Source):
         if self.preloads and isinstance(cost, LinearCost) and cost.may_compile:
             self.preloads = False
             threading.Thread(target=cost.load_kernel, name="anylag-kernels", daemon=True).start()
+        if effects := fitted.mixed:
+            from anylag.models.mixed.cost import GroupedRows, MixedCost
+
+            rows = (
+                GroupedRows(effects, fitted.family, fitted, self.shard, encoded)
+                if encoded
+                else None
+            )
+            return MixedCost(cost, effects, rows)
         return cost
 
     def _select(self, selection: Selection) -> None:

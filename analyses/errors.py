@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -22,6 +23,7 @@ from anylag.runs.problem import Regression
 
 _DRIFTING = 1e-2  # of the next step's length, in standard errors
 _INFLATED = 100.0  # times the standard error at the start
+_SCORES: dict[str, Any] = {"robust": "scores", "cluster": "cluster-scores"}
 
 
 class StandardErrors:
@@ -61,7 +63,7 @@ class StandardErrors:
             bread = dataclasses.replace(
                 self._curvature, of="information" if kind == "model" else "hessian"
             )
-            meat = dataclasses.replace(bread, of="scores" if kind == "robust" else "site-score")
+            meat = dataclasses.replace(bread, of=_SCORES.get(kind, "site-score"))
             together = [] if alone else [Query(x, meat, is_trial=True)]
             sums, *scatter = yield (
                 Query(x, bread, is_trial=True, statistics=family.statistic_count),
@@ -106,7 +108,7 @@ class StandardErrors:
         spare = objective.rows - rank
         dispersion = pearson / spare if self._family.has_dispersion and spare > 0 else None
         inverse = _inverse(root)
-        spread = self._in_own_units(inverse)
+        spread = self.in_own_units(self._widened(inverse))
         with np.errstate(all="ignore"):
             if scatter is None:
                 covariance = spread @ spread.T * (1.0 if dispersion is None else dispersion)
@@ -119,14 +121,14 @@ class StandardErrors:
         separated = np.zeros(len(spread), bool)
         if is_separated and solver.finding:
             separated = self._separated(solver.finding.columns, sums, inverse, spread)
-        aliased = np.resize(self.held & ~self._references, len(spread))
+        unknown = np.flatnonzero(separated | ~np.isfinite(variances)).tolist()
         deviance = 2 * weight * sums.value
         likelihood = self._family.log_likelihood(deviance, constant, objective.rows, weight)
         return Estimates(
-            self._in_own_units(x[free, None])[:, 0],
+            self.in_own_units((x * free)[:, None])[:, 0],
             np.nan_to_num(np.sqrt(variances / weight), posinf=0.0),
-            tuple(np.flatnonzero(aliased).tolist()),
-            tuple(np.flatnonzero((separated | ~np.isfinite(variances)) & ~aliased).tolist()),
+            self.aliased,
+            tuple(sorted(set(unknown) - set(self.aliased))),
             rank,
             deviance,
             likelihood if self._family.has_likelihood else None,
@@ -134,23 +136,39 @@ class StandardErrors:
             None if kept is None else np.nan_to_num(kept, posinf=0.0, neginf=0.0),
         )
 
-    def _in_own_units(self, directions: Vector) -> Vector:
-        """From a row for each free coefficient to a row for each reported one."""
-        objective, scaling = self._objective, self._fitted.scaling()
-        whole = np.zeros((directions.shape[1], objective.dimension))
-        whole[:, self._free] = directions.T
-        weights, biases = scaling.unscale(whole.ravel())
+    def basis(self) -> Vector:
+        """Directions in which the free columns were orthonormal at the start."""
+        root = square_root(self._start, self._free) if self._free.any() else np.zeros((0, 0))
+        assert root is not None
+        return self._widened(_inverse(root))
+
+    @property
+    def aliased(self) -> tuple[int, ...]:
+        """Their places among the reported coefficients."""
+        reported = self._objective.outputs - self._objective.compares_outputs
+        return tuple(np.flatnonzero(np.tile(self.held & ~self._references, reported)).tolist())
+
+    def in_own_units(self, directions: Vector) -> Vector:
+        """From a row for each coefficient to a row for each reported one."""
+        objective = self._objective
+        weights, biases = self._fitted.scaling().unscale(directions.T.ravel())
         table = np.column_stack([weights, biases][: 1 + objective.intercept])
-        return table.reshape(len(whole), objective.dimension).T[
+        return table.reshape(directions.shape[1], objective.dimension).T[
             objective.size * objective.compares_outputs :
         ]
 
+    def _widened(self, directions: Vector) -> Vector:
+        """With rows of zeros for the coefficients that are not free."""
+        whole = np.zeros((self._objective.dimension, directions.shape[1]))
+        whole[self._free] = directions
+        return whole
+
     def _correction(self, rank: int) -> float:
         """For few clusters, as in statsmodels and R's vcovCL with HC1. R's coxph has none."""
-        rows, sites = self._objective.rows, self._fitted.sites
-        if self._kind != "site" or self._family.has_baseline:
+        rows, clusters = self._objective.rows, self._fitted.clusters(self._kind)
+        if not clusters or self._family.has_baseline:
             return 1.0
-        return sites / (sites - 1) * (rows - 1) / max(rows - rank, 1)
+        return clusters / (clusters - 1) * (rows - 1) / max(rows - rank, 1)
 
     def _separated(
         self, named: Sequence[int], sums: Sums, inverse: Vector, spread: Vector
@@ -161,7 +179,7 @@ class StandardErrors:
         separated = np.abs(spread @ whitened) > _DRIFTING * errors * np.linalg.norm(whitened)
         if (first := square_root(self._start, self._free)) is not None:
             separated |= errors > _INFLATED * np.linalg.norm(
-                self._in_own_units(_inverse(first)), axis=1
+                self.in_own_units(self._widened(_inverse(first))), axis=1
             )
         if self._objective.outputs == 1:
             separated[list(named)] = True

@@ -36,6 +36,8 @@ def design_evaluation(settings: AnalysisSettings, report: Report, model: Model |
         )
     if space.has_proportions or family.label_domain == "proportion":
         raise InputError("A model of shares cannot be evaluated, since its rows are no persons.")
+    if space.formula and space.formula.entry:
+        raise InputError("A model with late entry cannot be evaluated: its rows are no persons.")
     cohort = parse_cohort((*fitted.where, *settings.where), settings.derive, space.derived)
     # Exactly the model's columns, whatever else a new site's file has.
     columns = tuple(space.layout.feature_columns())
@@ -59,6 +61,7 @@ def design_evaluation(settings: AnalysisSettings, report: Report, model: Model |
     notes += (
         ["The model was fitted with weights. Here each row counts once."] if model.weighted else []
     )
+    notes += ["Each group's random effects are taken as 0."] if fitted.is_mixed else []
     predictor = Predictor(
         family, tuple(model.weights.ravel().tolist()), tuple(model.biases.tolist())
     )

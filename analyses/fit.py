@@ -3,15 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from anylag.analyses.cross_validation import cross_validate
 from anylag.analyses.errors import StandardErrors
+from anylag.analyses.mixed import MixedFit
 from anylag.common.arrays import Vector
-from anylag.common.errors import TooLarge
+from anylag.common.errors import InputError, TooLarge
+from anylag.common.names import list_names
 from anylag.common.terms import Sizes, Terms
 from anylag.optim.blocks import MAX_BLOCK_ENTRIES, CurvatureRequest, triangle_size
+from anylag.optim.findings import Finding
 from anylag.optim.newton.probe import MOST_QUERIES, Probe
 from anylag.optim.newton.schedule import Workload
 from anylag.optim.newton.solver import Newton, Verdict
@@ -34,6 +38,7 @@ class RoundShape:
         self.entries = 4 * size + min(triangle_size(size), MAX_BLOCK_ENTRIES)
         """At most, in the answer to one query."""
         self.entries += self.completion.most_entries if self.completion else 0
+        self.entries += fitted.mixed.most_entries(size) if fitted and fitted.mixed else 0
         self.queries = MOST_QUERIES if fitted is None else 2 if problem.errors else 1
         if problem.path:
             self.queries = min(problem.path.folds, max(1, _ROUND_ENTRIES // self.entries))
@@ -42,6 +47,16 @@ class RoundShape:
         if self.completion:
             return self.completion.answer_sizes(query)
         return query.answer_sizes(self._outputs)
+
+
+class Best(NamedTuple):
+    x: Vector
+    objective: float
+    gap: float | None
+    """None if nothing is known of it."""
+    proven: bool
+    tol: float
+    findings: tuple[Finding, ...]
 
 
 class Fitting:
@@ -61,6 +76,8 @@ class Fitting:
         self._held: np.ndarray | None = None
         self._accepted, self._parameters_gap = False, 0.0
         self._best_parts: Terms = {}
+        self._is_mixed = bool(problem.regression and problem.regression.mixed)
+        self._mixed: MixedFit | None = None
         self._stages = self._run(start)
         self._asked = next(self._stages)
 
@@ -75,11 +92,32 @@ class Fitting:
     @property
     def may_guess(self) -> bool:
         """Only in the fit itself, and only if an agent's sums mean something on their own."""
-        return not (self._asked or self._shape.completion or self.parameters)
+        return not (self._asked or self._shape.completion or self.parameters or self._is_mixed)
 
     @property
-    def reported_gap(self) -> tuple[float | None, bool]:
-        """The gap if anything is known of it, and whether it is proven."""
+    def best(self) -> Best | None:
+        """The plain fit from which a mixed model starts is another model, so it never counts."""
+        solver, mixed = self.solver, self._mixed
+        if self._is_mixed:
+            if not (mixed and mixed.best):
+                return None
+            weight, is_over = self._problem.fitted.totals.weight, self.verdict == "estimated"
+            gap = mixed.gap / weight if is_over else None
+            findings = (Finding("unidentified"),) if is_over and mixed.is_unidentified else ()
+            return Best(
+                mixed.best.x,
+                mixed.best.value / weight,
+                gap,
+                False,
+                max(self._tol, gap or 0.0),
+                findings,
+            )
+        if not solver.descent.started:
+            return None
+        point = solver.descent.best
+        return Best(point.x, point.value, *self._gap(), solver.tol, solver.findings)
+
+    def _gap(self) -> tuple[float | None, bool]:
         (gap, proven), is_open = self.solver.reported_gap, self.verdict is None
         if self.parameters:  # the solver's proof holds only at these
             return None if is_open or gap is None else gap + self._parameters_gap, False
@@ -102,10 +140,13 @@ class Fitting:
     def tell(self, answers: Sequence[Sums]) -> bool:
         """True if the first query's point is accepted as the best so far."""
         self.rounds, self._accepted = self.rounds + 1, False
+        before = self._mixed and self._mixed.best
         try:
             self._asked = self._stages.send(list(map(self.complete, self.queries, answers)))
         except StopIteration as finished:
             self.verdict = finished.value
+        if self._is_mixed:
+            return (self._mixed and self._mixed.best) is not before
         return self._accepted
 
     def _run(self, start: Vector) -> Rounds[Verdict | None]:
@@ -119,12 +160,29 @@ class Fitting:
             errors = StandardErrors(self.solver.objective, problem.fitted, problem.errors)
             yield from self._first_round(errors)
         yield from self._minimise()
+        if errors and self._is_mixed:
+            return (yield from self._fit_mixed(errors))
         verdict = (yield from self._fit_parameters()) if self.parameters else self.solver.verdict
         if errors and verdict != "stuck":
             family = problem.fitted.family.at(self.parameters)
             self.estimates = yield from errors.estimate(self.solver, family)
             self._accepted = self.solver.descent.best.x is self._asked[0].x
         return verdict
+
+    def _fit_mixed(self, errors: StandardErrors) -> Rounds[Verdict]:
+        fitted, finding = self._problem.fitted, self.solver.finding
+        if finding and finding.kind == "separated":
+            names = fitted.space.feature_names()
+            named = list_names([names[at] for at in finding.columns]) or "the intercept"
+            words = (
+                f"{fitted.family.separated} by {named}, so no finite mixed model is the optimum. "
+                "Merge levels, or leave out such terms."
+            )
+            raise InputError(words, shareable=words)
+        self._mixed = mixed = MixedFit(fitted, errors)
+        yield from mixed.run(self.solver.descent.best.x)
+        self.estimates = mixed.estimates() if mixed.is_settled else None
+        return "estimated" if mixed.is_settled else "stuck"
 
     def _minimise(self) -> Rounds[None]:
         probe = Probe(self.solver)

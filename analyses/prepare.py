@@ -32,7 +32,8 @@ def agree(
     ):
         # First, so that a site's refusal of a rare class is not reported as a lack of classes.
         space = merge_summaries(summaries, has_formula=True).space
-        terms = yield (RowTotals(space, settings.cv or 0, bool(settings.class_weight), is_masked),)
+        asked = settings.cv or 0, bool(settings.class_weight), is_masked
+        terms = yield (RowTotals(space, *asked, len(settings.selection.groupings)),)
     problem, columns, warnings = define_problem(settings, held_by)
     if problem.space is None:
         return problem, columns, warnings
@@ -68,5 +69,7 @@ def null_model(
     intercepts, loss = fitted.family.null_model(labels)
     if loss is None and not tol and labels.total < weight:
         loss = float((yield (NullLoss(intercepts),))["total"][0])
+    if fitted.mixed:  # its objective is a log-likelihood, which has no unit
+        tol = tol or DEFAULT_TOL
     tol = tol or DEFAULT_TOL * min(1.0, (loss or weight) / weight)
     return intercepts if fitted.intercept else np.zeros(len(intercepts)), tol

@@ -32,6 +32,10 @@ def design_survival(settings: AnalysisSettings) -> Design:
         f.kind not in ("column", "category") for f in formula.factors
     ):
         raise InputError(f"The terms of a survival curve are its groups' columns, {_FORM}.")
+    if formula.entry or formula.offset or formula.cluster or formula.random:
+        raise InputError(
+            f"A survival curve takes no late entry, offset, cluster or random term, {_FORM}."
+        )
     if min(settings.times, default=0) < 0:
         raise InputError("Each of --times must be 0 or more.")
     columns = tuple(dict.fromkeys((*_groups(formula), *formula.strata)))

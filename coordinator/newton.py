@@ -54,6 +54,8 @@ class NewtonSide(CoordinatorSide):
             pass
         if verdict == "stuck":
             cause = "Rescale the columns, or leave out those that nearly repeat others."
+            if problem.regression and problem.regression.mixed:
+                cause = "A variance may grow without bound, as when no label varies within a group."
             self.explanation = "newton can lower the objective no further, short of --tol. " + (
                 cause if problem.space else _MISMATCH
             )

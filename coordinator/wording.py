@@ -14,12 +14,21 @@ from anylag.runs.problem import Problem
 from anylag.runs.setting_groups import Settings
 from anylag.runs.unused import unused_options
 
-_FEW_SITES = 20
+_FEW_CLUSTERS = 20
 
 
 def gap_in_words(evaluated: Evaluated | None) -> str:
     if evaluated is None:
         return "There is no model, since no point was evaluated by all agents."
+    if (
+        evaluated.gap is not None
+        and evaluated.problem.regression
+        and evaluated.problem.fitted.mixed
+    ):
+        return (
+            f"By a cautious estimate, the objective is at most {evaluated.gap:.2g} above a local "
+            "optimum. A mixed model may have others."
+        )
     if NOT_CONVEX in evaluated.findings:
         return "The cost is not convex, so nothing is known of the gap to its lowest point."
     if evaluated.gap is None:
@@ -126,10 +135,16 @@ def _of_inference(inference: Inference, problem: Problem, settings: Settings) ->
     others = (term for term in inference.terms if not term.is_sites_own)
     if any(term.estimate is not None and term.std_error is None for term in others):
         yield "There are as many coefficients as rows, so nothing is left to estimate errors from."
-    if inference.errors == "site" and (sites := problem.fitted.sites) < _FEW_SITES:
+    if inference.clusters and inference.clusters < _FEW_CLUSTERS:
+        units = "sites" if inference.errors == "site" else "clusters"
         yield (
-            f"Errors clustered by {sites} sites are rough, and too small for terms that "
-            "vary mostly between sites."
+            f"Errors clustered by {inference.clusters} {units} are rough, and too small for terms "
+            f"that vary mostly between {units}."
+        )
+    if singular := list(dict.fromkeys(e.group for e in inference.random if e.singular)):
+        yield (
+            f"The fit is singular: for {list_names(singular)}, a variance is 0 or the effects are "
+            "perfectly correlated. The estimates stand, and a simpler random term fits as well."
         )
     if settings.missing == "fill":
         yield "Any filled cells count as observed, which makes the standard errors too small."
@@ -153,6 +168,11 @@ def _of_finding(finding: Finding, problem: Problem) -> str:
         return (
             "The cost is not convex: it lies below one of its tangents. Any minimum that the run "
             "finds may be only a local one."
+        )
+    if finding.kind == "unidentified":
+        return (
+            "The rows do not tell the random effects' variances apart, so these are one choice of "
+            "many. Leave out a grouping that repeats another, or a slope that varies in no group."
         )
     if finding.kind == "noisy":
         return (

@@ -42,6 +42,11 @@ def run_on_dask(
     )
     by_agents = dict.fromkeys(("topology", "directed", "slow", "delay", "delay_file"))
     early = make_spec(options | by_agents)  # before any partition is read
+    if any(early.settings.selection.groupings):
+        raise InputError(
+            "Dask's partitions may cut a group of rows in two, so clusters and random terms need "
+            "another transport. Pass a frame that is computed, or a list with one for each agent."
+        )
     holders = _holders(client, _partitions(X, y), _patience(early), observer)
     spec = make_spec(options, len(holders))
     ensure_open_files(len(holders), f"A coordinator of {len(holders):,} agents")

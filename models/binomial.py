@@ -23,7 +23,8 @@ class Binomial(RowFamily):
 
     name, title, label_domain, ratio = "binomial", "Binomial regression", "proportion", "odds ratio"
     max_curvature, safe_move = 0.25, LARGEST_FALL
-    can_separate = can_be_damped = True
+    can_separate = can_be_damped = takes_random_effects = True
+    latent_variance, mean_expression = Logistic.latent_variance, Logistic.mean_expression
     separated = "Rows with no successes or no failures are separated"
     on_fractions = (
         "Some shares times their weights are no whole numbers of successes. The weights must be "
@@ -42,6 +43,9 @@ class Binomial(RowFamily):
 
     def curvatures(self, margins: Vector, targets: Vector) -> Vector:
         return _ONE_TRIAL.curvatures(margins, targets)
+
+    def higher_derivatives(self, margins: Vector, curvatures: Vector) -> tuple[Vector, Vector]:
+        return _ONE_TRIAL.higher_derivatives(margins, curvatures)
 
     def own_curvatures(self, margins: Vector, targets: Vector, damping: float = 0.0) -> Vector:
         return _ONE_TRIAL.own_curvatures(margins, targets, damping)

@@ -23,15 +23,15 @@ def family_kind(options: Mapping[str, Any]) -> type[Family]:
 
 
 def implied_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that Surv() and strata() in the formula stand for."""
+    """Those that Surv(), strata(), cluster() and offset() in the formula stand for."""
     formula = parse_formula(options["formula"]) if options["formula"] else None
     implied: dict[str, Any] = {}
     if formula and formula.event:
         if options["loss"] and not Family.named(options["loss"]).has_baseline:
             raise InputError(f"Surv() needs Cox's model, and not --loss {options['loss']}.")
         implied = {"loss": options["loss"] or "cox", "event": formula.event}
-    if formula and formula.strata:
-        implied["strata"] = formula.strata
+    for name in ("strata", "cluster", "offset"):
+        implied |= {name: value} if (value := getattr(formula, name, None)) else {}
     for name, value in implied.items():
         if options[name] and options[name] != value:
             raise InputError(f"--formula gives the {name} already. Leave out --{name}.")

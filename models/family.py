@@ -81,6 +81,12 @@ class Family(Traits, Variant, ABC):
     log_link = False
     has_baseline = False
     """Whether rows are only compared with each other, so that there is no intercept."""
+    takes_random_effects = False
+    """Then, unless it is quadratic, it has `higher_derivatives`."""
+    latent_variance: ClassVar[float | None] = None
+    """Of the noise beside the margin, for a mixed model's intraclass correlation."""
+    mean_expression = "{}"
+    """Its prediction from its margin, as --derive would write it, unless it has the log link."""
     alias_tolerance = 1e-11
     """A column is aliased if the earlier ones leave less than this share of it, as in R's glm."""
     separated = "The classes are separated"

@@ -22,6 +22,8 @@ class Totals:
     events: int = 0
     has_fractions: bool = False
     """Whether a weight that should count events or trials is no whole number."""
+    groups: tuple[int, ...] = ()
+    """How many each grouping has."""
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The logistic loss, for two classes."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +26,8 @@ class Logistic(Classifier):
 
     name, title, options = "logistic", "Logistic regression", ("positive",)
     max_curvature, safe_move, can_be_damped = 0.25, LARGEST_FALL, True
+    takes_random_effects, latent_variance = True, math.pi**2 / 3
+    mean_expression = "1/(1 + exp(-({})))"
     positive: tuple[str, ...] = ()
 
     def predict(self, margins: Vector) -> Vector:
@@ -62,6 +65,9 @@ class Logistic(Classifier):
         np.exp(np.negative(odds, out=odds), out=odds)
         whole = odds + 1.0
         return np.asarray(np.divide(odds, np.square(whole, out=whole), out=odds))
+
+    def higher_derivatives(self, margins: Vector, curvatures: Vector) -> tuple[Vector, Vector]:
+        return -curvatures * np.tanh(margins[:, 0] / 2), curvatures * (1 - 6 * curvatures)
 
     def own_curvatures(self, margins: Vector, targets: Vector, damping: float = 0.0) -> Vector:
         weights = self.curvatures(margins, targets)[:, None]

@@ -25,6 +25,7 @@ class NegativeBinomial(Poisson):
 
     name, title = "negative-binomial", "Negative binomial regression"
     parameter_names, statistic_count = ("theta",), 7
+    takes_random_effects = False
     theta: float = ENDLESS
 
     @property

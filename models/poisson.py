@@ -14,10 +14,13 @@ class Poisson(PowerVariance):
     """e^z − b·z, less its least value."""
 
     name, title, ratio = "poisson", "Poisson regression", "rate ratio"
-    power, has_dispersion = 1.0, False
+    power, has_dispersion, takes_random_effects = 1.0, False, True
 
     def curvatures(self, margins: Vector, targets: Vector) -> Vector:
         return np.exp(margins[:, 0])
+
+    def higher_derivatives(self, margins: Vector, curvatures: Vector) -> tuple[Vector, Vector]:
+        return curvatures, curvatures
 
     def likelihood_constant(self, targets: Vector, weights: Vector) -> float:
         counts, which = np.unique(targets[some := targets > 0], return_inverse=True)

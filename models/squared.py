@@ -14,7 +14,7 @@ class Squared(Residuals):
     """½(z − b)²."""
 
     name, title = "squared", "Linear regression"
-    quadratic = has_dispersion = True
+    quadratic = has_dispersion = takes_random_effects = True
 
     def likelihood_constant(self, targets: Vector, weights: Vector) -> float:
         return float(np.log(weights).sum()) / 2

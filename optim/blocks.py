@@ -30,8 +30,8 @@ class CurvatureRequest:
     """The weight of a bound on the curvature, where the loss itself has none."""
     working_set: bool = False
     """Whether steps will move only these columns."""
-    of: Literal["hessian", "information", "scores", "site-score"] = "hessian"
-    """For standard errors: the Hessian's mean, or Σ score·scoreᵀ over the rows or the agents."""
+    of: Literal["hessian", "information", "scores", "cluster-scores", "site-score"] = "hessian"
+    """For standard errors: the Hessian's mean, or Σ score·scoreᵀ over rows, clusters or agents."""
     stale: bool = False
     """Whether the answer was taken at an earlier point."""
 

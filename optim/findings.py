@@ -11,7 +11,13 @@ from anylag.optim.objective import Objective, Point
 from anylag.optim.sums import RAY_TOLERANCE
 
 FindingKind = Literal[
-    "separated", "dependent", "nearly-dependent", "not-convex", "levels-off", "noisy"
+    "separated",
+    "dependent",
+    "nearly-dependent",
+    "not-convex",
+    "levels-off",
+    "noisy",
+    "unidentified",
 ]
 _COARSE = 1e-2
 _LIGHT_ROW = 1e-3  # of the mean weight

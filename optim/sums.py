@@ -49,7 +49,9 @@ class Query:
     parameters: tuple[float, ...] = ()
     """Those of the model that are no coefficients."""
     known: Terms = field(default_factory=dict)
-    """Parts of all agents' Sums at x, for a model whose rows' scores depend on each other."""
+    """What the model needs of all agents' Sums, as when its rows' scores depend on each other."""
+    parts: Sizes = field(default_factory=dict)
+    """Those that only the model knows."""
 
     @property
     def nbytes(self) -> int:
@@ -75,7 +77,7 @@ class Query:
         curved = (
             self.curvature.answer_sizes(dimension // outputs, outputs) if self.curvature else {}
         )
-        return {name: size for name, size in sizes.items() if size} | curved
+        return {name: size for name, size in sizes.items() if size} | curved | self.parts
 
 
 @dataclass(frozen=True)

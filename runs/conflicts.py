@@ -9,10 +9,12 @@ from anylag.models.family import Family
 from anylag.runs.options import flag
 from anylag.runs.setting_groups import Settings
 
+_MOST_POINTS = 100
+
 
 def check_conflicts(settings: Settings) -> None:
     finders = _with_the_loss, _with_the_formula, _with_errors, _with_a_path, _with_the_method
-    for find in (_with_a_live_run, *finders, _with_secure_sums):
+    for find in (_with_a_live_run, _with_groups, *finders, _with_secure_sums):
         for reason in find(settings):
             raise InputError(reason)
 
@@ -35,6 +37,34 @@ def _with_a_live_run(settings: Settings) -> Iterator[str]:
         yield "Each end of a live run's links must hear the other, so it has no --directed."
     if settings.class_weight:
         yield "The classes' shares change in a live run, so it has no --class-weight."
+
+
+def _with_groups(settings: Settings) -> Iterator[str]:
+    kind, formula = settings.family_kind, settings.parsed_formula
+    if settings.cluster and settings.error_kind != "cluster":
+        yield f"--cluster chooses the errors. Leave out --errors {settings.errors}."
+    if not (formula and formula.random):
+        if settings.quadrature > 1 or not settings.reml:
+            yield "--quadrature and --no-reml are for a formula with a term such as (1 | group)."
+        return
+    if not kind.takes_random_effects:
+        *others, last = (name for name in FAMILIES if Family.named(name).takes_random_effects)
+        yield f"Random effects are for --loss {', '.join(others)} or {last}. Others take --cluster."
+    obstacles = {
+        "--live": settings.live,
+        f"--method {settings.method}": settings.method not in ("auto", "newton"),
+        "penalty, bound or --cv": settings.is_penalised,
+        "--class-weight": settings.class_weight,
+        "--cluster": settings.cluster,
+        f"--errors {settings.errors}": settings.errors not in (None, "model"),
+    }
+    for option in filter(obstacles.get, obstacles):
+        yield f"A mixed model is fitted by its likelihood, in newton's rounds. It has no {option}."
+    is_single = [(term.intercept, term.slopes) for term in formula.random] == [(True, ())]
+    if settings.quadrature > 1 and (kind.quadratic or not is_single):
+        yield "--quadrature is for a single random intercept, in a model that is not linear."
+    if settings.quadrature > _MOST_POINTS:
+        yield f"--quadrature takes up to {_MOST_POINTS} points."
 
 
 def _with_the_loss(settings: Settings) -> Iterator[str]:
@@ -70,7 +100,7 @@ def _with_errors(settings: Settings) -> Iterator[str]:
     if settings.error_kind and settings.is_penalised:
         yield (
             "A penalty or a bound biases the estimates, so intervals and p-values would not mean "
-            "what they say. Leave out --errors, or --l1, --l2, --cv and the bounds."
+            "what they say. Leave out --errors and --cluster, or --l1, --l2, --cv and the bounds."
         )
     if settings.error_kind == "model" and not settings.family_kind.has_likelihood:
         yield f"--loss {settings.loss} is no likelihood, so it has no --errors model. Use robust."

@@ -10,6 +10,7 @@ from anylag.common.arrays import MAX_COEFFICIENTS
 from anylag.common.errors import InputError
 from anylag.models.choosing import choose_family, doubts_on_classes
 from anylag.models.frame import Frame, Totals
+from anylag.models.mixed.effects import random_effects
 from anylag.optim.blocks import MAX_BLOCK_SIZE
 from anylag.optim.cost import CostProfile
 from anylag.runs.coupling import coupled_problem, name_conflicts
@@ -32,7 +33,7 @@ from anylag.shards.features.events import unite_event_times
 _SMALLEST_REACH = 1e-150
 _FOR_ROWS = (
     *("formula", "cv", "class_weight", "weights", "offset", "exposure", "event"),
-    *("where", "derive"),
+    *("cluster", "where", "derive"),
 )
 
 
@@ -67,6 +68,10 @@ def with_totals(problem: Problem, settings: Settings, totals: Totals) -> Problem
     """As in R's coxph, weights that are no counts of rows make the default errors robust."""
     fitted = (problem := problem.with_regression(totals=totals)).fitted
     fitted.family.check(fitted)
+    if fitted.mixed:
+        fitted.mixed.check(fitted)
+    if problem.errors == "cluster" and totals.groups[0] < 2:
+        raise InputError("All rows are in one cluster, which gives no errors. Check --cluster.")
     if totals.has_offsets and fitted.family.compares_outputs:
         raise InputError(
             f"An offset moves all classes alike, so the {fitted.family.name} loss takes none."
@@ -215,11 +220,15 @@ def _regression(
         intercept &= formula.intercept
         space = with_formula(space, formula, sites, has_constant=intercept or family.has_baseline)
         check_width(space)
+        intercept |= family.has_baseline and not space.width  # a solver needs one coefficient
     named = {role: getattr(settings, role) for role in ("offset", "exposure")}
     offsets = {role: name_in(space.layout, name) for role, name in named.items() if name}
     space = replace(space, offset_columns=offsets, derived=settings.cohort.derived)
     shared = [times for name in sites if (times := held_by[name].event_times)]
     known = len(sites), Totals(space.rows), unite_event_times(shared) if shared else None
+    mixed = random_effects(
+        space, is_linear=family.quadratic, reml=settings.reml, points=settings.quadrature
+    )
     unpenalised = settings.formula or settings.error_kind or settings.cv
     return Problem(
         agents=len(held_by),
@@ -228,7 +237,7 @@ def _regression(
         l1=settings.l1,
         lower=() if settings.error_kind else settings.lower,
         upper=() if settings.error_kind else settings.upper,
-        regression=Regression(space, intercept, *known, family=family),
+        regression=Regression(space, intercept, *known, family=family, mixed=mixed),
         errors=settings.error_kind,
         path=_path(settings),
     )
@@ -245,6 +254,7 @@ def _path(settings: Settings) -> PenaltyPath | None:
 def _parts_as_sites(settings: Settings, summaries: Iterable[Summary]) -> tuple[str, ...]:
     formula = settings.parsed_formula
     by_site = "site" in (settings.errors, settings.baseline) or (formula and formula.has_site)
+    by_site = by_site or () in settings.selection.groupings
     if by_site and sum(not summary.survey.is_site for summary in summaries) > 1:
         return (
             "The sites here are parts of one table, so the result depends on how it was split.",

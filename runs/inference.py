@@ -20,6 +20,18 @@ MOST_COVARIED, MOST_COVARIED_AT_SITES = 512, 128
 
 
 @dataclass(frozen=True)
+class RandomEffect:
+    group: str
+    term: str
+    std_dev: float
+    correlations: tuple[float | None, ...]
+    """With the earlier effects of its random term. None where one of the two does not vary."""
+    groups: int
+    singular: bool
+    """Whether the effects of its random term vary in fewer directions than they number."""
+
+
+@dataclass(frozen=True)
 class Estimates:
     """In the columns' own units. Of several outputs, each later one against the first."""
 
@@ -34,6 +46,8 @@ class Estimates:
     dispersion: float | None
     covariance: Vector | None
     """Its rows, end to end."""
+    random: tuple[RandomEffect, ...] = ()
+    icc: float | None = None
 
 
 @dataclass(frozen=True)
@@ -92,12 +106,23 @@ class Inference:
     covariance: tuple[tuple[float | None, ...], ...] | None = None
     """In the order of the terms, with None for those that have no error."""
     theta: float | None = None
+    clusters: int | None = None
+    random: tuple[RandomEffect, ...] = ()
+    icc: float | None = None
+    reml: bool = False
 
 
 def reference_levels(fitted: Regression) -> np.ndarray:
-    """Without a formula every level has a column, so standard errors need the first left out."""
+    """The coefficients that stay at 0, and are not shown.
+
+    Without a formula every level has a column, so standard errors need the first left out.
+    """
     references = np.zeros(fitted.space.width + fitted.intercept, bool)
-    if not fitted.space.formula:
+    if fitted.intercept and fitted.family.has_baseline:
+        references[-1] = True
+    if formula := fitted.space.formula:
+        references[formula.with_fixed_terms().width : formula.width] = True
+    else:
         firsts = list(fitted.space.offsets()[1].values())
         has_constant = fitted.intercept or fitted.family.has_baseline
         references[firsts if has_constant else firsts[1:]] = True
@@ -114,7 +139,13 @@ def tabulate(
     fitted = problem.fitted
     family, spare = fitted.family.at(parameters), problem.space.rows - estimates.rank
     df = spare if family.has_dispersion and problem.errors == "model" else None
-    df = fitted.sites - 1 if problem.errors == "site" else df
+    clusters = fitted.clusters(problem.errors)
+    df = (
+        clusters - 1
+        if clusters and not (family.has_baseline and problem.errors == "cluster")
+        else df
+    )
+    df = None if fitted.mixed else df
     names = [*problem.space.each_feature_name(), *[INTERCEPT] * problem.intercept]
     shown = np.roll(np.flatnonzero(~reference_levels(fitted)), int(problem.intercept)).tolist()
     prefixes = [f"{name}: " for name in problem.space.classes[1:]] if problem.outputs > 1 else [""]
@@ -128,6 +159,7 @@ def tabulate(
     places = [output * len(names) + at for output in range(len(prefixes)) for at in shown]
     likelihood = estimates.log_likelihood
     estimated = estimates.rank + family.has_dispersion + len(parameters)
+    estimated += fitted.mixed.parameter_count if fitted.mixed else 0
     return Inference(
         problem.errors,
         tuple(terms),
@@ -142,6 +174,10 @@ def tabulate(
         sites,
         _covariance(estimates, places, terms),
         getattr(family, "theta", None),
+        clusters,
+        estimates.random,
+        estimates.icc,
+        bool(fitted.mixed and fitted.mixed.reml),
     )
 
 

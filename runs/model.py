@@ -1,7 +1,7 @@
 """A fitted model in the units of the user's own columns, and its predictions."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,11 @@ class Model:
         weights += 0.0
         if not (fitted := problem.regression):
             return cls(weights, biases)
-        return cls(weights, biases, fitted.space, fitted.family.at(parameters), fitted.is_weighted)
+        space = fitted.space
+        if fitted.mixed and (formula := space.formula):  # predictions need only the fixed terms
+            space = replace(space, formula=formula.with_fixed_terms())
+            weights = weights[:, : space.width]
+        return cls(weights, biases, space, fitted.family.at(parameters), fitted.is_weighted)
 
     @classmethod
     def of(

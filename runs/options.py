@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Protocol, TypeAlias, Typ
 
 from anylag.models import FAMILIES
 
-ErrorKind: TypeAlias = Literal["model", "robust", "site"]
+ErrorKind: TypeAlias = Literal["model", "robust", "site", "cluster"]
 Penalties: TypeAlias = float | Sequence[float] | Literal["auto"]
 Columns: TypeAlias = str | int | Sequence[str | int]
 Bounds: TypeAlias = float | Sequence[float | None]
@@ -96,6 +96,10 @@ class StatisticsOptions(TypedDict, total=False):
         str,
         "For cox: one for each site (the default), or shared, which reveals the event times.",
     ]
+    reml: Annotated[bool | None, bool, "Fit a linear mixed model by REML. Default: on."]
+    quadrature: Annotated[
+        int | None, int, "For one random intercept: the points. Default: 1, which is Laplace's."
+    ]
 
 
 class CohortOptions(TypedDict, total=False):
@@ -132,6 +136,7 @@ class ColumnOptions(TypedDict, total=False):
     ]
     event: Annotated[str | int | None, str, "For cox: the column that is 1 for an event, else 0."]
     strata: Annotated[Columns | None, list[str], "For cox: columns that each split the baseline."]
+    cluster: Annotated[str | int | None, str, "The column by which the errors are clustered."]
     fold: Annotated[str | int | None, str, "For cv: the column of folds. Default: at random."]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from anylag.common.arrays import Vector
 from anylag.models.family import Family
 from anylag.models.frame import Frame
+from anylag.models.mixed.effects import RandomEffects
 from anylag.optim.admm.local import Coupling, whole_vector
 from anylag.optim.objective import Objective, Traits
 from anylag.optim.penalty import Penalty
@@ -53,6 +54,15 @@ class DataSummary:
 @dataclass(frozen=True)
 class Regression(Frame):
     family: Family = field(kw_only=True)
+    mixed: RandomEffects | None = field(default=None, kw_only=True)
+
+    def clusters(self, errors: ErrorKind | None) -> int | None:
+        """How many there are, if such errors have any."""
+        return (
+            self.totals.groups[0]
+            if errors == "cluster"
+            else self.sites * (errors == "site") or None
+        )
 
 
 @dataclass(frozen=True)

@@ -51,10 +51,16 @@ class ModelSettings:
     huber_delta: float = 1.0
     power: float = 1.5
     ties: Literal["efron", "breslow"] = "efron"
+    reml: bool = True
+    quadrature: int = 1
 
     @property
     def parsed_formula(self) -> Formula | None:
         return None if self.formula is None else parse_formula(self.formula)
+
+    @property
+    def is_mixed(self) -> bool:
+        return bool((formula := self.parsed_formula) and formula.random)
 
 
 @dataclass(frozen=True)
@@ -92,6 +98,7 @@ class ColumnSettings:
     exposure: str | None = None
     event: str | None = None
     strata: tuple[str, ...] = ()
+    cluster: str | None = None
     fold: str | None = None
     baseline: Literal["site", "shared"] | None = None
 
@@ -154,6 +161,8 @@ class Settings(
 
     @property
     def error_kind(self) -> ErrorKind | None:
+        if self.cluster and self.errors in (None, "robust"):
+            return "cluster"
         if self.errors is not None:
             return None if self.errors == "none" else self.errors
         has_rounds = self.method in ("auto", "newton") and not self.live

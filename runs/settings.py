@@ -31,11 +31,11 @@ T = TypeVar("T")
 MAX_FOLDS = 100
 _DERIVED = ("l1_path", "l2_path", "recorded_delays", "delay_function")
 OPTION_NAMES = tuple(f.name for f in dataclasses.fields(Settings) if f.name not in _DERIVED)
-_ONE_COLUMN = ("label", "weights", "offset", "exposure", "event", "fold", "by")
+_ONE_COLUMN = ("label", "weights", "offset", "exposure", "event", "cluster", "fold", "by")
 _NAME_LISTS = ("columns", "positive", "ignore", "categorical", "strata")
 _ABOVE_ZERO = (
     *("tol", "max_seconds", "max_updates", "max_samples", "lost_after"),
-    *("huber_delta", "step", "agents", "delay_tail"),
+    *("huber_delta", "step", "agents", "delay_tail", "quadrature"),
 )
 _RELAY_OPTIONS = ("step", "metric", "refresh")
 _CHANCES = ("stall_chance", "message_loss", "duplication")

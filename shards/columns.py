@@ -51,6 +51,12 @@ class TextColumn:
         """The words that occur in these rows, and how often."""
         return {w: n for w, n in zip(self.words, self.counts().tolist(), strict=True) if n}
 
+    def once_for_each(self, people: Array | None) -> "TextColumn":
+        """With one row for each word that a person holds, so that its counts are of people."""
+        if people is None:
+            return self
+        return self[np.unique(people * (len(self.words) + 1) + self.codes, return_index=True)[1]]
+
     def positions_in(self, words: Sequence[str]) -> Array:
         """For each row, the position of its word in `words`, or -1."""
         position = {word: index for index, word in enumerate(words)}

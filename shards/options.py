@@ -38,6 +38,7 @@ class Selection:
     exposure: str | None = None
     event: str | None = None
     strata: tuple[str, ...] = ()
+    cluster: str | None = None
     fold: str | None = None
     folds: int = 0
     """Of a cross-validation. Without a `fold` column, they are drawn with the `seed`."""
@@ -53,6 +54,13 @@ class Selection:
     """Those of them without which a row is dropped, whatever `missing` says."""
     site: str = ""
     """Each fills in its own name, if there is a cohort."""
+
+    @property
+    def groupings(self) -> tuple[tuple[str, ...], ...]:
+        """The columns of each way in which rows belong together. One without any is the site."""
+        return (
+            ((self.cluster,),) if self.cluster else self.formula.groupings if self.formula else ()
+        )
 
     def at_site(self, site: str) -> "Selection":
         return replace(self, site=site) if self.cohort else self

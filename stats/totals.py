@@ -7,6 +7,7 @@ import numpy as np
 from anylag.common.terms import Sizes, Terms
 from anylag.models.frame import Totals
 from anylag.shards import FeatureSpace, TextColumn, align
+from anylag.shards.features.groups import count_groups
 from anylag.shards.features.proportions import count_successes
 from anylag.stats.counts import ColumnCounts
 from anylag.stats.moments import column_moments
@@ -20,6 +21,7 @@ class RowTotals(Statistic):
     folds: int
     by_class: bool
     fills: bool
+    groupings: int = 0
 
     def behind(self) -> tuple[Statistic, ...]:
         return (ColumnCounts(self.space),)
@@ -28,6 +30,7 @@ class RowTotals(Statistic):
         filled = len(self.space.fill_values or ()) if self.fills else 0
         classes = len(self.space.classes) if self.by_class else 0
         sizes = {"weight": 1, "events": 1, "roles": 3, "class_weights": classes}
+        sizes |= {"groups": self.groupings} if self.groupings else {}
         return sizes | {"fold_rows": self.folds, "filled_count": filled, "filled_sum": filled}
 
     def terms(self, site: Site) -> Terms:
@@ -52,6 +55,8 @@ class RowTotals(Statistic):
             terms["class_weights"] += np.bincount(
                 labels.positions_in(classes), weights, len(classes)
             )
+        if self.groupings and (groups := shard.annotations.groups) is not None:
+            terms["groups"] += [count_groups(codes) for codes in groups.T]
         if folds is not None:
             terms["fold_rows"] += np.bincount(folds, minlength=self.folds)
         if len(terms["filled_sum"]):
@@ -71,4 +76,5 @@ def read_totals(terms: Terms) -> Totals:
         tuple(map(int, terms["fold_rows"])),
         int(terms["events"][0]),
         has_fractions,
+        tuple(map(int, terms.get("groups", ()))),
     )

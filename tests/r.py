@@ -18,7 +18,7 @@ jsonlite::write_json(answers, "answers.json", digits = NA, auto_unbox = TRUE, na
 
 @cache
 def _is_installed():
-    code = 'stopifnot(nzchar(find.package(c("survival", "sandwich", "MASS", "jsonlite"))))'
+    code = 'stopifnot(nzchar(find.package(c("survival", "sandwich", "MASS", "lme4", "jsonlite"))))'
     probe = ["Rscript", "-e", code]
     return shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
 
@@ -31,7 +31,9 @@ def save_for_r(table, path):
 def ask_r(folder, calls, preamble=""):
     """The value of each call, or {"error": its message}. The calls run in the folder."""
     if not _is_installed():
-        pytest.skip("needs R, with survival, sandwich, MASS and jsonlite (docs/development.md)")
+        pytest.skip(
+            "needs R, with survival, sandwich, MASS, lme4 and jsonlite (docs/development.md)"
+        )
     (folder / "calls.txt").write_text("\n".join(calls) + "\n")
     (folder / "script.R").write_text("\n".join([preamble, _EACH_CALL]))
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # its idle threads spin

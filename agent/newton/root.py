@@ -125,8 +125,8 @@ class Root:
         self, accepted: bool, number: int, updates: int, slow: Absent | None, now: float
     ) -> None:
         fitting, solver, self._solving = self._fitting, self._fitting.solver, False
-        if accepted:
-            self._best, self.x = number, solver.descent.best.x
+        if accepted and (best := fitting.best):
+            self._best, self.x = number, best.x
         if solver.proposal_fell_short:
             self._lateness.note_poor_guess()
         self._report(accepted, updates, now)
@@ -189,14 +189,13 @@ class Root:
 
     def _report(self, accepted: bool, updates: int, now: float) -> None:
         fitting, solver = self._fitting, self._fitting.solver
-        if not solver.descent.started:
+        if (best := fitting.best) is None:
             self.reporter.note_round(None, None, None, (fitting.rounds, 0, False))
             return
-        best, (gap, proven) = solver.descent.best, fitting.reported_gap
-        point = TracePoint(self._agent.clock(now), updates, best.value, gap, 0.0)
+        point = TracePoint(self._agent.clock(now), updates, best.objective, best.gap, 0.0)
         extras = fitting.estimates, fitting.validation, fitting.parameters
         self.reporter.note_round(
-            Checkpoint(best.x, best.value, gap, proven, solver.tol, solver.findings, *extras),
+            Checkpoint(*best, *extras),
             point if accepted or fitting.verdict else None,
             fitting.verdict,
             (fitting.rounds, solver.renewals, bool(solver.descent.model.standin.blocks)),

@@ -32,7 +32,7 @@ class Baseline:
     def of(cls, frame: Frame, by_stratum: Mapping[str, Vector], ties: str) -> "Baseline":
         strata = np.repeat(np.arange(len(by_stratum)), list(map(len, by_stratum.values())))
         times = np.concatenate(list(by_stratum.values()))
-        return cls(strata, times, ties, frame.space.width, frame.totals.weight)
+        return cls(strata, times, ties, frame.space.width + frame.intercept, frame.totals.weight)
 
     @property
     def most_entries(self) -> int:

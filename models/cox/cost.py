@@ -1,7 +1,7 @@
 """One agent's part of a Cox model."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, hstack, issparse
 
 from anylag.common.arrays import EPSILON, Indices, Matrix, Vector
+from anylag.common.errors import InputError
 from anylag.models.cox.baseline import Baseline
 from anylag.models.cox.hazard import SLAB_CELLS, Hazard, dense
 from anylag.models.cox.risk_sums import NO_ROW, RISK, WHOLE_RISK, RiskSums
@@ -33,6 +34,7 @@ class Cohort:
     folds: np.ndarray
     last: Indices
     """The last event time at which each row is at risk."""
+    clusters: Indices
 
     def __getitem__(self, rows: np.ndarray) -> "Cohort":
         columns = {name: column[rows] for name, column in vars(self).items() if name != "shift"}
@@ -40,6 +42,15 @@ class Cohort:
 
     def __matmul__(self, x: Vector) -> Vector:
         return np.asarray(self.features @ x - self.shift @ x)
+
+    def entering_after(self, first: Indices) -> "Cohort":
+        """A twin of negative weight cancels each row at the event times up to its `first`."""
+        rows = np.flatnonzero(first < self.last)
+        twins = rows[first[rows] >= 0]
+        both = self[np.append(rows, twins)]
+        both.weights[len(rows) :] *= -1
+        both.events[len(rows) :], both.last[len(rows) :] = False, first[twins]
+        return both
 
     def centred(self, strata: Indices) -> "Cohort":
         """Within each stratum, which changes no likelihood. A constant column becomes exactly 0."""
@@ -68,10 +79,13 @@ def _scaled(matrix: Matrix, scaling: Scaling) -> tuple[Matrix, Vector]:
 class CoxCost(ModelCost):
     """With a `shared` baseline, its answers are left for the root to complete."""
 
-    def __init__(self, cohort: Cohort, baseline: Baseline, *, shared: bool) -> None:
+    def __init__(
+        self, cohort: Cohort, first: Indices | None, baseline: Baseline, *, shared: bool
+    ) -> None:
+        """`first` has the last event time before each row is at risk, or −1."""
         self._baseline, self._shared = baseline, shared
         self._rows, self._folds, self._weights = len(cohort.last), cohort.folds, cohort.weights
-        cohort = cohort[cohort.last >= 0]
+        cohort = cohort[cohort.last >= 0] if first is None else cohort.entering_after(first)
         self._cohort = cohort if shared else cohort.centred(baseline.strata)
         check_exponents(self._cohort.offsets, "the hazard", "Give it as a log hazard ratio.")
         self._cells = len(cohort.last) * baseline.width  # the risk sets' means are never sparse
@@ -88,10 +102,8 @@ class CoxCost(ModelCost):
     def answer(self, query: Query) -> Sums:
         whole, request = self._cohort, query.curvature
         cohort = whole if query.fold is None else whole[whole.folds != query.fold]
-        if request and request.of in ("scores", "site-score"):
-            scores, zeros = self._scores(query, cohort), np.zeros((1, len(query.x)))
-            if request.of == "site-score":
-                scores = iter([sum((slab.sum(axis=0) for slab in scores), zeros)])
+        if request and request.of in ("scores", "cluster-scores", "site-score"):
+            scores, zeros = self._scores(query, cohort, request.of), np.zeros((1, len(query.x)))
             parts = (root_sums(slab, request, self._baseline.all_weight) for slab in scores)
             return reduce(Sums.__add__, (Sums(0.0, 0.0, zeros[0], part) for part in parts))
         sums = self._local_sums(query, cohort)
@@ -100,6 +112,24 @@ class CoxCost(ModelCost):
         sums = self._baseline.complete(query, sums, partial(_second_moments, cohort, query.x))
         asked = query.answer_sizes(1)  # the sums by event time stay here
         return dataclasses.replace(sums, parts={k: v for k, v in sums.parts.items() if k in asked})
+
+    @np.errstate(all="ignore")
+    def timed_sums(self, x: Vector, transform: Callable[[Vector], Vector]) -> Vector:
+        """For g(t) to the powers 0, 1 and 2: Σ g·score and Σ g·information over the events."""
+        cohort, times = self._cohort, self._baseline.times
+        risk, found = self._risk_sums(cohort, x, 1), []
+        values = np.where(risk.events > 0, transform(times), 0.0)
+
+        def sums(factors: Vector) -> Vector:
+            weighed = dataclasses.replace(risk, event_weight=risk.event_weight * factors)
+            hazard = self._baseline.hazard(weighed)
+            counted = cohort.weights * cohort.events * factors[cohort.last]
+            information = _second_moments(cohort, x, hazard) - hazard.squared_means()
+            return np.vstack([counted @ cohort.features - hazard.gradient, information])
+
+        for factors in (values**power for power in range(3)):  # a hazard takes no negative weight
+            found.append(sums(np.maximum(factors, 0.0)) - sums(np.maximum(-factors, 0.0)))
+        return np.array(found)
 
     def _local_sums(self, query: Query, cohort: Cohort) -> Sums:
         weight, order = self._baseline.all_weight, 1 + bool(self._shared and query.curvature)
@@ -163,7 +193,19 @@ class CoxCost(ModelCost):
             None if extremes is None else extremes.ravel(),
         )
 
-    def _scores(self, query: Query, cohort: Cohort) -> Iterator[Vector]:
+    def _scores(self, query: Query, cohort: Cohort, of: str) -> Iterator[Vector]:
+        """In slabs: those of the site, or of its clusters. By default each row is one."""
+        clusters = cohort.clusters * (of != "site-score")
+        codes = np.unique(clusters, return_inverse=True)[1]
+        if len(codes) and codes.max() + 1 == len(codes):
+            yield from (scores for _, scores in self._row_scores(query, cohort))
+            return
+        total = np.zeros((codes.max(initial=0) + 1, len(query.x)))
+        for rows, scores in self._row_scores(query, cohort):
+            np.add.at(total, codes[rows], scores)
+        yield total
+
+    def _row_scores(self, query: Query, cohort: Cohort) -> Iterator[tuple[Indices, Vector]]:
         """Each row's part of the gradient, in slabs: its score residual, as in R's survival."""
         hazard = self._baseline.hazard(
             RiskSums.among(query.known, RISK) or self._risk_sums(cohort, query.x, 1)
@@ -176,7 +218,7 @@ class CoxCost(ModelCost):
                 features = dense(cohort.features[rows]) - cohort.shift
                 at, events = cohort.last[rows] - span.start, cohort.events[rows, None]
                 expected = features * met[rows] - met_means[at] + events * spared[at]
-                yield expected * risks[rows] - (features - means[at]) * counted[rows]
+                yield rows, expected * risks[rows] - (features - means[at]) * counted[rows]
 
 
 def cox_cost(
@@ -192,15 +234,26 @@ def cox_cost(
     baseline = Baseline.of(frame, times, ties)
     rows = rows or Encoded(np.zeros((0, frame.space.width)), 1.0, np.zeros(0))
     strata = strata_of(shard).renamed(shared.spellings if shared else {}).positions_in(list(times))
+    features, shift = _scaled(rows.matrix, frame.scaling(rows.unit))
+    if frame.intercept:  # a model without terms has one that stays at 0
+        features, shift = np.zeros((count, 1)), np.zeros(1)
     cohort = Cohort(
-        *_scaled(rows.matrix, frame.scaling(rows.unit)),
+        features,
+        shift,
         np.ones(count) if annotations.weights is None else annotations.weights,
         np.zeros(count) if annotations.offsets is None else annotations.offsets,
         annotations.events > 0,
         np.zeros(count, np.uint8) if folds is None else folds,
         baseline.place(strata, rounding.reach(rows.labels)),
+        np.arange(count) if annotations.groups is None else annotations.groups[:, 0],
     )
-    return CoxCost(cohort, baseline, shared=bool(shared))
+    first = None
+    if annotations.entries is not None:
+        first = baseline.place(strata, rounding.reach(annotations.entries))
+        if (cohort.events & (first >= cohort.last)).any():
+            words = "A row's event is at its start, as far as rounding shows. Correct its times."
+            raise InputError(f"{shard.name}: {words}", shareable=words)
+    return CoxCost(cohort, first, baseline, shared=bool(shared))
 
 
 def _margins(cohort: Cohort, x: Vector) -> Vector:

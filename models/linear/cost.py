@@ -16,7 +16,12 @@ from anylag.models.linear.datafit import Datafit
 from anylag.models.linear.design import Design, Pass, kind_of, preloaded, uses_kernels
 from anylag.models.linear.family import RowFamily
 from anylag.models.linear.gram import Gram
-from anylag.models.linear.hessian import coupled_classes, curvature_sums, softmax_coupling
+from anylag.models.linear.hessian import (
+    cluster_sums,
+    coupled_classes,
+    curvature_sums,
+    softmax_coupling,
+)
 from anylag.models.logistic import Logistic
 from anylag.models.softmax import Softmax, SoftmaxHessian, softmax
 from anylag.optim.blocks import CurvatureRequest, CurvatureSums, root_sums
@@ -49,7 +54,9 @@ class LinearCost(SmoothCost, ModelCost):
         l2: float,
         all_weight: float,
         folds: np.ndarray | None = None,
+        groups: np.ndarray | None = None,
     ) -> None:
+        self._groups = groups
         self._design, self._fit, self._loss, self._all_weight = design, fit, fit.loss, all_weight
         self._l2, self._gram, self._folds = l2, Gram(design, l2 / _TYPICAL_CURVATURE), folds
         kernels = kind_of(design.rows), fit.loss.outputs > 1
@@ -122,6 +129,10 @@ class LinearCost(SmoothCost, ModelCost):
             return CurvatureSums()
         if request.of == "site-score":
             return root_sums(summed.gradient[None, :], request, self._all_weight)
+        if request.of == "cluster-scores":
+            groups = np.zeros(len(fit.targets), np.intp) if self._groups is None else self._groups
+            slopes = fit.slopes(summed.margins)
+            return cluster_sums(self._design, slopes, groups.ravel(), request, self._all_weight)
         return curvature_sums(self._gram, fit, summed.margins, request, self._all_weight)
 
     def _parts(self, query: Query, fit: Datafit, summed: Pass) -> Terms:
@@ -255,14 +266,11 @@ def linear_cost(
 ) -> LinearCost:
     if rows is None:
         return EmptyCost(frame.scaling(), family)
-    weights, (targets, factors) = shard.annotations.weights, family.targets(frame, rows.labels)
-    if factors is not None:
-        weights = factors if weights is None else weights * factors
-    fit = Datafit(family, targets, weights, shard.annotations.offsets)
+    fit = Datafit.of(family, frame, shard, rows.labels)
     design = Design(
         rows.matrix, frame.scaling(rows.unit), compiled=uses_kernels(rows.matrix, frame.sites)
     )
-    return LinearCost(design, fit, l2, frame.totals.weight, folds)
+    return LinearCost(design, fit, l2, frame.totals.weight, folds, shard.annotations.groups)
 
 
 def _first_rows(rows: Matrix) -> Design:

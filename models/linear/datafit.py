@@ -7,7 +7,9 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.models.family import LabelSummary
+from anylag.models.frame import Frame
 from anylag.models.linear.family import RowFamily
+from anylag.shards import Shard
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,13 @@ class Datafit:
     offsets: Vector | None = None
     held_out: np.ndarray | None = None
     """The rows of a fold that is left out. Their weights are zero."""
+
+    @classmethod
+    def of(cls, family: RowFamily, frame: Frame, shard: Shard, labels: Vector) -> "Datafit":
+        weights, (targets, factors) = shard.annotations.weights, family.targets(frame, labels)
+        if factors is not None:
+            weights = factors if weights is None else weights * factors
+        return cls(family, targets, weights, shard.annotations.offsets)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Datafit":
         columns = self.weights, self.offsets, self.held_out

@@ -54,6 +54,10 @@ class RowFamily(Family):
     def curvatures(self, margins: Vector, targets: Vector) -> Vector:
         """For each row, the second derivative at these margins; with several, their mean."""
 
+    def higher_derivatives(self, margins: Vector, curvatures: Vector) -> tuple[Vector, Vector]:
+        """The third and the fourth."""
+        raise NotImplementedError
+
     def own_curvatures(self, margins: Vector, targets: Vector, damping: float = 0.0) -> Vector:
         """Each row's second derivative by each of its margins."""
         return self.curvatures(margins, targets)[:, None]

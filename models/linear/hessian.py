@@ -5,13 +5,17 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array, issparse
 
 from anylag.common.arrays import Indices, Vector
 from anylag.models.linear.datafit import Datafit
+from anylag.models.linear.design import Design
 from anylag.models.linear.gram import Gram
 from anylag.models.softmax import Softmax, softmax
 from anylag.optim.blocks import CurvatureRequest, CurvatureSums, pack_upper, root_sums
 from anylag.optim.metric import mirrored
+
+_SLAB_CELLS = 1 << 22
 
 
 def curvature_sums(
@@ -40,6 +44,27 @@ def curvature_sums(
         packed = np.concatenate([pack_upper(upper) for upper in uppers]).astype(dtype, copy=False)
     packed /= weight
     return request.answered_by(packed, diagonal)
+
+
+def cluster_sums(
+    design: Design, slopes: Vector, clusters: Indices, request: CurvatureRequest, weight: float
+) -> CurvatureSums:
+    """Σ score·scoreᵀ, where a score is the gradient of one cluster's rows."""
+    rows, scaling = np.arange(len(clusters)), design.scaling
+    adders = [csr_array((own, (clusters, rows))) for own in slopes.T]
+    step, total = max(1, _SLAB_CELLS // (len(adders) * scaling.size)), None
+    for start in range(0, adders[0].shape[0], step):
+        scores = []
+        for adder in (whole[start : start + step] for whole in adders):
+            sums = adder @ design.rows
+            by_weights = sums.toarray() if issparse(sums) else sums
+            scores.append(
+                scaling.gradient(by_weights, adder.sum(axis=1)).reshape(len(by_weights), -1)
+            )
+        part = root_sums(np.hstack(scores), request, weight)
+        total = total.plus(part, in_place=True) if total else part
+    assert total is not None
+    return total
 
 
 def _row_terms(

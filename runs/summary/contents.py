@@ -11,7 +11,12 @@ from anylag.runs.model import Model
 from anylag.runs.result import Report
 
 MOST_SHOWN = 200
-_ERRORS = {"model": "model-based", "robust": "robust (HC0)", "site": "clustered by site"}
+_ERRORS = {
+    "model": "model-based",
+    "robust": "robust (HC0)",
+    "site": "clustered by site",
+    "cluster": "clustered",
+}
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ import numpy as np
 from anylag.shards.disclosure.counts import Counts
 from anylag.shards.features.cohorts.deriving import Derivation
 from anylag.shards.features.gaps import find_gaps, needed_numbers
+from anylag.shards.features.groups import count_groups, people_in
 from anylag.shards.features.roles import assign_roles
 from anylag.shards.formula.cohort import Cohort
 from anylag.shards.narrowing import Array
@@ -72,6 +73,7 @@ class CohortCheck:
         self, selection: Selection, derivation: Derivation, served: Mapping[str, RowSet]
     ) -> None:
         self._sets, table = row_sets(selection.cohort, derivation), derivation.table
+        self._people = people_in(table, selection)
         everyone = (1 << table.rows) - 1
         self._others = {_NONE: RowSet("", 0), _ALL: RowSet("", everyone), **self._sets, **served}
         self._earlier = served.keys() - self._sets.keys()
@@ -94,10 +96,8 @@ class CohortCheck:
         for (key, ours), (other, theirs) in product(self._sets.items(), self._others.items()):
             apart = (difference := ours.rows ^ theirs.rows).bit_count()
             for name, (rows, left_out) in among.items():
-                if (
-                    0 < apart < min_count + left_out
-                    and 0 < (difference & rows).bit_count() < min_count
-                ):
+                may_be_near = 0 < apart < min_count + left_out or self._people is not None
+                if may_be_near and 0 < self._size(difference & rows) < min_count:
                     near.append(Nearness((key,), (other,), (name,)))
         return Nearness.union(near)
 
@@ -109,7 +109,7 @@ class CohortCheck:
         for (at, key), (other_at, other) in product(enumerate(asked.sets), enumerate(asked.others)):
             if key in self._sets and other in self._others:
                 difference = self._sets[key].rows ^ self._others[other].rows
-                apart[at, other_at] = [(difference & rows).bit_count() for rows in among]
+                apart[at, other_at] = [self._size(difference & rows) for rows in among]
 
         def subject(place: int) -> str:
             at, other_at, among_at = map(int, np.unravel_index(place, shape))
@@ -120,6 +120,13 @@ class CohortCheck:
             return gaps + (words[0].lower() + words[1:] if gaps else words)
 
         return Counts(np.minimum(apart.ravel(), min_count), subject, remedy=_REMEDY)
+
+    def _size(self, rows: int) -> int:
+        """In people, if a column groups the rows."""
+        if (people := self._people) is None or not rows:
+            return rows.bit_count()
+        packed = np.frombuffer(rows.to_bytes((len(people) + 7) // 8, "little"), np.uint8)
+        return count_groups(people[np.unpackbits(packed, None, len(people), "little") > 0])
 
 
 def _as_bits(rows: Array) -> int:

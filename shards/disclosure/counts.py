@@ -1,4 +1,7 @@
-"""Counts of the rows behind each figure that would leave. They add up over sites."""
+"""Counts of the rows behind each figure that would leave. They add up over sites.
+
+Where a column groups the rows, as a patient's identifier does, each group counts once.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -11,6 +14,7 @@ from anylag.common.text import quote
 from anylag.shards.columns import TextColumn
 from anylag.shards.disclosure.strata import StratumTable
 from anylag.shards.encoding.training import Encoded, align, encode
+from anylag.shards.features.groups import count_groups
 from anylag.shards.features.shard import Shard
 from anylag.shards.features.space import FeatureSpace
 from anylag.shards.narrowing import Array, dense_column, is_sparse
@@ -64,6 +68,7 @@ def column_counts(
     present, unusual = np.full(len(numeric), float(shard.rows)), np.zeros((len(numeric), _KINDS))
     unusual[:, 2:] = shard.rows
     present[slots], unusual[slots] = _count_values(numbers, min_count)
+    people = shard.annotations.people
     owners = [name for name, own in words.items() for _ in own]
 
     def column(at: int) -> str:
@@ -71,16 +76,25 @@ def column_counts(
 
     counts = {
         "categories": Counts(
-            np.concatenate([[], *(_count_words(texts[name], own) for name, own in words.items())]),
+            np.concatenate(
+                [[], *(_count_words(texts[name], own, people) for name, own in words.items())]
+            ),
             lambda at: f"Column {quote(owners[at])} has a category",
             remedy=MERGE_LEVELS,
         ),
         "present": Counts(present, lambda at: f"{column(at)} has values"),
         "unusual": Counts(unusual.ravel(), lambda at: f"{column(at // _KINDS)} has a value"),
     }
+    if people is not None:  # beside the rows' counts, which also show a column's two codes
+        held, by_person = np.zeros(len(numeric)), np.zeros((len(numeric), _KINDS))
+        held[slots], by_person[slots] = _count_values(numbers, min_count, people)
+        everyone = Counts(np.array([count_groups(people)], float), lambda _: "The fit has data")
+        counts = {"people": everyone} | counts
+        counts["people present"] = replace(counts["present"], rows=held)
+        counts["people unusual"] = replace(counts["unusual"], rows=by_person.ravel())
     beside = {words: getattr(shard.annotations, role) for role, words in _ANNOTATIONS.items()}
     if isinstance(labels, TextColumn):
-        by_class = Counts(_count_words(labels, classes), lambda _: "The label has a class")
+        by_class = Counts(_count_words(labels, classes, people), lambda _: "The label has a class")
         counts = {"classes": by_class} | counts
     else:
         beside["The label"] = labels
@@ -88,12 +102,13 @@ def column_counts(
             trials = 1.0 if shard.annotations.weights is None else shard.annotations.weights
             beside["The count of successes"] = np.round(labels * trials, 6)
             beside["The count of failures"] = np.round((1 - labels) * trials, 6)
-    counts["beside"] = _unusual_among({k: v for k, v in beside.items() if v is not None}, min_count)
+    given = {name: values for name, values in beside.items() if values is not None}
+    counts["beside"] = _unusual_among(given, min_count, people)
     if folds is not None:
         sizes = np.bincount(folds, minlength=fold_count).astype(np.float64)
         counts["folds"] = Counts(sizes, lambda _: "The cross-validation has a fold")
     if (strata := shard.annotations.strata) is not None:
-        table = StratumTable(strata)
+        table = StratumTable(strata.once_for_each(people))
         counts["strata"] = Counts(table.rows, lambda _: "--strata has a stratum", table)
         if space:  # each site has its own baselines, and one of a single row adds nothing to a sum
             compared = table.rows[table.rows > 1].sum(keepdims=True)
@@ -121,7 +136,7 @@ def feature_counts(
     if terms != formula.terms:  # the reference cells count too
         formula = replace(formula, terms=terms)
         matrix = encode(shard, replace(space, formula=formula), site).matrix
-    unusual = _count_values(matrix, 0)[1].ravel()
+    unusual = _count_values(matrix, 0, shard.annotations.people)[1].ravel()
     names = formula.term_of_each_feature()
     counts = {"terms": Counts(unusual, lambda at: f"The term {names[at // _KINDS]} has a value")}
     if any(len(term.factors) > 1 for term in terms):
@@ -152,7 +167,11 @@ def _count_cells(shard: Shard, space: FeatureSpace, totals: Mapping[str, Vector]
         sizes = [levels[name][0] for name in columns]
         if len(columns) > 1 and math.prod(sizes) <= _MOST_CELLS:
             places = np.array([levels[name][1] for name in columns])
-            cells = np.ravel_multi_index(tuple(places[:, (places >= 0).all(axis=0)]), sizes)
+            cells = np.ravel_multi_index(
+                tuple(places[:, known := (places >= 0).all(axis=0)]), sizes
+            )
+            if (people := shard.annotations.people) is not None:
+                cells = np.unique(people[known] * _MOST_CELLS + cells) % _MOST_CELLS
             rows.append(np.bincount(cells, minlength=math.prod(sizes)))
             names += [space.formula.name_of(term)] * math.prod(sizes)
     return Counts(np.concatenate([[], *rows]), lambda at: f"The term {names[at]} has a cell")
@@ -168,22 +187,26 @@ def usual_values(matrix: Array) -> Vector:
     return usual
 
 
-def _count_words(column: TextColumn, words: Sequence[str]) -> Vector:
-    return np.bincount(column.positions_in(words), minlength=len(words)).astype(np.float64)
+def _count_words(column: TextColumn, words: Sequence[str], people: Array | None) -> Vector:
+    places = column.once_for_each(people).positions_in(words)
+    return np.bincount(places, minlength=len(words)).astype(np.float64)
 
 
-def _unusual_among(columns: Mapping[str, Vector], min_count: int) -> Counts:
+def _unusual_among(columns: Mapping[str, Vector], min_count: int, people: Array | None) -> Counts:
     names = list(columns)
-    unusual = [_count_values(values[:, None], min_count)[1][0] for values in columns.values()]
+    unusual = [_count_values(v[:, None], min_count, people)[1][0] for v in columns.values()]
     return Counts(np.concatenate([[], *unusual]), lambda at: f"{names[at // _KINDS]} has a value")
 
 
-def _count_values(matrix: Matrix, min_count: int) -> tuple[Vector, Vector]:
+def _count_values(
+    matrix: Matrix, min_count: int, people: Array | None = None
+) -> tuple[Vector, Vector]:
     """For each column: its values; those that are not its usual one; those that are not each code.
 
     Where each site alone is constant, a rare value shows in the codes' total. Any other value
     counts as unusual at a site that has too few rows to tell.
     """
+    matrix = matrix if people is None else _by_person(matrix, people)
     rows, width = matrix.shape
     present, equal = np.zeros(width), np.zeros((width, _KINDS))
     full = np.arange(width)
@@ -206,3 +229,16 @@ def _count_values(matrix: Matrix, min_count: int) -> tuple[Vector, Vector]:
             equal[full, at] += (values == value).sum(axis=0)
     equal[full[(present[full] < min_count) & ~np.isin(usual, _CODES)], 0] = 0
     return present, present[:, None] - equal
+
+
+def _by_person(matrix: Matrix, people: Array) -> Vector:
+    """A row for each. Where a person's values differ, it has one that no other cell has."""
+    order = np.argsort(people, kind="stable")
+    starts = np.flatnonzero(np.diff(people[order], prepend=-1))
+    by_column = matrix.tocsc() if is_sparse(matrix) else matrix
+    merged, unique = np.empty((len(starts), matrix.shape[1])), 1e290 * np.arange(1, len(starts) + 1)
+    for at in range(matrix.shape[1] if len(starts) else 0):
+        values = dense_column(by_column, at)[order]
+        low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+        merged[:, at] = np.where(low < high, unique, low)
+    return merged

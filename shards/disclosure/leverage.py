@@ -39,6 +39,7 @@ class WeightedDesign:
     weights: Vector
     strata: Array | None = None
     """For a model in which each stratum's baseline takes the place of the intercept."""
+    people: Array | None = None
 
     def gram(self, basis: Vector | None) -> Vector:
         """Of the weighted features, or of their combinations in the columns of `basis`."""
@@ -51,21 +52,32 @@ class WeightedDesign:
 
     def leverages(self, basis: Vector) -> Vector:
         lengths = np.concatenate([np.square(rows).sum(axis=1) for rows in self._slabs(basis)])
-        if self.strata is None:
-            return lengths
-        # Centring on a stratum's mean leaves a row at most this. A row alone there adds nothing.
-        most = 1 - self.weights / self._stratum_weights[self.strata]
-        return np.asarray(np.divide(lengths, most, out=np.zeros(len(most)), where=most > 1e-9))
+        of_people = list(self._leverages_of_people(lengths, basis))
+        if self.strata is not None:
+            # Centring on a stratum's mean leaves a row at most this. One alone there adds nothing.
+            most = 1 - self.weights / self._stratum_weights[self.strata]
+            lengths = np.divide(lengths, most, out=np.zeros(len(most)), where=most > 1e-9)
+        return np.append(lengths, of_people)
+
+    def _leverages_of_people(self, lengths: Vector, basis: Vector) -> Iterator[float]:
+        """The most that one person's rows hold of any direction. Their lengths' sum bounds it."""
+        if self.people is not None:
+            for person in np.flatnonzero(np.bincount(self.people, lengths) > MAX_LEVERAGE[1]):
+                rows = self._rows(np.flatnonzero(self.people == person), basis)
+                smaller = rows.T @ rows if len(rows) > basis.shape[1] else rows @ rows.T
+                yield float(np.linalg.eigvalsh(smaller)[-1])
 
     def _slabs(self, basis: Vector | None) -> Iterator[Matrix]:
-        for span in self._spans:
-            rows = self._features(span)
-            if self.strata is not None:
-                means = self._stratum_means[self.strata[span]]
-                rows = rows - (means.toarray() if is_sparse(means) else means)
-            rows = rows * np.sqrt(self.weights[span])[:, None]
-            rows = rows.tocsr() if is_sparse(rows) else rows
-            yield rows if basis is None else rows @ basis
+        return (self._rows(span, basis) for span in self._spans)
+
+    def _rows(self, span: slice | Array, basis: Vector | None) -> Matrix:
+        rows = self._features(span)
+        if self.strata is not None:
+            means = self._stratum_means[self.strata[span]]
+            rows = rows - (means.toarray() if is_sparse(means) else means)
+        rows = rows * np.sqrt(self.weights[span])[:, None]
+        rows = rows.tocsr() if is_sparse(rows) else rows
+        return rows if basis is None else rows @ basis
 
     def _features(self, span: slice | Array) -> Matrix:
         rows = self.matrix[span].astype(np.float64) * self.unit
@@ -115,7 +127,7 @@ def design_of(
     if shard.annotations.events is not None:
         strata = np.unique(strata_of(shard).codes, return_inverse=True)[1]
         weights = weights * is_ever_at_risk(shard)  # the others could only hide a row
-    return WeightedDesign(matrix, unit, centre, weights, strata)
+    return WeightedDesign(matrix, unit, centre, weights, strata, shard.annotations.people)
 
 
 def first_basis(gram: Vector) -> tuple[Vector, bool]:

@@ -53,12 +53,14 @@ def outline(shard: Shard, min_count: int) -> Summary:
     whole, labels = summarise(shard, moments=False, min_count=min_count), shard.labels
     binary = _two_valued(whole) & np.isin(whole.minimum, (0, 1)) & np.isin(whole.maximum, (0, 1))
     binary &= whole.sums.count > 0 if whole.sums else True
-    classes = common_words(labels, min_count) if isinstance(labels, TextColumn) else ()
+    classes = _common_words(labels, shard, min_count) if isinstance(labels, TextColumn) else ()
     zeros, survey = np.zeros(len(binary)), whole.survey
     return replace(
         whole,
         classes=classes,
-        categories={name: common_words(own, min_count) for name, own in shard.texts.items()},
+        categories={
+            name: _common_words(own, shard, min_count) for name, own in shard.texts.items()
+        },
         minimum=zeros,
         maximum=binary.astype(np.float64),
         sums=whole.sums
@@ -94,6 +96,10 @@ def in_agreed_spellings(shard: Shard, space: FeatureSpace) -> Shard:
         texts={name: matched(own, names.get(name, name)) for name, own in shard.texts.items()},
         labels=matched(labels, None) if isinstance(labels, TextColumn) else labels,
     )
+
+
+def _common_words(column: TextColumn, shard: Shard, min_count: int) -> tuple[str, ...]:
+    return common_words(column.once_for_each(shard.annotations.people), min_count)
 
 
 def common_words(column: TextColumn, min_count: int) -> tuple[str, ...]:

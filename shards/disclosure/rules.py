@@ -17,6 +17,9 @@ from anylag.shards.options import Selection
 
 _NEGLIGIBLE = 1e-3  # the other rows' size, beside that of the few
 POOLING = " With --secure-sums, this rule counts all sites' rows."
+GROUPING = (
+    " The rows of one group count as one. If the groups are the sites, write site() for them."
+)
 
 
 def check_analysis(policy: Policy, name: str) -> None:
@@ -96,7 +99,8 @@ def check_influence(policy: Policy, shard: Shard, selection: Selection) -> None:
     if is_computed and isinstance(labels, np.ndarray) and shard.rows:
         suspects["The function of the label"] = labels - usual_values(labels[:, None])
     for subject, values in suspects.items():
-        if _dominant_row(values, policy.min_count, zeros_count=subject == "The offset") is not None:
+        zeros_count = subject == "The offset"
+        if _dominant_row(values, shard, policy.min_count, zeros_count=zeros_count) is not None:
             raise _singles_out(policy, subject)
 
 
@@ -104,10 +108,12 @@ def check_terms(policy: Policy, shard: Shard, formula: Formula, features: Matrix
     """Nor must a term, as 1/(id − 17.0001) would. A column's own outlier is no such fault."""
     outliers: set[int | None] | None = None
     for name, values in zip(formula.term_of_each_feature(), _columns(features), strict=True):
-        if (row := _dominant_row(values, policy.min_count)) is None:
+        if (row := _dominant_row(values, shard, policy.min_count)) is None:
             continue
         if outliers is None:
-            outliers = {_dominant_row(own, policy.min_count) for own in _columns(shard.numbers)}
+            outliers = {
+                _dominant_row(own, shard, policy.min_count) for own in _columns(shard.numbers)
+            }
         if row not in outliers:
             raise _singles_out(policy, f"The term {name}")
 
@@ -133,12 +139,16 @@ def _columns(matrix: Matrix) -> Iterator[Vector]:
         yield np.nan_to_num(values - usual_values(values[:, None]))
 
 
-def _dominant_row(values: Vector, min_count: int, *, zeros_count: bool = False) -> int | None:
-    """The largest row, if fewer than `min_count` make up all but a negligible part of the sum.
+def _dominant_row(
+    values: Vector, shard: Shard, min_count: int, *, zeros_count: bool = False
+) -> int | None:
+    """The largest row or person, if fewer than `min_count` make up all but a negligible part of the sum.
 
     Where fewer rows than that have any size, the counts decide.
     """
     sizes, few = np.abs(values), min_count - 1
+    if (people := shard.annotations.people) is not None:
+        sizes = np.bincount(people, sizes)
     if few < 1 or (len(sizes) if zeros_count else np.count_nonzero(sizes)) <= few:
         return None
     others = np.partition(sizes / sizes.max(), -few)[:-few]

@@ -1,4 +1,4 @@
-"""What a row has beside its features and label: its weight, offset, event, stratum and fold."""
+"""What a row has beside its features and label: its weight, offset, event, stratum and more."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -37,6 +37,12 @@ class Annotations:
     events: Vector | None = None
     strata: TextColumn | None = None
     folds: Vector | None = None
+    entries: Vector | None = None
+    """The time after which a row is at risk."""
+    groups: Array | None = None
+    """A column of codes for each of the selection's groupings. Their names are not kept."""
+    people: Array | None = None
+    """Codes that a policy counts in place of rows: the widest groups that a column makes."""
 
     def __getitem__(self, rows: Array) -> "Annotations":
         return Annotations(*(None if own is None else own[rows] for own in vars(self).values()))
@@ -49,6 +55,7 @@ def read_annotations(
     gaps = np.zeros(table.rows, bool)
 
     def note_gaps(role: str, missing: Array, place: Callable[[int], str]) -> None:
+        role = "formula" if role in ("entry", "groups") else role
         if missing.any() and not may_drop:
             raise MissingValue(
                 f"{place(int(missing.argmax()))}: the value for --{role} is missing, and cannot "
@@ -88,6 +95,9 @@ def read_annotations(
     for number in roles.get("formula", ()):  # the label's other columns
         cells = as_numbers(table, number, "Correct the cell.")
         note_gaps("formula", np.isnan(cells), partial(_place, table, number))
+    for role, number in ((r, n) for r in ("cluster", "groups") for n in roles.get(r, ())):
+        note_gaps(role, missing_rows(table.column(number)), partial(_place, table, number))
+    entries = numbers("entry", (np.isfinite, "a time must be finite"))
     own_folds = numbers(
         "fold", (lambda v: np.isin(v, np.arange(folds + 1)), f"a fold is one of 1 to {folds}")
     )
@@ -96,7 +106,7 @@ def read_annotations(
             f"{table.name} has folds from 0 to {folds}, which are {folds + 1}, but --cv is {folds}."
         )
     own_folds = None if own_folds is None else own_folds % folds
-    return Annotations(weights, offsets, events, strata, own_folds), gaps
+    return Annotations(weights, offsets, events, strata, own_folds, entries), gaps
 
 
 def read_measures(

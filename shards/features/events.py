@@ -42,12 +42,15 @@ def own_rounding(shard: Shard) -> TimeRounding:
 
 
 def is_ever_at_risk(shard: Shard) -> Array:
-    """For each row, whether it is still there at its stratum's first event."""
-    strata, times, events = strata_of(shard), times_of(shard), shard.annotations.events
-    assert events is not None
-    firsts = np.full(len(strata.words), np.inf)
-    np.minimum.at(firsts, strata.codes[events > 0], times[events > 0])
-    return np.asarray(own_rounding(shard).reach(times) >= firsts[strata.codes])
+    """For each row, whether it is there at an event of its stratum."""
+    strata, times, annotations = strata_of(shard).codes, times_of(shard), shard.annotations
+    assert annotations.events is not None
+    reach, entries = own_rounding(shard).reach, annotations.entries
+    starts = np.full(len(times), -np.inf) if entries is None else reach(entries)
+    ranks = np.unique([times, starts, reach(times)], return_inverse=True)[1].reshape(3, -1)
+    keys = ranks + ranks.size * strata.astype(np.int64)
+    before, after = np.searchsorted(np.sort(keys[0, annotations.events > 0]), keys[1:], "right")
+    return np.asarray(after > before)
 
 
 def event_times(shard: Shard, rounding: TimeRounding) -> dict[str, Vector]:

@@ -31,7 +31,12 @@ def with_formula(
     truths = truth_columns(sites.values(), space.layout)
     factors = tuple(_agreed(factor, space, list(sites), truths) for factor in formula.factors)
     terms = _coded(formula.terms, factors, has_constant)
-    return replace(space, formula=replace(formula, factors=factors, terms=terms))
+    random = tuple(
+        replace(r, slopes=_coded(r.slopes, factors, r.intercept)) for r in formula.random
+    )
+    slopes = dict.fromkeys(slope for term in random for slope in term.slopes)
+    terms += tuple(replace(slope, is_fixed=False) for slope in slopes if slope not in terms)
+    return replace(space, formula=replace(formula, factors=factors, terms=terms, random=random))
 
 
 def pending(formula: Formula) -> Formula | None:
@@ -39,7 +44,7 @@ def pending(formula: Formula) -> Formula | None:
     needed = {steps: factor.name for factor in formula.factors if (steps := _operand(factor)[0])}
     factors = tuple(Factor(name, "number", steps) for steps, name in needed.items())
     terms = tuple(Term((at,)) for at in range(len(factors)))
-    return replace(formula, factors=factors, terms=terms) if factors else None
+    return replace(formula, factors=factors, terms=terms, random=()) if factors else None
 
 
 def learn(formula: Formula, asked: Formula, statistics: ColumnStatistics, rows: int) -> Formula:

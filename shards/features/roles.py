@@ -19,7 +19,7 @@ from anylag.shards.table import Table
 _RENAMED_INDEX = re.compile(r"Unnamed: 0(\.\d+)?|\.\.\.1")  # by pandas, and by R's readr
 
 
-_ANNOTATIONS = ("weights", "offset", "exposure", "event", "strata", "fold")
+_ANNOTATIONS = ("weights", "offset", "exposure", "event", "strata", "cluster", "fold")
 
 
 class Roles(NamedTuple):
@@ -83,8 +83,12 @@ def _annotations(
                     f"{table.name}: {table.describe(label)} is the label, so it cannot be "
                     f"--{option} too. Choose another label with --label."
                 )
-    if others := selection.formula.label_columns[1:] if selection.formula else ():
-        found["formula"] = tuple(find_column(table, name, "--formula") for name in others)
+    if formula := selection.formula:
+        grouped = dict.fromkeys(name for columns in formula.groupings for name in columns)
+        entry = [formula.entry] if formula.entry else []
+        others = {"formula": formula.label_columns[1:], "entry": entry, "groups": grouped}
+        for role, columns in ((role, columns) for role, columns in others.items() if columns):
+            found[role] = tuple(find_column(table, name, "--formula") for name in columns)
     return found
 
 

@@ -21,6 +21,7 @@ from anylag.shards.features.annotations import read_annotations, read_measures, 
 from anylag.shards.features.cohorts.deriving import derive, spelling_advice
 from anylag.shards.features.extraction import take_features
 from anylag.shards.features.gaps import Attrition, find_gaps, needed_numbers
+from anylag.shards.features.groups import with_groups
 from anylag.shards.features.kinds import is_categorical, is_true_or_false
 from anylag.shards.features.labels import (
     check_classes,
@@ -86,6 +87,7 @@ def _select(table: Table, selection: Selection, consume: bool) -> tuple[Shard, A
     ):
         selection = replace(selection, classify=False, label_domain="proportion")
     coded = {*(forced - skipped), *roles.get("strata", ())}
+    coded |= {*roles.get("cluster", ()), *roles.get("groups", ())} - set(variables.values())
     if (
         label is not None
         and selection.classify
@@ -140,23 +142,28 @@ def _select(table: Table, selection: Selection, consume: bool) -> tuple[Shard, A
         categorical,
         selection.missing,
         unusable=unusable | gaps | weightless,
-        consume=consume and not is_named,
+        consume=consume and not (is_named or selection.groupings),
     )
     if features.kept is not None:
         labels, annotations = labels[features.kept], annotations[features.kept]
+    annotations = with_groups(annotations, table, selection, features.kept)
     if formula:
         check_transforms(table, formula, variables, features.kept)
     if not isinstance(labels, TextColumn):
         if formula and len(formula.response) > 1 and not formula.failures:
             labels = transformed(table, formula.response, "the label", label_columns, features.kept)
         check_domain(table, label, labels, features.kept, selection.label_domain)
+        if annotations.entries is not None and (early := labels <= annotations.entries).any():
+            row = early.argmax() if features.kept is None else features.kept[early.argmax()]
+            remedy = "Correct the cell, or leave such rows out with --where."
+            raise table.bad_cell(int(row), label or 0, "is not after its row's start", remedy)
     sample = sampled_rows(len(labels))
     rows = sample if features.kept is None else features.kept[sample]
     measures = {measure: values[rows] for measure, values in measures.items()}
     if selection.event and not isinstance(labels, TextColumn):
         measures["time"] = labels[sample]
     by_label = {*categorical, label if selection.classify else None}
-    labelled = tuple(take_codebooks(table, codes, features.kept, by_label))
+    labelled = tuple(take_codebooks(table, codes, features.kept, annotations.people, by_label))
     warnings = list(table.notes)
     if weightless.any():
         text = f"{table.name}: left out {counted(int(weightless.sum()), 'row')} whose weight is 0."

@@ -88,7 +88,7 @@ def dropped_note(name: str, dropped: int, kept: int) -> tuple[str, ...]:
 def split(
     shard: Shard, parts: int, how: Literal["shuffle", "contiguous", "by-label"], seed: int
 ) -> list[Shard]:
-    """Even parts. The first carries the notes and the dropped rows, so that they count once."""
+    """Even parts, with groups whole. The first has the notes and dropped rows, to count once."""
     if not shard.rows:
         raise InputError(shard.warnings[-1])
     if not 1 <= parts <= shard.rows:
@@ -102,11 +102,27 @@ def split(
         order = np.argsort(_label_ranks(shard.labels), kind="stable")
     else:
         order = np.arange(shard.rows)
-    first, *others = (_take(shard, rows) for rows in np.array_split(order, parts))
+    groups = shard.annotations.people
+    pieces = np.array_split(order, parts) if groups is None else _whole(order, groups, parts)
+    first, *others = (_take(shard, rows) for rows in pieces)
     return [
         first,
         *(replace(p, dropped_rows=0, warnings=(), attrition=Attrition()) for p in others),
     ]
+
+
+def _whole(order: Array, groups: Array, parts: int) -> list[Array]:
+    """Each group goes where its first row would, and each part gets one at least."""
+    _, firsts, codes, sizes = np.unique(groups[order], True, True, True)
+    if len(sizes) < parts:
+        raise InputError(
+            f"The rows have {len(sizes):,} groups, and each must stay with one agent. Give "
+            f"--agents a number up to {len(sizes):,}."
+        )
+    ends, least = np.cumsum(sizes[np.argsort(firsts)]), np.arange(parts - 1)
+    cuts = np.searchsorted(ends, len(order) * (least + 1) / parts) - least
+    cuts = np.minimum(np.maximum.accumulate(np.maximum(cuts, 0)), len(sizes) - parts) + least
+    return np.split(order[np.argsort(firsts[codes], kind="stable")], ends[cuts])
 
 
 def _label_ranks(labels: TextColumn | Vector) -> Array:

@@ -99,13 +99,14 @@ def take_survey(
             if (levels := _levels(column, shard, min_count)) != Levels()
         },
     )
+    people = shard.annotations.people if min_count > 1 else None
     if shard.is_site and shard.rows:
         books = (own.codebook.of_common_codes(own.counts, min_count) for own in shard.labelled)
         sizes = (_sizes(measure, sample, fewest) for measure, sample in shard.measures.items())
         survey = replace(
             survey,
             codebooks=tuple(book for book in books if book.labels),
-            sizes=tuple(own for own in sizes if own.lower_quartile),
+            sizes=tuple(own for own in sizes if own.lower_quartile and people is None),
         )
     if not (shard.is_site and shard.rows and len(minimum) <= MAX_SURVEYED_COLUMNS):
         return survey
@@ -116,6 +117,8 @@ def take_survey(
     two_valued = tuple(name for name, has in zip(names, between.tolist(), strict=True) if not has)
     if not isinstance(labels, TextColumn):
         sample = np.column_stack([sample, labels[rows]])
+    if people is not None:
+        sample = sample[np.unique(people[rows], return_index=True)[1]]
     lower, upper = _quartiles(sample, fewest)
     return replace(survey, lower_quartile=lower, upper_quartile=upper, two_valued=two_valued)
 
@@ -123,7 +126,8 @@ def take_survey(
 def _levels(column: TextColumn | Vector, shard: Shard, min_count: int) -> Levels:
     if not (isinstance(column, TextColumn) and (column.written or column.order)):
         return Levels()
-    common = {word for word, count in column.held().items() if count >= min_count}
+    held = column.once_for_each(shard.annotations.people).held()
+    common = {word for word, count in held.items() if count >= min_count}
     order = column.order if shard.keeps_order else ()
     return Levels(
         {word: column.written[word] for word in sorted(common & column.written.keys())},

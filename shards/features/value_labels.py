@@ -19,7 +19,7 @@ class Labelled(NamedTuple):
     number: int
     codebook: Codebook
     counts: Mapping[str, int]
-    """The rows that hold each code. They stay at the site."""
+    """The rows, or people, that hold each code. They stay at the site."""
 
 
 def labelled_codes(table: Table, roles: Roles) -> dict[tuple[int, str], TextColumn]:
@@ -32,7 +32,7 @@ def labelled_codes(table: Table, roles: Roles) -> dict[tuple[int, str], TextColu
         (number, role): as_text(table.column(number))
         for role, numbers in (used | roles.annotations).items()
         for number in numbers
-        if number in table.value_labels
+        if number in table.value_labels and role not in ("cluster", "groups")
     }
 
 
@@ -40,12 +40,13 @@ def take_codebooks(
     table: Table,
     codes: Mapping[tuple[int, str], TextColumn],
     kept: Array | None,
+    people: Array | None,
     categories: Collection[int | None],
 ) -> Iterator[Labelled]:
     """`categories` are the features and the label that go by their labels, as strata do."""
     for (number, role), column in codes.items():
         counts, labels = (
-            (column if kept is None else column[kept]).held(),
+            (column if kept is None else column[kept]).once_for_each(people).held(),
             table.value_labels[number],
         )
         held = {code: labels[code] for code in sorted_words(counts.keys() & labels.keys())}

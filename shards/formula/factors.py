@@ -23,6 +23,7 @@ class Label(NamedTuple):
     response: Expression
     failures: Expression = ()
     event: str | None = None
+    entry: str | None = None
 
 
 def column_factor(name: str) -> Factor:
@@ -45,10 +46,10 @@ class FactorReader(ExpressionReader):
             raise self.error("needs two columns: the successes, and the failures.")
         return Label(self._term(node.args[0]), self._term(node.args[1]))
 
-    def strata(self, node: ast.expr) -> list[str]:
+    def columns(self, node: ast.expr) -> list[str]:
         if not (isinstance(node, ast.Call) and node.args) or node.keywords:
             raise self.error("needs columns, and takes no option.")
-        return [self._as_column(argument) for argument in node.args]
+        return [self.as_column(argument) for argument in node.args]
 
     def factor(self, node: ast.expr) -> Factor:
         function = self.function(node)
@@ -72,13 +73,14 @@ class FactorReader(ExpressionReader):
     def _survival(self, node: ast.Call) -> Label:
         names = [self.keyword(keyword).value for keyword in node.keywords]
         parts = [*node.args, *(keyword.value for keyword in node.keywords)]
-        if len(parts) != 2 or names not in ([], ["event"], ["time", "event"]):
+        order = {2: ["time", "event"], 3: ["time", "time2", "event"]}.get(len(parts))
+        if not order or names != order[len(node.args) :]:
             raise self.error(
-                "is not supported. Its form is Surv(time, event), as in Surv(days, status == 2). "
-                "Late entry, (start, stop] intervals and other censoring cannot be fitted."
+                "is not supported. Its form is Surv(time, event), as in Surv(days, status == 2), "
+                "or Surv(start, stop, event). Other censoring cannot be fitted."
             )
-        time, event = map(self._as_column, parts)
-        return Label((Step("column", time),), event=event)
+        *entry, time, event = map(self.as_column, parts)
+        return Label((Step("column", time),), (), event, *entry)
 
     def _basis(self, function: str, steps: Expression, given: dict[str, Any]) -> Factor:
         inner = self.text[len(function) + 1 : -1]
@@ -106,7 +108,7 @@ class FactorReader(ExpressionReader):
         steps = self._with_a_column(node)
         return steps if is_arithmetic(steps) else self.column(node, steps)
 
-    def _as_column(self, node: ast.expr) -> str:
+    def as_column(self, node: ast.expr) -> str:
         return self.column(node, self._with_a_column(node))[0].column
 
     def _with_a_column(self, node: ast.expr) -> Expression:

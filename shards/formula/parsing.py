@@ -1,12 +1,13 @@
 """From a formula's text to its factors and terms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from anylag.common.errors import InputError
 from anylag.shards.formula.algebra import Item, Product, expand_terms
 from anylag.shards.formula.factors import FactorReader, Label, column_factor
+from anylag.shards.formula.specials import Effects, Specials, end_of_call
 from anylag.shards.formula.steps import COMPARISONS, Expression, Named
 from anylag.shards.formula.terms import Factor, Formula, Term
 from anylag.shards.formula.tokens import Token, tokenise
@@ -22,10 +23,10 @@ _OTHERS = -1
 class _Factors:
     """Each once, in the order in which the formula names them."""
 
-    def __init__(self) -> None:
+    def __init__(self, derived: dict[str, Named]) -> None:
         self.all: list[Factor] = []
         self._places: dict[tuple[str, str], int] = {}
-        self.derived: dict[str, Named] = {}
+        self.derived = derived
 
     def read(self, tokens: Sequence[Token]) -> int:
         if len(tokens) == 1:
@@ -49,11 +50,13 @@ def parse_formula(text: str, columns: tuple[str, ...] | None = None) -> Formula:
     if tokens.count(_TILDE) != 1 or _TILDE in (tokens[0], tokens[-1]):
         raise InputError("--formula needs a label, one ~, and terms, as in 'y ~ a + b'.")
     left, right = tokens[: tokens.index(_TILDE)], tokens[tokens.index(_TILDE) + 1 :]
-    factors = _Factors()
-    response, failures, event = _label(left, factors.derived)
+    factors = _Factors({})
+    response, failures, event, entry = _label(left, factors.derived)
     label = next(step.column for step in response if step.column)
     outcomes = [column for named in factors.derived.values() for column in named.columns]
-    right, strata = _without_strata(right, factors.derived)
+    in_slopes = _Factors(factors.derived)
+    specials = Specials(factors.derived, partial(_effects, in_slopes))
+    right = specials.take_from(right)
     items = _items(right, factors)
     is_open = columns is None and _DOT in right
     named = [f.steps[0].column for f in factors.all if f.kind in ("column", "category")]
@@ -63,8 +66,20 @@ def parse_formula(text: str, columns: tuple[str, ...] | None = None) -> Formula:
     dot = (*dotted, _OTHERS) if is_open else tuple(dotted)
     expanded = expand_terms([dot if item == "." else item for item in items])
     known = dict.fromkeys(term - {_OTHERS} for term in expanded.terms)
-    terms = _unite_categories([term for term in known if term], factors.all)
-    places = {at: place for place, at in enumerate(sorted(frozenset[int]().union(*terms)))}
+    sloped = [factors.place_of(factor) for factor in in_slopes.all]
+    terms = [term for term in known if term]
+    united = _unite_categories(terms, sloped, factors.all)
+    terms = list(dict.fromkeys(frozenset(united.get(at, at) for at in term) for term in terms))
+    sloped = [united.get(at, at) for at in sloped]
+    places = {at: place for place, at in enumerate(sorted(frozenset(sloped).union(*terms)))}
+
+    def placed(term: Iterable[int]) -> Term:
+        return Term(tuple(sorted({places[at] for at in term})))
+
+    random = (
+        replace(r, slopes=tuple(placed(sloped[at] for at in s.factors) for s in r.slopes))
+        for r in specials.random
+    )
     kept = tuple(factors.all[at] for at in places)
     read = {step.column for factor in kept for step in factor.steps}
     if label in read:
@@ -74,20 +89,24 @@ def parse_formula(text: str, columns: tuple[str, ...] | None = None) -> Formula:
         text,
         response,
         kept,
-        tuple(Term(tuple(sorted(map(places.__getitem__, t)))) for t in sorted(terms, key=len)),
+        tuple(map(placed, sorted(terms, key=len))),
         expanded.intercept is not False,
         tuple(name for name in left_out if name not in read) if is_open else None,
         failures,
         tuple(factors.derived.values()),
         event,
-        strata,
+        tuple(dict.fromkeys(specials.columns["strata"])),
+        specials.one("cluster"),
+        specials.one("offset"),
+        entry,
+        tuple(random),
     )
 
 
 def _label(tokens: Sequence[Token], derived: dict[str, Named]) -> Label:
     if len(tokens) == 1 and tokens[0].kind == "name":
         return Label(column_factor(tokens[0].value).steps)
-    is_one_call = tokens[0].kind == "name" and _end_of_call(tokens, 1) == len(tokens)
+    is_one_call = tokens[0].kind == "name" and end_of_call(tokens, 1) == len(tokens)
     if is_one_call or any(token.text in ("/", *COMPARISONS) for token in tokens):
         label = (reader := FactorReader(tokens, derived)).read(reader.label)
         steps = (*label.response, *label.failures)
@@ -101,22 +120,11 @@ def _label(tokens: Sequence[Token], derived: dict[str, Named]) -> Label:
     )
 
 
-def _without_strata(
-    tokens: Sequence[Token], derived: dict[str, Named]
-) -> tuple[list[Token], tuple[str, ...]]:
-    kept, strata, at, depth = list[Token](), list[str](), 0, 0
-    while at < len(tokens):
-        end = _end_of_call(tokens, at + 1) if tokens[at].kind == "name" else at + 1
-        depth += (tokens[at].text == "(") - (tokens[at].text == ")")
-        if tokens[at].text != "strata" or end == at + 1:
-            kept += tokens[at:end]
-        elif depth or any(t.text != "+" for t in (*kept[-1:], *tokens[end : end + 1])):
-            raise InputError("In --formula, strata() can only be added to the other terms, by +.")
-        else:
-            strata += (reader := FactorReader(tokens[at:end], derived)).read(reader.strata)
-            kept.append(Token("number", "1"))  # it adds no term
-        at = end
-    return kept, tuple(dict.fromkeys(strata))
+def _effects(factors: _Factors, tokens: Sequence[Token]) -> Effects:
+    if _DOT in tokens:
+        raise InputError("In --formula, name each random slope. A dot cannot stand for them.")
+    terms, intercept = expand_terms(_items(tokens, factors))
+    return intercept is not False, [Term(tuple(term)) for term in sorted(terms, key=len)]
 
 
 def _is_share(steps: Expression, split: int, columns: list[str]) -> bool:
@@ -131,10 +139,15 @@ def _items(tokens: Sequence[Token], factors: _Factors) -> list[Item]:
     while at < len(tokens):
         token, end = tokens[at], at + 1
         if token.kind == "name":
-            end = _end_of_call(tokens, end)
+            end = end_of_call(tokens, end)
             items.append((factors.read(tokens[at:end]),))
         elif token.text in (*_SIGNS, "0", "1") or items[-1:] == ["^"]:
             items.append(token.text)
+        elif token.text in ("|", "||"):
+            raise InputError(
+                "--formula has | among its terms. Put a random term in brackets, as (1 | group). "
+                "For a or b, write I(a | b)."
+            )
         else:
             raise InputError(
                 f"--formula has {token.text} among its terms. Put arithmetic inside I(), and a "
@@ -144,29 +157,20 @@ def _items(tokens: Sequence[Token], factors: _Factors) -> list[Item]:
     return items
 
 
-def _end_of_call(tokens: Sequence[Token], start: int) -> int:
-    if start == len(tokens) or tokens[start].text != "(":
-        return start
-    depth = 0
-    for at in range(start, len(tokens)):
-        depth += (tokens[at].text == "(") - (tokens[at].text == ")")
-        if not depth:
-            return at + 1
-    raise InputError(f"--formula never closes the bracket after {tokens[start - 1].text}.")
-
-
-def _unite_categories(terms: list[Product], factors: list[Factor]) -> list[Product]:
+def _unite_categories(
+    terms: list[Product], sloped: list[int], factors: list[Factor]
+) -> dict[int, int]:
     """A bare column stands for its C(), so that a reference is chosen once."""
     bare = {factor.name: at for at, factor in enumerate(factors) if factor.kind == "column"}
-    used, distinct = frozenset[int]().union(*terms), set(terms)
+    used, distinct = frozenset(sloped).union(*terms), set(terms)
     united = {
         bare[factor.name]: at
         for at, factor in enumerate(factors)
         if factor.kind == "category" and at in used and bare.get(factor.name) in used
     }
-    for term in terms:
-        for twin in united.keys() & term:
-            # As a number, the column alone would add nothing to its categories.
-            if len(term) > 1 or frozenset([united[twin]]) not in distinct:
-                factors[united[twin]] = replace(factors[united[twin]], also_bare=True)
-    return list(dict.fromkeys(frozenset(united.get(at, at) for at in term) for term in terms))
+    for twin, category in united.items():
+        # As a number, the column alone would add nothing to its categories.
+        is_alone = twin not in sloped and all(len(term) == 1 for term in terms if twin in term)
+        if not (is_alone and frozenset([category]) in distinct):
+            factors[category] = replace(factors[category], also_bare=True)
+    return united

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Literal
 
@@ -62,6 +62,20 @@ class Term:
     factors: tuple[int, ...]
     full: tuple[int, ...] = ()
     """Those of them that keep their reference level."""
+    is_fixed: bool = field(default=True, compare=False)
+    """One that is only a random slope comes last, and its coefficients stay at 0."""
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """Effects that vary together between groups, as (1 + x | g) has them."""
+
+    group: str
+    """As it is shown."""
+    columns: tuple[str, ...]
+    """A group is a combination of their values within a site. With none it is the site."""
+    intercept: bool
+    slopes: tuple[Term, ...]
 
 
 @dataclass(frozen=True)
@@ -79,12 +93,18 @@ class Formula:
     """Its parts that are more than arithmetic. It reads each as a column, named by its text."""
     event: str | None = None
     strata: tuple[str, ...] = ()
-    """The columns in Surv() and strata(). They go to the options of these names."""
+    cluster: str | None = None
+    offset: str | None = None
+    """The columns in Surv(), strata() and the like. They go to the options of these names."""
+    entry: str | None = None
+    """The start of Surv(start, stop, event)."""
+    random: tuple[RandomTerm, ...] = ()
 
     def __post_init__(self) -> None:
         for expression in (self.response, self.failures or self.response):
             _check_expression(expression)
-        if any(not 0 <= at < len(self.factors) for term in self.terms for at in term.factors):
+        terms = (*self.terms, *(slope for random in self.random for slope in random.slopes))
+        if any(not 0 <= at < len(self.factors) for term in terms for at in term.factors):
             raise ValueError("a term names no factor")
 
     @property
@@ -94,6 +114,10 @@ class Formula:
     @property
     def label_columns(self) -> list[str]:
         return [*dict.fromkeys(s.column for s in (*self.response, *self.failures) if s.column)]
+
+    @property
+    def groupings(self) -> tuple[tuple[str, ...], ...]:
+        return tuple(dict.fromkeys(term.columns for term in self.random))
 
     @property
     def has_site(self) -> bool:
@@ -107,6 +131,13 @@ class Formula:
     @property
     def width(self) -> int:
         return sum(map(self.width_of, self.terms))
+
+    def with_fixed_terms(self) -> "Formula":
+        return replace(self, terms=tuple(term for term in self.terms if term.is_fixed))
+
+    def features_of(self, term: Term) -> range:
+        start = sum(map(self.width_of, self.terms[: self.terms.index(term)]))
+        return range(start, start + self.width_of(term))
 
     def width_of(self, term: Term) -> int:
         return math.prod(map(len, self.names_by_factor(term)))

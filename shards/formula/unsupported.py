@@ -7,8 +7,6 @@ from anylag.shards.formula.tokens import Token
 
 _REFERENCE = 'To choose a reference, write C(column, ref="level").'
 _ELSEWHERE = {
-    "offset": "Name the column with --offset, or with --exposure for its logarithm.",
-    "cluster": "Errors can be clustered by nothing but the site.",
     **dict.fromkeys(("relevel", "Treatment"), _REFERENCE),
     **dict.fromkeys(("as.factor", "as.character"), "Write C(column)."),
     "interaction": "Write a:b.",
@@ -35,11 +33,6 @@ def _reasons(tokens: Sequence[Token], option: str) -> Iterator[str]:
                 yield f"In --formula, {calls[-1]}() is not supported. {hint}"
         elif token.text == ")":
             del calls[-1:]
-        elif token.text in ("|", "||") and option == "--formula" and not any(calls):
-            yield (
-                f"--formula has {token.text}, but random effects are not supported. For a or b, "
-                "write I(a | b)."
-            )
         elif token.kind == "sign" and token.text in _SIGNS:
             kind, hint = _SIGNS[token.text]
             yield f"{option} has {token.text}, but {kind} are not supported. {hint}"

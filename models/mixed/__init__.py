@@ -1,0 +1,1 @@
+"""Models with random effects for nested groups, each of which lies within one site."""
