@@ -20,14 +20,25 @@ _SORTS = {
         *("rows", "dropped_rows", "entries", "events", "missing", "squared_lengths", "count"),
         *("category_counts", "fold_rows", "weight", "class_weights", "pull"),
         *("roles", "holders", "doubts", "move", "ray", "flow", "groups"),
+        *("group weights", "cell weights"),
     ),
     "moments": ("mean", "squares", "deviation", "location"),
     "quartiles": ("lower_quartile", "upper_quartile"),
-    "loss": ("value", "rounding", "total", "fold", "statistics", "residual", "cost"),
-    "gradient": ("prices",),
+    "loss": (
+        "value",
+        "rounding",
+        "total",
+        "fold",
+        "statistics",
+        "residual",
+        "cost",
+        "likelihood_constant",
+    ),
+    "gradient": ("prices", "marginal_gradient"),
     "curvature": (
         *("triangles", "rough_triangles", "diagonal", "factor", "coupling"),
         *("convexity", "smoothness", "proposals", "weights"),
+        *("marginal_curvature", "gram_matrices", "effect_moments"),
     ),
     "coefficients": ("x", "vector", "messages", "values", "terms", "parameters"),
     "near cohorts": ("sets", "others", "among"),
@@ -37,7 +48,7 @@ _SORT_OF = {field: sort for sort, fields in _SORTS.items() for field in fields}
 _NOT_OF_THE_ROWS = (
     *("slowest", "late", "silent", "absent", "born", "seconds_left", "tol", "counters"),
     *("staleness", "points", "site", "kind", "form", "of", "verdict", "unit", "mask_key"),
-    *("ranges", "two_valued", "truth_columns", "measure", "min_count"),
+    *("ranges", "two_valued", "truth_columns", "measure", "min_count", "part_sizes"),
 )
 
 

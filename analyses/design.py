@@ -10,7 +10,8 @@ from anylag.common.terms import Terms
 from anylag.common.text import quote
 from anylag.runs.findings import AnalysisSettings, Findings
 from anylag.runs.problem import DataSummary
-from anylag.shards import FeatureSpace, Selection, Summary, merge_summaries, name_in
+from anylag.runs.setting_groups import Settings
+from anylag.shards import FeatureSpace, Selection, Summary, merge_summaries, name_in, parse_formula
 from anylag.stats.flow import Flow
 from anylag.stats.statistic import Analysis, Statistic
 
@@ -67,8 +68,29 @@ class Design(NamedTuple):
     analyse: Callable[[Outlines], Analysis[Findings]]
     space: FeatureSpace | None = None
     """A stored model's. Otherwise the sites agree on one."""
+    sites: tuple[str, ...] = ()
+    """Those that take part, unless the user names some. By default all."""
 
 
 def _lacks(summary: Summary, column: str) -> bool:
     name = name_in(summary.layout, column)
     return name in summary.numeric_columns and summary.is_blank(name)
+
+
+def selection_of(fitted: Settings, space: FeatureSpace, settings: AnalysisSettings) -> Selection:
+    """That of a stored model: exactly its columns, whatever else a new site's file has."""
+    columns = tuple(space.layout.feature_columns())
+    criteria = replace(settings, where=(*fitted.where, *settings.where))
+    return replace(
+        fitted.selection,
+        formula=parse_formula(fitted.formula, columns) if fitted.formula else None,
+        label=None if fitted.formula else space.label,
+        columns=None if fitted.formula else columns,
+        missing="drop" if space.fill_values is None else "fill",
+        categorical=tuple(name for name in fitted.categorical if name not in fitted.ignore),
+        ignore=(),
+        fold=None,
+        folds=0,
+        seed=0,
+        cohort=criteria.cohort_with(space.derived),
+    )

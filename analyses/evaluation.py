@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from anylag.analyses.calibration import calibration_bins, calibration_line, wanted_for_bins
-from anylag.analyses.design import Design, Outlines
+from anylag.analyses.design import Design, Outlines, selection_of
 from anylag.analyses.histogram import Histogram
 from anylag.analyses.refining import Wanted, refine
 from anylag.common.errors import InputError
@@ -18,8 +18,6 @@ from anylag.runs.findings import AnalysisSettings, Evaluation, Findings
 from anylag.runs.inference import LEVEL
 from anylag.runs.model import Model
 from anylag.runs.result import Report, why_no_model
-from anylag.shards import parse_formula
-from anylag.shards.formula.cohort import parse_cohort
 from anylag.stats.grouping import OUTCOME, Grouping, Predictor
 from anylag.stats.predictions import Concordance, PredictionSums
 from anylag.stats.statistic import Analysis
@@ -38,24 +36,8 @@ def design_evaluation(settings: AnalysisSettings, report: Report, model: Model |
         raise InputError("A model of shares cannot be evaluated, since its rows are no persons.")
     if space.formula and space.formula.entry:
         raise InputError("A model with late entry cannot be evaluated: its rows are no persons.")
-    cohort = parse_cohort((*fitted.where, *settings.where), settings.derive, space.derived)
-    # Exactly the model's columns, whatever else a new site's file has.
-    columns = tuple(space.layout.feature_columns())
     selection = replace(
-        fitted.selection,
-        formula=parse_formula(fitted.formula, columns) if fitted.formula else None,
-        label=None if fitted.formula else space.label,
-        columns=None if fitted.formula else columns,
-        missing="drop" if space.fill_values is None else "fill",
-        categorical=tuple(name for name in fitted.categorical if name not in fitted.ignore),
-        weights=None,
-        ignore=(),
-        fold=None,
-        folds=0,
-        seed=0,
-        baseline="site",
-        cohort=cohort,
-        analysis="evaluate",
+        selection_of(fitted, space, settings), weights=None, baseline="site", analysis="evaluate"
     )
     notes = [*filter(None, [report.caveat])]
     notes += (

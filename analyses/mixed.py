@@ -131,7 +131,9 @@ class MixedFit:
         known = {BASIS: self._basis.ravel(), RANDOM_BASIS: self._random_basis.ravel()}
         asked = effects.answer_sizes(fixed)
         (sums,) = yield (
-            Query(x, is_trial=True, parameters=tuple(theta.tolist()), known=known, parts=asked),
+            Query(
+                x, is_trial=True, parameters=tuple(theta.tolist()), known=known, part_sizes=asked
+            ),
         )
         if sums.undefined:
             return None

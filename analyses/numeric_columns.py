@@ -24,10 +24,10 @@ def by_group(histogram: Histogram) -> list[Array]:
     return [*histogram.counts.T, histogram.rows]
 
 
-def wanted_for_table(histogram: Histogram, *, ranks: bool) -> Wanted:
+def wanted_for_table(histogram: Histogram, *, ranks: bool, has_quantiles: bool) -> Wanted:
     values = np.zeros(len(histogram.rows), bool)
     for counts in by_group(histogram):
-        for share in QUANTILES.values():
+        for share in QUANTILES.values() if has_quantiles else ():
             values[_quantile_cells(histogram, counts, share)] = True
         if counts.any() and not _is_varied(histogram, counts):
             values[counts.argmax()] |= counts.max() >= histogram.min_count
@@ -56,7 +56,7 @@ def find_moments(
     asked, found = [], {}
     for column, histogram in histograms.items():
         rows = histogram.counts.sum(axis=0).astype(np.float64)
-        found[column] = Moments(rows, *np.full((3, len(rows)), np.nan))
+        found[column] = Moments._make([rows, *np.full((3, len(rows)), np.nan), rows.copy()])
         for group, counts in enumerate(histogram.counts.T):
             if counts.any() and (_is_varied(histogram, counts) or _is_constant(histogram, counts)):
                 asked.append(_centring(column, group, histogram))
@@ -65,13 +65,15 @@ def find_moments(
         if not asked:
             break
         terms, again = (yield (GroupMoments(grouping, tuple(asked)),)), []
-        for one, total, squares in zip(asked, terms["mean"], terms["squares"], strict=True):
-            rows, means, variances, shifts = found[one.column]
-            shift = one.scale * total / (count := rows[one.group])
+        for at, one in enumerate(asked):
+            rows, means, variances, shifts, weights = found[one.column]
+            total, squares, count = terms["mean"][at], terms["squares"][at], rows[one.group]
+            weights[one.group] = weight = terms["weight"][at] if "weight" in terms else count
+            shift = one.scale * total / weight
             means[one.group] = one.centre + shift
             shifts[one.group] = one.centre - origins[one.column] + shift
-            spread = max(squares - total**2 / count, 0.0)
-            variances[one.group] = one.scale**2 * spread / max(count - 1, 1)
+            spread = max(squares - total**2 / weight, 0.0)
+            variances[one.group] = one.scale**2 * spread / weight * count / max(count - 1, 1)
             if spread < _CANCELLED * squares:
                 again.append(replace(one, centre=float(means[one.group])))
         asked = again
@@ -80,12 +82,14 @@ def find_moments(
 
 def mean_and_deviation(moments: Moments, groups: Array) -> dict[str, Any]:
     """Of these groups together. None if that of any is withheld, which it would give away."""
-    rows, means, variances, shifts = (each[groups & (moments.rows > 0)] for each in moments)
+    held = groups & (moments.rows > 0)
+    rows, means, variances, shifts, weights = (each[held] for each in moments)
     if not len(rows) or np.isnan(means).any():
         return {"mean": None, "deviation": None}
-    mean = means[0] + rows @ (means - means[0]) / rows.sum()
-    squares = (rows - 1) @ variances + rows @ (shifts - rows @ shifts / rows.sum()) ** 2
-    deviation = math.sqrt(squares / (rows.sum() - 1)) if rows.sum() > 1 else None
+    shares, count = weights / weights.sum(), rows.sum()
+    mean = means[0] + shares @ (means - means[0])
+    spread = shares @ (variances * (rows - 1) / rows + (shifts - shares @ shifts) ** 2)
+    deviation = math.sqrt(spread * count / (count - 1)) if count > 1 else None
     return {"mean": float(mean), "deviation": deviation}
 
 

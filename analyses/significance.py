@@ -31,6 +31,8 @@ class Moments(NamedTuple):
     variances: Vector
     shifts: Vector
     """The means less one number, so that their differences keep all digits."""
+    weights: Vector
+    """Without any, the rows."""
 
 
 def expected_counts(table: Array) -> Vector:
@@ -58,7 +60,7 @@ def fisher(table: Array) -> Tested:
 
 def welch(moments: Moments) -> Tested | None:
     """As t.test for two groups, and as oneway.test for more."""
-    rows, _, variances, means = moments
+    rows, _, variances, means, _ = moments
     groups, errors = len(rows), variances / rows
     if rows.min() < 2 or not (errors.any() if groups == 2 else errors.all()):
         return None
@@ -75,7 +77,7 @@ def welch(moments: Moments) -> Tested | None:
 
 
 def anova(moments: Moments) -> Tested | None:
-    rows, _, variances, means = moments
+    rows, _, variances, means, _ = moments
     df, spare = len(rows) - 1, rows.sum() - len(rows)
     if not (within := (rows - 1) @ variances):
         return None

@@ -16,7 +16,6 @@ from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
 from anylag.runs.findings import ALL, AnalysisSettings, Findings, Survival
 from anylag.shards import Formula, Selection, name_in, parse_formula
-from anylag.shards.formula.cohort import parse_cohort
 from anylag.stats.grouping import OUTCOME, Grouping, tied_times
 from anylag.stats.statistic import Analysis
 
@@ -46,7 +45,7 @@ def design_survival(settings: AnalysisSettings) -> Design:
         classify=False,
         label_domain="non-negative",
         event=formula.event,
-        cohort=parse_cohort(settings.where, settings.derive, formula.derived),
+        cohort=settings.cohort_with(formula.derived),
         analysis="survival",
         columns=columns,
     )

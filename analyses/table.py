@@ -1,6 +1,7 @@
 """Table 1: each column by group, with standardised differences and on request tests."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,13 +21,13 @@ from anylag.analyses.numeric_columns import (
 from anylag.analyses.refining import refine
 from anylag.analyses.significance import Moments, Tested
 from anylag.analyses.suppression import cells_to_withhold
+from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
 from anylag.common.names import list_names
 from anylag.common.text import quote
 from anylag.runs.findings import ALL, AnalysisSettings, Findings, Group, TableOne, TableRecord
 from anylag.shards import Selection, Summary, name_in
 from anylag.shards.features.agreement import respelled, truth_columns
-from anylag.shards.formula.cohort import parse_cohort
 from anylag.shards.narrowing import Array
 from anylag.stats.grouping import Grouping
 from anylag.stats.statistic import Analysis
@@ -34,6 +35,7 @@ from anylag.stats.tables import CrossTable
 
 MOST_GROUPS, MOST_LEVELS = 200, 500
 OTHER = "(other)"
+_LEAST_WEIGHT = 1e-12
 _OF_CATEGORIES = ("chi-squared", "fisher")
 _OF_RANKS = ("rank", "mann-whitney", "kruskal-wallis")
 _OF_NUMBERS = ("welch", "anova", *_OF_RANKS)
@@ -46,13 +48,16 @@ def design_table(settings: AnalysisSettings) -> Design:
         raise InputError("Tests compare groups. Name their column with --by.")
     if settings.by == "site()":
         raise InputError("A table by site would show each site's own sums. See study describe.")
+    if (settings.tests or settings.test) and settings.weights:
+        raise InputError("A weighted table has no tests. Judge the balance by its SMDs.")
     _chosen_tests(settings)
     by = (settings.by,) if settings.by else ()
     selection = Selection(
         categorical=(*settings.categorical, *by),
+        weights=settings.weights,
         missing="fill",
         classify=False,
-        cohort=parse_cohort(settings.where, settings.derive),
+        cohort=settings.cohort_with(),
         analysis="table",
         columns=tuple(dict.fromkeys((*settings.columns, *by))),
         needed=by,
@@ -72,27 +77,44 @@ def _chosen_tests(settings: AnalysisSettings) -> dict[str, str]:
 def _tabulate(outlines: Outlines) -> Analysis[Findings]:
     settings, space = outlines.settings, outlines.space
     by = (name_in(space.layout, settings.by),) if settings.by else ()
-    grouping = Grouping(space, outlines.min_count, by)
+    grouping = Grouping(space, outlines.min_count, by, is_weighted=bool(settings.weights))
     columns = list(dict.fromkeys(name_in(space.layout, name) for name in settings.columns))
     levels = {c: found for c in columns if (found := _levels(c, grouping, outlines)) is not None}
     chosen = {name_in(space.layout, name): test for name, test in _chosen_tests(settings).items()}
     _check(grouping, columns, levels, chosen)
     wishes = {
-        column: partial(wanted_for_table, ranks=chosen.get(column) in _OF_RANKS)
+        column: partial(
+            wanted_for_table,
+            ranks=chosen.get(column) in _OF_RANKS,
+            has_quantiles=not settings.weights,
+        )
         for column in columns
         if column not in levels
     }
     crossed = CrossTable(grouping, tuple(levels))
     histograms, first = yield from refine(grouping, wishes, (*outlines.opening, crossed))
-    moments = yield from find_moments(grouping, histograms)
-    sizes, tables = crossed.read(first)
+    (sizes, tables), weighed = crossed.read(first), None
     names = [*(grouping.levels(by[0]) if by else [ALL]), ALL]
     groups = list(map(Group, names, [*sizes.tolist(), int(sizes.sum())]))
+    if settings.weights:
+        weights, squares, weighed = crossed.read_weights(first)
+        _check_weights(weights[sizes > 0], squares[sizes > 0], grouping.min_count)
+        totals = [*weights.tolist(), float(weights.sum())]
+        groups = [replace(g, weight=total) for g, total in zip(groups, totals, strict=True)]
+    moments = yield from find_moments(grouping, histograms)
     records: list[TableRecord] = []
     for column in columns:
         test = chosen.get(column, "usual" if settings.tests else None)
         each = (
-            _of_categories(column, levels[column], tables[column], groups, grouping.min_count, test)
+            _of_categories(
+                column,
+                levels[column],
+                tables[column],
+                (weighed or tables)[column],
+                groups,
+                grouping.min_count,
+                test,
+            )
             if column in levels
             else _of_numbers(column, histograms[column], moments[column], groups, test)
         )
@@ -143,10 +165,21 @@ def _check(
             )
 
 
+def _check_weights(weights: Vector, squares: Vector, min_count: int) -> None:
+    if (squares < _LEAST_WEIGHT**2).any():
+        raise InputError("The weights are too small to be added up. Rescale them.")
+    if (weights**2 / squares < min_count - 1).any():
+        raise InputError(
+            f"In some group, under {min_count} rows carry nearly all the weight, so its figures "
+            "would be theirs. Cap the weights, as by --derive 'w = pmin(w, 20)'."
+        )
+
+
 def _of_categories(
     column: str,
     levels: tuple[str, ...],
     table: Array,
+    weights: Array,
     groups: list[Group],
     min_count: int,
     test: str | None,
@@ -154,12 +187,10 @@ def _of_categories(
     if table[-2].any():
         levels = (*levels, OTHER)
     else:
-        table = np.delete(table, -2, axis=0)
-    withheld, cells = (
-        cells_to_withhold(table, min_count),
-        np.column_stack([table, table.sum(axis=1)]),
-    )
-    held = table[:-1][np.ix_(table[:-1].any(axis=1), table[:-1].any(axis=0))]
+        table, weights = (np.delete(each, -2, axis=0) for each in (table, weights))
+    withheld = cells_to_withhold(table, min_count)
+    cells, weighed = (np.column_stack([each, each.sum(axis=1)]) for each in (table, weights))
+    held = weights[:-1][np.ix_(table[:-1].any(axis=1), table[:-1].any(axis=0))]
     compared: dict[str, Any] = {}
     # A test or a difference would be one more equation for the withheld cells.
     if held.shape[1] > 1 and not withheld.any():
@@ -168,9 +199,8 @@ def _of_categories(
     for row, level in enumerate(levels):
         for at, group in enumerate(groups):
             count, missing = (None if withheld[r, at] else int(cells[r, at]) for r in (row, -1))
-            present = None if missing is None else group.rows - missing
-            share = count / present if present and count is not None else None
-            is_withheld = None in (count, missing)
+            present, is_withheld = weighed[:-1, at].sum(), None in (count, missing)
+            share = float(weighed[row, at] / present) if present and not is_withheld else None
             yield TableRecord(
                 column, level, group.name, count, missing, share, withheld=is_withheld, **compared
             )
@@ -200,9 +230,10 @@ def _of_numbers(
         compared = _comparison(significance.difference_of_means(held), tested)
     members = [*np.eye(len(moments.rows), dtype=bool), np.ones(len(moments.rows), bool)]
     for group, counts, chosen in zip(groups, by_group(histogram), members, strict=True):
-        figures = mean_and_deviation(moments, chosen) | quantiles(histogram, counts)
+        figures = mean_and_deviation(moments, chosen)
+        figures |= quantiles(histogram, counts) if group.weight is None else {}
         count = int(counts.sum())
-        withheld = count > 0 and any(figures[name] is None for name in ("mean", *QUANTILES))
+        withheld = count > 0 and any(figures.get(name, 0) is None for name in ("mean", *QUANTILES))
         yield TableRecord(
             column,
             None,

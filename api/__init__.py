@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from anylag.optim.admm.subproblem import Subproblem
     from anylag.optim.cost import Cost
     from anylag.optim.rules.rule import Network, Rule, State
-    from anylag.results import Result, load
+    from anylag.results import Result, likelihood_ratio, load, side_by_side
     from anylag.runs.estimate import Estimate
     from anylag.solving import solve, solve_async
     from anylag.studying import Study
@@ -44,7 +44,9 @@ __all__ = [
     "Study",
     "Subproblem",
     "compare",
+    "likelihood_ratio",
     "load",
+    "side_by_side",
     "solve",
     "solve_async",
     "theory",
@@ -60,7 +62,7 @@ _HOMES = {
     "optim.admm.subproblem": ("Subproblem",),
     "optim.cost": ("Cost",),
     "optim.rules.rule": ("Network", "Rule", "State"),
-    "results": ("Result", "load"),
+    "results": ("Result", "likelihood_ratio", "load", "side_by_side"),
     "runs.estimate": ("Estimate",),
     "solving": ("solve", "solve_async"),
     "studying": ("Study",),

@@ -1,4 +1,4 @@
-"""What `Study.table`, `survival` and `evaluate` return, and `load` reads back."""
+"""What a study's analyses return, and `load` reads back."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -51,6 +51,11 @@ class Evaluation(Records, stored.Evaluation):
     pass
 
 
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Hazards(Records, stored.Hazards):
+    pass
+
+
 def as_records(findings: stored.Findings) -> Any:
-    kinds = {kind.name: kind for kind in (TableOne, Survival, Evaluation)}
+    kinds = {kind.name: kind for kind in (TableOne, Survival, Evaluation, Hazards)}
     return kinds[findings.name](**vars(findings))

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike
@@ -17,9 +17,11 @@ from anylag.dask_prediction import predict_lazily
 from anylag.findings import as_records
 from anylag.inputs import as_table, require_a_file, with_row_arrays
 from anylag.keywords import with_keywords
+from anylag.runs import hypotheses
 from anylag.runs.findings import read_findings
 from anylag.runs.folder import read_trace
 from anylag.runs.history import History, Sample, read_history, samples_of
+from anylag.runs.inference import Term
 from anylag.runs.model import Model
 from anylag.runs.options import PredictOptions
 from anylag.runs.result import (
@@ -31,7 +33,7 @@ from anylag.runs.result import (
     why_no_model,
 )
 from anylag.runs.settings import take_file_format
-from anylag.runs.summary.forms import FitSummary
+from anylag.runs.summary.forms import FitSummary, SideBySide, Summary
 from anylag.shards import FileFormat, encode_for_prediction
 
 if TYPE_CHECKING:
@@ -90,6 +92,14 @@ class Result(Report):
         """The table of estimates. Print it, show it in a notebook, or `save` it as CSV or HTML."""
         return FitSummary(_with_site_errors(self, None), self._fitted)
 
+    def test(self, term: str | Sequence[str]) -> hypotheses.Hypothesis:
+        """Wald's test that all coefficients of a term, or of several, are 0."""
+        return hypotheses.joint_test(self, self._fitted, term)
+
+    def contrast(self, weights: Mapping[str, float]) -> Term:
+        """A weighted sum of coefficients, by their names, with its error, test and interval."""
+        return hypotheses.contrast(self, weights)
+
     @property
     def _fitted(self) -> Model:
         if self._model is None:
@@ -142,6 +152,25 @@ def _predict(
     values = [model.as_given(name) for name in model.outcomes]
     outcomes = np.array(values, dtype=None if len(set(map(type, values))) == 1 else object)
     return outcomes[predicted.argmax(axis=1)], rows.notes
+
+
+def likelihood_ratio(small: Result, large: Result) -> hypotheses.Hypothesis:
+    """Test a model against a larger one that contains it. Both must have had the same rows."""
+    return hypotheses.likelihood_ratio(_with_model(small), _with_model(large))
+
+
+def side_by_side(fits: Mapping[str, Result] | Sequence[Result]) -> Summary:
+    """One table with a column for each fit. A dict names them. It is as a fit's `summary`."""
+    if not isinstance(fits, Mapping | list | tuple) or not fits:
+        raise InputError("side_by_side takes a list of results, or a dict of them by name.")
+    named = fits if isinstance(fits, Mapping) else {f"Model {n}": f for n, f in enumerate(fits, 1)}
+    return SideBySide({str(name): _with_model(fit) for name, fit in named.items()})
+
+
+def _with_model(result: object) -> tuple[Report, Model]:
+    if not isinstance(result, Result):
+        raise InputError(f"This needs the result of a fit, and not a {type(result).__name__}.")
+    return _with_site_errors(result, None), result._fitted
 
 
 def result_of(outcome: "Outcome") -> Result:

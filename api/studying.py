@@ -21,20 +21,22 @@ from anylag.common.names import list_names, split_names
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.study.analyst import JOIN_SECONDS, ROLL_CALL_SECONDS, Analyst
 from anylag.coordinator.study.catalogue import Catalogue
-from anylag.findings import Evaluation, Survival, TableOne, as_records
+from anylag.findings import Evaluation, Hazards, Survival, TableOne, as_records
 from anylag.inputs import as_table
 from anylag.keywords import with_keywords
 from anylag.launch.simulated_study import SimulatedAnalyst
 from anylag.results import Result, result_of
+from anylag.runs.findings import Transform
+from anylag.runs.model import Model
 from anylag.runs.options import StudyOptions
-from anylag.runs.result import read_result
+from anylag.runs.result import Report, read_result
 from anylag.runs.settings import make_analysis_settings
 from anylag.shards import FileFormat
 from anylag.shards.disclosure.policy import STUDY_POLICY, make_policy
 
 T = TypeVar("T")
 Where = str | Sequence[str] | None
-Derive = Mapping[str, str] | str | Sequence[str] | None
+Derive = Mapping[str, str | Result] | str | Sequence[str] | None
 _LOG = logging.getLogger("anylag")
 _QUIET_SECONDS = 3.0
 
@@ -126,6 +128,7 @@ class Study:
         *,
         categorical: str | Sequence[str] | None = None,
         tests: bool | Mapping[str, str] = False,
+        weights: str | None = None,
         where: Where = None,
         derive: Derive = None,
         sites: Sequence[str] | None = None,
@@ -136,14 +139,15 @@ class Study:
         """Table 1: counts and shares, means and deviations, and quartiles, by group and in all.
 
         `tests` adds a p-value for each column. A dict names the test of some, as {"crp": "rank"}.
-        The other arguments, and the errors, are as for `fit`.
+        With a column of `weights` it has shares, means and differences. The rest is as for `fit`.
         """
         from anylag.analyses.table import design_table
 
         options = {"columns": columns, "by": by, "categorical": categorical, "tests": tests}
         options |= {"tests": True, "test": tests} if isinstance(tests, Mapping) else {}
-        settings = make_analysis_settings({**options, "where": where, "derive": derive})
-        return self._analyse(design_table(settings), sites, out, overwrite, wait)  # type: ignore[no-any-return]
+        rows = {"weights": weights, "where": where, "derive": derive}
+        design = design_table(make_analysis_settings({**options, **rows}))
+        return self._analyse(design, sites, out, overwrite, wait)  # type: ignore[no-any-return]
 
     def survival(
         self,
@@ -184,20 +188,39 @@ class Study:
         """
         from anylag.analyses.evaluation import design_evaluation
 
-        if isinstance(result, str | PathLike):
-            folder: Path | None = Path(result).absolute()
-            report, model = read_result(Path(result))
-        elif isinstance(result, Result):
-            report, model, folder = (
-                result,
-                result._model,
-                self._analyst.folder.find_fit(result.study, result.fit),
-            )
-        else:
-            raise InputError("evaluate takes the result of a fit, or its folder.")
-        options = {"model": folder and str(folder), "where": where, "derive": derive}
+        folder, report, model = self._stored(result, "evaluate")
+        options = {"model": folder, "where": where, "derive": derive}
         design = design_evaluation(make_analysis_settings(options), report, model)
         return self._analyse(design, sites, out, overwrite, wait)  # type: ignore[no-any-return]
+
+    def check_hazards(
+        self,
+        result: Result | str | PathLike[str],
+        *,
+        transform: Transform = "identity",
+        out: str | PathLike[str] | None = None,
+        overwrite: bool = False,
+        wait: float = JOIN_SECONDS,
+    ) -> Hazards:
+        """Test whether a Cox model's hazards are proportional, as R's cox.zph does.
+
+        It has a record for each term, and itself the `statistic`, `df` and `p_value` of all.
+        `transform` is that of time: "identity" or "log". The rest is as for `fit`.
+        """
+        from anylag.analyses.hazards import design_hazards
+
+        folder, report, model = self._stored(result, "check_hazards")
+        settings = make_analysis_settings({"model": folder, "transform": transform})
+        design = design_hazards(settings, report, model)
+        return self._analyse(design, None, out, overwrite, wait)  # type: ignore[no-any-return]
+
+    def _stored(self, result: object, taker: str) -> tuple[str | None, Report, Model | None]:
+        if isinstance(result, str | PathLike):
+            return str(Path(result).absolute()), *read_result(Path(result))
+        if not isinstance(result, Result):
+            raise InputError(f"{taker} takes the result of a fit, or its folder.")
+        folder = self._analyst.folder.find_fit(result.study, result.fit)
+        return str(folder) if folder else None, result, result._model
 
     def _analyse(self, design: Design, *how: Any) -> Any:
         return as_records(_interruptibly(partial(self._analyst.analyse, design), *how))

@@ -157,13 +157,15 @@ def table(
         list[str] | None,
         typer.Option(help="COLUMN=TEST: chi-squared, fisher, welch, anova or rank."),
     ] = None,
+    weights: Annotated[str | None, typer.Option(help="The column of the rows' weights.")] = None,
     **options: Any,
 ) -> None:
     """Table 1: counts, means and quartiles, by group and in all."""
     from anylag.analyses.table import design_table
 
     own = {"columns": columns and ",".join(columns), "by": by, "categorical": categorical}
-    _analyse(folder, "table", design_table, options | own | {"tests": tests, "test": test})
+    own |= {"weights": weights, "test": test}
+    _analyse(folder, "table", design_table, options | own | {"tests": tests})
 
 
 @app.command()
@@ -191,14 +193,41 @@ def evaluate(
 ) -> None:
     """How well a stored model predicts the sites' rows: AUC, Brier score and calibration."""
     from anylag.analyses.evaluation import design_evaluation
+
+    _analyse_model(folder, "evaluate", design_evaluation, model, options)
+
+
+@app.command()
+@with_options(_OF_ANALYSES)
+def hazards(
+    folder: FolderArgument,
+    model: Annotated[Path | None, typer.Option(help="The folder of a Cox model.")] = None,
+    transform: Annotated[
+        str | None, typer.Option(help="Of time: identity (the default) or log.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Test whether a Cox model's hazards are proportional."""
+    from anylag.analyses.hazards import design_hazards
+
+    _analyse_model(folder, "hazards", design_hazards, model, options | {"transform": transform})
+
+
+def _analyse_model(
+    folder: Path,
+    command: str,
+    of_model: "Callable[..., Design]",
+    model: Path | None,
+    options: Options,
+) -> None:
     from anylag.runs.result import read_result
 
     def design(settings: "AnalysisSettings") -> "Design":
         if settings.model is None:
             raise InputError("Name the folder of a fit with --model.")
-        return design_evaluation(settings, *read_result(Path(settings.model)))
+        return of_model(settings, *read_result(Path(settings.model)))
 
-    _analyse(folder, "evaluate", design, options | {"model": model and str(model.absolute())})
+    _analyse(folder, command, design, options | {"model": model and str(model.absolute())})
 
 
 def _analyse(

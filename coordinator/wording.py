@@ -95,6 +95,11 @@ def remarks_on(settings: Settings, problem: Problem | None) -> Iterator[str]:
             "that all sites record each column alike."
         )
     fitted = problem.regression if problem else None
+    if fitted and fitted.sites > 1 and (groupings := [*filter(None, settings.selection.groupings)]):
+        yield (
+            f"Each group of {list_names([':'.join(columns) for columns in groupings])} is taken to "
+            "lie within one site. The same name at two sites makes two groups."
+        )
     has_surv = fitted and fitted.space.formula and fitted.space.formula.event
     if fitted and has_surv and fitted.sites > 1 and not (settings.baseline or fitted.event_times):
         yield (

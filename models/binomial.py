@@ -24,7 +24,7 @@ class Binomial(RowFamily):
     name, title, label_domain, ratio = "binomial", "Binomial regression", "proportion", "odds ratio"
     max_curvature, safe_move = 0.25, LARGEST_FALL
     can_separate = can_be_damped = takes_random_effects = True
-    latent_variance, mean_expression = Logistic.latent_variance, Logistic.mean_expression
+    latent_variance, logit_link = Logistic.latent_variance, True
     separated = "Rows with no successes or no failures are separated"
     on_fractions = (
         "Some shares times their weights are no whole numbers of successes. The weights must be "

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import pkgutil
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self
 
@@ -48,6 +48,10 @@ class ModelCost(LocalCost):
         """Summed over its rows. Only if the family's `null_model` does not know it."""
         raise NotImplementedError
 
+    def timed_sums(self, x: Vector, transform: Callable[[Vector], Vector]) -> Vector:
+        """With a baseline. For g(t) to the powers 0, 1 and 2: Σ g·score above Σ g·information."""
+        raise NotImplementedError
+
 
 class Completion(Protocol):
     """For a loss that is no sum over the sites: what the root does with the total of their sums."""
@@ -78,15 +82,13 @@ class Family(Traits, Variant, ABC):
     """Of one row's loss in its margins."""
     has_likelihood = True
     has_dispersion = False
-    log_link = False
+    log_link = logit_link = False
     has_baseline = False
     """Whether rows are only compared with each other, so that there is no intercept."""
     takes_random_effects = False
     """Then, unless it is quadratic, it has `higher_derivatives`."""
     latent_variance: ClassVar[float | None] = None
     """Of the noise beside the margin, for a mixed model's intraclass correlation."""
-    mean_expression = "{}"
-    """Its prediction from its margin, as --derive would write it, unless it has the log link."""
     alias_tolerance = 1e-11
     """A column is aliased if the earlier ones leave less than this share of it, as in R's glm."""
     separated = "The classes are separated"

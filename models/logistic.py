@@ -27,7 +27,7 @@ class Logistic(Classifier):
     name, title, options = "logistic", "Logistic regression", ("positive",)
     max_curvature, safe_move, can_be_damped = 0.25, LARGEST_FALL, True
     takes_random_effects, latent_variance = True, math.pi**2 / 3
-    mean_expression = "1/(1 + exp(-({})))"
+    logit_link = True
     positive: tuple[str, ...] = ()
 
     def predict(self, margins: Vector) -> Vector:

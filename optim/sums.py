@@ -50,8 +50,8 @@ class Query:
     """Those of the model that are no coefficients."""
     known: Terms = field(default_factory=dict)
     """What the model needs of all agents' Sums, as when its rows' scores depend on each other."""
-    parts: Sizes = field(default_factory=dict)
-    """Those that only the model knows."""
+    part_sizes: Sizes = field(default_factory=dict)
+    """Of the parts that only the model knows."""
 
     @property
     def nbytes(self) -> int:
@@ -77,7 +77,7 @@ class Query:
         curved = (
             self.curvature.answer_sizes(dimension // outputs, outputs) if self.curvature else {}
         )
-        return {name: size for name, size in sizes.items() if size} | curved | self.parts
+        return {name: size for name, size in sizes.items() if size} | curved | self.part_sizes
 
 
 @dataclass(frozen=True)

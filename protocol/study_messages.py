@@ -1,6 +1,7 @@
 """Between a study's analyst and its standing sites, around the fits."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from anylag.protocol.messages import Reply, Request
 from anylag.runs.setting_groups import Settings
@@ -18,7 +19,7 @@ class Agenda:
     """The fit's number in the study, or 0 for a listing of the columns."""
     settings: Settings | None = None
     """For the site's copy of the result. The rules judge the requests, and not this."""
-    analysis: AnalysisName = "fit"
+    analysis: AnalysisName | Literal["check"] = "fit"
     """For the site's own user. Analyses are numbered along with the fits."""
 
 

@@ -20,22 +20,25 @@ ALL = "(all)"
 TestName: TypeAlias = Literal[
     "chi-squared", "fisher", "welch", "anova", "mann-whitney", "kruskal-wallis", "log-rank"
 ]
+Transform: TypeAlias = Literal["identity", "log"]
 
 
 @dataclass(frozen=True)
 class AnalysisSettings(CohortSettings):
-    """Each field is an option of `study table`, `study survival` or `study evaluate`."""
+    """Each field is an option of one of the study's analyses."""
 
     columns: tuple[str, ...] = ()
     by: str | None = None
     categorical: tuple[str, ...] = ()
+    weights: str | None = None
     tests: bool = False
     test: tuple[str, ...] = ()
     """Each as COLUMN=TEST."""
     formula: str | None = None
     times: tuple[float, ...] = ()
     model: str | None = None
-    """The folder of the fit that is evaluated, if it came from one."""
+    """The folder of the fit that is evaluated or checked, if it came from one."""
+    transform: Transform = "identity"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +59,7 @@ class Findings(Variant):
 
     @classmethod
     def named(cls, name: str) -> type["Findings"]:
-        return {kind.name: kind for kind in (TableOne, Survival, Evaluation)}[name]
+        return {kind.name: kind for kind in (TableOne, Survival, Evaluation, Hazards)}[name]
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,8 @@ class TableRecord:
 class Group:
     name: str
     rows: int
+    weight: float | None = None
+    """In a weighted table, that of all its rows."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -205,6 +210,26 @@ class Evaluation(Findings):
     """With the slope fixed at 1."""
     calibration_slope: float | None = None
     records: tuple[CalibrationBin, ...] = ()
+
+
+@dataclass(frozen=True)
+class HazardRecord:
+    term: str
+    statistic: float
+    df: int
+    p_value: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hazards(Findings):
+    """Score tests of whether a Cox model's effects change with time. Its own is of all terms."""
+
+    name: ClassVar[str] = "hazards"
+    formula: str
+    statistic: float
+    df: int
+    p_value: float
+    records: tuple[HazardRecord, ...]
 
 
 def findings_to_json(findings: Findings) -> bytes:

@@ -209,8 +209,12 @@ def _term(name: str, at: int, estimates: Estimates, df: int | None, has_errors: 
     if at in estimates.aliased or at in estimates.separated:
         return Term(name, note="aliased" if at in estimates.aliased else "separated")
     estimate, error = float(estimates.values[at]) + 0.0, float(estimates.std_errors[at])
-    if not (has_errors and error > 0 and math.isfinite(statistic := estimate / error)):
-        return Term(name, estimate, error if has_errors else None)
+    return wald_term(name, estimate, error, df) if has_errors else Term(name, estimate)
+
+
+def wald_term(name: str, estimate: float, error: float, df: int | None) -> Term:
+    if not (error > 0 and math.isfinite(statistic := estimate / error)):
+        return Term(name, estimate, error)
     below, tail = -abs(statistic), (1 + LEVEL) / 2
     p_value, reach = math.erfc(-below / math.sqrt(2)), error * NormalDist().inv_cdf(tail)
     if df is not None:

@@ -107,9 +107,9 @@ class CohortOptions(TypedDict, total=False):
         str | Sequence[str] | None, list[str], "Keep the rows that meet it, as in 'age >= 65'."
     ]
     derive: Annotated[
-        Mapping[str, str] | str | Sequence[str] | None,
+        Mapping[str, Any] | str | Sequence[str] | None,
         list[str],
-        "Add or replace a column, as in 'bmi = weight/height^2'.",
+        """Add or replace a column, as in 'bmi = weight/height^2' or 'p = predict("RUN_DIR")'.""",
     ]
 
 

@@ -8,7 +8,8 @@ from anylag.models.family import Family
 from anylag.runs.delays import RecordedDelays
 from anylag.runs.options import ErrorKind
 from anylag.shards import Formula, Selection, parse_formula
-from anylag.shards.formula.cohort import Cohort, parse_cohort
+from anylag.shards.formula.cohort import Cohort, Prediction, parse_cohort
+from anylag.shards.formula.steps import Named
 
 DEFAULT_L2 = 1e-3
 DEFAULT_TOL = 1e-8
@@ -108,6 +109,18 @@ class CohortSettings:
     where: tuple[str, ...] = ()
     derive: tuple[str, ...] = ()
     """Each as NAME=EXPRESSION. A later one may use an earlier one."""
+    predictions: tuple[Prediction, ...] = ()
+    """What those of them stand for that are predict()."""
+
+    @property
+    def derivations(self) -> list[str]:
+        """For a reader. A prediction has its fit's formula in place of a folder."""
+        named = {p.derivation: f"{p.column.name} = {p.column.text}" for p in self.predictions}
+        return [named.get(text, text) for text in self.derive]
+
+    def cohort_with(self, implied: tuple[Named, ...] = ()) -> Cohort:
+        """`implied` are the derived columns of a formula, or of a stored model."""
+        return parse_cohort(self.where, self.derive, self.predictions, implied)
 
 
 @dataclass(frozen=True)
@@ -173,7 +186,7 @@ class Settings(
     @property
     def cohort(self) -> Cohort:
         formula = self.parsed_formula
-        return parse_cohort(self.where, self.derive, formula.derived if formula else ())
+        return self.cohort_with(formula.derived if formula else ())
 
     @property
     def selection(self) -> Selection:

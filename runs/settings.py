@@ -4,7 +4,7 @@ import csv
 import dataclasses
 import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -25,11 +25,11 @@ from anylag.runs.options import FileOptions, flag
 from anylag.runs.repeating import is_result, options_to_repeat
 from anylag.runs.setting_groups import Settings
 from anylag.shards import FileFormat, written_class
-from anylag.shards.formula.cohort import as_derivations
+from anylag.shards.formula.cohort import Prediction
 
 T = TypeVar("T")
 MAX_FOLDS = 100
-_DERIVED = ("l1_path", "l2_path", "recorded_delays", "delay_function")
+_DERIVED = ("l1_path", "l2_path", "recorded_delays", "delay_function", "predictions")
 OPTION_NAMES = tuple(f.name for f in dataclasses.fields(Settings) if f.name not in _DERIVED)
 _ONE_COLUMN = ("label", "weights", "offset", "exposure", "event", "cluster", "fold", "by")
 _NAME_LISTS = ("columns", "positive", "ignore", "categorical", "strata")
@@ -44,8 +44,9 @@ _CHANCES = ("stall_chance", "message_loss", "duplication")
 def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> Settings:
     """`base` with these options laid over it. An option that is None was not given."""
     plain = to_plain(base or Settings(), binary=False)
+    options = _with_predictions(options, base.predictions if base else ())
     for name, value in options.items():
-        if name not in OPTION_NAMES:
+        if name not in (*OPTION_NAMES, "predictions"):
             close = difflib.get_close_matches(
                 name, [*OPTION_NAMES, *FileOptions.__annotations__], 1
             )
@@ -70,6 +71,7 @@ def make_settings(options: Mapping[str, Any], base: Settings | None = None) -> S
 
 def make_analysis_settings(options: Mapping[str, Any]) -> AnalysisSettings:
     plain: dict[str, Any] = {}
+    options = _with_predictions(options, ())
     for name, value in ((name, value) for name, value in options.items() if value is not None):
         if not hasattr(AnalysisSettings, name):
             raise InputError(f"An analysis has no option {name!r}. See docs/tables.md.")
@@ -139,6 +141,19 @@ def open_choices(options: Mapping[str, Any], earlier: Settings | None = None) ->
     return frozenset(filter(is_open.__getitem__, is_open))
 
 
+def _with_predictions(options: Mapping[str, Any], known: Sequence[Prediction]) -> Mapping[str, Any]:
+    """Those that a repeated result or a resumed run has stored are not read again."""
+    if (derive := options.get("derive")) is None:
+        return options
+    from anylag.runs.predicted import resolve_predictions
+
+    try:
+        texts, predictions = resolve_predictions(derive, (*known, *options.get("predictions", ())))
+    except (AttributeError, TypeError):
+        raise InputError(f"--derive cannot be {derive!r}.") from None
+    return {**options, "derive": texts, "predictions": predictions}
+
+
 def _fields_of(option: str, value: Any) -> dict[str, Any]:
     if option in ("l1", "l2"):
         return _penalty(option, value)
@@ -174,8 +189,6 @@ def _penalty(name: str, value: Any) -> dict[str, Any]:
 
 
 def _as_plain(name: str, value: Any) -> Any:
-    if name == "derive" and isinstance(value, Mapping):
-        return as_derivations(value.items())
     if name == "test" and isinstance(value, Mapping):
         return [f"{column}={test}" for column, test in value.items()]
     if name == "times":

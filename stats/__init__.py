@@ -21,4 +21,5 @@ STATISTICS = {
     "calibration": "anylag.stats.predictions:CalibrationSums",
     "bin sums": "anylag.stats.predictions:BinSums",
     "concordance": "anylag.stats.predictions:Concordance",
+    "timed scores": "anylag.stats.hazards:TimedScores",
 }

@@ -51,6 +51,7 @@ class Grouping:
     strata: tuple[str, ...] = ()
     has_events: bool = False
     predictor: Predictor | None = None
+    is_weighted: bool = False
 
     def levels(self, column: str) -> tuple[str, ...]:
         return tuple(word for word in self.space.categories[column] if word != MISSING_CATEGORY)

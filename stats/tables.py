@@ -14,6 +14,7 @@ from anylag.stats.grouping import GroupedRows, GroupedStatistic
 from anylag.stats.statistic import Site
 
 _CELLS, _GROUPS = f"{WHOLE}cells", f"{WHOLE}group rows"
+_MOMENTS = ("mean", "squares", "weight")
 
 
 @dataclass(frozen=True)
@@ -26,22 +27,38 @@ class CrossTable(GroupedStatistic):
 
     def sizes(self) -> Sizes:
         groups = self.grouping.classes
-        return {_GROUPS: groups, _CELLS: groups * sum(map(self._height, self.columns))}
+        sizes = {_GROUPS: groups, _CELLS: groups * sum(map(self._height, self.columns))}
+        weighted = {"group weights": 2 * groups, "cell weights": sizes[_CELLS]}
+        return sizes | weighted if self.grouping.is_weighted else sizes
 
     def terms_of(self, rows: GroupedRows, site: Site) -> Terms:
         groups, tables = self.grouping.classes, [np.zeros(0)]
+        weights, weighed = site.rows.shard.annotations.weights, list[Array]([np.zeros(0)])
         for column in self.columns:
             cells = self._places(rows, column) * groups + rows.classes
             tables.append(np.bincount(cells, None, self._height(column) * groups).astype(float))
             site.rows.check_unpooled({"cells": _cells_of(column, tables[-1][:-groups])})
+            weighed += [] if weights is None else [np.bincount(cells, weights, len(tables[-1]))]
         sizes = np.bincount(rows.classes, None, groups).astype(float)
-        return {_GROUPS: sizes, _CELLS: np.concatenate(tables)}
+        terms = {_GROUPS: sizes, _CELLS: np.concatenate(tables)}
+        if weights is not None:
+            powers = [np.bincount(rows.classes, weights**power, groups) for power in (1, 2)]
+            terms |= {"group weights": np.ravel(powers), "cell weights": np.concatenate(weighed)}
+        return terms
 
     def read(self, terms: Terms) -> tuple[Array, dict[str, Array]]:
         """The rows of each group, and each column's table."""
-        cells = terms[_CELLS].astype(np.int64).reshape(-1, self.grouping.classes)
-        tables = np.split(cells, np.cumsum([*map(self._height, self.columns)], dtype=int))
-        return terms[_GROUPS].astype(np.int64), dict(zip(self.columns, tables, strict=False))
+        return terms[_GROUPS].astype(np.int64), self._tables(terms[_CELLS].astype(np.int64))
+
+    def read_weights(self, terms: Terms) -> tuple[Vector, Vector, dict[str, Array]]:
+        """Each group's sum of weights and of their squares, and each column's table of weights."""
+        totals, squares = terms["group weights"].reshape(2, -1)
+        return totals, squares, self._tables(terms["cell weights"])
+
+    def _tables(self, cells: Array) -> dict[str, Array]:
+        ends = np.cumsum([*map(self._height, self.columns)], dtype=int)
+        tables = np.split(cells.reshape(-1, self.grouping.classes), ends)
+        return dict(zip(self.columns, tables, strict=False))
 
     def _height(self, column: str) -> int:
         is_text = column in self.grouping.space.categories
@@ -78,15 +95,18 @@ class GroupMoments(GroupedStatistic):
     asked: tuple[Centring, ...]
 
     def sizes(self) -> Sizes:
-        return {"mean": len(self.asked), "squares": len(self.asked)}
+        return dict.fromkeys(_MOMENTS[: 2 + self.grouping.is_weighted], len(self.asked))
 
     def terms_of(self, rows: GroupedRows, site: Site) -> Terms:
-        sums = np.zeros((2, len(self.asked)))
+        sums, weights = np.zeros((3, len(self.asked))), site.rows.shard.annotations.weights
         members = {
             group: np.flatnonzero(rows.classes == group) for group in {a.group for a in self.asked}
         }
         for at, asked in enumerate(self.asked):
             values: Vector = rows.numbers[asked.column][members[asked.group]].astype(np.float64)
-            scaled = (values[~np.isnan(values)] - asked.centre) / asked.scale
-            sums[:, at] = scaled.sum(), np.square(scaled).sum()
-        return {"mean": sums[0], "squares": sums[1]}
+            scaled = (values[known := ~np.isnan(values)] - asked.centre) / asked.scale
+            counted = (
+                np.ones(len(scaled)) if weights is None else weights[members[asked.group]][known]
+            )
+            sums[:, at] = (counted * scaled).sum(), (counted * scaled**2).sum(), counted.sum()
+        return dict(zip(self.sizes(), sums, strict=False))

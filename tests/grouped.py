@@ -16,13 +16,16 @@ fit <- function(file, formula, family = NULL, reml = TRUE, points = 1, weights =
   d <- read.csv(file, stringsAsFactors = TRUE)
   d$w <- if (is.null(weights)) rep(1, nrow(d)) else d[[weights]]
   formula <- as.formula(formula)
+  close <- list(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-9))
   m <- suppressMessages(if (is.null(family))
-    lmer(formula, d, REML = reml, weights = w, control = lmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-9)))
-  else glmer(formula, d, family, nAGQ = points, weights = w, control = glmerControl(optimizer = "bobyqa", tolPwrss = 1e-13, optCtrl = list(rhoend = 1e-9))))
+    lmer(formula, d, REML = reml, weights = w, control = do.call(lmerControl, close))
+  else glmer(formula, d, family, nAGQ = points, weights = w,
+             control = do.call(glmerControl, c(close, tolPwrss = 1e-13))))
   v <- as.data.frame(VarCorr(m))
   v <- v[v$grp != "Residual", ]
   list(deviance = -2 * as.numeric(logLik(m)), aic = AIC(m), estimates = I(unname(fixef(m))),
-       errors = I(unname(sqrt(diag(as.matrix(vcov(m)))))), sigma = sigma(m), singular = isSingular(m),
+       errors = I(unname(sqrt(diag(as.matrix(vcov(m)))))), sigma = sigma(m),
+       singular = isSingular(m),
        deviations = I(v$sdcor[is.na(v$var2)]), correlations = I(v$sdcor[!is.na(v$var2)]))
 }
 """

@@ -33,7 +33,9 @@ class Analysing(Activity):
         wait: float,
         should_stop: Callable[[], bool],
     ) -> None:
-        super().__init__(sites, Agenda(fit=number, analysis=design.selection.analysis))
+        # Sites judge the check of a fit as they judge the fit, but it leaves them no model.
+        name = design.selection.analysis
+        super().__init__(sites, Agenda(fit=number, analysis="check" if name == "fit" else name))
         self._design, self._wait, self._should_stop = design, wait, should_stop
         self._members = {site: Member(site, now, now) for site in sites}
         self._requests, self._serials = PendingRequests(self.outbox), count(1)

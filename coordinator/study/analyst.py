@@ -28,7 +28,6 @@ from anylag.runs.folder import RunFolder
 from anylag.runs.repeating import changes_since
 from anylag.runs.result import AgentReport
 from anylag.runs.settings import choose_method, make_settings, refuse_delay_function, refuse_live
-from anylag.shards.formula.cohort import parse_cohort
 
 JOIN_SECONDS = 60.0
 ROLL_CALL_SECONDS = 5.0
@@ -98,13 +97,9 @@ class Analyst:
     ) -> tuple[Findings, Path]:
         """With its folder. `earlier` are the sites of a result that it repeats."""
         record, wait = self.folder.read(), _seconds(wait)
-        chosen, settings = record.choose(sites), design.settings
+        chosen, settings = record.choose(sites or design.sites or None), design.settings
         # A stored model's columns may name the sites of another study.
-        cohort = (
-            parse_cohort(settings.where, settings.derive)
-            if design.space
-            else design.selection.cohort
-        )
+        cohort = settings.cohort_with() if design.space else design.selection.cohort
         if mistake := cohort.unknown_site(record.sites):
             raise InputError(mistake)
         with self._numbered(chosen, out, overwrite, should_stop) as (venue, number, folder):

@@ -115,7 +115,6 @@ class CoxCost(ModelCost):
 
     @np.errstate(all="ignore")
     def timed_sums(self, x: Vector, transform: Callable[[Vector], Vector]) -> Vector:
-        """For g(t) to the powers 0, 1 and 2: Σ g·score and Σ g·information over the events."""
         cohort, times = self._cohort, self._baseline.times
         risk, found = self._risk_sums(cohort, x, 1), []
         values = np.where(risk.events > 0, transform(times), 0.0)

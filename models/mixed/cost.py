@@ -51,10 +51,10 @@ class MixedCost(ModelCost):
             return self._plain.answer(query)
         effects, size, theta = self._effects, len(query.x), np.array(query.parameters)
         fixed, left = divmod(len(query.known.get(BASIS, ())), size)
-        shapes = left, len(theta), len(query.known.get(RANDOM_BASIS, ())), query.parts
+        shapes = left, len(theta), len(query.known.get(RANDOM_BASIS, ())), query.part_sizes
         if shapes != (0, effects.parameter_count, effects.size**2, effects.answer_sizes(fixed)):
             raise RunError("it was asked about other random effects than the model's")
-        value, total = 0.0, {name: np.zeros(count) for name, count in query.parts.items()}
+        value, total = 0.0, {name: np.zeros(count) for name, count in query.part_sizes.items()}
         for slab, more in self._rows.slabs(query) if self._rows else ():
             try:
                 found = (

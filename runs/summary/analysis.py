@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
-from anylag.runs.findings import Evaluation, Findings, Survival, TableOne
+from anylag.runs.findings import Evaluation, Findings, Hazards, Survival, TableOne
 from anylag.runs.summary.document import Document, Recipe
 from anylag.runs.summary.evaluation import evaluation_document
+from anylag.runs.summary.hazards import hazards_document
 from anylag.runs.summary.options import repeating_command
 from anylag.runs.summary.sources import agent_table, flow_table
 from anylag.runs.summary.survival import survival_document
@@ -13,7 +14,7 @@ from anylag.runs.summary.table_one import table_one_document
 
 def analysis_document(findings: Findings) -> Document:
     document = _results(findings)
-    facts = [*document.facts, *(("derived", text) for text in findings.settings.derive)]
+    facts = [*document.facts, *(("derived", text) for text in findings.settings.derivations)]
     if findings.study is not None:
         number = "" if findings.fit is None else f", analysis {findings.fit}"
         facts.append(("study", findings.study + number))
@@ -33,6 +34,8 @@ def _results(findings: Findings) -> Document:
         return table_one_document(findings)
     if isinstance(findings, Survival):
         return survival_document(findings)
+    if isinstance(findings, Hazards):
+        return hazards_document(findings)
     assert isinstance(findings, Evaluation)
     return evaluation_document(findings)
 

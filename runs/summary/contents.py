@@ -15,7 +15,7 @@ _ERRORS = {
     "model": "model-based",
     "robust": "robust (HC0)",
     "site": "clustered by site",
-    "cluster": "clustered",
+    "cluster": "robust, for {:,} clusters",
 }
 
 
@@ -53,6 +53,7 @@ def gather(report: Report, model: Model) -> Contents:
         remarks.append(_why_no_errors(report))
     family = model.family
     title = family.heading if family else "A sum of costs"
+    title += " with random effects" if report.inference and report.inference.random else ""
     # Without a reference class, the coefficients of several outputs are no ratios.
     ratio = family.ratio if family and (report.inference or family.outputs == 1) else None
     return Contents(
@@ -95,13 +96,17 @@ def _why_no_errors(report: Report) -> str:
 def _facts(report: Report, model: Model) -> Iterator[tuple[str, str]]:
     if model.space and model.space.formula:
         yield "formula", model.space.formula.text
-    yield from (("derived", text) for text in (report.settings.derive if report.settings else ()))
+    yield from (
+        ("derived", text) for text in (report.settings.derivations if report.settings else ())
+    )
     if len(model.biases) > 1 and report.inference:
         yield "outcome", f"each class against {model.classes[0]}"
     if model.space and model.family:
         yield from model.family.facts(model.space, vars(report.settings) if report.settings else {})
     if weights := _weights(report, model):
         yield "weights", weights
+    if report.settings and report.settings.cluster:
+        yield "clusters", f"by {report.settings.cluster}"
     yield from model.space.offset_columns.items() if model.space else ()
     yield from ((role, "given as an array") for role in report.row_arrays if role != "weights")
     yield "status", f"{report.status}. {report.message}"
@@ -132,6 +137,11 @@ def fit_facts(report: Report) -> Iterator[tuple[str, str]]:
         yield "penalty", f"{chosen.penalty} = {chosen.best:.6g}, {among}"
     if inference := report.inference:
         yield from _measures(inference)
+    if inference and inference.random and report.settings:
+        points = report.settings.quadrature
+        how = f"adaptive quadrature on {points} points" if points > 1 else "Laplace's approximation"
+        by = "maximum likelihood" + (f", by {how}" if inference.dispersion is None else "")
+        yield "fitted by", "REML" if inference.reml else by
 
 
 def _measures(inference: Inference) -> Iterator[tuple[str, str]]:
@@ -140,10 +150,14 @@ def _measures(inference: Inference) -> Iterator[tuple[str, str]]:
     rows = f"{inference.rows:,} used at {counted(sites, 'site')}, {dropped:,} dropped"
     yield "rows", rows + ("" if inference.events is None else f"; {inference.events:,} events")
     test = "z" if inference.df_test is None else f"t on {inference.df_test:,} df"
-    yield "errors", f"{_ERRORS[inference.errors]}; tests and intervals from {test}"
+    errors = _ERRORS[inference.errors].format(inference.clusters)
+    yield "errors", f"{errors}; tests and intervals from {test}"
     deviance = f"{inference.deviance:.8g}"
-    deviance += f" on {inference.df_residual:,} df" * (inference.events is None)
-    if inference.dispersion is not None:
+    if inference.random:
+        deviance += ", the REML criterion" if inference.reml else ", as -2 log-likelihood"
+    elif inference.events is None:
+        deviance += f" on {inference.df_residual:,} df"
+    if inference.dispersion is not None and not inference.random:
         deviance += f"; dispersion {inference.dispersion:.6g}"
     yield "deviance", deviance
     if inference.aic is not None:

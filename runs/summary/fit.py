@@ -10,6 +10,7 @@ from anylag.runs.summary.document import Document, Figure, Recipe, Row, Table
 from anylag.runs.summary.estimates import entries
 from anylag.runs.summary.fit_plots import forest_plots, validation_curve
 from anylag.runs.summary.options import repeating_options, sites_option
+from anylag.runs.summary.random_effects import random_table
 from anylag.runs.summary.rounding import count
 from anylag.runs.summary.sources import flow_table, site_table
 
@@ -19,13 +20,17 @@ def fit_document(contents: Contents, *, on_page: bool) -> Document:
     levels = list(report.levels)
     results: list[Table | Figure]
     if on_page:
-        results = [journal_table(contents), *forest_plots(contents)]
+        results = [
+            journal_table(contents),
+            *random_table(report.inference),
+            *forest_plots(contents),
+        ]
         results += validation_curve(report.cross_validation) if report.cross_validation else ()
         # A category that is only in interactions has no line for its counts.
         counted = {entry.factor for entry in entries(contents)}
         levels = [level for level in levels if level.factor not in counted]
     else:
-        results = [term_rows(contents)]
+        results = [term_rows(contents), *random_table(report.inference)]
     sources = [*_level_table(levels), *flow_table(report.flow)]
     sources += [site_table(report.inference.sites)] if report.inference else []
     return Document(

@@ -1,6 +1,7 @@
 """A fit or an analysis as its reader expects it: as text, CSV or a page."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from anylag.runs.summary.contents import gather
 from anylag.runs.summary.document import Document
 from anylag.runs.summary.fit import fit_document
 from anylag.runs.summary.page import as_fragment, as_page
+from anylag.runs.summary.side_by_side import side_by_side_csv, side_by_side_document
 from anylag.runs.summary.spreadsheet import analysis_csv, fit_csv
 from anylag.runs.summary.text import as_text
 
@@ -65,6 +67,18 @@ class FitSummary(Summary):
     def as_csv(self) -> str:
         """A line for each term, with all digits."""
         return fit_csv(self._contents)
+
+
+class SideBySide(Summary):
+    def __init__(self, fits: Mapping[str, tuple[Report, Model]]) -> None:
+        self._fits = {name: gather(*fit) for name, fit in fits.items()}
+        self._is_private = any(model.holds_words for _, model in fits.values())
+
+    def _document(self, *, on_page: bool) -> Document:
+        return side_by_side_document(self._fits)
+
+    def as_csv(self) -> str:
+        return side_by_side_csv(self._fits)
 
 
 class _AnalysisSummary(Summary):

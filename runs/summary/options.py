@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields
 from typing import Any
 
-from anylag.runs.findings import AnalysisSettings, Evaluation, Findings
+from anylag.runs.findings import AnalysisSettings, Evaluation, Findings, Hazards
 from anylag.runs.options import ColumnOptions, ModelOptions, StatisticsOptions, flag
 from anylag.runs.result import AgentReport
 from anylag.runs.setting_groups import Settings
@@ -45,9 +45,9 @@ def repeating_command(findings: Findings) -> Iterator[str]:
         value = getattr(findings.settings, field.name)
         if field.name == "times":
             value = tuple(str(time).removesuffix(".0") for time in value)
-        if field.name == "model" and isinstance(findings, Evaluation):
+        if field.name == "model" and isinstance(findings, Evaluation | Hazards):
             value = value or "RUN_DIR"
-        if value != field.default:
+        if value != field.default and field.name != "predictions":
             yield from _flags(field.name, value)
     yield from sites_option(findings.agents)
 

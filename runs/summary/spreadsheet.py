@@ -3,12 +3,15 @@
 import csv
 import io
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import fields
+from dataclasses import astuple, fields
+from itertools import chain
 
 from anylag.common.escaping import spreadsheet_text
 from anylag.runs.findings import (
     Evaluation,
     Findings,
+    HazardRecord,
+    Hazards,
     Survival,
     SurvivalRecord,
     TableOne,
@@ -17,6 +20,8 @@ from anylag.runs.findings import (
 from anylag.runs.summary.contents import Contents
 from anylag.runs.summary.estimates import exp
 from anylag.runs.summary.evaluation import MEASURES
+from anylag.runs.summary.hazards import with_all_terms
+from anylag.runs.summary.random_effects import random_figures
 
 
 def fit_csv(contents: Contents) -> str:
@@ -32,16 +37,24 @@ def fit_csv(contents: Contents) -> str:
         ]
         for term in contents.terms()
     )
-    return _csv(["term", *figures, *ratios, "note"], lines)
+    blank, inference = [None] * (len(figures) + len(ratios) - 1), contents.report.inference
+    variances = ([name, value, *blank, "random"] for name, value in random_figures(inference))
+    return csv_text(["term", *figures, *ratios, "note"], chain(lines, variances))
 
 
 def analysis_csv(findings: Findings) -> str:
     if isinstance(findings, Evaluation):
-        return _csv(["measure", "bin", "value", "low", "high", "bound"], _measures(findings))
+        return csv_text(["measure", "bin", "value", "low", "high", "bound"], _measures(findings))
+    if isinstance(findings, Hazards):
+        return csv_text(
+            [f.name for f in fields(HazardRecord)], map(astuple, with_all_terms(findings))
+        )
     assert isinstance(findings, TableOne | Survival)
     kind = TableRecord if isinstance(findings, TableOne) else SurvivalRecord
     names = [field.name for field in fields(kind)]
-    return _csv(names, ([getattr(record, name) for name in names] for record in findings.records))
+    return csv_text(
+        names, ([getattr(record, name) for name in names] for record in findings.records)
+    )
 
 
 def _measures(found: Evaluation) -> Iterator[list[object]]:
@@ -55,7 +68,7 @@ def _measures(found: Evaluation) -> Iterator[list[object]]:
         yield ["bin_observed", number, record.observed, record.low, record.high, None]
 
 
-def _csv(heading: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
+def csv_text(heading: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
     writer = csv.writer(file := io.StringIO(), lineterminator="\n")
     writer.writerow(heading)
     for line in lines:

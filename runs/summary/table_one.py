@@ -57,17 +57,25 @@ def table_one_document(found: TableOne) -> Document:
     heading: list[Cell] = ["characteristic"]
     heading += [("All" if g.name == ALL else g.name, f"(n = {g.rows:,})") for g in found.groups]
     heading += ["SMD"] * has_smd + ["p-value"] * has_p
-    rows = []
+    rows, weights = [], found.settings.weights
+    if weights:
+        form = fixed(max(1, decimals_for(found.groups[-1].weight or 1, 4)))
+        rows.append(Row("sum of weights", [(shown(g.weight, form), "") for g in found.groups]))
     for column in columns:
         whole = column.comparison
         cells = [shown(whole.smd, fixed(3))] * has_smd
         cells += [shown(whole.p_value, p_value, whole.p_bound)] * has_p
         label = column.name if None in column.levels else f"{column.name}, n (%)"
-        rows += [Row(label, [""] * len(found.groups) + cells if cells else ()), *_rows(column)]
-    footnotes = [*_definitions(columns, has_smd), *_tests(columns), *marks_explained(rows)]
+        label = label.replace(", n (%)", ", %") if weights else label
+        rows += [
+            Row(label, [""] * len(found.groups) + cells if cells else ()),
+            *_rows(column, is_weighted=bool(weights)),
+        ]
+    footnotes = [*_definitions(columns, has_smd, weights), *_tests(columns), *marks_explained(rows)]
     by = found.settings.by
     caption = f"Characteristics by {by}" if by else "Characteristics"
     facts = [("rows", count(found.groups[-1].rows)), *([("groups", f"by {by}")] if by else [])]
+    facts += [("weights", f"each row by {weights}")] if weights else []
     table = Table(caption, heading, rows, footnotes, folds=True)
     return Document("Table 1", facts, [table], list(bounds_note(_bounds(columns))))
 
@@ -84,13 +92,18 @@ def _columns(found: TableOne) -> list[_Column]:
     return [_Column(n, {level: in_order(n, level) for level in nested[n]}) for n in nested]
 
 
-def _rows(column: _Column) -> Iterator[Row]:
+def _rows(column: _Column, *, is_weighted: bool) -> Iterator[Row]:
     for level, records in column.levels.items():
         if level is None:
             form = _form(records)
             yield Row("mean (SD)", [_mean(record, form) for record in records], True)
             form = fixed(0) if _are_whole(records) else form
-            yield Row("median [Q1, Q3]", [_median(record, form) for record in records], True)
+            if not is_weighted:
+                yield Row("median [Q1, Q3]", [_median(record, form) for record in records], True)
+        elif is_weighted:
+            yield Row(
+                level, [(shown(r.share, percent, absent=_mark(r)), "") for r in records], True
+            )
         else:
             yield Row(level, [_share(record) for record in records], True)
     if any(r.missing or (r.missing is None and r.withheld) for r in column.first):
@@ -137,10 +150,10 @@ def _share(record: TableRecord) -> Cell:
     return shown(record.count, count, absent=_mark(record)), share
 
 
-def _definitions(columns: Sequence[_Column], has_smd: bool) -> Iterator[str]:
-    sentences = []
+def _definitions(columns: Sequence[_Column], has_smd: bool, weights: str | None) -> Iterator[str]:
+    sentences = ["All figures are weighted, but for the counts of rows."] if weights else []
     if any(None in column.levels for column in columns):
-        sentences.append("SD: standard deviation. Q1, Q3: the quartiles.")
+        sentences.append("SD: standard deviation." + ("" if weights else " Q1, Q3: the quartiles."))
     if has_smd:
         sentences.append("SMD: standardised mean difference.")
     if any(None not in column.levels for column in columns):

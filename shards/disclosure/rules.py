@@ -142,7 +142,7 @@ def _columns(matrix: Matrix) -> Iterator[Vector]:
 def _dominant_row(
     values: Vector, shard: Shard, min_count: int, *, zeros_count: bool = False
 ) -> int | None:
-    """The largest row or person, if fewer than `min_count` make up all but a negligible part of the sum.
+    """The largest row or person, if under `min_count` make up all but a trace of the sum.
 
     Where fewer rows than that have any size, the counts decide.
     """

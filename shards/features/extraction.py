@@ -1,7 +1,7 @@
 """Taking feature columns out of a table, and dealing with the cells that hold no value."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +22,7 @@ from anylag.shards.options import Missing
 from anylag.shards.table import Table
 
 # An amount as a spreadsheet shows it: $5, 12 %, (3.50), 1,234.5 or '7.
+_MOST_TOP_CODED = 10
 _DRESSED_NUMBER = re.compile(r"['(]?[-+−]?[$€£¥]? ?[-+−]?\d[\d.,'’ \u202f]*[%$€£¥]?\)?-?")
 
 
@@ -38,13 +39,21 @@ def holds_numbers(column: Column) -> bool:
     """Whether a column is meant as numbers, even if some cells fail to be."""
     if not isinstance(column, TextColumn):
         return True
-    if column.declared:
+    if column.declared or _is_top_coded(column.words):
         return False
     if TRUTH_VALUES.keys() >= set(column.words):
         return True
     numeric = [plain_number(word) is not None or _is_dressed_number(word) for word in column.words]
     counts = column.counts()
     return bool(2 * counts[numeric].sum() >= counts.sum())
+
+
+def _is_top_coded(words: Sequence[str]) -> bool:
+    """As 0, 1, 2 and 3+. Among many values, as with 90+ in ages, numbers are more likely meant."""
+    return len(words) <= _MOST_TOP_CODED and any(
+        f"{top}+" in words and {*map(str, range(top)), f"{top}+"} >= set(words)
+        for top in range(1, _MOST_TOP_CODED)
+    )
 
 
 def _is_dressed_number(word: str) -> bool:

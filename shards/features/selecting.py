@@ -110,7 +110,8 @@ def _select(table: Table, selection: Selection, consume: bool) -> tuple[Shard, A
             "such rows out.",
             shareable="A label is missing. Pass --missing drop to leave such rows out.",
         )
-    annotations, gaps = read_annotations(table, roles, may_drop=may_drop, folds=selection.folds)
+    drops = may_drop or selection.analysis == "table"  # a table keeps the gaps of its columns only
+    annotations, gaps = read_annotations(table, roles, may_drop=drops, folds=selection.folds)
     numbers = (label, *roles.get("formula", ()))
     label_columns = dict(zip(formula.label_columns, numbers, strict=True)) if formula else {}
     if formula and formula.failures:
@@ -132,7 +133,7 @@ def _select(table: Table, selection: Selection, consume: bool) -> tuple[Shard, A
     codes = labelled_codes(table, assigned)
     measures = read_measures(table, roles, log_link=selection.label_domain != "any")
     lacking = {}
-    if may_drop or selection.needed:
+    if drops:
         lacking = find_gaps(table, needed_numbers(assigned, selection))
     for name in selection.needed:
         gaps |= missing_rows(table.column(variables[name]))

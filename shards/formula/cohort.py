@@ -1,6 +1,6 @@
 """The columns that a request derives, and the criteria that choose its rows."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -47,27 +47,40 @@ class Cohort:
         return None
 
 
+@dataclass(frozen=True)
+class Prediction:
+    """A column that an earlier fit predicts, written out so that the fit is not needed again."""
+
+    derivation: str
+    column: Named
+
+
 @lru_cache(maxsize=32)
 def parse_cohort(
-    where: tuple[str, ...], derive: tuple[str, ...], implied: tuple[Named, ...] = ()
+    where: tuple[str, ...],
+    derive: tuple[str, ...],
+    predictions: tuple[Prediction, ...] = (),
+    implied: tuple[Named, ...] = (),
 ) -> Cohort:
-    """`implied` are a formula's derived columns."""
+    """`implied` are a formula's derived columns.
+
+    Predictions come first. They read the table as their fit did, with its own derived columns.
+    """
+    predicted = {prediction.derivation: prediction.column for prediction in predictions}
+    others = (_derivation(text) for text in derive if text not in predicted)
     criteria = (_read(tidy(text), tokenise(text, "--where"), "--where") for text in where)
-    cohort = Cohort((*map(_derivation, derive), *implied), tuple(criteria))
+    cohort = Cohort((*predicted.values(), *others, *implied), tuple(criteria))
     for criterion in cohort.criteria:
         if not criterion.columns:
             raise InputError(f"--where {criterion.name} uses no column.")
     return cohort
 
 
-def as_derivations(columns: Iterable[tuple[object, object]]) -> list[str]:
-    """From names and expressions, as --derive takes them."""
-    texts = []
-    for name, expression in columns:
-        if not isinstance(expression, str):
-            raise InputError(f"derive= needs an expression as text for {name!r}.")
-        texts.append(f"{name if str(name).isidentifier() else f'`{name}`'} = {expression}")
-    return texts
+def as_derivation(name: object, expression: object) -> str:
+    """As --derive takes it."""
+    if not isinstance(expression, str):
+        raise InputError(f"derive= needs an expression as text, or a fit's result, for {name!r}.")
+    return f"{name if str(name).isidentifier() else f'`{name}`'} = {expression}"
 
 
 def _derivation(text: str) -> Named:

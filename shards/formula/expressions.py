@@ -152,6 +152,10 @@ class ExpressionReader(Syntax):
                 return self._chain(function, node.args)
             case "pmin" | "pmax":
                 raise self.error(f"needs two values or more in {function}(), and no option.")
+            case "predict":
+                raise self.error(
+                    """needs a column of its own: --derive 'p = predict("RUN_DIR")'."""
+                )
             case "site":
                 raise self.error(f"cannot hold site() like that. Inside a term, use {_SITE}")
         if function in _UNARY:

@@ -160,6 +160,7 @@ def test_the_public_names_are_these_and_all_resolve():
         *("Cost", "Rule", "State", "Network", "InputError", "RunError", "theory"),
         *("DataWarning", "FitWarning", "Study", "Subproblem"),
         *("Agent", "Coordinator", "Estimate", "compare", "Comparison"),
+        *("likelihood_ratio", "side_by_side"),
     }
     assert all(getattr(anylag, name) for name in anylag.__all__)
 

@@ -69,10 +69,10 @@ def test_a_formula_may_have_thousands_of_terms():
 @pytest.mark.parametrize(
     ("formula", "reason"),
     [
-        ("Surv(entry, y, died) ~ age", r"not supported.*\(start, stop\] intervals"),
+        ("Surv(shift, y, died, type='interval') ~ age", "Other censoring cannot be fitted"),
         ("Surv(y, died, type='left') ~ age", "not supported. Its form is Surv"),
-        ("y ~ age + cluster(id)", r"cluster\(\) is not supported"),
-        ("y ~ age + (1 | group)", "random effects.* not supported"),
+        ("y ~ age:cluster(site)", r"cluster\(\) can only be added"),
+        ("y ~ age + (1 | group)", "Random effects are for --loss"),
         ("y ~ I(age %/% 10)", "%/% inside .* not supported"),
         ("y ~ bs(age, knots=40:42)", "not supported"),
         ("y ~ splines::ns(age, knots=50)", "packages are not supported"),

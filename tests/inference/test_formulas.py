@@ -201,7 +201,7 @@ def test_a_formula_is_never_run_as_code(tmp_path, term):
         ("y ~ log(group)", "group"),
         ("y ~ date(group)", "date"),
         ('y ~ C(group, ref="z")', "'a', 'b', 'c'"),
-        ("y ~ age + offset(w)", "--offset"),
+        ("y ~ age - offset(w)", "can only be added"),
         ("y ~ bs(age, 4)", "knots"),
         ("y ~ bs(age, knots=500)", "knot"),
         ("y ~ poly(age, 2)", "raw=TRUE"),
@@ -234,3 +234,13 @@ def test_the_command_predicts_means_with_the_same_terms_exposure_and_site(tmp_pa
         result.predict(own)
     with pytest.raises(InputError, match="no column 'w', which is the model's exposure"):
         result.predict(own.drop(columns="w"), site="agent-1")
+
+
+def test_a_few_counts_with_an_open_top_are_categories_and_many_are_a_mistake():
+    table = study("squared")
+    counts = np.resize(["0", "1", "2", "3+"], len(table))
+    result = fit(table.assign(children=counts), "squared", "y ~ children")
+    assert result.features == ["children=1", "children=2", "children=3+"]
+    ages = table.age.round().clip(upper=70).astype(int).astype(str).replace("70", "70+")
+    with pytest.raises(InputError, match="looks numeric"):
+        fit(table.assign(age=ages), "squared", "y ~ age")
