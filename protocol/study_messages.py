@@ -19,7 +19,7 @@ class Agenda:
     """The fit's number in the study, or 0 for a listing of the columns."""
     settings: Settings | None = None
     """For the site's copy of the result. The rules judge the requests, and not this."""
-    analysis: AnalysisName | Literal["check"] = "fit"
+    analysis: Literal[AnalysisName, "check"] = "fit"
     """For the site's own user. Analyses are numbered along with the fits."""
 
 

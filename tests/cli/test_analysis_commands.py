@@ -56,3 +56,35 @@ def test_from_the_cohort_to_the_validation_and_once_more(cluster):
     nearly = f"age > {cohort.age.min()}"
     refusal = study("table", "--columns", "bmi", "--where", nearly, code=2)
     assert "differs from an earlier request" in refusal
+
+
+@pytest.mark.filterwarnings("ignore::anylag.FitWarning")
+def test_from_mixed_models_to_the_balance_of_weights(cluster):
+    folder, frames = cluster.folder, {site: ward(site) for site in "abc"}
+    StudyFolder.create(folder / "study", list(frames), cluster.address)
+    for site, frame in frames.items():
+        frame["team"] = [f"{site}{at // 6}" for at in range(len(frame))]
+        frame.to_csv(folder / f"{site}.csv", index=False)
+        cluster.site(site)
+    rehearsal = anylag.Study.local(frames)
+
+    def study(action, out, *options):
+        done = command("study", action, "study", "--out", out, *options, cwd=folder)
+        assert done.returncode == 0, done.stderr
+        return anylag.load(folder / out)
+
+    mixed = {"formula": "age ~ bmi + died + (1 | team)", "loss": "squared"}
+    flags = "--formula", mixed["formula"], "--loss", "squared", "--no-reml", "--secure-sums"
+    found, expected = study("fit", "mixed", *flags), rehearsal.fit(reml=False, **mixed)
+    assert found.inference.deviance == pytest.approx(expected.inference.deviance, abs=1e-8)
+    cox = study("fit", "cox", "--formula", "Surv(days, died) ~ age + sex", "--cluster", "team")
+    checked = study("hazards", "checked", "--model", "cox", "--transform", "log")
+    expected = rehearsal.check_hazards(rehearsal.fit(formula=cox.settings.formula), transform="log")
+    assert checked.statistic == pytest.approx(expected.statistic)
+    assert not (folder / "a/fits" / f"{checked.fit:04}").exists()
+    study("fit", "first", "--formula", "died ~ age")
+    weights = "--derive", 'p = predict("first")', "--derive", "w = died/p + (1 - died)/(1 - p)"
+    table = study("table", "table", "--columns", "age", "--by", "died", "--weights", "w", *weights)
+    assert table[0].smd < 0.3 * rehearsal.table("age", "died")[0].smd
+    (folder / "first/result.json").unlink()
+    assert study("table", "again", "--config", "table/result.json").records == table.records

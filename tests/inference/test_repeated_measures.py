@@ -113,8 +113,8 @@ def test_the_test_of_proportional_hazards_is_that_of_cox_zph(tmp_path):
     ]
     save_for_r(table, tmp_path / "rows.csv")
     calls = [
-        f"cox.zph(coxph({formula} + strata(centre), d{', w + 0' * bool(options)}), '{transform}')$table"
-        for formula, transform, options in cases
+        f"cox.zph(coxph({formula} + strata(centre), d{', w + 0' * bool(more)}), '{scale}')$table"
+        for formula, scale, more in cases
     ]
     sites = dict(zip("abc", by_centre(table), strict=True))
     local = anylag.Study.local(sites, folder=tmp_path / "study")
