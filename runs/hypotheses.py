@@ -32,6 +32,12 @@ class Hypothesis:
     df_residual: int | None = None
     notes: tuple[str, ...] = ()
 
+    def __str__(self) -> str:
+        spare = self.df_residual
+        name, df = ("chi-squared", self.df) if spare is None else ("F", f"{self.df} and {spare}")
+        line = f"{name} {self.statistic:.3f} on {df} df, p = {self.p_value:.3g}"
+        return "\n".join([line, *(f"note: {note}" for note in self.notes)])
+
 
 def joint_test(report: Report, model: Model, terms: str | Sequence[str]) -> Hypothesis:
     """Wald's, that all coefficients of these terms are 0."""

@@ -22,8 +22,13 @@ from anylag.runs.settings import OPTION_NAMES, flag
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 STUDIES = ROOT / "docs/studies.md"
-R_FIGURES = """unname(c(wilcox.test(crp ~ arm, cohort)$p.value, coef(model),
-    concordance(west$early ~ margin)$concordance, coef(glm(west$early ~ margin, binomial))[2]))"""
+R_FIGURES = {
+    "tables.md": """sprintf("%.3f", c(wilcox.test(crp ~ arm, cohort)$p.value, coef(model),
+        concordance(west$early ~ margin)$concordance, coef(glm(west$early ~ margin, binomial))[2]))
+    """,
+    "groups.md": """c(sprintf("%.4f", fixef(mixed)[c(2, 3, 6)]),
+        sprintf("%.3f", c(sigma(mixed), hazards$table[, 1], coef(effect), robust)))""",
+}
 
 
 def blocks(page, language):
@@ -43,11 +48,11 @@ def test_the_python_examples_of_a_page_run_as_one_script(page, tmp_path):
     if page.name == "statistics.md":
         (table,) = blocks(page, "text")
         assert table in done.stdout and blocks(PAGES[0], "text")[1:] == [table]
-    if page.name == "tables.md":
+    if call := R_FIGURES.get(page.name):
         shown = [table for block in blocks(page, "text") for table in block.split("\n\n")]
-        assert len(shown) == 6 and all(table in done.stdout for table in shown)
-        pooled = ask_r(tmp_path, [" ".join(R_FIGURES.split())], "\n".join(blocks(page, "r")))[0]
-        assert all(f" {figure:.3f}" in "".join(shown) for figure in pooled)
+        assert len(shown) >= 6 and all(table in done.stdout for table in shown)
+        pooled = ask_r(tmp_path, [" ".join(call.split())], "\n".join(blocks(page, "r")))[0]
+        assert all(f" {figure}" in "".join(shown) for figure in pooled)
     if page.name == "experiments.md":
         (table,) = blocks(page, "text")
         reached = (re.findall(r"^.*? \d/5 ", text, re.MULTILINE) for text in (table, done.stdout))
