@@ -27,6 +27,10 @@ class AuditLog:
         self._folder, self._say = folder, say
         self.begin({})
 
+    @property
+    def has_folder(self) -> bool:
+        return self._folder is not None
+
     @cached_property
     def secret(self) -> bytes:
         """Nobody else has it. It lasts as long as the folder."""

@@ -7,7 +7,7 @@ from datetime import date
 from pathlib import Path
 
 from anylag.agent.setup import SavedPlan
-from anylag.common.errors import Diverged, InputError, RunError, TooLarge
+from anylag.common.errors import MODEL_LACKS_MEMORY, Diverged, InputError, RunError, TooLarge
 from anylag.common.version import VERSION
 from anylag.protocol.messages import Failure, Finish
 from anylag.runs.coupling import Allocation
@@ -70,6 +70,7 @@ def failed(error: Exception, name: str, *, discreet: bool, guarded: bool) -> tup
         elif not discreet:
             reason = str(error)
         return Ending("failed", str(error), bad_input=True), Failure("input", reason)
+    error = RunError(MODEL_LACKS_MEMORY) if isinstance(error, MemoryError) else error
     kind = "" if isinstance(error, RunError) else f"{type(error).__name__}: "
     reason = f"{kind}{error}{_place_in_users_code(error) if kind else ''}"
     failure = Failure("diverged" if isinstance(error, Diverged) else "failed", reason)

@@ -174,6 +174,14 @@ class Gate:
         key = self._audit.secret if self._audit else b""
         return hashlib.blake2b(str(checksum).encode(), key=key, digest_size=8).hexdigest()
 
+    @property
+    def checksum(self) -> int | None:
+        """Equal after a restart on the same rows. A plain one would let a guess be tested."""
+        if not (self._audit or self.masks):
+            return self.source.checksum()
+        is_lasting = self._audit is None or self._audit.has_folder
+        return int(rows_id[:12], 16) if is_lasting and (rows_id := self.rows_id) else None
+
     def _require(self, behind: tuple[Statistic, ...], site: Site) -> None:
         if self.masks and site.rows.shard.rows:
             has_columns = self._column_counts or self.analysis != "fit"

@@ -130,10 +130,6 @@ class GuardedRows(Rows):
         if not self._pools:
             self.check_counts(counts, None)
 
-    def checksum(self) -> int | None:
-        """It would let a guess at a few rows be tested."""
-        return None
-
     def list_columns(self, site: str) -> tuple[ColumnDescription, ...]:
         assert isinstance(self.data, Table)
         listed = tuple(list_columns(self.data, self.policy, site))

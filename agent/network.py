@@ -1,8 +1,10 @@
 """Carries an agent's messages over ZeroMQ: to the coordinator, and to each planned neighbour."""
 
 import math
+from dataclasses import replace
 
 from anylag.agent.core import Agent
+from anylag.agent.options import AgentOptions
 from anylag.agent.peer import Endpoint, Path, Peer
 from anylag.common.errors import InputError
 from anylag.common.resources import ensure_open_files
@@ -10,7 +12,7 @@ from anylag.protocol.addresses import Address
 from anylag.protocol.codec import Malformed, WrongVersion
 from anylag.protocol.dialing import CoordinatorLine
 from anylag.protocol.frames import FORWARD, split_forwarded
-from anylag.protocol.keys import KeyPair, Token
+from anylag.protocol.keys import KeyPair
 from anylag.protocol.messages import Counters, Neighbour
 from anylag.protocol.node import COORDINATOR
 from anylag.protocol.sockets import FRAME_OVERHEAD, Listener, Ready, Switchboard
@@ -30,8 +32,7 @@ class Network:
         board: Switchboard,
         bind: Address | None,
         keys: KeyPair,
-        coordinator: Address,
-        token: Token,
+        options: AgentOptions,
     ) -> None:
         """With nothing to `bind`, it opens no port."""
         self.peers: dict[str, Peer] = {}
@@ -39,7 +40,10 @@ class Network:
         self._by_key: dict[str, Peer] = {}
         self.wake_at = -math.inf
         self.listener = Listener(board, bind, keys, self._admits) if bind else None
-        self.line = CoordinatorLine(board, coordinator, token)
+        self.line = CoordinatorLine(
+            board, options.coordinator, options.token, options.proxy, is_invited=options.is_invited
+        )
+        self._calls_neighbours = bool(bind or not options.proxy)
         self._stream = Stream(self._to_coordinator)
         self._end = Endpoint(board, keys, self.listener, self._to_coordinator, self._count_sent)
 
@@ -112,6 +116,8 @@ class Network:
     def _follow(self, agent: Agent, now: float) -> None:
         assert agent.iteration is not None
         self._planned = planned = agent.neighbourhood.planned
+        if not self._calls_neighbours:
+            planned = {name: replace(neighbour, address="") for name, neighbour in planned.items()}
         try:
             subject = f"An agent with {len(planned):,} neighbours"
             ensure_open_files(_FILES_PER_NEIGHBOUR * len(planned), subject)

@@ -8,6 +8,7 @@ from anylag.common.errors import InputError
 from anylag.optim.methods import METHODS, Method, find_method
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import Token
+from anylag.protocol.proxy import Proxy
 from anylag.runs.delays import DelayFunction
 
 
@@ -30,6 +31,9 @@ class AgentOptions:
     owns_loop: bool = False
     """No other agent or program runs on its event loop."""
     delay_function: DelayFunction | None = None
+    proxy: Proxy | None = None
+    """For the coordinator. An agent that opens no port then calls nobody else."""
+    is_invited: bool = False
 
 
 def parse_listening(

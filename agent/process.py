@@ -117,11 +117,12 @@ async def connect(
     if own_host is None:
         return None
     bind = None if options.outbound_only else _choose_bind(options, own_host, last_port)
-    network = Network(board, bind, keys, options.coordinator, options.token)
+    network = Network(board, bind, keys, options)
     bound = network.listener.address if network.listener else None
     address = str(_public_address(options, own_host, bound)) if bound else ""
     place = f"listens on {address}" if address else "opens no port"
-    say(f"{options.name} {place}. Its coordinator is {options.coordinator}.")
+    way = f", through {options.proxy}" if options.proxy else ""
+    say(f"{options.name} {place}. Its coordinator is {options.coordinator}{way}.")
     return network, introduce(options.name, keys.public.hex(), address)
 
 
@@ -191,7 +192,8 @@ async def _own_host(
     options: AgentOptions, say: Callable[[str], None], should_stop: Callable[[], bool]
 ) -> str | None:
     """This host's address towards the coordinator, whose name may not be in the DNS yet."""
-    coordinator, give_up_at, told = options.coordinator, time.monotonic() + options.wait, ""
+    coordinator = options.proxy.address if options.proxy else options.coordinator
+    give_up_at, told = time.monotonic() + options.wait, ""
     if coordinator.is_numeric:
         with contextlib.suppress(OSError):
             return coordinator.local_host()
@@ -205,9 +207,9 @@ async def _own_host(
                 return lookup.result()
             except OSError as error:
                 trouble, lookup = explain(error, coordinator.host), None
-        words = f"Cannot call the coordinator at {coordinator}: {trouble}."
+        words = f"Cannot call {options.proxy or f'the coordinator at {coordinator}'}: {trouble}."
         if time.monotonic() > give_up_at:
-            raise RunError(f"{words} Check --coordinator.")
+            raise RunError(f"{words} Check {'--proxy' if options.proxy else '--coordinator'}.")
         if trouble != told:
             say(f"{words} Trying for {options.wait:g} s.")
         told = trouble

@@ -109,7 +109,7 @@ class Setup:
         gate.judge(request)
         if isinstance(request, Describe):
             summary = self._summarise(request)
-            checksum = source.checksum() if request.checksum and not gate.masks else None
+            checksum = gate.checksum if request.checksum or source.policy else None
             return Description(summary, checksum, gate.rows_id, serial=request.serial)
         if isinstance(request, ListColumns):
             return ColumnList(source.list_columns(self._agent.name), serial=request.serial)

@@ -171,7 +171,9 @@ class Rows(Source):
         self.selection = selection
         if isinstance(self.data, Table):
             keeps = self._keeps_table
-            shard = select(self.data, selection, consume=not keeps, identify=keeps)
+            shard = select(
+                self.data, selection, consume=not keeps, identify=keeps or bool(self.policy)
+            )
             self.data = with_identifier_warnings(shard) if self.path else shard
             self.notes = self.data.notes
         weights = self.shard.annotations.weights

@@ -17,6 +17,7 @@ from anylag.agent.options import AgentOptions, known_methods, parse_listening
 from anylag.agent.process import Owner, serve_agent
 from anylag.agent.source import OwnProblem, Rows, Source, source_of
 from anylag.common.errors import InputError, RunError
+from anylag.common.escaping import plain
 from anylag.common.names import check_name
 from anylag.inputs import as_table, is_cost, refuse_bare_cvxpy, require_a_file
 from anylag.keywords import with_keywords
@@ -25,6 +26,7 @@ from anylag.optim.admm.subproblem import Recompiler, Subproblem
 from anylag.protocol.addresses import Address
 from anylag.protocol.keys import read_token
 from anylag.protocol.locating import in_background
+from anylag.protocol.proxy import Proxy
 from anylag.runs.estimate import Estimate
 from anylag.runs.options import FileOptions
 from anylag.runs.settings import take_file_format
@@ -58,6 +60,7 @@ class Agent:
         advertise: str | None = None,
         wait: float = 600.0,
         outbound_only: bool = False,
+        proxy: str | None = None,
         **options: Unpack[FileOptions],
     ) -> None:
         if not isinstance(name, str):
@@ -70,6 +73,7 @@ class Agent:
         self._token_file, self._wait = Path(token_file) if token_file else None, wait
         address = Address.parse(str(coordinator), "coordinator=")
         local, public = parse_listening(bind, advertise, outbound_only=outbound_only)
+        chosen = Proxy.chosen(proxy)
         self._options = partial(
             AgentOptions,
             name,
@@ -79,7 +83,8 @@ class Agent:
             state=Path(state) if state else None,
             wait=wait,
             methods=known_methods(rule),
-            outbound_only=outbound_only,
+            outbound_only=outbound_only or bool(chosen and not (local or public)),
+            proxy=chosen,
             discreet=True,
         )
         self._recompiler, self._changing = Recompiler(name), asyncio.Lock()
@@ -216,7 +221,7 @@ class Agent:
         return await serve_agent(options, source, self._say, lambda: relay.is_stopped, relay)
 
     def _say(self, line: str) -> None:
-        _LOG.info("%s: %s", self.name, line)
+        _LOG.info("%s: %s", self.name, plain(line))
 
     def _source(self, problem: Any) -> Source:
         refuse_bare_cvxpy(problem)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Self, Unpack
 
 from anylag.common.errors import RunError
+from anylag.common.escaping import plain
 from anylag.coordinator import core
 from anylag.coordinator.outcome import Outcome
 from anylag.coordinator.standalone import TOKEN_FILE, start_coordinator
@@ -122,4 +123,4 @@ class Coordinator:
 
 
 def _say(line: str) -> None:
-    _LOG.info("coordinator: %s", line)
+    _LOG.info("coordinator: %s", plain(line))

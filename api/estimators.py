@@ -17,6 +17,7 @@ from sklearn.utils.validation import (
 
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
+from anylag.common.escaping import plain
 from anylag.models import FAMILIES
 from anylag.models.family import Family
 from anylag.models.logistic import sigmoid
@@ -53,7 +54,7 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
             options["transport"] = "sim" if X.size < _SMALL_ENTRIES else "zmq"
         self.result_ = solve(X, y, **options)
         if self.result_.status != "converged":
-            warnings.warn(self.result_.message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(plain(self.result_.message), ConvergenceWarning, stacklevel=3)
         self.n_iter_ = max(agent.updates for agent in self.result_.agents)
 
     def _margins(self, X: Any) -> Vector:

@@ -13,6 +13,7 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.common.errors import DataWarning, FitWarning, InputError, MissingValue, RunError
+from anylag.common.escaping import plain
 from anylag.dask_prediction import predict_lazily
 from anylag.findings import as_records
 from anylag.inputs import as_table, require_a_file, with_row_arrays
@@ -50,7 +51,7 @@ class Result(Report):
     _model: Model | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
-        return f"<Result {self.status}: objective {self.objective}. {self.message}>"
+        return f"<Result {self.status}: objective {self.objective}. {plain(self.message)}>"
 
     @property
     def coef(self) -> Vector:

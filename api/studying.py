@@ -17,6 +17,7 @@ from typing import Any, TypeVar, Unpack
 from anylag.agent.site.files import SiteFiles
 from anylag.analyses.design import Design
 from anylag.common.errors import DataWarning, InputError
+from anylag.common.escaping import plain
 from anylag.common.names import list_names, split_names
 from anylag.coordinator.core import Coordinator
 from anylag.coordinator.study.analyst import JOIN_SECONDS, ROLL_CALL_SECONDS, Analyst
@@ -49,7 +50,7 @@ class Study:
     """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
-        self._analyst = Analyst(Path(folder), _LOG.warning)
+        self._analyst = Analyst(Path(folder), lambda line: _LOG.warning(plain(line)))
         weakref.finalize(self, self._analyst.close)
 
     @classmethod
@@ -82,14 +83,14 @@ class Study:
                 if isinstance(data, str | PathLike)
                 else as_table(data, None, f"{name}'s frame", FileFormat())
             )
-            files[name] = SiteFiles(held, FileFormat(), rules, _LOG.info)
+            files[name] = SiteFiles(held, FileFormat(), rules, _log_aside)
         study = cls.__new__(cls)
         if folder is None:
             weakref.finalize(
                 study, shutil.rmtree, parent := tempfile.mkdtemp(prefix="anylag-"), True
             )
             folder = Path(parent, "local")
-        study._analyst = SimulatedAnalyst(Path(folder), files, _LOG.info)
+        study._analyst = SimulatedAnalyst(Path(folder), files, _log_aside)
         return study
 
     def __repr__(self) -> str:
@@ -277,6 +278,10 @@ def _interruptibly(
             return running.result()[0]
         finally:
             stop.set()
+
+
+def _log_aside(line: str) -> None:
+    _LOG.info(plain(line))
 
 
 def _names(sites: Sequence[str] | None) -> Sequence[str] | None:

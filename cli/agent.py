@@ -12,6 +12,8 @@ from anylag.cli.options import (
     COLUMNS,
     FILE_FORMAT,
     Options,
+    ProxyOption,
+    QueryOption,
     with_options,
 )
 from anylag.cli.terminal import stop_requests
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from anylag.agent.options import AgentOptions
     from anylag.agent.process import Owner
     from anylag.agent.source import Source
+    from anylag.shards.formats.database import Database
 
 app = typer.Typer(no_args_is_help=True, help="Take part in a run, with data that stays here.")
 
@@ -45,8 +48,10 @@ def start(
         typer.Option(help="A join.token, or a study's invitation. Default: ANYLAG_TOKEN."),
     ] = None,
     data: Annotated[
-        Path | None, typer.Option(help="This agent's rows, or - for standard input.")
+        str | None,
+        typer.Option(help="This agent's rows: a file, - for standard input, or a database's URL."),
     ] = None,
+    query: QueryOption = None,
     cost: Annotated[
         str | None,
         typer.Option(help="Instead of --data: module:factory, for a Cost or a Subproblem."),
@@ -70,6 +75,7 @@ def start(
     outbound_only: Annotated[
         bool, typer.Option("--outbound-only", help="Open no port. Only make calls.")
     ] = False,
+    proxy: ProxyOption = None,
     log: LogOption = None,
     log_format: LogFormatOption = None,
     **options: Any,
@@ -80,20 +86,24 @@ def start(
     from anylag.common.names import check_name
     from anylag.protocol.addresses import Address
     from anylag.protocol.invitation import Invitation, read_admission
+    from anylag.protocol.proxy import Proxy
+    from anylag.shards.formats.database import data_source
 
     with keep_log(log, log_format, name or "agent") as kept:
         if name is not None:
             check_name(name)
         address = None if coordinator is None else Address.parse(coordinator, "--coordinator")
         local, public = parse_listening(bind, advertise, outbound_only=outbound_only)
-        methods = known_methods(rule)
+        methods, way = known_methods(rule), Proxy.chosen(proxy)
+        is_closed = not (local or public)
         if bool(data) == bool(cost):
             raise InputError("Give either --data or --cost.")
+        rows = data_source(data or "", query) if data or query else None
 
         def read() -> "Source":
-            return _source(str(name), data, cost, policy, state, options, kept)
+            return _source(str(name), rows, cost, policy, state, options, kept)
 
-        watcher = FileWatcher(data, read, kept.say) if data else None
+        watcher = FileWatcher(rows, read, kept.say) if isinstance(rows, Path) else None
         # Before a wait for the token, so that a bad file is told at once.
         is_awaited = bool(token_file and not token_file.exists() and name and address)
         source = read() if is_awaited else None
@@ -101,10 +111,12 @@ def start(
         if isinstance(admission := read_admission(token_file), Invitation):
             if name not in (None, admission.site):
                 raise InputError(f"This invitation is that of {admission.site}. Leave out --name.")
-            kept.source, is_closed = admission.site, not (local or public)
+            kept.source = admission.site
             call = admission.site, address or admission.address, admission.token, local, public
-            chosen = AgentOptions(*call, state, math.inf, methods, True, is_closed)
-            _stand(chosen, admission.study, data, policy, options, kept)
+            chosen = AgentOptions(
+                *call, state, math.inf, methods, True, is_closed, proxy=way, is_invited=True
+            )
+            _stand(chosen, admission.study, rows, policy, options, kept)
         if not (name and address):
             lacking = "--name" if address else "--coordinator"
             raise InputError(f"{lacking} is needed with a join token.")
@@ -118,8 +130,9 @@ def start(
             wait,
             methods,
             True,
-            outbound_only,
+            outbound_only or bool(way and is_closed),
             owns_loop=True,
+            proxy=way,
         )
         _join(chosen, source or read(), watcher, kept)
 
@@ -145,7 +158,7 @@ def _join(chosen: "AgentOptions", source: "Source", owner: "Owner | None", log: 
 def _stand(
     chosen: "AgentOptions",
     study: str,
-    data: Path | None,
+    data: "Path | Database | None",
     policy: Path | None,
     options: Options,
     log: Log,
@@ -158,7 +171,7 @@ def _stand(
         raise InputError("A study's site serves rows of data. Give --data, and no --cost.")
     if chosen.state is None:
         raise InputError("A study's site needs --state: a folder for its audit log and results.")
-    files = SiteFiles(data, take_file_format(dict(options)), policy, log.say)
+    files = SiteFiles(data, take_file_format(dict(options)), policy, log.say, isolated=True)
     with stop_requests() as should_stop:
         _announce(asyncio.run(serve_site(chosen, study, files, log.say, should_stop)), log)
     raise typer.Exit
@@ -171,7 +184,7 @@ def _announce(ending: "Ending", log: Log) -> None:
 
 def _source(
     name: str,
-    data: Path | None,
+    data: "Path | Database | None",
     cost: str | None,
     policy: Path | None,
     state: Path | None,
@@ -193,7 +206,7 @@ def _source(
     rules = read_policy(policy, Policy()) if policy else None
     table = read_table(data, take_file_format(dict(options)))
     if rules is None:
-        return Rows(table, data)
+        return Rows(table, data if isinstance(data, Path) else Path(data.name))
     barred_columns(table, rules)
     log.say(policy_in_words(table, rules))
     return GuardedRows(table, rules, ServedCohorts(state))

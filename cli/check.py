@@ -1,12 +1,19 @@
 """`anylag check`."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from anylag.cli.options import COHORT, COLUMNS, FILE_FORMAT, SETTINGS, given, with_options
+from anylag.cli.options import (
+    COHORT,
+    COLUMNS,
+    FILE_FORMAT,
+    SETTINGS,
+    QueryOption,
+    given,
+    with_options,
+)
 from anylag.common.columns import in_columns
 from anylag.common.errors import InputError
 from anylag.common.escaping import plain
@@ -27,13 +34,15 @@ _WIDEST_NAME = 32
 )
 def check(
     files: Annotated[
-        list[Path], typer.Argument(help="A data file, or several to compare as sites.")
+        list[str], typer.Argument(help="A data file or a database, or several to compare as sites.")
     ],
+    query: QueryOption = None,
     **options: Any,
 ) -> None:
     """Show how a file is read: its columns, their types, missing values and warnings."""
     from anylag.runs.settings import OPTION_NAMES, make_settings, take_file_format
     from anylag.shards import inspect_columns, merge_summaries, read_table, select, summarise
+    from anylag.shards.formats.database import data_source
 
     options = given(options)
     file_format = take_file_format(options)
@@ -41,8 +50,11 @@ def check(
     settings = make_settings({n: options[n] for n in OPTION_NAMES if n in options and n != "slow"})
     may_drop, checked = "missing" not in options, []
     selection = replace(settings.selection, missing="drop") if may_drop else settings.selection
-    for path in files:
-        table = read_table(path, file_format)
+    has_url = any("://" in text for text in files)
+    for text in files:
+        table = read_table(
+            data_source(text, query if "://" in text or not has_url else None), file_format
+        )
         size = f"{counted(table.rows, 'row')}, {counted(table.layout.count, 'column')}"
         print(plain(f"{table.name}: {size}"))
         columns = list(inspect_columns(table, selection, _MOST_COLUMNS))

@@ -18,6 +18,7 @@ from anylag.cli.options import (
     SETTINGS,
     CoordinatorOption,
     Options,
+    ProxyOption,
     TokenFileOption,
     given,
     repeated,
@@ -122,6 +123,7 @@ def dashboard(
         float | None,
         typer.Option(help=f"Seconds to wait for an answer. Default: {_TIMEOUT_SECONDS}.", min=0),
     ] = None,
+    proxy: ProxyOption = None,
 ) -> None:
     """Watch a run. Ctrl-C leaves, and the run goes on."""
     from anylag.cli.live import live_progress
@@ -133,7 +135,7 @@ def dashboard(
         contextlib.suppress(KeyboardInterrupt),
         live_progress(sys.stdout, full_screen=True) as show,
     ):
-        _follow(coordinator, token_file, timeout, show, wait=wait)
+        _follow(coordinator, token_file, proxy, timeout, show, wait=wait)
 
 
 @app.command()
@@ -142,12 +144,13 @@ def status(
     token_file: TokenFileOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     timeout: TimeoutOption = _TIMEOUT_SECONDS,
+    proxy: ProxyOption = None,
 ) -> None:
     """Print a run's state once."""
     from anylag.cli.dashboard import render
     from anylag.common.records import to_plain
 
-    progress = _follow(coordinator, token_file, timeout, None)
+    progress = _follow(coordinator, token_file, proxy, timeout, None)
     if as_json:
         fields = to_plain(progress, binary=False)
         del fields["notice_count"], fields["is_coupled"]
@@ -161,15 +164,17 @@ def stop(
     coordinator: CoordinatorOption,
     token_file: TokenFileOption = None,
     timeout: TimeoutOption = _TIMEOUT_SECONDS,
+    proxy: ProxyOption = None,
 ) -> None:
     """End a run. The model so far is saved."""
-    progress = _follow(coordinator, token_file, timeout, lambda *_, **__: None, stop=True)
+    progress = _follow(coordinator, token_file, proxy, timeout, lambda *_, **__: None, stop=True)
     print(plain(f"{progress.status}: {progress.detail}"))
 
 
 def _follow(
     coordinator: str,
     token_file: Path | None,
+    proxy: str | None,
     timeout: float,
     show: "Show | None",
     *,
@@ -183,14 +188,15 @@ def _follow(
     from anylag.coordinator.client import watch
     from anylag.protocol.addresses import Address
     from anylag.protocol.keys import read_token
+    from anylag.protocol.proxy import Proxy
 
-    address = Address.parse(coordinator, "--coordinator")
+    address, way = Address.parse(coordinator, "--coordinator"), Proxy.chosen(proxy)
     if wait:
         await_token_file(token_file, wait, say)
     token = read_token(token_file)
 
     async def follow() -> "Progress":
-        updates = watch(address, token, timeout, stop=stop, wait=wait or None)
+        updates = watch(address, token, timeout, stop=stop, wait=wait or None, proxy=way)
         async with contextlib.aclosing(updates):
             if show is None:
                 return await anext(updates)

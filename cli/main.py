@@ -25,7 +25,7 @@ from anylag.cli import (
     topology,
 )
 from anylag.cli.terminal import say
-from anylag.common.errors import InputError, RunError
+from anylag.common.errors import MODEL_LACKS_MEMORY, InputError, RunError
 
 
 class _Commands(TyperGroup):
@@ -81,7 +81,7 @@ def main() -> None:
         say(f"error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
     except MemoryError:
-        say("error: Out of memory. Use fewer agents on this host, or --metric diagonal.")
+        say(f"error: Out of memory: {MODEL_LACKS_MEMORY}.")
         sys.exit(1)
     finally:
         gc.freeze()  # or Python would spend a tenth of a second on collecting before it exits

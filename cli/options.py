@@ -59,6 +59,13 @@ LIVE = _group("The run", LiveOptions)
 FILE_FORMAT = _group("The file (detected by default)", FileOptions)
 
 CoordinatorOption = Annotated[str, typer.Option(help="Its address, as tcp://HOST:PORT.")]
+ProxyOption = Annotated[
+    str | None,
+    typer.Option(help="http://HOST:PORT or socks5://HOST:PORT. Default: ANYLAG_PROXY."),
+]
+QueryOption = Annotated[
+    Path | None, typer.Option(help="For a database: a file with the query that gives the rows.")
+]
 TokenFileOption = Annotated[
     Path | None, typer.Option(help="The run's join.token. Default: the ANYLAG_TOKEN variable.")
 ]
@@ -85,7 +92,10 @@ def given(options: Options, command: str = "fit") -> Options:
         if isinstance(chosen[name], list):  # a repeated flag adds to the earlier ones
             chosen[name] = ",".join(filter(None, chosen[name]))
     if config := chosen.pop("config", None):
-        chosen = read_config(config, command) | chosen
+        stored = read_config(config, command)
+        if "derive" in chosen:  # a predict() that is given again reads its fit again
+            stored.pop("predictions", None)
+        chosen = stored | chosen
     if isinstance(slow := chosen.get("slow"), list):
         try:
             pairs = (str(entry).rsplit("=", 1) for entry in slow)

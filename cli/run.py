@@ -12,7 +12,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from anylag.cli.options import FILE_FORMAT, RECORD, SETTINGS, Options, given, repeated, with_options
+from anylag.cli.options import (
+    FILE_FORMAT,
+    RECORD,
+    SETTINGS,
+    Options,
+    QueryOption,
+    given,
+    repeated,
+    with_options,
+)
 from anylag.cli.terminal import say, stop_requests
 from anylag.common.errors import InputError
 
@@ -20,6 +29,7 @@ if TYPE_CHECKING:
     from anylag.launch.task import Partition, Task
     from anylag.runs.folder import RunFolder
     from anylag.shards import FileFormat, Table
+    from anylag.shards.formats.database import Database
 
 _SMALL_BYTES = 1 << 22
 _RANK = "{rank}"
@@ -27,7 +37,11 @@ _RANK = "{rank}"
 
 @with_options(SETTINGS, RECORD, FILE_FORMAT)
 def run(
-    data: Annotated[Path, typer.Argument(help="A data file, or - for standard input.")],
+    source: Annotated[
+        str,
+        typer.Argument(metavar="DATA", help="A data file, - for standard input, or a database."),
+    ],
+    query: QueryOption = None,
     out: Annotated[
         Path | None, typer.Option(help="The run's folder. Default: a new one in anylag-runs.")
     ] = None,
@@ -47,7 +61,9 @@ def run(
     transport = str(options.pop("transport", "zmq"))
     gc.disable()  # imports make many objects and no garbage
     from anylag.shards import read_table
+    from anylag.shards.formats.database import data_source
 
+    data = data_source(source, query)
     # Arrow reads without the GIL, so a small file is read on another core during the imports.
     with ThreadPoolExecutor(1) as pool:
         is_early = transport != "mpi" and _is_small_and_plain(data, options)
@@ -80,9 +96,9 @@ def run(
     finish(outcome, folder.path)
 
 
-def _is_small_and_plain(data: Path, options: Options) -> bool:
+def _is_small_and_plain(data: "Path | Database", options: Options) -> bool:
     with contextlib.suppress(OSError):
-        is_small = data.is_file() and data.stat().st_size < _SMALL_BYTES
+        is_small = isinstance(data, Path) and data.is_file() and data.stat().st_size < _SMALL_BYTES
         return is_small and options.keys().isdisjoint(FILE_FORMAT)
     return False
 
@@ -98,9 +114,9 @@ def _open_folder(out: Path | None, overwrite: bool) -> "RunFolder":
 
 
 def _split_file(
-    data: Path,
+    data: "Path | Database",
     options: Options,
-    read: "Callable[[Path, FileFormat], Table]",
+    read: "Callable[[Path | Database, FileFormat], Table]",
     agents: int | None = None,
 ) -> "Task":
     from anylag.launch.task import make_spec, split_task
@@ -114,7 +130,9 @@ def _split_file(
     return split_task(spec, shard, partition)
 
 
-def _run_as_rank(data: Path, out: Path | None, overwrite: bool, options: Options) -> None:
+def _run_as_rank(
+    data: "Path | Database", out: Path | None, overwrite: bool, options: Options
+) -> None:
     """Under the user's own mpiexec or srun, every rank runs this command."""
     from anylag.agent.source import Rows, Source
     from anylag.cli.live import live_progress
@@ -138,6 +156,8 @@ def _run_as_rank(data: Path, out: Path | None, overwrite: bool, options: Options
             mpi.check_world(mailbox.size, more_shards=unread)
             if data == STANDARD_INPUT:
                 raise InputError("Standard input reaches only one MPI rank. Name a file.")
+            if not isinstance(data, Path):
+                raise InputError("Ranks could get different rows from a database. Name a file.")
             if mailbox.rank == 0:
                 if unread:
                     say(f"note: There are {mailbox.size} ranks, so none of them reads {beyond}.")

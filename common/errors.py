@@ -2,8 +2,20 @@
 
 import threading
 
+from anylag.common.escaping import plain
 
-class InputError(ValueError):
+
+class _Printable(Exception):
+    """Its words may hold other people's names and cells, and Python prints them as they are."""
+
+    def __init__(self, *message: object) -> None:
+        super().__init__(*(plain(part) if isinstance(part, str) else part for part in message))
+
+    def add_note(self, note: str) -> None:
+        super().add_note(plain(note))
+
+
+class InputError(_Printable, ValueError):
     """Bad input. The message names the file, the place and the remedy; commands exit with 2."""
 
     def __init__(self, *message: object, shareable: str | None = None) -> None:
@@ -12,7 +24,7 @@ class InputError(ValueError):
         self.shareable = shareable
 
 
-class RunError(RuntimeError):
+class RunError(_Printable, RuntimeError):
     """A run failed or diverged. The message names the agent and the cause; commands exit with 1."""
 
 
@@ -31,15 +43,20 @@ class TooLarge(InputError):
         super().__init__(words, shareable=words)
 
 
+MODEL_LACKS_MEMORY = (
+    "the model does not fit in memory. Use fewer terms or categories, or fewer agents on one host"
+)
+
+
 class Diverged(RunError):
     pass
 
 
-class DataWarning(UserWarning):
+class DataWarning(_Printable, UserWarning):
     """The rows were used, but may not have been read as they were meant."""
 
 
-class FitWarning(UserWarning):
+class FitWarning(_Printable, UserWarning):
     """The run ended, but its model needs care: as with separated classes, or dependent columns."""
 
 

@@ -3,6 +3,8 @@
 
 def plain(text: str) -> str:
     """Control codes must not reach a terminal."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 

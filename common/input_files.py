@@ -71,12 +71,27 @@ class InputFile:
     def check_unpacked_size(self, size: int) -> None:
         if self.origin:
             self.origin.check_unpacked_size(size)
-        elif size > max(ALWAYS_UNPACKED_BYTES, MAX_UNPACKING_RATIO * self.path.stat().st_size):
+        elif size > max(ALWAYS_UNPACKED_BYTES, MAX_UNPACKING_RATIO * self._stored_size):
             raise InputError(
                 f"{self.name} unpacks to over {ALWAYS_UNPACKED_BYTES // 10**6} MB and over "
                 f"{MAX_UNPACKING_RATIO} times its size, which is the limit. If you trust it, "
-                "unpack it yourself, or save its table uncompressed."
+                "unpack it yourself, or save its table as plain CSV."
             )
+
+    @cached_property
+    def _stored_size(self) -> int:
+        files = self.path.rglob("*") if self.path.is_dir() else [self.path]
+        return sum(path.stat().st_size for path in files if path.is_file())
+
+    def check_cells(self, rows: int, columns: int, text_columns: int = 0) -> None:
+        """By the least memory that such a table takes, for formats that pack each column."""
+        self.check_unpacked_size(rows * (8 + columns + 3 * text_columns))
+
+    def crashed_its_reader(self) -> InputError:
+        return InputError(
+            f"{self.name} made its reader crash: it is damaged, or needs more memory than there "
+            "is. Save it again, or save its table as CSV."
+        )
 
     def damaged(self, cause: object) -> InputError:
         return InputError(f"{self.name} is cut short or damaged ({cause}). Copy or save it again.")
@@ -113,6 +128,9 @@ class InputFile:
         try:
             yield
         except FileNotFoundError:
+            if re.match(r"(?s)[A-Za-z][\w+]+:/.*(@|password=)", self.name):  # so it is not quoted
+                words = "That is a URL, and no file. agent start, check and run read databases."
+                raise InputError(words) from None
             raise InputError(f"{self.name} does not exist. Check the path.") from None
         except OSError as error:
             raise InputError(

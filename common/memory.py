@@ -3,6 +3,9 @@
 import contextlib
 import ctypes
 import sys
+from collections.abc import Iterator
+
+from anylag.common.errors import InputError
 
 _M_MMAP_THRESHOLD = -3
 _LARGE_BYTES = 1 << 18
@@ -25,3 +28,13 @@ def return_freed_memory() -> None:
         arrow.default_memory_pool().release_unused()
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+@contextlib.contextmanager
+def blaming_memory_on(name: str) -> Iterator[None]:
+    """For work on the table that has this name."""
+    try:
+        yield
+    except MemoryError:
+        fault = "does not fit in memory. Use fewer rows or columns, or a host with more."
+        raise InputError(f"{name} {fault}", shareable=f"Its table {fault}") from None

@@ -8,8 +8,9 @@ started_threads: ContextVar[list[threading.Thread]] = ContextVar("started_thread
 """Where it is set, it holds those of this task's threads that may still run."""
 
 
-def start_daemon(work: Callable[[], None], name: str) -> None:
+def start_daemon(work: Callable[[], None], name: str) -> threading.Thread:
     thread = threading.Thread(target=work, name=name, daemon=True)
     thread.start()
     if (threads := started_threads.get(None)) is not None:
         threads[:] = [*(other for other in threads if other.is_alive()), thread]
+    return thread

@@ -10,7 +10,8 @@ from anylag.protocol.addresses import Address
 from anylag.protocol.codec import Malformed, WrongVersion
 from anylag.protocol.dialing import CoordinatorLine
 from anylag.protocol.keys import Token
-from anylag.protocol.locating import LOOKUP_SECONDS, SILENT_NAME_SERVER, in_background, locate
+from anylag.protocol.locating import LOOKUP_SECONDS, SILENT_NAME_SERVER, in_background
+from anylag.protocol.proxy import Proxy
 from anylag.protocol.sockets import Switchboard
 from anylag.protocol.stream import Stream
 from anylag.protocol.watch_messages import Progress, Stop, Watch
@@ -19,7 +20,13 @@ _ASK_SECONDS = 0.5
 
 
 async def watch(
-    address: Address, token: Token, timeout: float, *, stop: bool = False, wait: float | None = None
+    address: Address,
+    token: Token,
+    timeout: float,
+    *,
+    stop: bool = False,
+    wait: float | None = None,
+    proxy: Proxy | None = None,
 ) -> AsyncGenerator[Progress, None]:
     """Yields the run's progress twice a second, until it has ended.
 
@@ -27,7 +34,7 @@ async def watch(
     """
     patience = timeout if wait is None else wait
     with contextlib.closing(Switchboard()) as board:
-        line = CoordinatorLine(board, address, token)
+        line = CoordinatorLine(board, address, token, proxy)
         stream = Stream(line.send)
         heard_at = ask_at = time.monotonic()
         while True:
@@ -47,7 +54,7 @@ async def watch(
                     heard_at = now = time.monotonic()
             line.tend(now)
             if now - heard_at > patience:
-                cause = line.trouble or await _find_cause(address)
+                cause = line.trouble or await _find_cause(line)
                 raise RunError(
                     f"No coordinator answered at {address} for {patience:g} s{': ' * bool(cause)}"
                     f"{cause}. If its run has ended, the result is in its folder."
@@ -58,8 +65,8 @@ async def watch(
             await board.wait(ask_at - now if line.socket else _ASK_SECONDS)
 
 
-async def _find_cause(address: Address) -> str:
+async def _find_cause(line: CoordinatorLine) -> str:
     """For a timeout that was over before the line had found it."""
-    search = asyncio.wrap_future(in_background(lambda: locate(address)))
+    search = asyncio.wrap_future(in_background(line.locate))
     await asyncio.wait([search], timeout=LOOKUP_SECONDS)
     return search.result().trouble if search.done() else SILENT_NAME_SERVER

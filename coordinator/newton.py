@@ -56,6 +56,11 @@ class NewtonSide(CoordinatorSide):
             cause = "Rescale the columns, or leave out those that nearly repeat others."
             if problem.regression and problem.regression.mixed:
                 cause = "A variance may grow without bound, as when no label varies within a group."
+            if problem.space and problem.space.formula and problem.space.formula.entry:
+                cause += (
+                    " Late rows with a hazard 1e8 times that of earlier ones cannot be fitted: "
+                    "look for an extreme cell, or take a column's drift with time out of it."
+                )
             self.explanation = "newton can lower the objective no further, short of --tol. " + (
                 cause if problem.space else _MISMATCH
             )

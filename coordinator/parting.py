@@ -33,6 +33,7 @@ class Parting:
             for name, member in self._unconfirmed.items()
             if member.session and (succeeded or not member.lost)
         }
+        self._unsaved: set[str] = set()
         self._silence = lost_after
         self._transfer = 0 if finish.x is None else finish.x.nbytes / _SLOWEST_BYTES_PER_SECOND
         self._until = now + 3 * self._silence + self._transfer
@@ -49,6 +50,7 @@ class Parting:
         if isinstance(message, Goodbye):
             member.counters, member.variables = message.counters, message.variables
             member.track = message.track
+            self._unsaved |= {member.name} if message.is_unsaved else set()
             if message.has_model:
                 self._unconfirmed.pop(member.name, None)
         if isinstance(message, Goodbye | Leaving | Failure):
@@ -74,6 +76,9 @@ class Parting:
 
     @property
     def note(self) -> str | None:
-        if self.finish.x is None or not self._unconfirmed:
-            return None
-        return f"The model may not have reached {list_names(natural_order(self._unconfirmed))}."
+        notes = []
+        if self.finish.x is not None and (names := natural_order(self._unconfirmed)):
+            notes.append(f"The model may not have reached {list_names(names)}.")
+        if names := natural_order(self._unsaved):
+            notes.append(f"The copy of the result could not be saved at {list_names(names)}.")
+        return " ".join(notes) or None

@@ -22,6 +22,7 @@ Tick = Callable[[Coordinator], None]
 _TICK_SECONDS = 0.1
 _SWEEP_SECONDS = 30.0  # for the streams of watchers and agents that have gone
 _LAST_WORDS_MILLISECONDS = 500
+_MADE_UP_ROUTE = b"\0"
 
 
 class Served(Protocol):
@@ -101,7 +102,10 @@ class Server:
     def take_in(self, served: Served, ready: Ready) -> None:
         self._listener.check_callers(ready, time.monotonic())
         for route, key, frame in self._listener.receive():
-            self._deliver(served, session_of(route, key), frame, time.monotonic())
+            # libzmq renames a connection that its caller has replaced, so what was left on that
+            # would seem to come from a second caller.
+            if not route.startswith(_MADE_UP_ROUTE):
+                self._deliver(served, session_of(route, key), frame, time.monotonic())
 
     def tend(self, served: Served, now: float) -> None:
         for stream in self._streams.values():

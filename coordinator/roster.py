@@ -134,7 +134,9 @@ class Roster:
         member.uses = tuple(coupling.name for coupling in description.data.couplings)
         if self.closed and rows not in (0, member.rows):
             change = f"{member.rows:,} rows, and had {rows:,}"
-        elif self.closed and checksum not in (None, member.checksum):
+        elif (
+            self.closed and None not in (checksum, member.checksum) and checksum != member.checksum
+        ):
             change = "other rows, as many as before"
         else:
             return

@@ -15,6 +15,7 @@ from anylag.runs.setting_groups import Settings
 from anylag.runs.unused import unused_options
 
 _FEW_CLUSTERS = 20
+_NEARLY_ALL = 0.97  # a deviation of 10 in the log odds
 
 
 def gap_in_words(evaluated: Evaluated | None) -> str:
@@ -150,6 +151,11 @@ def _of_inference(inference: Inference, problem: Problem, settings: Settings) ->
         yield (
             f"The fit is singular: for {list_names(singular)}, a variance is 0 or the effects are "
             "perfectly correlated. The estimates stand, and a simpler random term fits as well."
+        )
+    if inference.dispersion is None and (inference.icc or 0) > _NEARLY_ALL:
+        yield (
+            "The label hardly varies within groups, so the random effects' variance may have no "
+            "finite optimum, and the estimates mean little. Fit one row for each group instead."
         )
     if settings.missing == "fill":
         yield "Any filled cells count as observed, which makes the standard errors too small."

@@ -29,9 +29,11 @@ class Address:
         )
 
     def __str__(self) -> str:
-        return (
-            f"tcp://[{self.host}]:{self.port}" if self.is_ipv6 else f"tcp://{self.host}:{self.port}"
-        )
+        return f"tcp://{self.place}"
+
+    @property
+    def place(self) -> str:
+        return f"[{self.host}]:{self.port}" if self.is_ipv6 else f"{self.host}:{self.port}"
 
     @property
     def is_ipv6(self) -> bool:

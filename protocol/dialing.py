@@ -18,7 +18,9 @@ from anylag.protocol.locating import (
     in_background,
     locate,
 )
+from anylag.protocol.proxy import Proxy
 from anylag.protocol.sockets import Socket, Switchboard, read_frames, send_frame
+from anylag.protocol.tunnel import Tunnel
 
 _FIRST_PATIENCE, _MOST_PATIENCE = 3.0, 10.0
 _LOOK_AFTER = 1.0
@@ -29,14 +31,24 @@ _UNANSWERED = "what answers there is another program, or does not admit this one
 class Dialer:
     """A DEALER. It starts afresh after a silence, since libzmq may have given up."""
 
-    def __init__(self, board: Switchboard, address: Address, server: bytes, keys: KeyPair) -> None:
+    def __init__(
+        self,
+        board: Switchboard,
+        address: Address,
+        server: bytes,
+        keys: KeyPair,
+        proxy: Proxy | None = None,
+    ) -> None:
         self._board, self.address, self._server, self._keys = board, address, server, keys
         self.socket: Socket | None = None
         self.trouble = ""
         """Why the server could not be called, when that was last looked into."""
         self.found = False
         """Whether a ZeroMQ server greeted then."""
-        self._target = address if address.is_numeric else None
+        self._tunnel = Tunnel(proxy, address) if proxy else None
+        if self._tunnel:
+            board.at_close.callback(self._tunnel.close)
+        self._target = address if address.is_numeric or proxy else None
         self._patience, self._redial_at = _FIRST_PATIENCE, math.inf
         self._search: tuple[Future[Located], float] | None = None
         now = time.monotonic()
@@ -52,7 +64,8 @@ class Dialer:
             located, self._search = self._search[0].result(), None
             if not (self.found and located.address):
                 self.trouble, self.found = located.trouble, located.address is not None
-            self._look_at = now + (self._patience if self._target else _LOOK_AFTER / 2)
+            is_cheap = self._tunnel or not self._target
+            self._look_at = now + (_LOOK_AFTER / 2 if is_cheap else self._patience)
             if located.address and located.address != self._target:
                 self._target = located.address
                 self._dial(now)
@@ -82,9 +95,13 @@ class Dialer:
             self._board.discard(self.socket)
             self.socket = None
 
+    def locate(self) -> Located:
+        """This may block."""
+        return self._tunnel.locate() if self._tunnel else locate(self.address)
+
     def _look(self, now: float) -> None:
-        address, wake = self.address, self._board.wake_from_thread
-        self._search = in_background(lambda: locate(address)), now
+        wake = self._board.wake_from_thread
+        self._search = in_background(self.locate), now
         self._search[0].add_done_callback(lambda _: wake())
 
     def _dial(self, now: float) -> None:
@@ -97,7 +114,7 @@ class Dialer:
         sock.reconnect_ivl_max = 500
         self._prepare(sock)
         with contextlib.suppress(zmq.ZMQError):  # an unusable address shows as a silent link
-            sock.connect(str(self._target))
+            sock.connect(self._tunnel.endpoint if self._tunnel else str(self._target))
         self._redial_at = now + self._patience
 
     def _prepare(self, sock: Socket) -> None:
@@ -109,12 +126,21 @@ class CoordinatorLine(Dialer):
 
     _monitor: Socket
 
-    def __init__(self, board: Switchboard, address: Address, token: Token) -> None:
+    def __init__(
+        self,
+        board: Switchboard,
+        address: Address,
+        token: Token,
+        proxy: Proxy | None = None,
+        *,
+        is_invited: bool = False,
+    ) -> None:
+        """An invited site that its own study does not know keeps calling: that may be a slip."""
         # The routing id names this session. Nobody else sees it, so nobody can take it over.
         self._session = os.urandom(16).hex().encode()
         self._refusals = 0
-        self.answered = False
-        super().__init__(board, address, token.coordinator, token.admission)
+        self.answered, self._is_invited = False, is_invited
+        super().__init__(board, address, token.coordinator, token.admission, proxy)
 
     def tend(self, now: float) -> None:
         """Raises InputError if a live ZeroMQ server keeps ending the handshake."""
@@ -146,7 +172,7 @@ class CoordinatorLine(Dialer):
         failures = (
             zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
             | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-            | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+            | (0 if self._is_invited else zmq.EVENT_HANDSHAKE_FAILED_AUTH)
         )
         endpoint = f"inproc://monitor-{os.urandom(8).hex()}"
         sock.monitor(endpoint, failures)

@@ -23,7 +23,7 @@ T = TypeVar("T")
 _CONNECT_SECONDS = 2.5
 LOOKUP_SECONDS = 3.0
 """A look-up that takes longer is waiting for the name server."""
-_GREETING = b"\xff"  # a ZeroMQ server sends this first, unasked
+GREETING = b"\xff"  # a ZeroMQ server sends this first, unasked
 # From the least telling to the most, for a name with several addresses.
 _NO_ROUTE, _DROPPED, _CLOSED, _MUTE, _FOREIGN = _CAUSES = (
     "there is no route to its host, or a firewall rejects the call",
@@ -62,9 +62,11 @@ def explain(error: OSError, host: str) -> str:
         return SILENT_NAME_SERVER if silent else f"the name {host} is unknown"
     if error.errno in (errno.EMFILE, errno.ENFILE):
         return "this process may open no more files (ulimit -n)"
+    if isinstance(error, TimeoutError):
+        return _DROPPED
     if error.errno == errno.ECONNRESET:
         return _FOREIGN
-    return {errno.ECONNREFUSED: _CLOSED, errno.ETIMEDOUT: _DROPPED}.get(error.errno or 0, _NO_ROUTE)
+    return _CLOSED if error.errno == errno.ECONNREFUSED else _NO_ROUTE
 
 
 def locate(address: Address) -> Located:
@@ -104,7 +106,7 @@ def _first_to_greet(selector: selectors.BaseSelector, causes: dict[str, str]) ->
                     causes[host] = _MUTE
                     selector.modify(call, selectors.EVENT_READ, host)
                     continue
-                if call.recv(1) == _GREETING:
+                if call.recv(1) == GREETING:
                     return str(host)
                 causes[host] = _FOREIGN
             except OSError as error:

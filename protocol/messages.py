@@ -410,6 +410,8 @@ class Goodbye(Reply):
     variables: dict[str, Variable] | None = None
     """Those of its subproblem. Only for a coordinator whose own program made that."""
     track: Track | None = None
+    is_unsaved: bool = False
+    """Whether a site has failed to keep its copy."""
 
 
 @dataclass(frozen=True)

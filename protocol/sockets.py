@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import os
 import time
 from collections.abc import Callable, Collection, Iterator
@@ -94,6 +95,8 @@ class Switchboard:
         self._alarm: asyncio.TimerHandle | None = None
         self._yield_at, self._is_lively = 0.0, False
         self._watched: list[tuple[Socket, int]] = []
+        self.at_close = contextlib.ExitStack()
+        """For what must outlive the sockets' last words."""
 
     def open(self, kind: int) -> Socket:
         sock = self._context.socket(kind)
@@ -161,6 +164,18 @@ class Switchboard:
         for sock, _ in list(self._watched):
             self.discard(sock)
         self._context.destroy()
+        self.at_close.close()
+
+
+class CannotListen(InputError):
+    """Keeps the fact apart, for callers that offer another remedy."""
+
+    def __init__(self, address: Address, reason: str, code: int | None) -> None:
+        self.fact = f"Cannot listen on {address}: {reason}."
+        if code == errno.EACCES:
+            self.fact += " A port below 1024 needs a privilege or a redirect: see docs/site.md."
+        remedy = "Choose another --bind, with a free port and an address of this machine."
+        super().__init__(f"{self.fact} {remedy}")
 
 
 class Listener:
@@ -201,10 +216,7 @@ class Listener:
             self.socket.bind(str(local))
         except (OSError, zmq.ZMQError) as error:
             reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-            raise InputError(
-                f"Cannot listen on {address}: {reason}. Choose another --bind, with a free port "
-                "and an address of this machine."
-            ) from None
+            raise CannotListen(address, str(reason), error.errno) from None
         return Address(address.host, Address.parse(self.socket.last_endpoint.decode()).port)  # type: ignore[union-attr]
 
     def check_callers(self, ready: Ready, now: float) -> None:

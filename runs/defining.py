@@ -229,6 +229,11 @@ def _regression(
     mixed = random_effects(
         space, is_linear=family.quadratic, reml=settings.reml, points=settings.quadrature
     )
+    if mixed and not family.takes_random_effects:
+        raise InputError(
+            f"The label has {len(space.classes):,} classes, and random effects take two. Group "
+            "them with --positive; or if it is a number, choose a --loss."
+        )
     unpenalised = settings.formula or settings.error_kind or settings.cv
     return Problem(
         agents=len(held_by),

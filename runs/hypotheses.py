@@ -11,6 +11,7 @@ import numpy as np
 
 from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
+from anylag.common.escaping import plain
 from anylag.common.names import list_names
 from anylag.runs.inference import MOST_COVARIED, Inference, Term, wald_term
 from anylag.runs.model import Model
@@ -36,14 +37,14 @@ class Hypothesis:
         spare = self.df_residual
         name, df = ("chi-squared", self.df) if spare is None else ("F", f"{self.df} and {spare}")
         line = f"{name} {self.statistic:.3f} on {df} df, p = {self.p_value:.3g}"
-        return "\n".join([line, *(f"note: {note}" for note in self.notes)])
+        return "\n".join([line, *(f"note: {plain(note)}" for note in self.notes)])
 
 
 def joint_test(report: Report, model: Model, terms: str | Sequence[str]) -> Hypothesis:
     """Wald's, that all coefficients of these terms are 0."""
     from scipy.special import chdtrc, fdtrc
 
-    inference, names = _inference(report), [terms] if isinstance(terms, str) else list(terms)
+    inference, names = _inference(report), terms if isinstance(terms, list | tuple) else [terms]
     places = sorted({at for name in names for at in _places(str(name), inference, model)})
     places = [at for at in places if inference.terms[at].note != "aliased"]
     if not places:
@@ -124,8 +125,14 @@ def _differences(small: tuple[Report, Model], large: tuple[Report, Model]) -> It
         yield "they took arrays beside their table, which cannot be compared. Use columns."
     if ours.random and theirs.random and first.settings.quadrature != second.settings.quadrature:
         yield "they differ in --quadrature."
-    fixed = [{t.name for t in each.terms} for each in (ours, theirs)]
-    if (ours.reml or theirs.reml) and not (ours.reml == theirs.reml and fixed[0] == fixed[1]):
+    small_offsets, large_offsets = _offsets(first_model), _offsets(second_model)
+    freed = (_reads(first_model, name) for _, name, _ in small_offsets - large_offsets)
+    if large_offsets - small_offsets or not all(c <= _reads(second_model, None) for c in freed):
+        yield "they differ in an offset or an exposure, whose column is no term of the larger one."
+    if not _groupings(first_model) <= _groupings(second_model):
+        yield "the smaller one has random effects for groups that the larger one lacks."
+    is_alike = ours.reml == theirs.reml and _fixed(first_model) == _fixed(second_model)
+    if (ours.reml or theirs.reml) and not is_alike:
         yield "REML compares only mixed models with the same fixed terms. Fit with --no-reml."
 
 
@@ -135,6 +142,36 @@ def _outcome(model: Model) -> object:
     formula, fixed = space.formula, family.at((1.0,) * len(family.parameters))
     columns = _made_of(model, [*formula.label_columns, formula.entry or ""])
     return fixed, formula.response, formula.failures, formula.entry, columns
+
+
+def _offsets(model: Model) -> set[tuple[str, str, tuple[Expression, ...]]]:
+    named = model.space.offset_columns.items() if model.space else ()
+    return {(role, name, tuple(_made_of(model, [name]))) for role, name in named}
+
+
+def _reads(model: Model, name: str | None) -> set[str]:
+    """The table's columns behind this one, or with None behind the fixed terms."""
+    names = [name] if name else _term_columns(model)
+    derived = needed_for(model.space.derived if model.space else (), names)
+    read = {column for named in derived for column in named.columns}
+    return read | set(names) - {named.name for named in derived}
+
+
+def _term_columns(model: Model) -> list[str]:
+    formula = model.space.formula if model.space else None
+    assert formula is not None
+    factors = (formula.factors[at] for term in formula.terms for at in term.factors)
+    return [step.column for factor in factors for step in factor.steps if step.column]
+
+
+def _groupings(model: Model) -> set[tuple[str, ...]]:
+    return set(model.space.formula.groupings if model.space and model.space.formula else ())
+
+
+def _fixed(model: Model) -> object:
+    features = {tuple(_key(name)) for name in model.features}
+    has_intercept = model.space and model.space.formula and model.space.formula.intercept
+    return features, has_intercept, set(_made_of(model, _term_columns(model)))
 
 
 def _column(report: Report, model: Model, option: str) -> object:
@@ -147,7 +184,10 @@ def _made_of(model: Model, names: Sequence[str]) -> list[Expression]:
 
 
 def _cautions(small: Model, large: Model, ours: Inference, theirs: Inference) -> Iterator[str]:
-    if apart := sorted(set(small.features) - set(large.features)):
+    effects = [{f"{e.term} | {e.group}" for e in each.random} for each in (ours, theirs)]
+    known = {tuple(_key(name)) for name in large.features}
+    apart = [name for name in small.features if tuple(_key(name)) not in known]
+    if apart := apart + sorted(effects[0] - effects[1]):
         yield f"The larger model lacks {list_names(apart)}. The test holds only if it spans them."
     if len(ours.random) != len(theirs.random):
         yield "A variance of 0 lies on the edge of its range, so this p-value is too large."

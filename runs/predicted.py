@@ -75,7 +75,8 @@ def _predicted(name: str, report: Report, model: Model | None) -> Named:
     elif family.log_link:
         mean = _apply("exp", mean)
     fitted = space.formula.text if space.formula else f"{space.label} on the other columns"
-    return Named(name, mean, f"predict({fitted})")
+    caveat = ", with its random effects at 0" if space.formula and space.formula.random else ""
+    return Named(name, mean, f"predict({fitted}){caveat}")
 
 
 def _features(space: FeatureSpace) -> Iterator[Expression]:

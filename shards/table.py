@@ -71,7 +71,7 @@ class Table:
 
     def block_positions(self, numbers: Array) -> Array:
         before = np.searchsorted(np.array(sorted(self.apart), np.intp), numbers)
-        return np.asarray(numbers - self.layout.first - before)
+        return np.asarray(numbers - self.layout.first - before, np.intp)
 
     def column(self, number: int | None, known: Collection[str] = ()) -> Column:
         """A column by its number. None stands for the labels beside the columns.

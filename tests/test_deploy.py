@@ -129,3 +129,15 @@ def test_a_units_temporary_folder_outlives_it_and_it_needs_no_recent_specifier(n
     assert unit["Environment"] == f"TMPDIR=/run/{unit['RuntimeDirectory']}"
     assert unit["RuntimeDirectoryPreserve"] == "yes" and "PrivateTmp" not in unit
     assert "%d" not in text
+
+
+@pytest.mark.parametrize("name", ["agent.yaml", "coordinator.yaml"])
+def test_a_pod_takes_over_only_the_top_of_its_own_volume(name):
+    *_, job = yaml.safe_load_all((ROOT / "deploy/kubernetes" / name).read_text())
+    pod = job["spec"]["template"]["spec"]
+    assert "fsGroup" not in pod["securityContext"]
+    ((first,), claims) = pod["initContainers"], {v["name"]: v for v in pod["volumes"]}
+    (mount,) = first["volumeMounts"]
+    assert first["command"] == ["chown", "1000:1000", mount["mountPath"]]
+    del claims[mount["name"]]
+    assert all(volume["persistentVolumeClaim"]["readOnly"] for volume in claims.values())

@@ -8,7 +8,7 @@ from anylag.agent.core import Agent
 from anylag.agent.ending import Ending
 from anylag.agent.source import Source
 from anylag.optim.methods import Method
-from anylag.protocol.messages import Hello
+from anylag.protocol.messages import Goodbye, Hello
 from anylag.protocol.node import COORDINATOR
 from anylag.protocol.study_messages import Agenda, Dismissal
 
@@ -34,6 +34,12 @@ class SiteAgent(Agent):
     @property
     def finished(self) -> bool:
         return bool(self.next_agenda or self.dismissal) or super().finished
+
+    def note_unsaved(self) -> None:
+        """In its Goodbye, which has not left yet."""
+        if isinstance(goodbye := self._last_word.message, Goodbye):
+            self._last_word.message = marked = dataclasses.replace(goodbye, is_unsaved=True)
+            self.outbox[:] = [(to, marked if m is goodbye else m) for to, m in self.outbox]
 
     def receive(self, sender: str, message: object, now: float) -> None:
         if sender == COORDINATOR:

@@ -1,8 +1,10 @@
-"""A site's data and policy, read again when their files have changed."""
+"""A site's data and policy, read again when their files have changed, or from a database."""
 
 import threading
 from collections.abc import Callable
 from pathlib import Path
+
+import numpy as np
 
 from anylag.agent.guard import GuardedRows
 from anylag.agent.served import ServedCohorts
@@ -11,25 +13,35 @@ from anylag.common.files import Stamp, stamp_of
 from anylag.common.names import counted, list_names
 from anylag.protocol.messages import Request
 from anylag.shards import FileFormat, Table, read_table
+from anylag.shards.column_layout import ColumnLayout
 from anylag.shards.disclosure.access import barred_columns, policy_in_words
 from anylag.shards.disclosure.policy import STUDY_POLICY, Policy, read_policy
+from anylag.shards.formats.database import Database, DatabaseDown
+
+_NO_ROWS = Table("no table", ColumnLayout(1), np.zeros((0, 1)))
 
 
 class SiteFiles:
-    table: Table
-
     def __init__(
         self,
-        data: Path | Table,
+        data: Path | Database | Table,
         file_format: FileFormat,
         policy: Path | Policy | None,
         say: Callable[[str], None],
+        *,
+        isolated: bool = False,
     ) -> None:
+        """If `isolated`, no reader's crash can end this process."""
+        self._is_isolated = isolated
         self._data, self._format, self._policy_file, self._say = data, file_format, policy, say
         self._lock = threading.Lock()  # a dropped fit's job may still be reading
         self._policy: Policy | None = None
         self._stamp: Stamp | None = None
-        barred_columns(*self.current())
+        self.table = _NO_ROWS
+        try:
+            barred_columns(*self.current())
+        except DatabaseDown as error:
+            say(f"{error} It is asked again before each fit.")
 
     def current(self) -> tuple[Table, Policy]:
         """A file that cannot be read is an error. Its earlier content never stands in."""
@@ -37,7 +49,9 @@ class SiteFiles:
             policy = self._read_policy()
             if isinstance(self._data, Table):
                 self.table = self._data
-            elif (stamp := stamp_of(self._data)) != self._stamp:
+            elif isinstance(self._data, Database):
+                self._read_data(self._data, None)
+            elif (stamp := stamp_of(self._data)) != self._stamp or self.table is _NO_ROWS:
                 self._read_data(self._data, stamp)
             if policy != self._policy:
                 self._policy = policy
@@ -56,13 +70,16 @@ class SiteFiles:
             error.shareable = "It cannot read its policy; its own output says why."
             raise
 
-    def _read_data(self, path: Path, stamp: Stamp) -> None:
+    def _read_data(self, path: Path | Database, stamp: Stamp | None) -> None:
+        self.table = _NO_ROWS  # first, to free its memory
         try:
-            table = read_table(path, self._format)
+            table = read_table(path, self._format, isolated=self._is_isolated)
         except InputError as error:
-            error.shareable = "It cannot read its data file; its own output says why."
+            kind = "database" if isinstance(path, Database) else "data file"
+            if not isinstance(error, DatabaseDown):
+                error.shareable = f"It cannot read its {kind}; its own output says why."
             raise
-        if stamp_of(path) != stamp:
+        if isinstance(path, Path) and stamp_of(path) != stamp:
             words = "changed while it was being read. Try again."
             raise InputError(f"{path} {words}", shareable=f"Its file {words}")
         again = "" if self._stamp is None else " again, since it has changed"
@@ -76,7 +93,7 @@ class StandingRows(GuardedRows):
     """For one fit. The files are looked at in its first job, off the event loop."""
 
     def __init__(self, files: SiteFiles, served: ServedCohorts) -> None:
-        super().__init__(files.table, STUDY_POLICY, served, keeps_table=True)
+        super().__init__(_NO_ROWS, STUDY_POLICY, served, keeps_table=True)
         self._files: SiteFiles | None = files
 
     def screen(self, request: Request) -> None:

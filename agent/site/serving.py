@@ -92,5 +92,6 @@ class Site:
             with contextlib.closing(Folder(path)) as folder:
                 folder.write_result(report, model)
         except (OSError, InputError) as error:
+            agent.note_unsaved()
             return f" Cannot save this site's copy: {error}.{rescue_result(report, model)}"
         return f" This site's copy is in {path}."

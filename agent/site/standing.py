@@ -47,6 +47,8 @@ class _Line:
     ) -> None:
         self._site, self._board, self.network, self._say = site, board, network, say
         self._is_away: bool | None = None
+        self._causes: set[str] = set()
+        """Those that have been told during this absence."""
 
     async def stand(self, should_stop: Callable[[], bool]) -> None:
         agent = None
@@ -70,7 +72,11 @@ class _Line:
 
     def _mind_the_analyst(self, agent: SiteAgent, now: float) -> None:
         is_away = now - agent.contact.heard_at > _AWAY_SECONDS
-        if (is_away or self.network.line.answered) and is_away != self._is_away:
-            self._is_away = is_away
-            away = f"The analyst is away{agent.contact.cause}. Still calling."
-            self._say(away if is_away else "The analyst is connected.")
+        if not is_away:
+            self._causes.clear()
+            if self.network.line.answered and self._is_away is not False:
+                self._is_away = False
+                self._say("The analyst is connected.")
+        elif (cause := agent.contact.cause) not in self._causes:
+            self._is_away, self._causes = True, self._causes | {cause, ""}
+            self._say(f"The analyst is away{cause}. Still calling.")

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field
 
-from anylag.common.errors import InputError
 from anylag.coordinator.study.folder import StudyRecord
 from anylag.protocol.sockets import key_of
 
@@ -37,7 +36,7 @@ class Attendance:
     def follow(self, record: StudyRecord) -> dict[str, str]:
         """Returns the session of each site that the change revokes."""
         self._names, self._revoked = {k: name for name, k in record.sites.items()}, record.revoked
-        gone = {n: h.session for n, h in self._holders.items() if not self._is_invited(h.session)}
+        gone = {n: h.session for n, h in self._holders.items() if self.revocation(h.session)}
         for name in gone:
             self.leave(name)
         return gone
@@ -53,17 +52,20 @@ class Attendance:
         rivals = {name: own.session for name, own in self._rivals.items()}
         return Roll(holders, rivals, tuple(sorted(self.online(now))))
 
+    def is_invited(self, name: str | None) -> bool:
+        return name in self._names.values()
+
     def knows(self, key: str) -> bool:
         return key in self._names or key in self._revoked
 
     def online(self, now: float) -> set[str]:
         return {name for name, own in self._holders.items() if now - own.heard_at < SILENT_SECONDS}
 
-    def name_of(self, session: str) -> str:
-        """Raises InputError if its invitation is revoked."""
-        if (name := self._names.get(key_of(session))) is None:
-            raise InputError(self.revocation(session))
-        return name
+    def name_of(self, session: str) -> str | None:
+        """None for a caller that the record lacks, or names otherwise than it did."""
+        name = self._names.get(key_of(session))
+        is_renamed = any(h.session == session and n != name for n, h in self._holders.items())
+        return None if is_renamed else name
 
     def hear(self, name: str, session: str, now: float) -> bool:
         """Whether it holds the name. A killed site and a live one look alike, so a rival waits."""
@@ -91,9 +93,7 @@ class Attendance:
         self._holders.pop(name, None)
         self._rivals.pop(name, None)
 
-    def revocation(self, session: str) -> str:
-        name = self._revoked.get(key_of(session), "this site")
-        return f"The analyst has revoked the invitation of {name}."
-
-    def _is_invited(self, session: str) -> bool:
-        return key_of(session) in self._names
+    def revocation(self, session: str) -> str | None:
+        """Only a listed one counts. A key that is merely absent may be a slip in study.json."""
+        name = None if key_of(session) in self._names else self._revoked.get(key_of(session))
+        return name and f"The analyst has revoked the invitation of {name}."

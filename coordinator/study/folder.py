@@ -21,6 +21,7 @@ FORMAT = 1
 STUDY_FILE = "study.json"
 KEY_FILE = "study.key"
 FITS_FILE = "fits.jsonl"
+COUNTER_FILE = "last-fit.json"
 
 
 @dataclass(frozen=True)
@@ -120,12 +121,15 @@ class StudyFolder:
             lines = []
         except OSError as error:
             raise InputError(f"Cannot read {self.path / FITS_FILE}: {error.strerror}.") from None
-        number = len(lines) + 1
-        with contextlib.suppress(IndexError, ValueError, KeyError, TypeError):  # cut short
-            number = max(number, int(json.loads(lines[-1])["fit"]) + 1)
-        while self.folder_of(number).exists():
-            number += 1
-        return number
+        # Any of the three may have been emptied or tidied away.
+        numbers = [len(lines)]
+        with contextlib.suppress(OSError):
+            lines = [*lines[-1:], (self.path / COUNTER_FILE).read_bytes()]
+        for line in lines[-2:]:
+            with contextlib.suppress(ValueError, KeyError, TypeError):  # cut short
+                numbers.append(int(json.loads(line)["fit"]))
+        names = (path.name for path in (self.path / "fits").glob("*"))
+        return 1 + max(*numbers, *(int(name) for name in names if name.isdecimal()), 0)
 
     def folder_of(self, fit: int) -> Path:
         return self.path / "fits" / f"{fit:04}"
@@ -142,6 +146,8 @@ class StudyFolder:
         time = datetime.now().astimezone().isoformat(timespec="seconds")
         entry = {"format": FORMAT, "fit": number, "time": time, "sites": sites, "out": str(out)}
         with _writing(self.path):
+            counter = json.dumps({"format": FORMAT, "fit": number}).encode()
+            write_atomically(self.path / COUNTER_FILE, counter)
             append_line(self.path / FITS_FILE, json.dumps(entry))
 
     @contextlib.contextmanager

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Collection
 
-from anylag.common.errors import InputError
 from anylag.coordinator.study.activities import Activity
 from anylag.coordinator.study.attendance import Attendance, Roll
 from anylag.coordinator.study.folder import StudyRecord
 from anylag.protocol import messages as wire
 from anylag.protocol.study_messages import Agenda, Dismissal
 from anylag.protocol.watch_messages import Stop, Watch
+
+_UNMATCHED = "A caller's name and key do not match study.json, so it gets no answer."
 
 
 class Hub:
@@ -33,18 +34,23 @@ class Hub:
 
     def follow(self, record: StudyRecord) -> None:
         for name, session in self.attendance.follow(record).items():
-            self.outbox.append((session, Dismissal(self.attendance.revocation(session))))
+            self.outbox.append((session, Dismissal(str(self.attendance.revocation(session)))))
             self._joined.discard(session)
             if self.activity and name in self.activity.sites:
                 self.activity.exclude(name, "its invitation was revoked")
 
     def receive(self, session: str, message: object, now: float) -> None:
-        try:
-            site = self.attendance.name_of(session)
-            if isinstance(message, wire.Hello) and message.name != site:
-                raise InputError(f"This invitation is that of {site}, and admits no other name.")
-        except InputError as error:
-            self.outbox.append((session, Dismissal(str(error))))
+        if revocation := self.attendance.revocation(session):
+            self.outbox.append((session, Dismissal(revocation)))
+            return
+        site = self.attendance.name_of(session)
+        claimed = message.name if isinstance(message, wire.Hello) else site
+        if site and claimed != site and self.attendance.is_invited(claimed):
+            words = f"This invitation is that of {site}, and admits no other name."
+            self.outbox.append((session, Dismissal(words)))
+            return
+        if site is None or claimed != site:
+            self.note_stranger(_UNMATCHED)
             return
         if isinstance(message, Watch | Stop):
             return

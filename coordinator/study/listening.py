@@ -15,7 +15,7 @@ from anylag.coordinator.study.folder import StudyFolder
 from anylag.coordinator.study.hub import Hub
 from anylag.coordinator.study.port import PortLock
 from anylag.protocol.addresses import Address
-from anylag.protocol.sockets import Ready
+from anylag.protocol.sockets import CannotListen, Ready
 
 _TICK_SECONDS = 0.1
 
@@ -107,9 +107,9 @@ class Listening:
         bind = Address.parse(self._folder.read().bind, "The bind in study.json")
         try:
             return Server(bind, self._folder.keys, admits=hub.attendance.knows)
-        except InputError as error:
-            fact, path = str(error).partition(" Choose")[0], self._folder.path / "study.json"
-            raise InputError(f"{fact} Free the port, or change bind in {path}.") from None
+        except CannotListen as error:
+            path = self._folder.path / "study.json"
+            raise InputError(f"{error.fact} Free the port, or change bind in {path}.") from None
 
     def _give_way(self) -> None:
         with self._guard:

@@ -25,7 +25,7 @@ class PortLock:
         self._roll_file = folder / ".roll.json"
         try:
             self._held = (folder / ".port.lock").open("a+b", buffering=0)
-            self._wanted = (folder / ".wanted.lock").open("ab")
+            self._wanted = (folder / ".wanted.lock").open("a+b")  # NFS shares only what can be read
         except OSError as error:
             raise InputError(f"Cannot write to {folder}: {error.strerror}.") from None
 

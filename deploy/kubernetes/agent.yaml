@@ -1,5 +1,5 @@
 # One agent. For the others, replace site-1. Its rows are site-1.csv, on a claim of yours
-# named site-1-data.
+# named site-1-data, which the user 1000 must be able to read.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
@@ -34,7 +34,24 @@ spec:
       restartPolicy: Never
       securityContext:
         runAsNonRoot: true
-        fsGroup: 1000
+      # Only its own folder changes hands. A group for the pod's volumes would be applied to every
+      # file on each of them, at each start, and so would open the secrets.
+      initContainers:
+        - name: own-folder
+          image: anylag
+          imagePullPolicy: IfNotPresent
+          command: [chown, "1000:1000", /var/lib/anylag]
+          workingDir: /
+          securityContext:
+            runAsNonRoot: false
+            runAsUser: 0
+            allowPrivilegeEscalation: false
+            capabilities:
+              drop: [ALL]
+              add: [CHOWN]
+          volumeMounts:
+            - name: state
+              mountPath: /var/lib/anylag
       containers:
         - name: agent
           image: anylag
@@ -68,3 +85,4 @@ spec:
         - name: data
           persistentVolumeClaim:
             claimName: site-1-data
+            readOnly: true

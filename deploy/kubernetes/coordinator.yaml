@@ -48,7 +48,24 @@ spec:
       restartPolicy: Never
       securityContext:
         runAsNonRoot: true
-        fsGroup: 1000
+      # Only its own folder changes hands. A group for the pod's volumes would be applied to every
+      # file on each of them, at each start, and so would open the secrets.
+      initContainers:
+        - name: own-folder
+          image: anylag
+          imagePullPolicy: IfNotPresent
+          command: [chown, "1000:1000", /var/lib/anylag]
+          workingDir: /
+          securityContext:
+            runAsNonRoot: false
+            runAsUser: 0
+            allowPrivilegeEscalation: false
+            capabilities:
+              drop: [ALL]
+              add: [CHOWN]
+          volumeMounts:
+            - name: run
+              mountPath: /var/lib/anylag
       containers:
         - name: coordinator
           image: anylag

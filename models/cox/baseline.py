@@ -36,7 +36,7 @@ class Baseline:
 
     @property
     def most_entries(self) -> int:
-        return len(self.times) * (2 * moment_count(self.width, 2) + 9)
+        return len(self.times) * (2 * moment_count(self.width, 2) + 11)
 
     def answer_sizes(self, query: Query) -> Sizes:
         if query.known:

@@ -189,6 +189,7 @@ class CoxCost(ModelCost):
             np.bincount(last[events], cohort.weights[events], times).astype(np.float64),
             moments(slice(None)),
             moments(events),
+            np.bincount(last, np.maximum(-risks, 0.0), times).astype(np.float64),
             None if extremes is None else extremes.ravel(),
         )
 

@@ -1,5 +1,6 @@
 """From the sums by event time to the partial likelihood, its derivatives and the baseline."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ from anylag.models.cox.risk_sums import RiskSums
 from anylag.optim.sums import CLEAR_LEAD, RAY_TOLERANCE
 
 SLAB_CELLS = 1 << 19
+_MOST_CANCELLED = 1e8  # of a risk set, which then keeps half of its digits
 
 
 class Hazard:
@@ -39,8 +41,13 @@ class Hazard:
         logs, least = np.log(sizes), np.log((1 - share) * risk.event_weight[time])
         self.total = float(self._weight @ (logs - least))
         """The loss is this, less the events' weighted margins."""
+        cancelled = accumulate(risk.entering[::-1, None], strata[::-1])[::-1][time, 0] / sizes
+        if not (np.abs(cancelled) <= _MOST_CANCELLED).all():
+            self.total = math.inf
         self.constant = -float(self._weight @ least)
-        self.rounding = 8 * EPSILON * float(self._weight @ (1 + np.abs(logs) + np.abs(least)))
+        self.rounding = (
+            8 * EPSILON * float(self._weight @ (1 + np.abs(logs) + np.abs(least) + cancelled))
+        )
 
     def second_moments(self) -> Vector:
         """From sums of the second order."""

@@ -21,6 +21,8 @@ class RiskSums:
     """For each event time, the moments of the rows that are at risk then and at no later one."""
     dying: Vector
     """Those of the rows whose event it is."""
+    entering: Vector
+    """The risk of the rows that enter after each event time, and so are taken out of `leaving`."""
     extremes: Vector | None = None
     """Along a ray, the largest move and −move of the leaving rows, and −move of the dying."""
 
@@ -35,12 +37,21 @@ class RiskSums:
 
 
 def risk_sizes(prefix: str, times: int, moments: int, has_ray: bool) -> Sizes:
-    sizes = [times, times, times * moments, times * moments, *([3 * times] if has_ray else [])]
+    sizes = [
+        times,
+        times,
+        times * moments,
+        times * moments,
+        times,
+        *([3 * times] if has_ray else []),
+    ]
     return dict(zip(_names(prefix), sizes, strict=False))
 
 
 def _names(prefix: str) -> list[str]:
-    names = [f"{prefix} {name}" for name in ("events", "event weight", "leaving", "dying")]
+    names = [
+        f"{prefix} {name}" for name in ("events", "event weight", "leaving", "dying", "entering")
+    ]
     return [*names, f"{LARGEST}{prefix} move"]
 
 

@@ -22,6 +22,7 @@ from anylag.shards.narrowing import Array, dense_column, is_sparse
 MERGE_LEVELS = """ Merge rare levels, as with --derive 'x = recode(x, "rare" = "other")'."""
 _SAMPLED_ROWS = 1025
 _MOST_CELLS = 1 << 20
+_VARIES = 1e290
 _CODES = 0, 1, 2, -1
 _KINDS = 1 + len(_CODES)  # the counts for a column: beside its usual value, and beside each code
 _ANNOTATIONS = {"weights": "The weight", "offsets": "The offset", "events": "The event"}
@@ -228,6 +229,8 @@ def _count_values(
         for at, value in enumerate((usual, *_CODES)):
             equal[full, at] += (values == value).sum(axis=0)
     equal[full[(present[full] < min_count) & ~np.isin(usual, _CODES)], 0] = 0
+    if people is not None:
+        equal[usual >= _VARIES, 0] = 0
     return present, present[:, None] - equal
 
 
@@ -236,7 +239,10 @@ def _by_person(matrix: Matrix, people: Array) -> Vector:
     order = np.argsort(people, kind="stable")
     starts = np.flatnonzero(np.diff(people[order], prepend=-1))
     by_column = matrix.tocsc() if is_sparse(matrix) else matrix
-    merged, unique = np.empty((len(starts), matrix.shape[1])), 1e290 * np.arange(1, len(starts) + 1)
+    merged, unique = (
+        np.empty((len(starts), matrix.shape[1])),
+        _VARIES * np.arange(1, len(starts) + 1),
+    )
     for at in range(matrix.shape[1] if len(starts) else 0):
         values = dense_column(by_column, at)[order]
         low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from anylag.common.errors import InputError
+from anylag.common.memory import blaming_memory_on
 from anylag.common.names import counted
 from anylag.common.notes import Doubt, Note
 from anylag.common.text import quote
@@ -55,10 +56,11 @@ def select(
     identify |= selection.formula is not None
     checksum = _checksum(table) if selection.folds or identify else 0
     whole, cohort = table.rows, selection.cohort.at_site(selection.site)
-    derivation = derive(table, cohort)
-    advice = tuple(spelling_advice(derivation, cohort))
-    table, left = derivation.cohort, tuple(int(rows.sum()) for rows in derivation.left)
-    shard, kept = _select(table, selection, consume)
+    with blaming_memory_on(table.name):
+        derivation = derive(table, cohort)
+        advice = tuple(spelling_advice(derivation, cohort))
+        table, left = derivation.cohort, tuple(int(rows.sum()) for rows in derivation.left)
+        shard, kept = _select(table, selection, consume)
     if table.source_rows is not None:
         kept = table.source_rows if kept is None else table.source_rows[kept]
     if whole and not table.rows:

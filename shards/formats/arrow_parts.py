@@ -4,8 +4,9 @@ A reader holds a page or a batch of each column that it has open, so a wide file
 whole rows takes several times the memory of its values.
 """
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,7 @@ from anylag.shards.table import Table
 BATCH_ROWS = 1 << 15
 _OPEN_CELLS = 1 << 19
 _FEWEST_OPEN_COLUMNS = 4
+_LONG_TEXT_BYTES = 1024
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,11 @@ def explaining(file: InputFile) -> Iterator[None]:
 
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except (pa.ArrowException, ValueError, OSError) as error:
+        if re.search(r"alloc of size \d+ failed|bad_alloc|Allocation error", str(error)):
+            raise MemoryError from None
         raise file.damaged(error) from None
 
 
@@ -59,8 +63,8 @@ def part_of(table: Any, name: str) -> Part:
     return Part(name, table.schema, len(table), lambda at: table.select(at).to_batches(BATCH_ROWS))
 
 
-def table_from_parts(parts: Sequence[Part], name: str) -> Table:
-    """A column is numeric if it is so in every part."""
+def table_from_parts(parts: Sequence[Part], name: str, file: InputFile | None = None) -> Table:
+    """A column is numeric if it is so in every part. What a `file` unpacks to is limited."""
     import pyarrow as pa
 
     places = [_positions(part, parts[0]) for part in parts]
@@ -72,13 +76,16 @@ def table_from_parts(parts: Sequence[Part], name: str) -> Table:
     names = [parts[0].schema.field(at).name for at in places[0]]
     categories = {name for part in parts for name in part.categories | categories_in(part.schema)}
     ordered = frozenset.intersection(*(ordered_in(part.schema) - part.unordered for part in parts))
+    if file:
+        texts = sum(not _is_numeric(kind) for kind in types[0])
+        file.check_cells(sum(part.rows for part in parts), len(names), texts)
     columns = _Columns(
         sum(part.rows for part in parts),
         list(zip(*types, strict=True)),
         declared={number for number, own in enumerate(names, 1) if own in categories},
         ordered={number for number, own in enumerate(names, 1) if own in ordered},
     )
-    start = 0
+    start = repeated = 0
     for part, positions in zip(parts, places, strict=True):
         numbers = dict(sorted((at, number) for number, at in enumerate(positions, 1)))
         step = max(_FEWEST_OPEN_COLUMNS, _OPEN_CELLS // max(part.rows, 1))
@@ -86,6 +93,8 @@ def table_from_parts(parts: Sequence[Part], name: str) -> Table:
         for group in (order[first : first + step] for first in range(0, len(order), step)):
             row = start
             for batch in part.read(group):
+                if file and (more := sum(map(_long_texts, batch.columns))):
+                    file.check_unpacked_size(repeated := repeated + more)
                 columns.add(
                     row, dict(zip(map(numbers.__getitem__, group), batch.columns, strict=True))
                 )
@@ -95,6 +104,22 @@ def table_from_parts(parts: Sequence[Part], name: str) -> Table:
             pa.default_memory_pool().release_unused()
         start += part.rows
     return columns.finish(name, names)
+
+
+def _long_texts(array: Any) -> int:
+    """The bytes that a dictionary's long entries take, once each row has its own copy."""
+    import pyarrow as pa
+
+    if not pa.types.is_dictionary(array.type) or array.dictionary.nbytes <= _LONG_TEXT_BYTES:
+        return 0
+    import pyarrow.compute as pc
+
+    with suppress(pa.ArrowNotImplementedError):  # it holds no text
+        lengths = pc.binary_length(array.dictionary)
+        if (pc.max(lengths).as_py() or 0) > _LONG_TEXT_BYTES:
+            each = lengths.take(array.indices)
+            return int(pc.sum(each.filter(pc.greater(each, _LONG_TEXT_BYTES))).as_py() or 0)
+    return 0
 
 
 def _positions(part: Part, first: Part) -> list[int]:

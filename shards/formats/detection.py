@@ -1,11 +1,13 @@
 """Telling a file's format from its content."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Protocol
 
 from anylag.common.input_files import InputFile, receive
-from anylag.common.memory import return_freed_memory
+from anylag.common.isolation import Crashed, call_isolated
+from anylag.common.memory import blaming_memory_on, return_freed_memory
 from anylag.common.notes import Doubt, Note
 from anylag.common.text import TextFile
 from anylag.shards.formats import (
@@ -20,6 +22,7 @@ from anylag.shards.formats import (
     unread,
     workbook,
 )
+from anylag.shards.formats.database import Database
 from anylag.shards.formats.delimited.blocks import read_delimited
 from anylag.shards.formats.rereading import Rereader
 from anylag.shards.formats.zip_members import is_zip
@@ -48,22 +51,38 @@ _FORMATS: dict[Format, tuple[str, ...]] = {
 _DETECT = FileFormat()
 
 
-def read_table(path: Path, file_format: FileFormat = _DETECT) -> Table:
-    """`path` is a file, which may be compressed, a folder, a pipe, or - for standard input."""
-    with receive(path) as file:
-        lasts = file.path == path  # of a pipe there is only a passing copy
-        table = _read(file, file_format, Rereader(path.absolute(), file_format) if lasts else None)
+def read_table(
+    source: Path | Database, file_format: FileFormat = _DETECT, *, isolated: bool = False
+) -> Table:
+    """A path is a file, which may be compressed, a folder, a pipe, or - for standard input.
+
+    If `isolated`, another process parses a binary format, so that a crash spares this one.
+    """
+    with blaming_memory_on(str(source)):
+        if isinstance(source, Database):
+            table = _noting_unused(source.read(), file_format, ())
+        else:
+            with receive(source) as file:
+                lasts = file.path == source  # of a pipe there is only a passing copy
+                reread = Rereader(source.absolute(), file_format) if lasts else None
+                table = _read(file, file_format, reread, isolated)
     return_freed_memory()
     return table
 
 
-def _read(file: InputFile, file_format: FileFormat, reread: Rereader | None) -> Table:
+def _read(
+    file: InputFile, file_format: FileFormat, reread: Rereader | None, isolated: bool
+) -> Table:
     for known, options in _FORMATS.items():
         if known.recognises(file):
-            return _noting_unused(known.read(file, file_format), file_format, options)
+            try:
+                read = partial(call_isolated, known.read) if isolated else known.read
+                return _noting_unused(read(file, file_format), file_format, options)
+            except Crashed:
+                raise file.crashed_its_reader() from None
     if is_zip(file):
         with archive.extracted(file) as inner:
-            return _read(inner, file_format, reread)
+            return _read(inner, file_format, reread, isolated)
     unread.refuse_if_known(file)
     # Text has no mark of its own, so it is what remains.
     text = TextFile(file, file_format.encoding)

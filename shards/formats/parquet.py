@@ -25,7 +25,7 @@ def recognises(file: InputFile) -> bool:
 def read(file: InputFile, _: FileFormat) -> Table:
     with ExitStack() as stack, explaining(file):
         if not file.path.is_dir():
-            return table_from_parts([_part(file, stack)], file.name)
+            return table_from_parts([_part(file, stack)], file.name, file)
         parts = []
         for relative in _part_paths(file):
             inner = InputFile(file.path / relative, f"{file.name}/{relative}", file.origin)
@@ -35,7 +35,7 @@ def read(file: InputFile, _: FileFormat) -> Table:
                     "or a folder that holds only Parquet parts."
                 )
             parts.append(_with_keys(_part(inner, stack), relative))
-        return table_from_parts(parts, file.name)
+        return table_from_parts(parts, file.name, file)
 
 
 def _part_paths(folder: InputFile) -> list[Path]:
@@ -60,18 +60,38 @@ def _part(file: InputFile, stack: ExitStack) -> Part:
         saved = (metadata.metadata or {}).get(b"ARROW:schema")
         original = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(saved))) if saved else schema
         unordered = _without_dictionary(metadata, ordered_in(schema))
+        coded = _coded_texts(metadata, file)
     names, repeated = schema.names, len(set(schema.names)) < len(schema)
 
     def batches(positions: list[int]) -> Iterator[Any]:
         wanted = None if repeated else [names[at] for at in positions]
         with explaining(file), pa.OSFile(path) as source:
             reader = pq.ParquetFile(
-                source, metadata=metadata, buffer_size=1 << 16, pre_buffer=False
+                source,
+                metadata=metadata,
+                read_dictionary=coded,
+                buffer_size=1 << 16,
+                pre_buffer=False,
             )
             for batch in reader.iter_batches(BATCH_ROWS, columns=wanted, use_threads=False):
                 yield batch.select(wanted or positions)
 
     return Part(file.name, schema, metadata.num_rows, batches, categories_in(original), unordered)
+
+
+def _coded_texts(metadata: Any, file: InputFile) -> list[int]:
+    """The text columns with a dictionary. They are read as such, so their size is known first."""
+    coded, size, groups = [], 0, list(map(metadata.row_group, range(metadata.num_row_groups)))
+    for at in range(metadata.num_columns):
+        if (column := metadata.schema.column(at)).physical_type == "BYTE_ARRAY":
+            chunks = [group.column(at) for group in groups]
+            file.check_unpacked_size(size := size + sum(c.total_uncompressed_size for c in chunks))
+            is_delta = any("DELTA" in encoding for c in chunks for encoding in c.encodings)
+            is_flat = column.path == column.name and column.logical_type.type != "DECIMAL"
+            coded += [at] * (
+                is_flat and not is_delta and any(c.has_dictionary_page for c in chunks)
+            )
+    return coded
 
 
 def _without_dictionary(metadata: Any, names: frozenset[str]) -> frozenset[str]:

@@ -1,6 +1,8 @@
 """The files of Stata, SAS and SPSS, through ReadStat, which applies their missing codes."""
 
+import os
 import re
+import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -19,6 +21,7 @@ from anylag.shards.table import Table
 _CHUNK_CELLS = 1 << 21
 _MAX_CHUNKS = 16  # to reach a chunk, a compressed file is read from its start
 _XPORT_RECORD_BYTES = 80
+_ZSAV_BLOCK = struct.Struct("<qqii")
 _READERS = {
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00": "read_dta",
     rb"\0{12}\xc2\xea\x81\x60": "read_sas7bdat",
@@ -48,6 +51,7 @@ def read(file: InputFile, file_format: FileFormat) -> Table:
 
         try:
             _, about = reader(metadataonly=True)
+            _check_size(file, path, about)
             displays = about.original_variable_types.items()
             dated = {name: found for name, form in displays if (found := calendar_of(kind, form))}
             table = table_from_objects(_chunks(reader, about, dated), file.name)
@@ -71,6 +75,19 @@ def read(file: InputFile, file_format: FileFormat) -> Table:
     }
     calendars = {n: dated[name] for n, name in enumerate(about.column_names, 1) if name in dated}
     return replace(table, value_labels=value_labels, calendars=calendars)
+
+
+def _check_size(file: InputFile, path: Path, about: Any) -> None:
+    rows, columns = max(about.number_rows or 0, 0), max(about.number_columns, 1)
+    if file.head.startswith(b"$FL3"):
+        # A .zsav ends with the place and the size of its last block, which has a byte for a cell.
+        with path.open("rb") as stream:
+            stream.seek(-_ZSAV_BLOCK.size, os.SEEK_END)
+            place, packed_place, size, packed_size = _ZSAV_BLOCK.unpack(stream.read())
+        if 0 < packed_place < packed_place + packed_size < path.stat().st_size:
+            file.check_unpacked_size(place + size)
+            rows = rows or (place + size) // columns
+            file.check_cells(min(rows, place + size), columns)
 
 
 def _chunks(

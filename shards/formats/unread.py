@@ -18,7 +18,7 @@ _FORMATS = {
     rb"MATLAB \d\.\d MAT-file": ("a MATLAB file", _EXPORT),
     rb"\x89HDF": ("an HDF5 file", _EXPORT),
     rb"CDF[\x01\x02\x05]": ("a NetCDF file", _EXPORT),
-    rb"SQLite format 3\0": ("an SQLite database", _EXPORT),
+    rb"SQLite format 3\0": ("an SQLite database", "Name it as sqlite:///FILE, with --query."),
     rb"(?s:.{8})DUCK[\0-\xff]\0\0\0": ("a DuckDB database", _EXPORT),
     rb"\0\x01\0\0Standard (Jet|ACE) DB": ("an Access database", _EXPORT),
     rb"ORC[\0-\x08\x0a-\x1f](?s:.*)\0": ("an ORC file", _EXPORT),

@@ -6,29 +6,38 @@ written out as one, with a line for each row, and read by the same rules.
 
 import csv
 import re
+import shutil
 import zipfile
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from anylag.common.errors import InputError
-from anylag.common.input_files import BLOCK_BYTES, InputFile, scratch_folder
+from anylag.common.input_files import InputFile, scratch_folder
+from anylag.common.isolation import call_isolated
 from anylag.common.notes import Doubt, Note
 from anylag.common.text import TextFile, quote
 from anylag.shards.cells import NumberStyle
 from anylag.shards.formats.delimited.blocks import read_delimited
 from anylag.shards.formats.delimited.dialect import given_style
+from anylag.shards.formats.sheet_extent import (
+    MAX_SHEET_CELLS,
+    check_extent,
+    known_cells,
+    pieces,
+    too_large,
+)
 from anylag.shards.formats.zip_members import member_names, open_zip
 from anylag.shards.options import FileFormat
 from anylag.shards.table import Table
 
-MAX_SHEET_CELLS = 50_000_000
+_SAFE_CELLS = 1_000_000
+_MOST_BYTES = 160 * MAX_SHEET_CELLS
 _OLE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _OPEN_DOCUMENT = b"application/vnd.oasis.opendocument.spreadsheet"
 _CONTENT_TYPES = "[Content_Types].xml"
 _WORKBOOK_PART = re.compile(rb"(spreadsheetml|ms-excel)\.(sheet|template)[\w.]*\.main")
-_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 
 
 def recognises(file: InputFile) -> bool:
@@ -41,27 +50,22 @@ def recognises(file: InputFile) -> bool:
     if _CONTENT_TYPES not in names:
         return False
     with open_zip(file) as archive:  # the folder xl is only a habit
-        return any(_WORKBOOK_PART.search(piece) for piece in _pieces(archive, _CONTENT_TYPES))
+        return any(_WORKBOOK_PART.search(piece) for piece in pieces(archive, _CONTENT_TYPES))
 
 
 def read(file: InputFile, given: FileFormat) -> Table:
-    import python_calamine as calamine
-
+    cells = None
     if not file.head.startswith(_OLE):
-        _check_size(file)
+        with open_zip(file) as archive:
+            cells = known_cells(archive, file.name)
     # Text among a sheet's numbers tells nothing of how thousands are grouped.
     style = given_style(given, file.name) or NumberStyle()
     with file.unpacked() as path, scratch_folder(file.name) as folder:
-        try:
-            with path.open("rb") as stream, calamine.CalamineWorkbook.from_filelike(stream) as book:
-                sheet, notes = _choose_sheet(book, given.sheet, file.name)
-                name = f"{file.name}, sheet {quote(sheet.name)}"
-                codes = _write_rows(sheet, folder / "sheet", style.decimal)
-        except BaseException as error:  # Rust's panics are no Exceptions
-            if isinstance(error, calamine.CalamineError) or "Panic" in type(error).__name__:
-                raise _unreadable(file, path, error) from None
-            raise
-        del sheet, book
+        job = file, path, folder, given.sheet, style.decimal
+        if cells is not None and cells <= _SAFE_CELLS:
+            name, notes, codes = _write_sheet(*job)
+        else:  # calamine aborts its process if it cannot lay a sheet out
+            name, notes, codes = call_isolated(_write_sheet, *job, most_bytes=_MOST_BYTES)
         text = TextFile(InputFile(folder / "sheet", name), "utf-8")
         try:
             table = read_delimited(text, FileFormat("tab", header=given.header), style, codes)
@@ -70,9 +74,32 @@ def read(file: InputFile, given: FileFormat) -> Table:
     return replace(table, notes=notes + table.notes)
 
 
+def _write_sheet(
+    file: InputFile, path: Path, folder: Path, wanted: str | None, decimal: str
+) -> tuple[str, tuple[Note, ...], set[int]]:
+    """Returns its name, any notes, and its columns of codes."""
+    import python_calamine as calamine
+
+    try:
+        with path.open("rb") as stream, calamine.CalamineWorkbook.from_filelike(stream) as book:
+            sheet, notes = _choose_sheet(book, wanted, file.name)
+            check_extent(file.name, *(1 + place for place in sheet.end or (0, 0)))
+            codes = _write_rows(sheet, folder / "sheet", decimal)
+            return f"{file.name}, sheet {quote(sheet.name)}", notes, codes
+    except BaseException as error:  # Rust's panics are no Exceptions
+        if not (isinstance(error, calamine.CalamineError) or "Panic" in type(error).__name__):
+            raise
+        if "Cell limit exceeded" in str(error):
+            raise too_large(file.name, "that reaches too far") from None
+        if file.head.startswith(_OLE) or path == (copy := folder / "repacked"):
+            raise _unreadable(file, path, error) from None
+    return _write_sheet(file, _repacked(path, copy), folder, wanted, decimal)
+
+
 def _choose_sheet(book: Any, wanted: str | None, name: str) -> tuple[Any, tuple[Note, ...]]:
     import python_calamine as calamine
 
+    load = partial(book.get_sheet_by_name, load_merged_cells=False)
     sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
     titles = [sheet.name for sheet in sheets]
     if wanted is not None:
@@ -83,9 +110,9 @@ def _choose_sheet(book: Any, wanted: str | None, name: str) -> tuple[Any, tuple[
                 f"{name} has no sheet {quote(wanted)}. Give --sheet a number from 1 to "
                 f"{len(titles)}, or one of {', '.join(map(quote, titles[:12]))}."
             )
-        return book.get_sheet_by_name((named or numbered)[0]), ()
+        return load((named or numbered)[0]), ()
     visible = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible]
-    filled = (sheet for sheet in map(book.get_sheet_by_name, visible) if sheet.start is not None)
+    filled = (sheet for sheet in map(load, visible) if sheet.start is not None)
     first, others = next(filled, None), []
     if first is None:
         raise InputError(
@@ -139,36 +166,11 @@ def _unreadable(file: InputFile, path: Path, error: BaseException) -> InputError
     return InputError(f"{file.name} is not a whole workbook ({error}). Copy or save it again.")
 
 
-def _check_size(file: InputFile) -> None:
-    """calamine unpacks without a limit, and lays each sheet out in full up to its farthest cell."""
-    with open_zip(file) as archive:
-        for member in archive.namelist():
-            columns, rows = _extent(archive, member)
-            if columns * rows > MAX_SHEET_CELLS:
-                raise InputError(
-                    f"{file.name} has a sheet that reaches to row {rows:,} and column {columns:,}, "
-                    f"and the limit is {MAX_SHEET_CELLS:,} cells. Delete any stray cell far from "
-                    "the table, or save the table as CSV."
-                )
-
-
-def _extent(archive: zipfile.ZipFile, member: str) -> tuple[int, int]:
-    """Reads the member to its end, which proves its stated size."""
-    columns = rows = 0
-    for piece in _pieces(archive, member):
-        if cells := _FILLED_CELL.findall(piece):
-            columns = max(columns, *map(_column_number, {letters for letters, _ in cells}))
-            rows = max(rows, int(cells[-1][1]))
-    return columns, rows
-
-
-def _pieces(archive: zipfile.ZipFile, member: str) -> Iterator[bytes]:
-    with archive.open(member) as stream:
-        overlap = b""
-        while piece := stream.read(BLOCK_BYTES):
-            yield overlap + piece
-            overlap = piece[-256:]
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))
+def _repacked(path: Path, copy: Path) -> Path:
+    """calamine refuses archives whose time stamps and the like are written loosely."""
+    with zipfile.ZipFile(path) as archive, zipfile.ZipFile(copy, "w") as plain:
+        for name in dict.fromkeys(archive.namelist()):
+            is_huge = archive.getinfo(name).file_size > zipfile.ZIP64_LIMIT
+            with archive.open(name) as source, plain.open(name, "w", force_zip64=is_huge) as sink:
+                shutil.copyfileobj(source, sink)
+    return copy

@@ -76,3 +76,9 @@ def test_a_centre_of_one_person_takes_part_only_with_secure_sums():
     with pytest.raises(InputError, match=r"d refused.*--secure-sums.*count as one"):
         study.fit(**options)
     assert study.fit(secure_sums=True, **options).inference.random[0].groups == 90
+
+
+def test_as_many_groups_as_min_count_are_enough():
+    wards = TABLE.assign(ward=np.arange(len(TABLE)) % 3)
+    result = study_of(wards).fit(formula="y ~ time + (1 | ward)", loss="squared")
+    assert result.inference.random[0].groups == 9

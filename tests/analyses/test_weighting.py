@@ -12,6 +12,7 @@ from statsmodels.stats.weightstats import DescrStatsW
 
 import anylag
 from anylag import InputError
+from anylag.cli.options import given
 from anylag.runs.settings import make_settings, read_config
 from anylag.shards import table_from_arrays
 from anylag.shards.features.cohorts.deriving import derive
@@ -81,6 +82,8 @@ def test_a_result_is_repeated_without_the_fit_that_predicted_its_weights(tmp_pat
     options = {"formula": "bmi ~ died", "loss": "squared", "weights": "w", "errors": "robust"}
     result = study.fit(derive=columns, out=tmp_path / "second", **options)
     (tmp_path / "first/result.json").unlink()
+    with pytest.raises(InputError, match="first"):  # one that is given again is read again
+        make_settings(given({"config": tmp_path / "second", "derive": columns}))
     again = study.fit(**read_config(tmp_path / "second") | {"agents": None})
     assert again.inference.terms == result.inference.terms
     assert "p = predict(died ~ age + sex)" in repr(result.summary())

@@ -56,6 +56,7 @@ def test_what_cannot_be_tested_is_refused():
     result = plain_fit(table.assign(twin=table.age), "logistic", f"y ~ {TERMS} + twin")
     for call, reason in (
         (lambda: result.test("groupe"), "Did you mean 'group'"),
+        (lambda: result.test(None), "no term 'None'"),
         (lambda: result.test("twin"), "not aliased"),
         (lambda: result.contrast({"twin": 1}), "twin is aliased"),
         (lambda: result.contrast({"group=a": 1}), "reference level"),
@@ -125,3 +126,22 @@ def test_fits_stand_side_by_side_with_each_figure_under_its_own(tmp_path):
     assert printed == f"{shown!r}\n"
     fewer = fit(table.iloc[5:], "y ~ arm")
     assert "same rows" in repr(anylag.side_by_side([fits["crude"], fewer]))
+
+
+def test_a_likelihood_ratio_needs_the_same_offsets_groups_and_under_reml_units():
+    counts, table = visits("poisson"), visits("squared", slope=0.5)
+
+    def ratio(rows, loss, small, large, **options):
+        fits = fit(rows, f"y ~ {small}", loss, **options), fit(rows, f"y ~ {large}", loss)
+        return anylag.likelihood_ratio(*fits)
+
+    assert ratio(counts, "poisson", "time", "time + log(trials)", exposure="trials").df == 1
+    assert ratio(table, "squared", "time*arm + (1 | id)", "arm*time + (time | id)").df == 2
+    for *pair, options, reason in (
+        (counts, "poisson", "time", "time + x", {"exposure": "trials"}, "offset or an exposure"),
+        (counts, "poisson", "time", "time + arm + offset(x)", {}, "offset or an exposure"),
+        (counts, "poisson", "(1 | ward)", "x + (1 | id)", {}, "groups that the larger one lacks"),
+        (table, "squared", "time + (1|id)", "time + (time|id)", {"derive": "time=time/9"}, "REML"),
+    ):
+        with pytest.raises(InputError, match=reason):
+            ratio(*pair, **options)

@@ -230,6 +230,7 @@ def test_a_run_that_is_cut_short_never_reports_the_plain_fit():
         ("y ~ time + (1 | id)", {"errors": "robust"}, "no --errors robust"),
         ("y ~ time + (1 | id)", {"quadrature": 5}, "not linear"),
         ("y ~ time", {"reml": False}, "for a formula with a term such as"),
+        ("ward ~ time + (1 | id)", {"loss": None}, "4 classes, and random effects take two"),
         ("high ~ y + (1 | id)", {"loss": "logistic"}, "separated by y"),
     ],
 )
@@ -238,3 +239,16 @@ def test_what_cannot_be_fitted_is_refused_with_the_reason(formula, options, reas
     table = table.assign(one=1, row=range(len(table)), high=table.y > 0, exact=table.time + table.x)
     with pytest.raises(InputError, match=reason):
         anylag.solve([table], formula=formula, transport="sim", **{"loss": "squared"} | options)
+
+
+def test_a_model_without_terms_predicts_its_intercept():
+    table = visits("poisson")
+    for formula in ("y ~ (1 | id)", "y ~ 1"):
+        result = fit(table, formula, "poisson")
+        assert_allclose(result.predict(table), math.exp(result.intercept))
+
+
+def test_a_label_that_never_varies_within_a_group_brings_a_warning():
+    table = visits("logistic")
+    result = fit(table.assign(y=table.groupby("id").y.transform("first")), "y ~ time + (1 | id)")
+    assert any("no finite optimum" in note for note in result.notes)

@@ -144,3 +144,23 @@ def test_hazards_are_checked_only_on_the_rows_of_the_fit_and_under_its_rules():
     local = anylag.Study.local(dict(zip("abc", by_centre(table), strict=True)))
     with pytest.raises(InputError, match="single a row out"):
         local.check_hazards(prying)
+
+
+@pytest.mark.parametrize("baseline", ["site", "shared"])
+def test_a_drift_that_changes_no_risk_set_gives_the_same_fit_or_none(baseline):
+    rng, interval = np.random.default_rng(0), np.tile(np.arange(10), 60)
+    z = rng.normal(size=600)
+    wait = rng.exponential(6 / np.exp(z))
+    table = pd.DataFrame({"start": interval, "stop": interval + wait.clip(max=1), "died": wait < 1})
+    table["centre"], statuses = np.arange(600) // 200, []
+    options = {"formula": "Surv(start, stop, died) ~ z", "baseline": baseline}
+    expected = fit(table.assign(z=z), **options)
+    for drift in (1.5, 3, 6):
+        parts = by_centre(table.assign(z=z + drift * interval))
+        result = anylag.solve(parts, transport="sim", **options)
+        statuses.append(result.status)
+        if result.status == "converged":
+            assert_agrees(result, column(expected, "estimate"), column(expected, "std_error"))
+        else:
+            assert "Late rows" in result.message and result.inference is None
+    assert statuses[0] == "converged"

@@ -97,6 +97,8 @@ async def test_a_coordinator_that_meddles_sees_no_numbers_and_changes_no_answer(
     optimum = pooled_classifier(np.vstack(X), np.concatenate(y))[1]
     assert outcome.report.objective == pytest.approx(optimum, abs=1e-8)
     assert sum(agent.rejected_messages for agent in outcome.report.agents) >= server.meddled - 1 > 5
-    seen = b"".join(server.seen)
+    # The nonce's counter is mostly zeros, and so matches some plain bytes by chance.
+    assert all(int.from_bytes(frame[16:24]) <= len(sent) for frame in server.seen)
+    seen = b"".join(frame[:16] + frame[24:] for frame in server.seen)
     assert any(b"gradient" in frame for frame in sent)
     assert not any(f[at : at + 8] in seen for f in sent for at in range(0, len(f) - 8, 8))
