@@ -105,7 +105,8 @@ def _compare_fits() -> None:
 
     X, y = load_breast_cancer(return_X_y=True)
     X = (X - X.mean(axis=0)) / X.std(axis=0)
-    pooled = LogisticRegression(C=1 / (_L2 * len(y)), fit_intercept=False, tol=1e-13).fit(X, y)
+    weights = np.full(len(y), 1 / (_L2 * len(y)))  # the penalty's own keyword differs by version
+    pooled = LogisticRegression(fit_intercept=False, tol=1e-13).fit(X, y, weights)
     losses = np.logaddexp(0, -(2 * y - 1) * pooled.decision_function(X))
     optimum = losses.mean() + _L2 / 2 * np.sum(pooled.coef_**2)
     print(

@@ -1,8 +1,8 @@
 """Draws a run's network: as a diagram, as a table of weights, or as a list of troubled links."""
 
-import os
 import string
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from rich.cells import cell_len
@@ -215,6 +215,7 @@ def _weight_table(
 
 def _abbreviations(names: list[str]) -> list[str]:
     """Headings that fit a column, or none if they would not tell the names apart."""
-    shared = os.path.commonprefix(names).rstrip(string.digits)  # noqa: RUF071 (no paths)
+    alike = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    shared = "".join(letters[0] for letters in alike).rstrip(string.digits)
     short = [plain(name.removeprefix(shared) or name)[: _CELL_WIDTH - 1] for name in names]
     return short if len(set(short)) == len(names) and "".join(short).isascii() else []

@@ -4,6 +4,13 @@ import numpy as np
 from scipy.special import expit, logsumexp
 from sklearn.linear_model import LogisticRegression
 
+HAS_ALPHA = "alpha" in LogisticRegression().get_params()
+
+
+def strength(C):
+    """Scikit-learn 1.10 replaces C with its inverse."""
+    return {"alpha": 1 / C} if HAS_ALPHA else {"C": C}
+
 
 def classes_problem(seed=0, rows=240, width=6):
     rng = np.random.default_rng(seed)
@@ -36,7 +43,7 @@ def squared_objective(X, y, coef, intercept, l2, l1=0.0):
 def pooled_classifier(X, y, l2=1e-3, intercept=True):
     """Scikit-learn's model on all rows, and its objective."""
     model = LogisticRegression(
-        C=1 / (l2 * len(y)) if l2 else np.inf,
+        **strength(1 / (l2 * len(y)) if l2 else np.inf),
         fit_intercept=intercept,
         solver="newton-cholesky",
         tol=1e-12,

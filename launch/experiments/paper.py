@@ -52,11 +52,10 @@ class Experiment:
             self._rows /= self._scales
         classes = np.array(space.classes)[encoded.labels.astype(int)]
         self._signs = np.where(np.isin(classes, data.options["positive"].split(",")), 1.0, -1.0)
-        pooled = LogisticRegression(
-            C=1 / (L2 * len(classes)), fit_intercept=False, solver="newton-cholesky", tol=1e-13
-        )
-        self._optimum = self._objective(pooled.fit(self._rows, self._signs).coef_[0])
-        say(f"f* = {self._optimum:.12f}, from scikit-learn")
+        # By weights, since the penalty's own keyword differs by version.
+        weights = np.full(len(classes), 1 / (L2 * len(classes)))
+        pooled = LogisticRegression(fit_intercept=False, solver="newton-cholesky", tol=1e-13)
+        self._optimum = self._objective(pooled.fit(self._rows, self._signs, weights).coef_[0])
 
     def run(self) -> dict[str, Curve]:
         return {

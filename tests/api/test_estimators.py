@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from oracles import classes_problem, regression_problem
+from oracles import classes_problem, regression_problem, strength
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, LogisticRegression, TweedieRegressor
 from sklearn.model_selection import GridSearchCV
@@ -28,7 +28,8 @@ def test_a_grid_search_over_a_pipeline_scores_as_scikit_learns_model_does():
         return search.cv_results_["mean_test_score"]
 
     ours = scores(AnylagClassifier(), {"anylagclassifier__l2": penalties})
-    theirs = scores(LogisticRegression(tol=1e-10), {"logisticregression__C": 1 / (160 * penalties)})
+    ((name, values),) = strength(1 / (160 * penalties)).items()
+    theirs = scores(LogisticRegression(tol=1e-10), {f"logisticregression__{name}": values})
     np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
@@ -61,6 +62,6 @@ def test_class_weights_are_scikit_learns(class_weight):
     rows = table[["age", "shift"]], table.y, table.w
     ours = AnylagClassifier(class_weight=class_weight, l2=0, tol=1e-13).fit(*rows)
     theirs = LogisticRegression(
-        class_weight=class_weight, C=np.inf, solver="newton-cholesky", tol=1e-12
+        class_weight=class_weight, **strength(np.inf), solver="newton-cholesky", tol=1e-12
     )
     np.testing.assert_allclose(ours.coef_, theirs.fit(*rows).coef_, 1e-5)

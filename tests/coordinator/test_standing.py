@@ -1,13 +1,17 @@
 """What must never end a standing site or alarm its data officer, and what the analyst is told."""
 
+import contextlib
 import fcntl
 import json
 import os
 import resource
 import signal
 import struct
+import time
+from unittest import mock
 
 import pytest
+import zmq
 from consortium import assert_is_pooled_logit, ward
 from oversized import OVERSIZED, workbook_of
 from processes import wait_until
@@ -15,14 +19,20 @@ from processes import wait_until
 import anylag
 from anylag import InputError
 from anylag.agent.site.files import SiteFiles
+from anylag.coordinator.process import Server
 from anylag.coordinator.study.attendance import Roll
 from anylag.coordinator.study.folder import StudyFolder, StudyRecord
 from anylag.coordinator.study.hub import Hub
 from anylag.coordinator.study.port import PortLock
 from anylag.models.linear.cost import LinearCost
 from anylag.protocol import messages as wire
-from anylag.protocol.sockets import session_of
+from anylag.protocol.addresses import Address
+from anylag.protocol.dialing import CoordinatorLine
+from anylag.protocol.keys import KeyPair, Token
+from anylag.protocol.sockets import Switchboard, session_of
+from anylag.protocol.stream import Stream
 from anylag.protocol.study_messages import Agenda, Dismissal
+from anylag.protocol.watch_messages import Stop, Watch
 from anylag.shards import FileFormat, read_table, table_from_arrays
 from anylag.shards.formats import arrow_parts
 
@@ -98,7 +108,7 @@ def test_a_small_workbook_whose_cells_have_no_places_is_read(tmp_path):
 def test_an_analyst_that_was_paused_reports_no_second_agent(cluster):
     folder = create(cluster)
     sites = [cluster.site(site) for site in FRAMES]
-    options = "--formula", FORMULA, "--delay", 0.2, "--out", cluster.out
+    options = "--formula", FORMULA, "--slow", "a=0.3", "--out", cluster.out
     analyst = cluster.start("study", "fit", folder.path, *options)
     sites[0].says("Optimising")
 
@@ -112,6 +122,31 @@ def test_an_analyst_that_was_paused_reports_no_second_agent(cluster):
     assert analyst.exit_code() == 0 and "second agent" not in analyst.output
     assert not any("is back" in note for note in anylag.load(cluster.out).notes)
     assert all(site.poll() is None for site in sites)
+
+
+async def test_what_is_left_on_a_replaced_connection_comes_from_no_second_caller(monkeypatch):
+    keys, served = KeyPair.generate(), mock.Mock()
+    heard = served.receive.call_args_list
+    with (
+        Server(Address("127.0.0.1", 0), keys) as server,
+        contextlib.closing(Switchboard()) as board,
+    ):
+        line, listener = CoordinatorLine(board, server.address, Token.issue(keys)), server._listener
+        now = time.monotonic()
+        for _ in range(200):
+            Stream(line.send).send(Watch(), now)
+        while not listener.socket.poll(0):  # it is admitted, but as in a pause nothing is read
+            listener.check_callers(await server.wait(0.01), now)
+        line.socket.linger = 1000
+        line._dial(now)
+        monitor = listener.socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED)
+        Stream(line.send).send(Stop(), now)
+        while not monitor.poll(0):
+            listener.check_callers(await server.wait(0.01), now)
+        monkeypatch.setattr("anylag.protocol.sockets._DRAIN", 1)
+        while listener.socket.poll(0) or Stop not in {type(c.args[1]) for c in heard}:
+            server.take_in(served, await server.wait(0.01))
+    assert len({call.args[0] for call in heard}) == 1
 
 
 def test_only_a_listed_revocation_dismisses_a_site():

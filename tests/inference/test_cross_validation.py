@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from oracles import strength
 from sklearn import linear_model, metrics
 from studies import fit, study
 
@@ -33,7 +34,9 @@ def theirs_and_score(loss, penalty, value, rows):
     if loss == "poisson":
         model = linear_model.PoissonRegressor(alpha=value, solver="newton-cholesky", **exact)
         return model, lambda X, y: metrics.mean_poisson_deviance(y, model.predict(X)) / 2
-    model = linear_model.LogisticRegression(C=1 / (value * rows), solver="newton-cholesky", **exact)
+    model = linear_model.LogisticRegression(
+        **strength(1 / (value * rows)), solver="newton-cholesky", **exact
+    )
     return model, lambda X, y: metrics.log_loss(y, model.predict_proba(X))
 
 

@@ -12,6 +12,7 @@ from oracles import (
     pooled_classifier,
     regression_problem,
     squared_objective,
+    strength,
 )
 from scipy.special import huber
 from sklearn.datasets import load_breast_cancer, load_digits
@@ -131,7 +132,7 @@ def test_sparse_logistic_regression_matches_scikit_learn_with_the_same_zeros(sol
     X, y = classes_problem()
     result = solve(X, y, l1=0.03, l2=0)
     model = LogisticRegression(
-        C=1 / (0.03 * len(y)), l1_ratio=1, solver="saga", tol=1e-12, max_iter=10**5
+        **strength(1 / (0.03 * len(y))), l1_ratio=1, solver="saga", tol=1e-12, max_iter=10**5
     ).fit(X, y)
     optimum = classification_objective(X, y, model.coef_, model.intercept_, 0, 0.03)
     assert result.objective == pytest.approx(optimum, abs=1e-8)

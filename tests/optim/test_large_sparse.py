@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse
-from oracles import classification_objective
+from oracles import classification_objective, strength
 from sklearn.linear_model import LogisticRegression
 
 import anylag
@@ -23,7 +23,7 @@ def test_a_hundred_thousand_rows_by_a_million_columns_stay_sparse():
     result = anylag.solve(X, y, agents=2, transport="sim")
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    model = LogisticRegression(C=1e3 / rows, solver="newton-cg", tol=1e-9).fit(X, y)
+    model = LogisticRegression(**strength(1e3 / rows), solver="newton-cg", tol=1e-9).fit(X, y)
     optimum = classification_objective(X, y, model.coef_, model.intercept_, 1e-3)
     assert result.status == "converged" and result.metric == "diagonal"
     assert result.objective == pytest.approx(optimum, abs=1e-8)

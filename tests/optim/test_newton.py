@@ -7,7 +7,13 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from oracles import classes_problem, classification_objective, pooled_classifier, squared_objective
+from oracles import (
+    classes_problem,
+    classification_objective,
+    pooled_classifier,
+    squared_objective,
+    strength,
+)
 from processes import command, read_result
 from scipy.special import expit
 from simulated import HOSTILE, run_until, simulation, updating
@@ -216,7 +222,7 @@ def sparse_text(rows=3000, width=6000, classes=2):
 def test_wide_sparse_rows_match_scikit_learn(rows, classes):
     X, y = sparse_text(rows, classes=classes)
     result = solve(X, y)
-    model = LogisticRegression(C=1e3 / rows, solver="newton-cg", tol=1e-10).fit(X, y)
+    model = LogisticRegression(**strength(1e3 / rows), solver="newton-cg", tol=1e-10).fit(X, y)
     gap = result.objective - classification_objective(X, y, model.coef_, model.intercept_, 1e-3)
     assert -1e-12 <= gap <= result.gap_bound and result.rounds <= 80
     assert result.metric == ("dense" if rows > 10_000 else "diagonal")
@@ -228,7 +234,7 @@ def test_a_working_set_gives_liblinears_answer(l1):
     X, y = sparse_text(600)
     result = solve(X, y, l1=l1, l2=0, intercept=False)
     model = LogisticRegression(
-        C=1 / (l1 * 600), l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-9
+        **strength(1 / (l1 * 600)), l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-9
     ).fit(X, y)
     gap = result.objective - classification_objective(X, y, model.coef_, 0, 0, l1)
     assert -1e-7 <= gap <= result.gap_bound <= 1e-8

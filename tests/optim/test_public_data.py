@@ -6,7 +6,7 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import classification_objective, pooled_classifier
+from oracles import classification_objective, pooled_classifier, strength
 from processes import command, read_result
 from sklearn.datasets import load_svmlight_file
 from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
@@ -87,9 +87,9 @@ def test_six_rows_with_a_value_of_ten_billion(data):
     result = anylag.solve(data / "libsvm/svmlight_classification.txt", transport="sim")
     # Scikit-learn stalls on the raw column. At 1e6 its penalty is already below 1e-12.
     tamed = np.minimum(X.toarray(), 1e6)
-    model = LogisticRegression(C=1e3 / 6, solver="newton-cg", tol=1e-12, max_iter=5000).fit(
-        tamed, y
-    )
+    model = LogisticRegression(
+        **strength(1e3 / 6), solver="newton-cg", tol=1e-12, max_iter=5000
+    ).fit(tamed, y)
     optimum = classification_objective(tamed, y, model.coef_, model.intercept_, 1e-3)
     assert result.status == "converged" and result.objective == pytest.approx(optimum, abs=1e-7)
 
