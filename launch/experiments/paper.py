@@ -56,6 +56,7 @@ class Experiment:
         weights = np.full(len(classes), 1 / (L2 * len(classes)))
         pooled = LogisticRegression(fit_intercept=False, solver="newton-cholesky", tol=1e-13)
         self._optimum = self._objective(pooled.fit(self._rows, self._signs, weights).coef_[0])
+        say(f"f* = {self._optimum:.12f}, from scikit-learn")
 
     def run(self) -> dict[str, Curve]:
         return {
