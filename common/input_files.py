@@ -21,6 +21,8 @@ BLOCK_BYTES = 1 << 20
 STANDARD_INPUT = Path("-")
 MAX_UNPACKING_RATIO = 250
 ALWAYS_UNPACKED_BYTES = 250_000_000
+ALWAYS_UNPACKED_COLUMNS = 1_000_000_000
+"""In bytes. Columns of rare flags are ordinary, and pack far better than any text."""
 
 _HEAD_BYTES = 1024
 _Decompressor = Callable[[IO[bytes]], io.BufferedIOBase]
@@ -68,12 +70,13 @@ class InputFile:
                 path = stack.enter_context(_copy_of(stream, self.name)) if packed else self.path
             yield path
 
-    def check_unpacked_size(self, size: int) -> None:
+    def check_unpacked_size(self, size: int, always: int | None = None) -> None:
+        always = always or ALWAYS_UNPACKED_BYTES
         if self.origin:
-            self.origin.check_unpacked_size(size)
-        elif size > max(ALWAYS_UNPACKED_BYTES, MAX_UNPACKING_RATIO * self._stored_size):
+            self.origin.check_unpacked_size(size, always)
+        elif size > max(always, MAX_UNPACKING_RATIO * self._stored_size):
             raise InputError(
-                f"{self.name} unpacks to over {ALWAYS_UNPACKED_BYTES // 10**6} MB and over "
+                f"{self.name} unpacks to over {always // 10**6:,} MB and over "
                 f"{MAX_UNPACKING_RATIO} times its size, which is the limit. If you trust it, "
                 "unpack it yourself, or save its table as plain CSV."
             )
@@ -83,9 +86,12 @@ class InputFile:
         files = self.path.rglob("*") if self.path.is_dir() else [self.path]
         return sum(path.stat().st_size for path in files if path.is_file())
 
+    def check_column_bytes(self, size: int) -> None:
+        self.check_unpacked_size(size, ALWAYS_UNPACKED_COLUMNS)
+
     def check_cells(self, rows: int, columns: int, text_columns: int = 0) -> None:
         """By the least memory that such a table takes, for formats that pack each column."""
-        self.check_unpacked_size(rows * (8 + columns + 3 * text_columns))
+        self.check_column_bytes(rows * (8 + columns + 3 * text_columns))
 
     def crashed_its_reader(self) -> InputError:
         return InputError(
@@ -128,7 +134,7 @@ class InputFile:
         try:
             yield
         except FileNotFoundError:
-            if re.match(r"(?s)[A-Za-z][\w+]+:/.*(@|password=)", self.name):  # so it is not quoted
+            if re.search(r"(?is):/.*@|password=", self.name):  # so it is not quoted
                 words = "That is a URL, and no file. agent start, check and run read databases."
                 raise InputError(words) from None
             raise InputError(f"{self.name} does not exist. Check the path.") from None
@@ -151,6 +157,8 @@ def receive(path: Path) -> Iterator[InputFile]:
         elif pipe := _open_pipe(path):
             with pipe:
                 file = InputFile(stack.enter_context(_copy_of(pipe, file.name)), file.name)
+        elif path.parts[:2] in (("/", "dev"), ("/", "proc")) and path.resolve().is_file():
+            file = InputFile(path.resolve(), file.name)  # another process has other descriptors
         yield file
 
 

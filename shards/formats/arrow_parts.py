@@ -94,7 +94,7 @@ def table_from_parts(parts: Sequence[Part], name: str, file: InputFile | None = 
             row = start
             for batch in part.read(group):
                 if file and (more := sum(map(_long_texts, batch.columns))):
-                    file.check_unpacked_size(repeated := repeated + more)
+                    file.check_column_bytes(repeated := repeated + more)
                 columns.add(
                     row, dict(zip(map(numbers.__getitem__, group), batch.columns, strict=True))
                 )

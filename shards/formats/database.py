@@ -1,11 +1,15 @@
 """The rows of a query, from PostgreSQL or SQLite. Nothing that it runs can write."""
 
 import contextlib
+import os
 import re
+import socket
 import sqlite3
+import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -22,16 +26,13 @@ _CHUNK_CELLS = 1 << 19
 _PATIENT = {"connect_timeout": 10, "keepalives_idle": 30, "tcp_user_timeout": 60_000}
 _SESSION = """
 SELECT set_config('DateStyle', 'ISO', true), set_config('extra_float_digits', '3', true),
-    set_config('statement_timeout', CASE current_setting('statement_timeout')
-        WHEN '0' THEN '600s' ELSE current_setting('statement_timeout') END, true)
+    set_config('statement_timeout', coalesce(nullif(setting, '0'), '600000'), true),
+    coalesce(nullif(setting, '0'), '600000')::float8 / 1000
+FROM pg_settings WHERE name = 'statement_timeout'
 """
-_AS_WRITTEN = ("numeric", "date", "time", "timestamp", "timestamptz", "interval", "json", "jsonb")
-_READS = (
-    sqlite3.SQLITE_SELECT,
-    sqlite3.SQLITE_READ,
-    sqlite3.SQLITE_FUNCTION,
-    sqlite3.SQLITE_RECURSIVE,
-)
+_GRACE_SECONDS = 10.0
+_NOT_TEXT = ("bool", "int2", "int4", "int8", "float4", "float8")
+_BUSY = re.compile("too many|connection slots|not currently accepting")
 
 
 class DatabaseDown(InputError):
@@ -51,18 +52,20 @@ class Database:
 
     def read(self) -> Table:
         text = TextFile(self.query, remedy="save it as UTF-8").read().strip().rstrip(";")
-        with (self._in_sqlite if self.file else self._in_postgresql)(text) as cursor:
-            return table_from_objects(self._chunks(cursor), self.name)
+        with (self._in_sqlite if self.file else self._in_postgresql)(text) as (cursor, fetch):
+            return table_from_objects(self._chunks(cursor, fetch), self.name)
 
-    def _chunks(self, cursor: Any) -> Iterator[dict[str, tuple[object, ...]]]:
+    def _chunks(
+        self, cursor: Any, fetch: Callable[[int], list[Any]]
+    ) -> Iterator[dict[str, tuple[object, ...]]]:
         if not (names := [column[0] for column in cursor.description or ()]):
             raise InputError(f"{self.name} gives no columns. It must hold one SELECT.")
         for name in (name for name, count in Counter(names).items() if count > 1):
             raise InputError(f"{self.name} has two columns named {quote(name)}. Rename one by AS.")
         step = max(1, _CHUNK_CELLS // len(names))
-        rows = cursor.fetchmany(step)
+        rows = fetch(step)
         yield dict(zip(names, zip(*rows, strict=True) if rows else [()] * len(names), strict=True))
-        while rows := cursor.fetchmany(step):
+        while rows := fetch(step):
             yield dict(zip(names, zip(*rows, strict=True), strict=True))
 
     @contextlib.contextmanager
@@ -74,45 +77,58 @@ class Database:
             uri = f"{self.file.absolute().as_uri()}?mode=ro"
             with contextlib.closing(sqlite3.connect(uri, uri=True)) as connection:
                 # A read-only file alone would still let ATTACH or VACUUM INTO write others.
-                connection.set_authorizer(
-                    lambda action, *_: (
-                        sqlite3.SQLITE_OK if action in _READS else sqlite3.SQLITE_DENY
-                    )
-                )
-                yield connection.execute(text)
+                connection.setlimit(sqlite3.SQLITE_LIMIT_ATTACHED, 0)
+                yield (cursor := connection.execute(text)), cursor.fetchmany
         except (sqlite3.Error, OSError) as error:
-            is_locked = getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY")
-            raise self._failure(error, is_down=is_locked) from None
+            code = getattr(error, "sqlite_errorname", "")
+            if code in ("SQLITE_READONLY_DIRECTORY", "SQLITE_READONLY_CANTINIT"):
+                raise InputError(
+                    f"{self.file} has a write-ahead log, for which even a reader must write to "
+                    "its folder. Allow that, or set its journal_mode to DELETE."
+                ) from None
+            raise self._failure(error, is_down=code.startswith("SQLITE_BUSY")) from None
 
     @contextlib.contextmanager
     def _in_postgresql(self, text: str) -> Iterator[Any]:
         import psycopg
         from psycopg.types.string import TextLoader
 
+        connection = self._connected()
+        connection.read_only = True
+        for kind in psycopg.postgres.types:  # so that dates and the like are as in an export
+            for oid in filter(None, (kind.array_oid, kind.name not in _NOT_TEXT and kind.oid)):
+                connection.adapters.register_loader(oid, TextLoader)
+        # A cursor on the server takes a single SELECT, and sends its rows in pieces.
+        cursor, seconds = connection.cursor("anylag"), 0.0
+
+        def in_time(call: Callable[[Any], Any], argument: object) -> Any:
+            with _hanging_up(connection.fileno(), seconds + _GRACE_SECONDS):
+                return call(argument)
+
+        try:
+            seconds = in_time(connection.execute, _SESSION).fetchone()[-1]
+            yield in_time(cursor.execute, text.encode()), partial(in_time, cursor.fetchmany)
+        except psycopg.Error as error:
+            raise self._failure(error, is_down=connection.broken) from None
+        finally:
+            connection.close()  # which commits nothing
+            cursor.close()
+
+    def _connected(self) -> Any:
+        import psycopg
+        from psycopg import pq
+
         options: dict[str, Any] = _PATIENT | {"client_encoding": "utf8"} | self.connection
         try:
-            connection = psycopg.connect(**options)
+            return psycopg.connect(**options)
         except psycopg.Error as error:
-            # A server that answers a ping has refused this login, which no wait will mend.
-            pinged = psycopg.conninfo.make_conninfo(**options).encode()
-            is_down = isinstance(error, psycopg.errors.ConnectionTimeout) or (
-                psycopg.pq.PGconn.ping(pinged)
-                in (psycopg.pq.Ping.REJECT, psycopg.pq.Ping.NO_RESPONSE)
-            )
+            is_down = isinstance(error, psycopg.errors.ConnectionTimeout)
+            if isinstance(error, psycopg.OperationalError) and not is_down:
+                # A server that answers a ping has refused this login, which no wait will mend.
+                place = psycopg.conninfo.make_conninfo(**options | {"sslmode": "prefer"})
+                is_silent = pq.PGconn.ping(place.encode()) in (pq.Ping.REJECT, pq.Ping.NO_RESPONSE)
+                is_down = is_silent or bool(_BUSY.search(str(error)))
             raise self._failure(error, is_down=is_down) from None
-        try:
-            with contextlib.closing(connection):  # which commits nothing
-                connection.read_only = True
-                for kind in _AS_WRITTEN:
-                    connection.adapters.register_loader(kind, TextLoader)
-                connection.execute(_SESSION)
-                # A cursor on the server takes a single SELECT, and sends its rows in pieces.
-                with connection.cursor("anylag") as cursor:
-                    yield cursor.execute(text.encode())
-        except psycopg.Error as error:
-            raise self._failure(
-                error, is_down=isinstance(error, psycopg.OperationalError)
-            ) from None
 
     def _failure(self, error: Exception, *, is_down: bool) -> InputError:
         cause = str(error).strip().partition("\n")[0].rstrip(".")
@@ -127,9 +143,27 @@ class Database:
         )
 
 
+@contextlib.contextmanager
+def _hanging_up(descriptor: int, seconds: float) -> Iterator[None]:
+    """A frozen server keeps to no timeout of its own, and its kernel still answers keepalives."""
+    with socket.socket(fileno=os.dup(descriptor)) as line:
+
+        def hang_up() -> None:
+            with contextlib.suppress(OSError):
+                line.shutdown(socket.SHUT_RDWR)
+
+        timer = threading.Timer(seconds, hang_up)
+        timer.daemon = True
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+
 def data_source(text: str, query: Path | None) -> Path | Database:
     """A file's path, or a database's URL. No error quotes that, since it may hold a password."""
-    if not (url := _URL.fullmatch(text)):
+    if not (url := _URL.fullmatch(text.strip())):
         if query:
             raise InputError(f"--query is for a database, whose data is {_FORMS}.")
         return Path(text)
@@ -155,12 +189,14 @@ def _postgresql_options(rest: str) -> dict[str, Any]:
         import psycopg
     except ImportError:
         raise InputError('PostgreSQL needs the extra sql: pip install ".[sql]".') from None
-    parts = _LOGIN.fullmatch(rest)
+    place, *query = re.split(r"(?=\?[a-z_]+=)", rest, maxsplit=1)
+    parts = _LOGIN.fullmatch(place)
     assert parts is not None
     try:
-        options: dict[str, Any] = psycopg.conninfo.conninfo_to_dict(f"postgresql://{parts['rest']}")
+        url = "".join(["postgresql://", parts["rest"], *(q.replace("@", "%40") for q in query)])
+        options: dict[str, Any] = psycopg.conninfo.conninfo_to_dict(url)
     except (psycopg.Error, ValueError):
         options = {"port": "malformed"}
-    if not re.fullmatch(r"[\d,]*", options.get("port", "")):
+    if "=" in unquote(parts["rest"]) or not re.fullmatch(r"[\d,]*", options.get("port", "")):
         raise InputError(f"The database's URL cannot be read. Its form is {_FORMS}.")
     return options | {name: unquote(parts[name]) for name in ("user", "password") if parts[name]}

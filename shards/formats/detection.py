@@ -63,8 +63,11 @@ def read_table(
             table = _noting_unused(source.read(), file_format, ())
         else:
             with receive(source) as file:
-                lasts = file.path == source  # of a pipe there is only a passing copy
-                reread = Rereader(source.absolute(), file_format) if lasts else None
+                lasts = file.path in (
+                    source,
+                    source.resolve(),
+                )  # of a pipe there is only a passing copy
+                reread = Rereader(file.path.absolute(), file_format) if lasts else None
                 table = _read(file, file_format, reread, isolated)
     return_freed_memory()
     return table

@@ -49,7 +49,7 @@ def _check_size(file: InputFile, path: Path) -> None:
                 size += _unpacked_size(messages.read_next_message())
             except (StopIteration, pa.ArrowException, OSError, struct.error):
                 return  # its end, or damage that the reader will report
-            file.check_unpacked_size(size)
+            file.check_column_bytes(size)
 
 
 def _unpacked_size(message: Any) -> int:

@@ -85,7 +85,7 @@ def _coded_texts(metadata: Any, file: InputFile) -> list[int]:
     for at in range(metadata.num_columns):
         if (column := metadata.schema.column(at)).physical_type == "BYTE_ARRAY":
             chunks = [group.column(at) for group in groups]
-            file.check_unpacked_size(size := size + sum(c.total_uncompressed_size for c in chunks))
+            file.check_column_bytes(size := size + sum(c.total_uncompressed_size for c in chunks))
             is_delta = any("DELTA" in encoding for c in chunks for encoding in c.encodings)
             is_flat = column.path == column.name and column.logical_type.type != "DECIMAL"
             coded += [at] * (

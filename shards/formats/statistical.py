@@ -85,7 +85,7 @@ def _check_size(file: InputFile, path: Path, about: Any) -> None:
             stream.seek(-_ZSAV_BLOCK.size, os.SEEK_END)
             place, packed_place, size, packed_size = _ZSAV_BLOCK.unpack(stream.read())
         if 0 < packed_place < packed_place + packed_size < path.stat().st_size:
-            file.check_unpacked_size(place + size)
+            file.check_column_bytes(place + size)
             rows = rows or (place + size) // columns
             file.check_cells(min(rows, place + size), columns)
 

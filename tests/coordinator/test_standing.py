@@ -8,8 +8,12 @@ import resource
 import signal
 import struct
 import time
+from pathlib import Path
 from unittest import mock
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import zmq
 from consortium import assert_is_pooled_logit, ward
@@ -19,6 +23,7 @@ from processes import wait_until
 import anylag
 from anylag import InputError
 from anylag.agent.site.files import SiteFiles
+from anylag.common.input_files import InputFile
 from anylag.coordinator.process import Server
 from anylag.coordinator.study.attendance import Roll
 from anylag.coordinator.study.folder import StudyFolder, StudyRecord
@@ -252,3 +257,13 @@ def test_the_ports_locks_hold_where_the_mode_of_a_file_must_match_as_on_nfs(tmp_
     lock.acquire(print, lambda: False)
     assert lock.holder == f"Process {os.getpid()}" and not lock.is_wanted()
     lock.close()
+
+
+def test_a_descriptors_path_and_a_table_of_rare_flags_pass_through_the_readers_process(tmp_path):
+    flags = pa.table({f"code{at}": np.zeros(100_000, bool) for at in range(3)})
+    pq.write_table(flags, tmp_path / "flags.parquet")
+    with (tmp_path / "flags.parquet").open() as file:
+        assert read_table(Path(f"/dev/fd/{file.fileno()}"), isolated=True).rows == 100_000
+    InputFile.at(tmp_path / "flags.parquet").check_cells(100_000, 700, text_columns=700)
+    with pytest.raises(InputError, match="over 1,000 MB"):
+        InputFile.at(tmp_path / "flags.parquet").check_cells(1_000_000, 700, text_columns=700)

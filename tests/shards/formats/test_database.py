@@ -6,6 +6,7 @@ import sqlite3
 import traceback
 
 import numpy as np
+import psutil
 import pytest
 from consortium import ward
 from processes import command, free_port
@@ -108,6 +109,11 @@ def test_a_query_that_is_no_plain_select_is_refused_and_changes_nothing(query, t
         "postgresql://me@127.0.0.1:{port}/db?password=hush",
         "postgresql://me@127.0.0.1:{port}/db?password=hush%zz",
         "postgresql://me:hush/db",
+        "postgresql://me@127.0.0.1:{port}/db&password=hush",
+        "postgresql://me@127.0.0.1:{port}/db?password=a@127.0.0.1:{port}/hush",
+        "jdbc:postgresql://127.0.0.1:{port}/db?password=hush",
+        " postgresql://me:hush@127.0.0.1:{port}/db",
+        "host=127.0.0.1 password=hush",
         "mysql://me:hush@127.0.0.1:{port}/db",
         "postgresql:/me:hush@127.0.0.1:{port}/db",
         "sqlite://me:hush@file",
@@ -119,6 +125,57 @@ def test_no_error_quotes_a_password(url, has_query, tmp_path):
     with pytest.raises(InputError) as error:
         read_table(data_source(url.format(port=free_port()), query if has_query else None))
     assert "hush" not in "".join(traceback.format_exception(error.value, limit=0))
+
+
+def test_sqlite_reads_through_virtual_tables(tmp_path):
+    sqlite3.connect(tmp_path / "empty.db").close()
+    (query := tmp_path / "rows.sql").write_text("SELECT value FROM json_each('[4, 5]')")
+    table = read_table(data_source(f"sqlite:///{tmp_path}/empty.db", query))
+    assert table.column(1).tolist() == [4, 5]
+
+
+@pytest.mark.slow
+def test_other_types_are_the_text_of_postgresqls_own_export(postgres, tmp_path):
+    text = """SELECT ARRAY[1, 2] a, 'ab'::bytea b, int4range(1, 5) c, '24:00+00'::timetz d,
+        ARRAY['x y'] e, interval '1 day' f"""
+    (query := tmp_path / "rows.sql").write_text(text)
+    table = read_table(data_source(postgres.url.replace("owner", f"owner:{QUOTED}"), query))
+    with (
+        postgres.connect() as connection,
+        connection.cursor().copy(f"COPY ({text}) TO STDOUT CSV") as copy,
+    ):
+        (cells,) = csv.reader([b"".join(copy).decode()])
+    assert [table.words(number).words[0] for number in range(1, 7)] == cells
+
+
+@pytest.mark.slow
+def test_only_a_server_that_is_silent_or_full_counts_as_down(postgres, tmp_path, monkeypatch):
+    def is_down(url, text="SELECT 1"):
+        (query := tmp_path / "rows.sql").write_text(text)
+        with pytest.raises(InputError) as error:
+            read_table(data_source(url, query))
+        return isinstance(error.value, database.DatabaseDown)
+
+    url = postgres.url.replace("owner", f"owner:{QUOTED}")
+    hasty = f"{url}?options=-cstatement_timeout%3D300"
+    assert not is_down(f"{url}?sslmode=require") and not is_down(f"{url}?connect_timeout=x")
+    assert not is_down(hasty, "SELECT pg_sleep(60)")
+    with postgres.connect() as connection:
+        connection.execute("CREATE ROLE busy LOGIN PASSWORD 'x' CONNECTION LIMIT 0")
+    assert is_down(postgres.url.replace("owner", "busy:x"))
+
+    def freezing(self, cursor, fetch):
+        backend = psutil.Process(cursor.connection.info.backend_pid)
+        assert backend.ppid() == postgres.process.pid
+        backend.suspend()
+        try:
+            yield fetch(1)
+        finally:
+            backend.resume()
+
+    monkeypatch.setattr(database.Database, "_chunks", freezing)
+    monkeypatch.setattr(database, "_GRACE_SECONDS", 1.0)
+    assert is_down(hasty)
 
 
 @pytest.mark.slow
