@@ -1,6 +1,7 @@
 """A whole run, ready to be started on any transport."""
 
 import dataclasses
+import importlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
@@ -57,6 +58,8 @@ def warm_up(source: Source, spec: RunSpec) -> None:
     side_class(spec.method.family)
     if not isinstance(source, Rows):  # `auto` may yet turn to it
         side_class("admm")
+    if settings.is_mixed:
+        importlib.import_module("anylag.models.mixed.cost")
     if isinstance(source, Rows) and isinstance(source.data, Shard):
         binary = settings.positive or (settings.loss and not settings.family_kind.compares_outputs)
         rows = preview(source.data)
