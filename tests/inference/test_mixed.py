@@ -1,5 +1,7 @@
 """Mixed models on rows at several sites, against lme4 on the pooled rows."""
 
+import dataclasses
+import itertools
 import math
 
 import numpy as np
@@ -9,12 +11,17 @@ from grouped import by_centre, fit, lme4_fits, visits
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy import integrate, stats
-from simulated import HOSTILE
+from simulated import HOSTILE, run_until
 from studies import column
 
 import anylag
 from anylag import FitWarning, InputError
+from anylag.agent.source import Rows
+from anylag.launch.simulator import Simulation
+from anylag.launch.task import Task, make_spec
 from anylag.models.mixed import cost
+from anylag.results import result_of
+from anylag.shards import table_from_arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore::anylag.DataWarning", "ignore::anylag.FitWarning")
 LOSSES = ("squared", "logistic", "poisson", "binomial")
@@ -156,6 +163,40 @@ def test_masks_faults_slabs_and_splits_change_nothing(loss, monkeypatch):
         assert result.inference.deviance == approx(expected.inference.deviance, abs=1e-8)
         assert_allclose(result.inference.covariance, expected.inference.covariance, rtol=1e-4)
         assert_allclose(deviations(result), deviations(expected), atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("secure_sums", [False, True])
+@pytest.mark.parametrize(
+    ("name", "with_state"),
+    [*itertools.product(["agent-0", "agent-1", "agent-2"], [False, True]), ("coordinator", True)],
+)
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_a_restart_after_the_plain_fit_changes_nothing(
+    loss, name, with_state, secure_sums, monkeypatch
+):
+    table, formula = visits(loss, slope=0.5), "y ~ time + (time | id)"
+    expected, asked, slabs = fit(table, formula, loss), [], cost.GroupedRows.slabs
+    monkeypatch.setattr(cost.GroupedRows, "slabs", lambda *of: asked.append(of) or slabs(*of))
+    options = {"formula": formula, "loss": loss, "secure_sums": secure_sums, "delay": 0.05}
+    spec = dataclasses.replace(make_spec(options, 3), restartable=True)
+    tables = dict(zip(spec.graph.names, by_centre(table), strict=True))
+
+    def rows(site):
+        return Rows(table_from_arrays(tables[site], None))
+
+    sim = Simulation(Task(spec, {site: rows(site) for site in tables}))
+    assert run_until(sim, lambda: len(asked) > 9) is None
+    if name in tables:
+        sim.coordinator.roster.release(sim.coordinator.roster.members[name])
+        sim.start_agent(name, rows(name), with_state=with_state)
+    else:
+        sim.start_coordinator()
+    assert run_until(sim).status == "converged"
+    result = result_of(sim.coordinator.outcome)
+    assert result.inference.deviance == approx(expected.inference.deviance, abs=1e-8)
+    assert_allclose(result.inference.covariance, expected.inference.covariance, rtol=1e-4)
+    assert_allclose(deviations(result), deviations(expected), atol=1e-5)
 
 
 def test_the_sites_as_groups_are_a_column_of_their_names():
