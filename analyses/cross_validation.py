@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from anylag.common.arrays import EPSILON, Vector
-from anylag.common.errors import InputError, TooLarge
+from anylag.common.errors import TooLarge, shareable_error
 from anylag.optim.blocks import CurvatureRequest
 from anylag.optim.newton.solver import Newton
 from anylag.optim.objective import Objective
@@ -51,7 +51,7 @@ def cross_validate(
             "The loss of held-out rows overflows at every penalty, so --cv cannot choose one. "
             "Look for an extreme cell, or try stronger penalties."
         )
-        raise InputError(words, shareable=words)
+        raise shareable_error(words)
     overflowed, values = tuple(compress(values, ~finite)), list(compress(values, finite))
     losses, models = losses[:, finite], list(compress(folds[0].models, finite))
     mean, errors = losses.mean(axis=0), losses.std(axis=0, ddof=1) / np.sqrt(path.folds)

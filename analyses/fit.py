@@ -11,7 +11,7 @@ from anylag.analyses.cross_validation import cross_validate
 from anylag.analyses.errors import StandardErrors
 from anylag.analyses.mixed import MixedFit
 from anylag.common.arrays import Vector
-from anylag.common.errors import InputError, TooLarge
+from anylag.common.errors import TooLarge, shareable_error
 from anylag.common.names import list_names
 from anylag.common.terms import Sizes, Terms
 from anylag.optim.blocks import MAX_BLOCK_ENTRIES, CurvatureRequest, triangle_size
@@ -178,7 +178,7 @@ class Fitting:
                 f"{fitted.family.separated} by {named}, so no finite mixed model is the optimum. "
                 "Merge levels, or leave out such terms."
             )
-            raise InputError(words, shareable=words)
+            raise shareable_error(words)
         self._mixed = mixed = MixedFit(fitted, errors)
         yield from mixed.run(self.solver.descent.best.x)
         self.estimates = mixed.estimates() if mixed.is_settled else None

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from anylag.analyses.errors import StandardErrors
 from anylag.common.arrays import EPSILON, Vector
-from anylag.common.errors import InputError, TooLarge
+from anylag.common.errors import TooLarge, shareable_error
 from anylag.common.terms import Terms
 from anylag.models.mixed.effects import BASIS, RANDOM_BASIS, Block
 from anylag.models.mixed.gaussian import profile
@@ -59,7 +59,9 @@ class MixedFit:
         plain = yield from self._evaluate(x, np.zeros(effects.parameter_count))
         if plain is None:
             if effects.is_linear:
-                raise _refusal("The fixed terms fit each row exactly, so no variance is left.")
+                raise shareable_error(
+                    "The fixed terms fit each row exactly, so no variance is left."
+                )
             raise TooLarge
         self._random_basis = block_diag(*self._whitening(plain.moments))
         for size in (_START, _RIVAL_START):
@@ -175,7 +177,7 @@ class MixedFit:
             sizes = np.sqrt(np.maximum(moments[span, span].diagonal(), 1e-300))
             scaled = moments[span, span] / sizes / sizes[:, None]
             if np.linalg.eigvalsh(scaled)[0] < _DEPENDENT:
-                raise _refusal(
+                raise shareable_error(
                     f"A random slope for {block.group} is constant, or follows from the term's "
                     "other columns. Take it out of --formula."
                 )
@@ -216,7 +218,3 @@ class MixedFit:
         if block.intercept:
             matrix[0, 1:] = -(scaling.shift * scaling.gain)[features]
         return matrix
-
-
-def _refusal(words: str) -> InputError:
-    return InputError(words, shareable=words)

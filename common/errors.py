@@ -24,6 +24,11 @@ class InputError(_Printable, ValueError):
         self.shareable = shareable
 
 
+def shareable_error(words: str, owner: str = "") -> InputError:
+    """For words that may leave the site. Only its own user also sees the name of the `owner`."""
+    return InputError(f"{owner}: {words}" if owner else words, shareable=words)
+
+
 class RunError(_Printable, RuntimeError):
     """A run failed or diverged. The message names the agent and the cause; commands exit with 1."""
 

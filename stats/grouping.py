@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from anylag.common.arrays import Vector, slabs
-from anylag.common.errors import InputError
+from anylag.common.errors import shareable_error
 from anylag.common.terms import WHOLE, Terms
 from anylag.common.text import quote
 from anylag.models.classifier import Classifier
@@ -177,7 +177,7 @@ def _predicted(shard: Shard, grouping: Grouping, site: str) -> GroupedRows:
             f"{subject} has a category that the model never saw. Recode it with --derive, or leave "
             "those rows out with --where."
         )
-        raise InputError(f"{shard.name}: {words}", shareable=words) from None
+        raise shareable_error(words, shard.name) from None
     weights = np.reshape(predictor.weights, (len(predictor.biases), -1)).T * encoded.unit
     # A sparse product adds in one order, so equal rows have equal predictions at all sites.
     parts = (

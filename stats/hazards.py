@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.common.errors import InputError, RunError
+from anylag.common.errors import RunError, shareable_error
 from anylag.common.terms import Sizes, Terms
 from anylag.models.family import Family
 from anylag.models.frame import Frame, Totals
@@ -51,5 +51,5 @@ class TimedScores(Statistic):
     def _transformed(self, times: Vector) -> Vector:
         if self.transform == "log" and not (times > 0).all():
             words = "An event is at time 0, which has no logarithm. Use --transform identity."
-            raise InputError(words, shareable=words)
+            raise shareable_error(words)
         return np.log(times) if self.transform == "log" else times

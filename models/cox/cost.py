@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, hstack, issparse
 
 from anylag.common.arrays import EPSILON, Indices, Matrix, Vector
-from anylag.common.errors import InputError
+from anylag.common.errors import shareable_error
 from anylag.models.cox.baseline import Baseline
 from anylag.models.cox.hazard import SLAB_CELLS, Hazard, dense
 from anylag.models.cox.risk_sums import NO_ROW, RISK, WHOLE_RISK, RiskSums
@@ -252,7 +252,7 @@ def cox_cost(
         first = baseline.place(strata, rounding.reach(annotations.entries))
         if (cohort.events & (first >= cohort.last)).any():
             words = "A row's event is at its start, as far as rounding shows. Correct its times."
-            raise InputError(f"{shard.name}: {words}", shareable=words)
+            raise shareable_error(words, shard.name)
     return CoxCost(cohort, first, baseline, shared=bool(shared))
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anylag.common.arrays import Matrix, Vector
-from anylag.common.errors import InputError
+from anylag.common.errors import InputError, shareable_error
 from anylag.common.text import quote
 from anylag.shards.codes import agreed_codes
 from anylag.shards.columns import TextColumn, as_text
@@ -76,7 +76,7 @@ def align(shard: Shard, space: FeatureSpace, *, any_words: bool = False) -> Alig
     if isinstance(labels := shard.labels, TextColumn) and space.has_proportions:
         if not (((labels := labels.numbers()) >= 0) & (labels <= 1)).all():
             words = "The label holds shares from 0 to 1 at other sites, but not here."
-            raise InputError(f"{shard.name}: {words}", shareable=words)
+            raise shareable_error(words, shard.name)
     elif isinstance(labels, TextColumn):
         labels = _in_agreed_words(labels, None, shard, space)
     elif space.classes:

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from anylag.common.errors import InputError
+from anylag.common.errors import shareable_error
 from anylag.shards.features.annotations import Annotations
 from anylag.shards.features.roles import find_column
 from anylag.shards.narrowing import Array
@@ -32,7 +32,7 @@ def with_groups(
                 f"groups, and cannot be fitted. If each {second} belongs to one {first}, write "
                 f"(1 | {first}/{second}). Otherwise make one of them a fixed term."
             )
-            raise InputError(f"{table.name}: {words}", shareable=words)
+            raise shareable_error(words, table.name)
     people = next((groups[:, at] for at in order if groupings[at]), None)
     return replace(annotations, groups=groups, people=people)
 

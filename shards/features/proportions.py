@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from anylag.common.arrays import Vector
-from anylag.common.errors import InputError
+from anylag.common.errors import InputError, shareable_error
 from anylag.shards.columns import TextColumn
 from anylag.shards.features.extraction import as_numbers, holds_numbers
 from anylag.shards.features.variables import transformed
@@ -49,7 +49,7 @@ def read_trials(
         words = (
             "cbind() weighs each row by its trials, so it takes no weights. Multiply the counts."
         )
-        raise InputError(words, shareable=words)
+        raise shareable_error(words)
     sides = formula.response, formula.failures
     counts = np.array([transformed(table, steps, "the label", columns, None) for steps in sides])
     if (wrong := ((counts < 0) | np.isinf(counts)).any(axis=0)).any():

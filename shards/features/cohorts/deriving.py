@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from anylag.common.errors import InputError
+from anylag.common.errors import InputError, shareable_error
 from anylag.common.notes import Doubt, Note
 from anylag.shards.columns import Column, TextColumn
 from anylag.shards.features.advice import word_advice
@@ -64,7 +64,7 @@ def derive(table: Table, cohort: Cohort, *, lax: bool = False) -> Derivation:
         value = evaluator.evaluate(table, criterion, f"criterion {at}")
         if value.kind != "truth" and value.table is None:
             words = f"--where {criterion.name} is no condition. Compare it, as in age >= 65."
-            raise InputError(words, shareable=words)
+            raise shareable_error(words)
         value = value.as_truths().within(left[-1])
         _raise_faults(table, source, criterion, () if lax else value.faults)
         splits += ((criterion.name, split) for split in value.splits)
@@ -187,6 +187,6 @@ def _raise_faults(table: Table, source: Table, named: Named, faults: Sequence[Fa
         remedy = f"{named.name} is computed from it: correct the cell, or change the expression."
         if fault.number is None:
             words = f"A constant in {named.name} {fault.words}."
-            raise InputError(words, shareable=words)
+            raise shareable_error(words)
         blamed = source if fault.number <= source.layout.last else table
         raise blamed.bad_cell(int(fault.rows.argmax()), fault.number, fault.words, remedy)
