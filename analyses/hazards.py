@@ -7,9 +7,9 @@ from scipy.special import chdtrc
 
 from anylag.analyses.design import Design, Outlines, selection_of
 from anylag.analyses.features import describe_features
-from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
 from anylag.runs.findings import AnalysisSettings, Findings, HazardRecord, Hazards
+from anylag.runs.inference import chi_squared
 from anylag.runs.model import Model
 from anylag.runs.result import Report, why_no_model
 from anylag.stats.hazards import TimedScores
@@ -58,7 +58,7 @@ def _check(report: Report, model: Model, outlines: Outlines) -> Analysis[Finding
     asked = TimedScores(space, family, model.weights[0], scales, outlines.settings.transform)
     free = np.array([term.note is None for term in inference.terms])
     scores, informations = asked.read((yield (asked,)), free)
-    plain = _statistic(scores[0], informations[0])
+    plain = chi_squared(scores[0], informations[0], _SINGULAR)
     if space.rows != inference.rows or plain is None or plain > _MOVED:
         raise InputError("The sites' rows are not those of that fit. Fit the model again.")
     # What is left of the products with time, once the terms themselves are accounted for.
@@ -71,7 +71,7 @@ def _check(report: Report, model: Model, outlines: Outlines) -> Analysis[Finding
 
     def tested(name: str, chosen: np.ndarray) -> HazardRecord:
         sizes = informations[2].diagonal()[chosen]
-        found = _statistic(score[chosen], information[np.ix_(chosen, chosen)], sizes)
+        found = chi_squared(score[chosen], information[np.ix_(chosen, chosen)], _SINGULAR, sizes)
         if found is None:
             raise InputError(f"The events have too few different times to test {name}.")
         return HazardRecord(name, found, df := int(chosen.sum()), float(chdtrc(df, found)))
@@ -88,12 +88,3 @@ def _check(report: Report, model: Model, outlines: Outlines) -> Analysis[Finding
         records=records,
         **outlines.basics(first, notes),
     )
-
-
-def _statistic(score: Vector, information: Vector, sizes: Vector | None = None) -> float | None:
-    """None if the information is only rounding beside the `sizes` of its diagonal."""
-    scale = np.sqrt(np.maximum(information.diagonal() if sizes is None else sizes, 1e-300))
-    values, axes = np.linalg.eigh(information / scale / scale[:, None])
-    if not (len(values) and values[0] > _SINGULAR):
-        return None
-    return float(((score / scale @ axes) ** 2 / values).sum())

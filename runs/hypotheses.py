@@ -13,7 +13,7 @@ from anylag.common.arrays import Vector
 from anylag.common.errors import InputError
 from anylag.common.escaping import plain
 from anylag.common.names import list_names
-from anylag.runs.inference import MOST_COVARIED, Inference, Term, wald_term
+from anylag.runs.inference import MOST_COVARIED, Inference, Term, chi_squared, wald_term
 from anylag.runs.model import Model
 from anylag.runs.result import Report
 from anylag.shards.features.cohorts.deriving import needed_for
@@ -49,15 +49,12 @@ def joint_test(report: Report, model: Model, terms: str | Sequence[str]) -> Hypo
     places = [at for at in places if inference.terms[at].note != "aliased"]
     if not places:
         raise InputError("There is no coefficient to test: name a term that is not aliased.")
-    estimates, covariance = _estimates(inference, places)
-    errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    values, axes = np.linalg.eigh(covariance / errors / errors[:, None])
-    if values[0] < _SINGULAR:
+    statistic, df = chi_squared(*_estimates(inference, places), _SINGULAR), len(places)
+    if statistic is None:
         raise InputError(
             f"The covariance of these {len(places)} coefficients is singular, as with too few "
             "clusters, so they cannot be tested together."
         )
-    statistic, df = float(((estimates / errors @ axes) ** 2 / values).sum()), len(places)
     if (spare := inference.df_test) is None:
         return Hypothesis(statistic, df, float(chdtrc(df, statistic)))
     return Hypothesis(statistic / df, df, float(fdtrc(df, spare, statistic / df)), spare)

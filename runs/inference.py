@@ -212,6 +212,17 @@ def _term(name: str, at: int, estimates: Estimates, df: int | None, has_errors: 
     return wald_term(name, estimate, error, df) if has_errors else Term(name, estimate)
 
 
+def chi_squared(
+    vector: Vector, covariance: Vector, least: float, variances: Vector | None = None
+) -> float | None:
+    """vᵀC⁻¹v. None unless C, scaled by `variances` or its own, has eigenvalues above `least`."""
+    scale = np.sqrt(np.maximum(covariance.diagonal() if variances is None else variances, 1e-300))
+    values, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+    if not (len(values) and values[0] > least):
+        return None
+    return float(((vector / scale @ axes) ** 2 / values).sum())
+
+
 def wald_term(name: str, estimate: float, error: float, df: int | None) -> Term:
     if not (error > 0 and math.isfinite(statistic := estimate / error)):
         return Term(name, estimate, error)
