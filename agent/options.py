@@ -35,6 +35,12 @@ class AgentOptions:
     """For the coordinator. An agent that opens no port then calls nobody else."""
     is_invited: bool = False
 
+    @property
+    def opens_port(self) -> bool:
+        """A study's site and an agent behind a proxy open one only if they are given its place."""
+        is_closed = (self.is_invited or self.proxy) and not (self.bind or self.advertise)
+        return not (self.outbound_only or is_closed)
+
 
 def parse_listening(
     bind: str | None, advertise: str | None, *, outbound_only: bool

@@ -113,10 +113,10 @@ async def connect(
     should_stop: Callable[[], bool],
 ) -> tuple[Network, Hello] | None:
     """None if it is stopped first."""
-    own_host = "" if options.outbound_only else await _own_host(options, say, should_stop)
+    own_host = await _own_host(options, say, should_stop) if options.opens_port else ""
     if own_host is None:
         return None
-    bind = None if options.outbound_only else _choose_bind(options, own_host, last_port)
+    bind = _choose_bind(options, own_host, last_port) if options.opens_port else None
     network = Network(board, bind, keys, options)
     bound = network.listener.address if network.listener else None
     address = str(_public_address(options, own_host, bound)) if bound else ""

@@ -73,7 +73,6 @@ class Agent:
         self._token_file, self._wait = Path(token_file) if token_file else None, wait
         address = Address.parse(str(coordinator), "coordinator=")
         local, public = parse_listening(bind, advertise, outbound_only=outbound_only)
-        chosen = Proxy.chosen(proxy)
         self._options = partial(
             AgentOptions,
             name,
@@ -83,8 +82,8 @@ class Agent:
             state=Path(state) if state else None,
             wait=wait,
             methods=known_methods(rule),
-            outbound_only=outbound_only or bool(chosen and not (local or public)),
-            proxy=chosen,
+            outbound_only=outbound_only,
+            proxy=Proxy.chosen(proxy),
             discreet=True,
         )
         self._recompiler, self._changing = Recompiler(name), asyncio.Lock()

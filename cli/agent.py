@@ -95,7 +95,6 @@ def start(
         address = None if coordinator is None else Address.parse(coordinator, "--coordinator")
         local, public = parse_listening(bind, advertise, outbound_only=outbound_only)
         methods, way = known_methods(rule), Proxy.chosen(proxy)
-        is_closed = not (local or public)
         if bool(data) == bool(cost):
             raise InputError("Give either --data or --cost.")
         rows = data_source(data or "", query) if data or query else None
@@ -113,9 +112,7 @@ def start(
                 raise InputError(f"This invitation is that of {admission.site}. Leave out --name.")
             kept.source = admission.site
             call = admission.site, address or admission.address, admission.token, local, public
-            chosen = AgentOptions(
-                *call, state, math.inf, methods, True, is_closed, proxy=way, is_invited=True
-            )
+            chosen = AgentOptions(*call, state, math.inf, methods, True, proxy=way, is_invited=True)
             _stand(chosen, admission.study, rows, policy, options, kept)
         if not (name and address):
             lacking = "--name" if address else "--coordinator"
@@ -130,7 +127,7 @@ def start(
             wait,
             methods,
             True,
-            outbound_only or bool(way and is_closed),
+            outbound_only,
             owns_loop=True,
             proxy=way,
         )
