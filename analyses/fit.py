@@ -3,13 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from anylag.analyses.cross_validation import cross_validate
 from anylag.analyses.errors import StandardErrors
-from anylag.analyses.mixed import MixedFit
 from anylag.common.arrays import Vector
 from anylag.common.errors import TooLarge, shareable_error
 from anylag.common.names import list_names
@@ -22,6 +21,9 @@ from anylag.optim.newton.solver import Newton, Verdict
 from anylag.optim.sums import Query, Rounds, Sums
 from anylag.runs.inference import CrossValidation, Estimates
 from anylag.runs.problem import Problem
+
+if TYPE_CHECKING:
+    from anylag.analyses.mixed import MixedFit
 
 _SOLVERS_OWN: tuple[Query, ...] = ()
 _ROUND_ENTRIES = 2 * MAX_BLOCK_ENTRIES
@@ -170,6 +172,8 @@ class Fitting:
         return verdict
 
     def _fit_mixed(self, errors: StandardErrors) -> Rounds[Verdict]:
+        from anylag.analyses.mixed import MixedFit
+
         fitted, finding = self._problem.fitted, self.solver.finding
         if finding and finding.kind == "separated":
             names = fitted.space.feature_names()

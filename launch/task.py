@@ -59,6 +59,7 @@ def warm_up(source: Source, spec: RunSpec) -> None:
     if not isinstance(source, Rows):  # `auto` may yet turn to it
         side_class("admm")
     if settings.is_mixed:
+        importlib.import_module("anylag.analyses.mixed")
         importlib.import_module("anylag.models.mixed.cost")
     if isinstance(source, Rows) and isinstance(source.data, Shard):
         binary = settings.positive or (settings.loss and not settings.family_kind.compares_outputs)

@@ -27,11 +27,11 @@ def gaussian_terms(slab: Slab, theta: Vector) -> tuple[float, Terms]:
     def by_path(values: Vector) -> Vector:
         return np.stack([nesting.inner.sums(z[:, None] * values) for z in weighed.T], axis=1)
 
-    factor, squares = slab.factor(theta), by_path(slab.random)
-    elimination = Elimination(nesting, slab.loadings(theta), weights)
+    factor, loadings, squares = slab.factor(theta), slab.loadings(theta), by_path(slab.random)
+    elimination = Elimination(nesting, loadings, weights)
     modes = elimination.solve(factor.T @ by_path(columns))
     # From the residuals, since the shorter difference of two Gram matrices cancels.
-    for loading, effects in zip(slab.loadings(theta).T, modes.swapaxes(0, 1), strict=True):
+    for loading, effects in zip(loadings.T, modes.swapaxes(0, 1), strict=True):
         columns -= loading[:, None] * nesting.inner.spread(effects)
     counted = (modes * np.sqrt(nesting.shares)[:, :, None]).reshape(-1, columns.shape[1])
     gram, pulls = (columns.T * weights) @ columns + counted.T @ counted, by_path(columns)

@@ -4,7 +4,6 @@ import contextlib
 import os
 import re
 import socket
-import sqlite3
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -70,6 +69,8 @@ class Database:
 
     @contextlib.contextmanager
     def _in_sqlite(self, text: str) -> Iterator[Any]:
+        import sqlite3
+
         assert self.file is not None
         try:
             if not self.file.is_file():
