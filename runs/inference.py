@@ -140,12 +140,10 @@ def tabulate(
     family, spare = fitted.family.at(parameters), problem.space.rows - estimates.rank
     df = spare if family.has_dispersion and problem.errors == "model" else None
     clusters = fitted.clusters(problem.errors)
-    df = (
-        clusters - 1
-        if clusters and not (family.has_baseline and problem.errors == "cluster")
-        else df
-    )
-    df = None if fitted.mixed else df
+    if fitted.mixed:
+        df = None
+    elif clusters and not (family.has_baseline and problem.errors == "cluster"):
+        df = clusters - 1
     names = [*problem.space.each_feature_name(), *[INTERCEPT] * problem.intercept]
     shown = np.roll(np.flatnonzero(~reference_levels(fitted)), int(problem.intercept)).tolist()
     prefixes = [f"{name}: " for name in problem.space.classes[1:]] if problem.outputs > 1 else [""]

@@ -58,11 +58,9 @@ class Regression(Frame):
 
     def clusters(self, errors: ErrorKind | None) -> int | None:
         """How many there are, if such errors have any."""
-        return (
-            self.totals.groups[0]
-            if errors == "cluster"
-            else self.sites * (errors == "site") or None
-        )
+        if errors == "cluster":
+            return self.totals.groups[0]
+        return self.sites if errors == "site" else None
 
 
 @dataclass(frozen=True)

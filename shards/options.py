@@ -58,9 +58,9 @@ class Selection:
     @property
     def groupings(self) -> tuple[tuple[str, ...], ...]:
         """The columns of each way in which rows belong together. One without any is the site."""
-        return (
-            ((self.cluster,),) if self.cluster else self.formula.groupings if self.formula else ()
-        )
+        if self.cluster:
+            return ((self.cluster,),)
+        return self.formula.groupings if self.formula else ()
 
     def at_site(self, site: str) -> "Selection":
         return replace(self, site=site) if self.cohort else self

@@ -21,8 +21,8 @@ from anylag.shards.narrowing import (
 from anylag.shards.options import Missing
 from anylag.shards.table import Table
 
-# An amount as a spreadsheet shows it: $5, 12 %, (3.50), 1,234.5 or '7.
 _MOST_TOP_CODED = 10
+# An amount as a spreadsheet shows it: $5, 12 %, (3.50), 1,234.5 or '7.
 _DRESSED_NUMBER = re.compile(r"['(]?[-+−]?[$€£¥]? ?[-+−]?\d[\d.,'’ \u202f]*[%$€£¥]?\)?-?")
 
 

@@ -63,10 +63,8 @@ def read_table(
             table = _noting_unused(source.read(), file_format, ())
         else:
             with receive(source) as file:
-                lasts = file.path in (
-                    source,
-                    source.resolve(),
-                )  # of a pipe there is only a passing copy
+                # Of a pipe there is only a passing copy.
+                lasts = file.path in (source, source.resolve())
                 reread = Rereader(file.path.absolute(), file_format) if lasts else None
                 table = _read(file, file_format, reread, isolated)
     return_freed_memory()
